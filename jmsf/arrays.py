@@ -1,0 +1,91 @@
+"""The one way in for users' arrays, and products at full precision."""
+
+import functools
+import math
+import numbers
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jmsf.limits import check_size
+
+# GPUs would otherwise round float32 products to TF32.
+matmul = functools.partial(jnp.matmul, precision="highest")
+einsum = functools.partial(jnp.einsum, precision="highest")
+
+
+def as_array(data: Any, name: str) -> Array:
+    """`data` as a floating or complex JAX array of at least single precision."""
+    if not _holds_tracer(data) and not isinstance(data, Array):
+        data = as_numpy(data, name)
+        if data.dtype in (np.float64, np.complex128) and not x64_enabled():
+            warnings.warn(
+                f"{name} is in double precision but JAX's x64 mode is off, so it is rounded to "
+                "single. To keep its digits: jax.config.update('jax_enable_x64', True)",
+                stacklevel=3,
+            )
+        if data.dtype.kind in "biu":
+            data = data.astype(np.float64)
+    array = jnp.asarray(data)
+    if not jnp.issubdtype(array.dtype, jnp.inexact):
+        return array.astype(float)
+    return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array
+
+
+def as_numpy(data: Any, name: str) -> np.ndarray:
+    """`data` as a numeric NumPy array, which may share its memory and must not be written to."""
+    if isinstance(shape := getattr(data, "shape", None), tuple):
+        check_size(f"the number of entries of {name}", math.prod(shape))
+    if np.ma.is_masked(data):
+        raise ValueError(f"{name} has masked entries. Fill them in first.")
+    try:
+        if hasattr(data, "__dlpack__") and not hasattr(data, "__array__"):
+            data = (
+                jnp.from_dlpack(data) if data.__dlpack_device__()[0] != 1 else np.from_dlpack(data)
+            )
+        array = np.asarray(data)
+    except (TypeError, ValueError, RuntimeError, BufferError) as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error
+    if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise ValueError(f"{name} must hold numbers, not values of type {array.dtype}.")
+    if array.dtype in (np.longdouble, np.clongdouble):
+        return array.astype(complex if array.dtype.kind == "c" else float)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """`value` as a Python integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_finite(array: Any, name: str) -> None:
+    """Refuse NaN and inf. A traced array has no values to check."""
+    if is_traced(array):
+        return
+    finite = np.isfinite(array)
+    if not finite.all():
+        first = tuple(int(i) for i in np.argwhere(~finite)[0])
+        raise ValueError(f"{name} contains NaN or inf, first at index {first}.")
+
+
+def is_traced(array: Any) -> bool:
+    return isinstance(array, jax.core.Tracer)
+
+
+def x64_enabled() -> bool:
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
+def adjoint(matrices: Any) -> Any:
+    """The conjugate transpose over the last two axes, for NumPy and JAX alike."""
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def _holds_tracer(data: Any) -> bool:
+    return isinstance(data, list | tuple) and any(map(is_traced, jax.tree.leaves(data)))

@@ -1,0 +1,64 @@
+"""Blocked Cholesky factorization of a banded matrix, one block row at a time."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
+
+from jmsf.arrays import adjoint, as_array, check_finite, is_traced, matmul
+from jmsf.limits import MAX_WIDTH, check_size
+
+
+def banded_cholesky(band: ArrayLike) -> Array:
+    """The lower Cholesky factor of a Hermitian block banded matrix, stored like its input.
+
+    `band` has shape (..., size, n + 1, r, r), and entry [i, k] is block (i, i - k). The cost is
+    `size n^2 r^3`. The SciPy equivalent is `scipy.linalg.cholesky_banded`.
+
+    A matrix that is not positive definite raises. Under `jit` it cannot, and the rows from the
+    breakdown on are NaN.
+    """
+    blocks = as_array(band, "band")
+    if blocks.ndim < 4 or blocks.shape[-1] != blocks.shape[-2] or 0 in blocks.shape:
+        raise ValueError(f"band has shape {blocks.shape}, not (..., size, n + 1, r, r).")
+    check_finite(blocks, "band")
+    factor = _factorize_bands(blocks)
+    if not is_traced(factor) and len(broken := np.argwhere(~np.isfinite(factor))):
+        *problem, row = (int(i) for i in broken[0, :-3])
+        raise ValueError(
+            f"The matrix{f' at index {tuple(problem)}' if problem else ''} is not positive "
+            f"definite to working precision: its Cholesky factor breaks down in block row {row}."
+        )
+    return factor
+
+
+@jax.jit
+def _factorize_bands(bands: Array) -> Array:
+    def factorize_band(band: Array) -> Array:
+        return lax.scan(next_row, empty_window(band[0]), band)[1]
+
+    return lax.map(factorize_band, bands.reshape(-1, *bands.shape[-4:])).reshape(bands.shape)
+
+
+def empty_window(row: Array) -> Array:
+    """The window before the first row: an identity that nothing is coupled to."""
+    width = (len(row) - 1) * row.shape[-1]
+    check_size("degree x channels", width, MAX_WIDTH)
+    return jnp.eye(width, dtype=row.dtype)
+
+
+def next_row(window: Array, row: Array) -> tuple[Array, Array]:
+    """Extend the factor by the matrix's next block `row`, of shape (n + 1, r, r).
+
+    `window` is the factor's trailing n x n blocks, which are all that a new row depends on.
+    Returns the next window and the factor's row.
+    """
+    taps, r, _ = row.shape
+    coupling = row[:0:-1].swapaxes(0, 1).reshape(r, len(window))
+    left = adjoint(solve_triangular(window, adjoint(coupling), lower=True))
+    corner = jnp.linalg.cholesky(row[0] - matmul(left, adjoint(left)))
+    new_row = jnp.concatenate([left, corner], axis=1)
+    extended = jnp.concatenate([jnp.pad(window, ((0, 0), (0, r))), new_row])
+    return extended[r:, r:], new_row.reshape(r, taps, r).swapaxes(0, 1)[::-1]

@@ -1,0 +1,93 @@
+"""Decide which zeros, with which Jordan chains, a cluster stands for."""
+
+import numpy as np
+
+from jmsf.factorization.degenerate import circle
+from jmsf.factorization.degenerate.chains import Zero, as_reals
+from jmsf.factorization.degenerate.clusters import Cluster
+from jmsf.factorization.noise import Noise
+
+_MOST_ZEROS_PER_CLUSTER = 4
+_MAX_FITS = 40
+_TOLERANCE = 3  # violations of up to this many times the noise are expected
+_LEEWAY = 1000  # rounding in a long chain's conditions; the factor's residual has the last word
+
+
+def find_zeros(P: np.ndarray, clusters: list[Cluster], noise: Noise) -> list[Zero] | None:
+    """The zeros of H on the circle. None if some cluster has no explanation."""
+    zeros: list[Zero] = []
+    for cluster in clusters:
+        paired = np.isrealobj(P) and abs(np.sin(cluster.angle)) > np.sin(min(cluster.radius, 1.57))
+        if paired and np.sin(cluster.angle) < 0:
+            continue
+        if (found := _explain(P, cluster, noise)) is None:
+            return None
+        zeros += found + [zero.mirrored() for zero in found if paired]
+    return zeros
+
+
+def _explain(P: np.ndarray, cluster: Cluster, noise: Noise) -> list[Zero] | None:
+    """The zeros of H in a cluster. None if they leave some of its members unexplained."""
+    members = len(cluster.members)
+    mean = cluster.angle + (cluster.members.mean().real if members else 0)
+    strict = _TOLERANCE * noise.level
+
+    # Noise throws the members of a very high zero out of its wide cluster, uncounted.
+    most = members if cluster.radius * len(P) < 1 else 2 * (len(P) - 1) * P.shape[-1]
+    zero = _grow(P, mean, most, cluster.radius, strict)
+    if zero.multiplicity >= max(members, 1):
+        return [zero.halved()]
+    if not zero.chains and circle.smallest(P, np.array(mean)) > 0 and members <= 2:
+        return []  # near the circle, but measurably off it
+
+    for tolerance in (strict, max(noise.limit, _LEEWAY * noise.level)):
+        for count in range(1, min(members // 2, _MOST_ZEROS_PER_CLUSTER) + 1):
+            zeros = [_grow(P, *node, cluster.radius, tolerance) for node in cluster.split(count)]
+            if sum(zero.multiplicity for zero in zeros) == members:
+                return [zero.halved() for zero in zeros]
+    return None if zero.chains else []
+
+
+def _grow(P: np.ndarray, angle: float, most: int, reach: float, tolerance: float) -> Zero:
+    """The longest chains that P has within `reach` of `angle`, up to `most` vectors in all.
+
+    They grow by two vectors at a time, since a semidefinite P has chains of even length only.
+    """
+    coefficients = circle.two_sided(P)
+    zero = Zero(angle, max(len(P) - 1, 1), ())
+    count = int((circle.eigenvalues(P, np.array(angle)) <= tolerance**0.5).sum())
+    while count := min(count, (most - zero.multiplicity) // 2):
+        try:
+            trial = zero.extended(coefficients, count).extended(coefficients, count)
+            trial, violation = _fit(trial, coefficients, reach, tolerance)
+        except np.linalg.LinAlgError:  # the longer chains have no independent conditions
+            violation = np.inf
+        if violation <= tolerance:
+            zero = trial
+        else:
+            count -= 1
+    return _fit(zero, coefficients, reach, tolerance / 10)[0] if zero.chains else zero
+
+
+def _fit(zero: Zero, coefficients: np.ndarray, reach: float, goal: float) -> tuple[Zero, float]:
+    """Gauss-Newton on the angle and the chains. Returns the best zero and its violation."""
+    stacked = coefficients.reshape(-1, coefficients.shape[-1])
+    best, least, start = zero, np.inf, zero.angle
+    for _ in range(_MAX_FITS):
+        rows, slopes, _ = zero.conditions(len(coefficients))
+        violations = rows @ stacked
+        size = float(np.abs(violations).max())
+        progress = size < 0.7 * least
+        if size < least:
+            best, least = zero, size
+        if size <= goal or not progress:
+            break
+        # Within the span of the rows a slope only rescales the violation, which is no progress.
+        slopes = slopes - slopes @ rows.conj().T @ rows
+        jacobian = as_reals((slopes @ stacked).reshape(len(slopes), -1)).T
+        norms = np.linalg.norm(slopes, axis=(1, 2)) + np.finfo(float).tiny
+        step = np.linalg.lstsq(jacobian / norms, -as_reals(violations.ravel()))[0] / norms
+        zero = zero.moved(step)
+        if not abs(zero.angle - start) <= reach:
+            break
+    return best, least

@@ -1,0 +1,153 @@
+"""Factorize one problem that the solvers could not, and say honestly how it went."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jmsf.arrays import adjoint
+from jmsf.factorization.degenerate import circle, newton, plain
+from jmsf.factorization.degenerate.chains import Zero
+from jmsf.factorization.degenerate.clusters import Cluster, find_clusters
+from jmsf.factorization.degenerate.detection import find_zeros
+from jmsf.factorization.noise import Noise
+from jmsf.factorization.solution import Status
+from jmsf.limits import MAX_STRUCTURED_ENTRIES, MAX_STRUCTURED_WIDTH, MAX_WIDTH
+from jmsf.polynomial import determinant_zeros
+
+_AT_NOISE_LEVEL = 5  # a residual of up to this many times the noise confirms a structure
+_CLUSTER_MARGIN = 20  # zeros that noise this much larger could merge form one cluster
+
+
+class Outcome(NamedTuple):
+    factor: np.ndarray  # (taps, r, rank)
+    status: Status
+    error: float = np.inf
+    steps: int = 0
+    zeros: tuple[Zero, ...] = ()
+
+
+def resolve(P: np.ndarray, noise: Noise) -> Outcome:
+    """Factorize a finite product filter of shape (taps, r, r), in double precision."""
+    P, scale = circle.normalize(P)
+    dip = circle.lowest_point(P).value
+    if is_negative(P, dip, noise):
+        return Outcome(np.full_like(P, np.nan), Status.INDEFINITE)
+    if (len(P) - 1) * P.shape[-1] > MAX_WIDTH:
+        return Outcome(np.full_like(P, np.nan), Status.STALLED)
+    outcome = _resolve_by_rank(P, circle.normal_rank(P, noise.level), noise, dip)
+    factor = outcome.factor if np.iscomplexobj(P) else outcome.factor.real
+    return outcome._replace(factor=scale[:, None] * factor)
+
+
+def is_negative(P: np.ndarray, dip: float, noise: Noise) -> bool:
+    """Whether the smallest eigenvalue `dip` of a normalized `P` is beyond its noise."""
+    return dip < -max(noise.limit, noise.level * circle.spread(P))
+
+
+def _resolve_by_rank(P: np.ndarray, rank: int, noise: Noise, dip: float) -> Outcome:
+    r = P.shape[-1]
+    if rank == 0:
+        return Outcome(P[..., :0], Status.SUCCESS, error=0)
+    if rank < r and len(channels := _independent_channels(P[0], noise)) < r:
+        return _resolve_dependent_channels(P, channels, rank, noise, dip)
+    unlifted = plain.reduce(P, noise) if rank == r and dip > noise.level else None
+    if unlifted and unlifted.definite:
+        return _polish(P, unlifted, noise)
+    try:
+        if _is_small(P) and (outcome := _impose_structure(P, rank, noise, dip, unlifted)):
+            return outcome
+    except np.linalg.LinAlgError:
+        pass  # a singular Jacobian: the structure was not the right one
+    lifted = plain.reduce_lifted(P, noise, max(-2 * dip, noise.level))
+    return _outcome(lifted, noise)._replace(status=Status.UNRESOLVED)
+
+
+def _impose_structure(
+    P: np.ndarray, rank: int, noise: Noise, dip: float, unlifted: plain.Plain | None
+) -> Outcome | None:
+    r = P.shape[-1]
+    mixing = np.eye(r) if rank == r else _generic_rows(rank, r)
+    mixed = mixing @ P @ adjoint(mixing)
+    threshold = _CLUSTER_MARGIN * noise.level * circle.spread(mixed)
+    clusters = find_clusters(mixed, max(threshold, -2 * dip))
+    if (zeros := find_zeros(mixed, clusters, noise)) is None:
+        return None
+
+    def starts() -> Iterator[np.ndarray]:
+        if rank == r:
+            yield unlifted.factor if unlifted and not zeros else newton.outer_start(P.shape, zeros)
+        yield _leading_columns(plain.reduce_lifted(P, noise, threshold - 2 * min(dip, 0)), rank)
+
+    for start in starts():
+        fit = newton.refine(P, start.astype(complex if zeros else P.dtype), zeros, mixing)
+        if fit.misfit <= noise.limit and (rank < r or _is_minimum_phase(fit, clusters)):
+            break
+    else:
+        return None
+    outcome = _outcome(fit, noise)._replace(zeros=tuple(fit.zeros))
+    if fit.misfit > _AT_NOISE_LEVEL * noise.level:
+        # Either P is noisier than declared, or its zeros lie this far off the circle.
+        outcome = outcome._replace(error=max(outcome.error, fit.misfit**0.5))
+    return outcome if outcome.error < noise.largest_error else None
+
+
+def _polish(P: np.ndarray, definite: plain.Plain, noise: Noise) -> Outcome:
+    """Take the residual of a definite problem down to rounding, if that is affordable."""
+    if _is_small(P):
+        fit = newton.refine(P, definite.factor, [], np.eye(P.shape[-1]))
+        if fit.misfit <= max(definite.misfit, noise.level):
+            return _outcome(fit._replace(steps=definite.steps + fit.steps), noise)
+    return _outcome(definite, noise)
+
+
+def _resolve_dependent_channels(
+    P: np.ndarray, channels: list[int], rank: int, noise: Noise, dip: float
+) -> Outcome:
+    """Factorize the independent channels, of which the others are constant combinations."""
+    kept = P[:, channels][:, :, channels]
+    outcome = _resolve_by_rank(kept, min(rank, len(channels)), noise, dip)
+    weights = adjoint(np.linalg.solve(kept[0], P[0, channels]))
+    factor = weights @ outcome.factor
+    misfit = float(np.abs(P - newton.product(factor)).max())
+    error = max(outcome.error, noise.level * float(np.linalg.cond(kept[0])))
+    if misfit > _AT_NOISE_LEVEL * noise.level:
+        error = max(error, misfit)
+    status = outcome.status if misfit <= noise.limit else Status.UNRESOLVED
+    return outcome._replace(factor=factor, error=error, status=status)
+
+
+def _independent_channels(P_0: np.ndarray, noise: Noise) -> list[int]:
+    variances, directions = np.linalg.eigh(P_0)
+    span = directions[:, variances > 4 * noise.level * len(P_0)]
+    return newton.independent_rows(span, noise.level**0.25 / len(P_0))[: span.shape[1]]
+
+
+def _outcome(fit: newton.Fit | plain.Plain, noise: Noise) -> Outcome:
+    error = min(fit.sensitivity * (noise.level + fit.misfit), 1)
+    return Outcome(fit.factor, Status.SUCCESS, error, fit.steps)
+
+
+def _is_small(P: np.ndarray) -> bool:
+    return P.size <= MAX_STRUCTURED_ENTRIES and (len(P) - 1) * P.shape[-1] <= MAX_STRUCTURED_WIDTH
+
+
+def _is_minimum_phase(fit: newton.Fit, clusters: list[Cluster]) -> bool:
+    """Whether every zero outside the circle is an imposed one that rounding has scattered."""
+    zeros = determinant_zeros(fit.factor)
+    outside = zeros[np.abs(zeros) > 1]
+    for cluster in clusters if fit.zeros else []:
+        outside = outside[np.abs(cluster.offsets(outside)) > cluster.radius]
+    return not len(outside)
+
+
+def _generic_rows(rank: int, r: int) -> np.ndarray:
+    """Orthonormal rows in general position. They add no zero on the circle to a tall factor."""
+    draws = np.random.default_rng(0).normal(size=(r, rank, 2)).view(complex)[..., 0]
+    return adjoint(np.linalg.qr(draws)[0])
+
+
+def _leading_columns(lifted: plain.Plain, rank: int) -> np.ndarray:
+    """A lifted factor without the small columns that the lift gave it."""
+    H = lifted.factor
+    return H @ adjoint(np.linalg.svd(H.reshape(-1, H.shape[-1]), full_matrices=False)[2][:rank])

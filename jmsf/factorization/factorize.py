@@ -1,0 +1,154 @@
+"""The entry point, and how it behaves under JAX's transformations."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jmsf.arrays import adjoint
+from jmsf.factorization import lanes
+from jmsf.factorization.batch import solve_batch
+from jmsf.factorization.bauer import Bauer
+from jmsf.factorization.chunks import flatten, map_batch, map_chunks
+from jmsf.factorization.derivative import factor_tangent
+from jmsf.factorization.doubling import Doubling
+from jmsf.factorization.failures import describe_failure, find_failures, raise_first
+from jmsf.factorization.host import batched_natively, on_host_if, resolve_hard_problems
+from jmsf.factorization.noise import Noise
+from jmsf.factorization.schur import Schur
+from jmsf.factorization.solution import Solution
+from jmsf.factorization.solver import Solver
+from jmsf.factorization.threads import on_all_cores
+from jmsf.polynomial import as_polynomial, check_degree, restore_form
+
+
+class _Options(NamedTuple):
+    solver: Solver
+    noise: Noise
+    resolves: bool  # whether what the solver cannot do goes to the host
+    throw: bool
+
+
+def factorize(
+    P: ArrayLike, solver: Solver | None = None, noise: float | None = None, throw: bool = True
+) -> Solution:
+    """The minimum-phase spectral factor `H` of `P = H H*`.
+
+    Works under `jit`, `vmap` and `grad`. The derivative does not exist where `det P` has zeros on
+    the unit circle: asking for it raises, or with `throw=False` gives NaN for that problem.
+
+    Args:
+        P: `P_0 ... P_n`, of shape (..., n + 1, r, r), or (n + 1,) if scalar.
+        solver: `Bauer`, `Doubling`, `Schur` or `Wilson`, all pure XLA. The default chooses by
+            shape, and finishes on the host any problem that is singular on the circle.
+        noise: The error in the entries of `P`, relative to the diagonal of `P_0`. The default
+            suits values rounded to the dtype or typed to 15 decimals.
+        throw: Whether a failed problem raises. Otherwise it is flagged in the solution.
+
+    Raises:
+        FactorizationError: For the first failed problem. Under `jit`, JAX wraps it in its own
+            runtime error.
+    """
+    product, scalar = as_polynomial(P, "P")
+    check_degree(product)
+    if not isinstance(solver, Solver | None):
+        raise ValueError(f"solver must be a solver such as jmsf.Doubling(), not {solver!r}.")
+    chosen = solver or default_solver(*product.shape[-3:-1])
+    options = _Options(chosen, Noise.of(noise, product.dtype), solver is None, bool(throw))
+    solution = _solve(product, options)
+    if scalar:
+        return eqx.tree_at(lambda s: s.factor, solution, restore_form(solution.factor, scalar))
+    return solution
+
+
+def default_solver(taps: int, r: int) -> Solver:
+    """Doubling wins while its matrices are small or hardly larger than the blocks."""
+    degree = taps - 1
+    if degree > 0 and (degree * r <= lanes.LARGEST_UNROLLED or degree <= 2):
+        return Doubling()
+    return Schur()
+
+
+def raise_on_failure(solution: Solution, P: Any, noise: Noise) -> Solution:
+    """Pass a solution through, unless one of its problems has failed."""
+
+    def inspect(solution: Any, P: np.ndarray) -> Solution:
+        raise_first(
+            find_failures(solution, P, noise),
+            lambda at: describe_failure(P[at], solution.status[at], solution.error[at], noise),
+        )
+        return solution
+
+    return on_host_if(lambda solution: ~solution.ok, inspect, solution, P)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _solve(P: Array, options: _Options) -> Solution:
+    return batched_natively(lambda P: _solve_any_batch(P, options), P)
+
+
+def _solve_any_batch(P: Array, options: _Options) -> Solution:
+    def solve_flat(flat: Array) -> Solution:
+        solution = on_all_cores(lambda part: solve_batch(part, options.solver, options.noise), flat)
+        return (
+            resolve_hard_problems(flat, solution, options.noise) if options.resolves else solution
+        )
+
+    solution = map_batch(solve_flat, P)
+    return raise_on_failure(solution, P, options.noise) if options.throw else solution
+
+
+@_solve.defjvp
+def _solve_jvp(
+    options: _Options, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Solution, Solution]:
+    (P,), (dP,) = primals, tangents
+    solution = _solve(P, options)
+    if isinstance(options.solver, Bauer):
+        dH = _truncated_tangent(flatten(P), flatten(dP), options.solver).reshape(P.shape)
+    else:
+        smooth = solution.ok & (solution.zeros_on_circle == 0) & (solution.rank == P.shape[-1])
+        if options.throw:
+            smooth = batched_natively(_require_smooth, smooth)
+        # A factor of NaN makes NaN of its own problem's derivative, in either mode.
+        H = solution.factor * jnp.where(smooth, 1, jnp.nan)[..., None, None, None]
+        dH = factor_tangent(flatten(H), flatten(dP)).reshape(P.shape)
+    constant = jax.tree.map(_zero_tangent, solution)
+    return solution, eqx.tree_at(lambda s: s.factor, constant, dH)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _truncated_tangent(P: Array, dP: Array, solver: Bauer) -> Array:
+    """Bauer's row at a fixed size is a smooth function in its own right, converged or not."""
+
+    def last_rows(P: Array) -> Array:
+        hermitian = P.at[:, 0].set((P[:, 0] + adjoint(P[:, 0])) / 2)
+        return map_chunks(jax.vmap(solver.last_row), solver.chunk_size(*P.shape[1:3]), hermitian)
+
+    return jax.jvp(last_rows, (P,), (dP,))[1]
+
+
+def _require_smooth(smooth: Array) -> Array:
+    def refuse(smooth: np.ndarray) -> np.ndarray:
+        raise_first(
+            ~smooth,
+            lambda _: (
+                "The factor has no derivative here, because P is degenerate: det P has "
+                "zeros on the unit circle. Differentiate a postfactor instead, or add a small "
+                "multiple of the identity to P_0."
+            ),
+        )
+        return smooth
+
+    return on_host_if(lambda smooth: ~smooth, refuse, smooth)
+
+
+def _zero_tangent(leaf: Array) -> Any:
+    if jnp.issubdtype(leaf.dtype, jnp.inexact):
+        return jnp.zeros_like(leaf)
+    return np.zeros(leaf.shape, jax.dtypes.float0)

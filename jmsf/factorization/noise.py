@@ -1,0 +1,41 @@
+"""How uncertain the input is, and what follows from that."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+_TYPED_DECIMALS = 1e-15
+# Published filters often carry only about twelve digits, unknown to those who use them.
+_UNDECLARED_LIMIT = 1e-11
+
+
+class Noise(NamedTuple):
+    """Errors in the entries of `P_k`, relative to `sqrt(P_0[i, i] P_0[j, j])`."""
+
+    level: float  # what is expected
+    limit: float  # the most by which P may miss being semidefinite, or having a structure
+    largest_error: float  # past this, an imposed structure is no answer
+
+    @classmethod
+    def of(cls, declared: float | None, dtype: DTypeLike) -> "Noise":
+        rounding = float(np.finfo(np.dtype(dtype)).eps) / 2
+        if declared is None:
+            level = max(rounding, _TYPED_DECIMALS)
+            return cls(level, max(10 * level, _UNDECLARED_LIMIT), level ** (1 / 3))
+        try:
+            level = float(declared)
+        except (TypeError, ValueError):
+            level = math.nan
+        if not 0 <= level < 1:
+            raise ValueError(f"noise must be a plain number from 0 to below 1, not {declared!r}.")
+        level = max(level, 2 * rounding)
+        return cls(level, 10 * level, min(100 * level ** (1 / 3), 0.5))
+
+    def is_clear_of_circle(self, sensitivity: Any, memory: Any, misfit: Any) -> Any:
+        """Whether P stays definite under its noise and the factor's misfit.
+
+        `sensitivity` is the mean of `P^-1` on the circle, so times `memory` it bounds the peak.
+        """
+        return sensitivity * memory * (self.level + misfit) < 0.1

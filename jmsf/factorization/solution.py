@@ -1,0 +1,57 @@
+"""What a factorization returns, and what it raises."""
+
+import enum
+
+import equinox as eqx
+from jax import Array
+from jaxtyping import Bool, Float, Inexact, Int
+
+
+class Status(enum.IntEnum):
+    """How one problem ended. `Solution.status` holds these as integers."""
+
+    SUCCESS = 0
+    TRUNCATED = 1  # Bauer's method reached its size before it converged; this does not raise
+    STALLED = 2  # the solver stopped or broke down before it converged
+    UNRESOLVED = 3  # zeros on or near the circle whose structure the data does not settle
+    INDEFINITE = 4
+    NOT_HERMITIAN = 5
+    NOT_FINITE = 6
+    SINGULAR = 7  # a sampled spectrum is singular at some frequency
+    COARSE_GRID = 8  # a sampled spectrum has features that its grid does not resolve
+
+
+class FactorizationError(ValueError):
+    """A problem has no trustworthy factor. `index` is its place in the batch."""
+
+    def __init__(self, message: str, index: tuple[int, ...] = ()):
+        super().__init__(message)
+        self.index = index
+
+
+class Solution(eqx.Module):
+    """A factor, and how far to trust it. Every other field has one entry per problem.
+
+    Attributes:
+        factor: The minimum-phase `H`, in the shape of `P`. `C_0` is lower triangular with a
+            positive diagonal. A failed problem has its best iterate here, or NaN.
+        residual: `max |P - H H*| / max |P|`.
+        error: An estimate of the factor's largest error, relative to `max |H|`.
+        status: A `Status`.
+        steps: The iterations that produced the factor.
+        rank: The rank of `P` on the circle. The factor's columns past it are zero.
+        zeros_on_circle: The zeros of `det H` that were imposed there, with multiplicity.
+    """
+
+    factor: Inexact[Array, "..."]
+    residual: Float[Array, "*batch"]
+    error: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+    rank: Int[Array, "*batch"]
+    zeros_on_circle: Int[Array, "*batch"]
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Whether each problem converged."""
+        return self.status == Status.SUCCESS.value

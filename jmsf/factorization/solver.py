@@ -1,0 +1,70 @@
+"""What a solver provides. Scaling, batching, checks and derivatives are shared."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jmsf.factorization import lanes
+from jmsf.factorization.chunks import chunk_size
+from jmsf.factorization.lanes import Lanes
+
+
+class Iterate(NamedTuple):
+    """Where a solver stopped, per lane."""
+
+    factor: Lanes
+    steps: Array
+    converged: Array
+    memory: Array  # samples over which the inverse of the factor dies out, at most
+    sensitivity: Array  # the mean of trace P^-1 on the circle, by which errors in P grow
+
+
+class Solver(eqx.Module):
+    """A method for positive definite product filters, in pure XLA."""
+
+    # Whether stopping early is what the user asked for, and so no failure.
+    truncates: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def iterate(self, P: Lanes) -> Iterate:
+        """Factorize product filters whose `P_0` has a unit diagonal."""
+
+    @abc.abstractmethod
+    def cpu_lanes(self, taps: int, r: int) -> int:
+        """How many problems to solve at once, so that they stay in a CPU's cache."""
+
+    @abc.abstractmethod
+    def work_entries(self, taps: int, r: int) -> int:
+        """The size of the largest work array for one problem."""
+
+    def chunk_size(self, taps: int, r: int) -> int:
+        return chunk_size(self.cpu_lanes(taps, r), self.work_entries(taps, r))
+
+
+def factor_from_innovations(row: Lanes) -> Lanes:
+    """The factor, from the block row `C_0 C_k^H`."""
+    return lanes.whiten(row[:, : len(row)], row)
+
+
+def fits_to_rounding(P: Lanes, factor: Lanes) -> Array:
+    """Convergence, for a solver that has no measure of its own."""
+    return lanes.largest(lanes.misfit(P, factor)) <= 100 * jnp.finfo(P.dtype).eps
+
+
+def inverse_energy(factor: Lanes, samples: Array | int) -> Array:
+    """The energy in the first `samples` of the impulse response of `H^-1`, per lane."""
+    r = len(factor)
+    inverse = lanes.adjoint(lanes.invert_lower(lanes.adjoint(factor[:, :r])))
+
+    # Long division of the identity by H, one coefficient at a time.
+    def divide(_: int, state: tuple[Lanes, Lanes, Array]) -> tuple[Lanes, Lanes, Array]:
+        remainder, quotient, total = state
+        remainder = lanes.drop_first_block(remainder - lanes.matmul(quotient, factor))
+        following = lanes.matmul(remainder[:, :r], inverse)
+        return remainder, following, total + lanes.energy(quotient)
+
+    start = lanes.identity_like(factor), inverse, jnp.zeros_like(factor[0, 0].real)
+    return lax.fori_loop(0, samples, divide, start)[2]

@@ -1,0 +1,78 @@
+"""Say why a sampled spectrum has no trustworthy factor, and what to try."""
+
+import numpy as np
+
+from jmsf.arrays import adjoint
+from jmsf.factorization.solution import Status
+from jmsf.factorization.spectrum_checks import looks_one_sided
+from jmsf.factorization.wilson import Grid
+
+
+def describe_spectrum_failure(S: np.ndarray, status: int, error: float, grid: Grid) -> str:
+    """One message for one spectrum of shape (frequencies, r, r)."""
+    if status == Status.NOT_FINITE:
+        return (
+            f"S contains NaN or inf, first in frequency bin {np.argwhere(~np.isfinite(S))[0, 0]}."
+        )
+    power = np.abs(np.diagonal(S, 0, 1, 2)).mean(axis=0)
+    if status == Status.SINGULAR and not power.all():
+        return f"S is singular: channel {power.argmin()} is zero. Drop it."
+    scale = np.sqrt(np.where(power > 0, power, 1))
+    scaled = S / scale[:, None] / scale
+    if status == Status.NOT_HERMITIAN:
+        return _describe_asymmetry(scaled, grid)
+    if status in (Status.INDEFINITE, Status.SINGULAR):
+        return _describe_singularity(scaled, status, grid)
+
+    if not grid.one_sided and looks_one_sided(np.moveaxis(scaled, 0, -1)[:, :, None])[0]:
+        return (
+            "S looks like the one-sided spectrum of real data, as it does not join up around the "
+            f"circle. If so, pass n_fft ({2 * len(S) - 2} or {2 * len(S) - 1}). If it is "
+            "two-sided, its grid is too coarse: use a finer one, or raise tolerance."
+        )
+    if status == Status.STALLED:
+        return "The iteration stalled. S is nearly singular, or its grid is too coarse for it."
+    return (
+        f"The grid of {grid.n_fft} frequencies is too coarse for the factor, which has not died "
+        f"out by lag {grid.n_fft // 2}: the error is about {error:.0e}. Use a finer grid, and "
+        "check the bins at zero and Nyquist for a step left by detrending or one-sided scaling. "
+        "For a polynomial spectrum use from_spectrum and factorize. Raise tolerance to accept it."
+    )
+
+
+def _describe_asymmetry(S: np.ndarray, grid: Grid) -> str:
+    skew = np.abs(S - adjoint(S)).max(axis=(1, 2))
+    if grid.one_sided and skew.max() <= np.abs(S[[0, -1]].imag).max() / 2:
+        return (
+            f"With n_fft={grid.n_fft}, S must be real at frequency zero, and at Nyquist's if n_fft "
+            "is even, but it is not. Check whether n_fft is odd, or omit it for complex data."
+        )
+    return f"S is not Hermitian in frequency bin {skew.argmax()}. Check the order of the axes."
+
+
+def _describe_singularity(S: np.ndarray, status: int, grid: Grid) -> str:
+    values = np.linalg.eigvalsh(S)
+    worst = int(values[:, 0].argmin())
+    place = f"frequency bin {worst} ({2 * worst / grid.n_fft:.4g} pi rad/sample)"
+    if status == Status.INDEFINITE:
+        return f"S is indefinite: in {place} it has an eigenvalue of {values[worst, 0]:.1e}."
+    r, rounding = S.shape[-1], float(np.finfo(values.dtype).eps) ** 0.75
+    ranks = (values > rounding * values[:, -1:]).sum(axis=1)
+    if np.median(ranks) < r:
+        variances, directions = np.linalg.eigh(S.mean(axis=0))
+        if variances[0] < rounding * variances[-1]:
+            channels = np.flatnonzero(np.abs(directions[:, 0]) > 1e-3).tolist()
+            return (
+                f"S is singular at every frequency: channels {channels} are linearly dependent, "
+                "as with a duplicated channel or an average reference. Drop one of them."
+            )
+        return (
+            f"S is singular: it has rank {int(np.median(ranks))} for {r} channels, as when there "
+            "are fewer trials (or segments, or tapers) than channels. Average more of them."
+        )
+    if worst == 0:
+        return (
+            "S is singular in the DC bin, at frequency zero, as after demeaning each trial. Remove "
+            "only the overall mean, or fill the bin in from its neighbour: S[0] = S[1].real."
+        )
+    return f"S is singular in {place}. For a polynomial spectrum use from_spectrum and factorize."

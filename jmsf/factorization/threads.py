@@ -1,0 +1,50 @@
+"""Use every core for one batch. XLA's CPU backend runs a loop on a single thread."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jmsf.arrays import is_traced, x64_enabled
+from jmsf.factorization.chunks import pad_batch
+
+Result = TypeVar("Result")
+
+_ENTRIES_PER_THREAD = 2048  # with fewer, handing work over costs more than it saves
+
+
+def on_all_cores(function: Callable[[Array], Result], batch: Array) -> Result:
+    """Apply a compiled, batched function. Traced and non-CPU batches go to it whole."""
+    threads = min(_cores(), len(batch), batch.size // _ENTRIES_PER_THREAD)
+    if threads < 2 or is_traced(batch) or not _on_one_cpu(batch):
+        return function(batch)
+    x64, (device,) = x64_enabled(), batch.devices()
+
+    def run(piece: Array) -> Result:
+        with jax.enable_x64(x64), jax.default_device(device):  # both are local to a thread
+            return jax.tree.map(np.asarray, function(piece))
+
+    pieces = np.split(pad_batch(np.asarray(batch), threads), threads)
+    results = _pool().map(run, pieces)
+    joined = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(batch)], *results)
+    return jax.device_put(joined, device if batch.committed else None)
+
+
+def _on_one_cpu(batch: Array) -> bool:
+    return [device.platform for device in batch.devices()] == ["cpu"]
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_cores(), thread_name_prefix="jmsf")

@@ -1,0 +1,38 @@
+"""The block Toeplitz matrix of a product filter: block (i, j) is `P_{j-i}`."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jmsf.arrays import adjoint, as_count
+from jmsf.limits import check_size
+from jmsf.polynomial import as_polynomial
+
+
+def dense_toeplitz(P: ArrayLike, size: int) -> Array:
+    """The matrix with `size` block rows, of shape (..., size * r, size * r)."""
+    product, _ = as_polynomial(P, "P")
+    size = as_count(size, "size")
+    *batch, taps, r, _ = product.shape
+    check_size("the number of entries of the Toeplitz matrix", product.size // taps * size**2)
+    # Lags -n ... n, and then a zero block for everything outside the band.
+    zero = jnp.zeros_like(product[..., :1, :, :])
+    blocks = jnp.concatenate([adjoint(product[..., :0:-1, :, :]), product, zero], axis=-3)
+    lag = np.arange(size) - np.arange(size)[:, None]
+    index = np.where(abs(lag) < taps, lag + taps - 1, -1)
+    return blocks[..., index, :, :].swapaxes(-3, -2).reshape(*batch, size * r, size * r)
+
+
+def banded_toeplitz(P: ArrayLike, size: int) -> Array:
+    """The lower band, of shape (..., size, n + 1, r, r): entry [i, k] is block (i, i - k)."""
+    product, _ = as_polynomial(P, "P")
+    size = as_count(size, "size")
+    check_size("the number of entries of the band", product.size * size)
+    return band_row(product[..., None, :, :, :], jnp.arange(size)[:, None])
+
+
+def band_row(product: Array, row: Array) -> Array:
+    """One block row of the lower band. The first rows are shorter, and end in zeros."""
+    inside = jnp.arange(product.shape[-3]) <= row
+    return jnp.where(inside[..., None, None], adjoint(product), 0)

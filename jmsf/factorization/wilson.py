@@ -1,0 +1,125 @@
+"""Wilson's iteration: Newton's method for the factor, sampled on a grid of frequencies."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jmsf.arrays import as_count
+from jmsf.factorization import lanes
+from jmsf.factorization.lanes import Lanes
+from jmsf.factorization.solver import Iterate, Solver, factor_from_innovations, fits_to_rounding
+
+_MAX_STEPS = 60
+_NEAR = 0.1
+_CPU_SAMPLES = 4096
+
+
+class Grid(NamedTuple):
+    """NumPy's `fft` grid, or its `rfft` grid. Samples have shape (r, r, problems, frequencies)."""
+
+    n_fft: int
+    one_sided: bool
+
+    def to_lags(self, samples: Array) -> Array:
+        return jnp.fft.irfft(samples, self.n_fft) if self.one_sided else jnp.fft.ifft(samples)
+
+    def to_samples(self, lags: Array) -> Array:
+        return (jnp.fft.rfft if self.one_sided else jnp.fft.fft)(lags, self.n_fft)
+
+    def weigh_lags(self, samples: Array, weights: np.ndarray) -> Array:
+        return self.to_samples(self.to_lags(samples) * weights.astype(samples.real.dtype))
+
+    def causal_part(self, samples: Array) -> Array:
+        """The positive lags, and half of those that are their own mirror image."""
+        lags = np.arange(self.n_fft)
+        mirrored = 2 * lags % self.n_fft == 0
+        return self.weigh_lags(samples, np.where(mirrored, 0.5, 2 * lags < self.n_fft))
+
+
+class SampledFactor(NamedTuple):
+    samples: Array
+    whitener: Array  # the inverse of the spectrum's Cholesky factor at each frequency
+    steps: Array
+    converged: Array
+
+
+def factorize_samples(S: Array, grid: Grid) -> SampledFactor:
+    """A factor of each spectrum, causal and minimum phase as far as the grid can tell."""
+    identity = lanes.identity_like(S)
+    whitener = lanes.whiten(S, identity)
+    tolerance = float(jnp.finfo(S.dtype).eps)
+
+    # The iterate is the whitened factor. It tends to a unitary matrix, so stays well conditioned.
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        W, steps, running = state
+        gram = lanes.matmul(lanes.adjoint(W), W)
+        # Near the identity a first-order inverse keeps the convergence quadratic.
+        far = (lanes.energy(gram - identity) > _NEAR**2).any()
+        ratio = lax.cond(far, lambda: lanes.solve(gram, identity), lambda: 2 * identity - gram)
+        W = lanes.matmul(W, grid.causal_part(ratio + identity))
+        misfit = lanes.energy(ratio - identity).mean(axis=-1)
+        # Convergence is quadratic, so the step just taken has squared this misfit.
+        floor = tolerance * max(1 / grid.n_fft, 1e3 * tolerance * len(S) ** 2)
+        return W, steps + running, running & (misfit > floor)
+
+    steps = jnp.zeros(S.shape[2], jnp.int32)
+    start = lanes.matmul(whitener, _first_guess(S, grid)), steps, steps == 0
+    W, steps, running = lax.while_loop(
+        lambda state: state[2].any() & (state[1].max() < _MAX_STEPS), improve, start
+    )
+    samples = lanes.matmul(S, lanes.matmul(lanes.adjoint(whitener), W))
+    return SampledFactor(samples, whitener, steps, ~running & jnp.isfinite(W.sum(axis=(0, 1, 3))))
+
+
+def _first_guess(S: Array, grid: Grid) -> Array:
+    """Each channel's own factor, from its cepstrum, times a constant for their correlation."""
+    own = jnp.exp(grid.causal_part(jnp.log(lanes.diagonal(S)).astype(S.dtype)))
+    correlation = grid.to_lags(S / own[:, None] / own.conj())[..., :1]
+    return own[:, None] * lanes.adjoint(lanes.whiten(correlation, correlation))
+
+
+def problems_per_chunk(r: int, frequencies: int) -> int:
+    return max(_CPU_SAMPLES // (r * r * frequencies), 1)
+
+
+class Wilson(Solver):
+    """Wilson's method on `n_fft` frequencies, by default at least 512 and 64 for each tap.
+
+    It is here for comparison with FieldTrip, MVGC and spectral_connectivity. A zero at distance
+    `d` from the unit circle needs about `70 / d` frequencies; with fewer the status is `STALLED`.
+    For a spectrum that is already sampled, use `factorize_spectrum`.
+    """
+
+    n_fft: int | None = eqx.field(static=True)
+
+    def __init__(self, n_fft: int | None = None):
+        self.n_fft = None if n_fft is None else as_count(n_fft, "n_fft")
+
+    def iterate(self, P: Lanes) -> Iterate:
+        r, taps = len(P), P.shape[1] // len(P)
+        grid = Grid(self._points(taps), one_sided=not jnp.iscomplexobj(P))
+        if grid.n_fft < 2 * taps - 1:
+            raise ValueError(f"n_fft must be at least {2 * taps - 1} for this P, not {grid.n_fft}.")
+        lags = P.reshape(r, taps, r, -1).transpose(2, 0, 3, 1).conj()
+        causal = grid.to_samples(lags.at[..., 0].multiply(0.5))
+        sampled = factorize_samples(causal + lanes.adjoint(causal), grid)
+
+        coefficients = grid.to_lags(sampled.samples)[..., :taps]
+        row = coefficients.transpose(1, 3, 0, 2).conj().reshape(P.shape)
+        factor = factor_from_innovations(lanes.matmul(coefficients[..., 0], row))
+        inverse = lanes.energy(sampled.whitener)
+        sensitivity = inverse.mean(axis=-1)
+        converged = sampled.converged & fits_to_rounding(P, factor)
+        return Iterate(factor, sampled.steps, converged, inverse.max(-1) / sensitivity, sensitivity)
+
+    def cpu_lanes(self, taps: int, r: int) -> int:
+        return problems_per_chunk(r, self._points(taps))
+
+    def work_entries(self, taps: int, r: int) -> int:
+        return 2 * self._points(taps) * r * r
+
+    def _points(self, taps: int) -> int:
+        return self.n_fft or max(512, 1 << (64 * taps - 1).bit_length())

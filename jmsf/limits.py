@@ -1,0 +1,16 @@
+"""Size limits, checked before memory is allocated. docs/files.md explains each."""
+
+MAX_ENTRIES = 2**30  # numbers in one array
+MAX_WIDTH = 2**13  # side of a square work matrix, such as degree x channels
+MAX_STRUCTURED_ENTRIES = 2**12  # entries of a P whose zeros on the circle are imposed
+MAX_STRUCTURED_WIDTH = 2**10  # and its degree x channels
+MAX_TAPS = 2**16
+MAX_ROWS = 10**9  # block rows of Bauer's method
+MAX_TEXT_BYTES = 2**28
+MAX_PIXELS = 2**28
+
+
+def check_size(what: str, size: int, limit: int = MAX_ENTRIES) -> None:
+    """Refuse a request whose `size` is past `limit`."""
+    if size > limit:
+        raise ValueError(f"Too large: {what} would be {size:,}, and the limit is {limit:,}.")

@@ -1,0 +1,136 @@
+"""Factors known independently of jmsf, and the NumPy algebra to compare against them."""
+
+import functools
+
+import mpmath
+import numpy as np
+from numpy.polynomial import legendre
+
+T = 4 + np.sqrt(15)
+SA4 = np.array(
+    [[[1, T], [1, -T]], [[T**2, T], [-(T**2), T]], [[T**2, -T], [T**2, T]], [[1, -T], [-1, -T]]]
+) / (np.sqrt(2) * (1 + T**2))
+
+_S = np.sqrt(2)
+GHM = (
+    np.array(
+        [
+            [[6 * _S, 16], [-1, -3 * _S]],
+            [[6 * _S, 0], [9, 10 * _S]],
+            [[0, 0], [9, -3 * _S]],
+            [[0, 0], [-1, 0]],
+        ]
+    )
+    / 20
+)
+_R = np.sqrt(7)
+CL = np.array([[[2, -2], [_R, -_R]], [[4, 0], [0, 2]], [[2, 2], [-_R, -_R]]]) * _S / 8
+HAAR = np.ones((2, 1, 1)) / _S
+
+TABLE_2 = np.array(
+    [
+        [[1, 0], [0, 1]],
+        [[0.507686459137964, 0.492061459137964], [-0.492061459137964, -0.507686459137964]],
+        [[0, 0], [0, 0]],
+        [[-0.007686459137964, -0.007938540862036], [0.007938540862036, 0.007686459137964]],
+    ]
+)
+
+
+def adjoint(A):
+    return np.conj(np.swapaxes(A, -1, -2))
+
+
+def product(H):
+    taps = H.shape[-3]
+    terms = (H[..., : taps - k, :, :] @ adjoint(H[..., k:, :, :]) for k in range(taps))
+    return np.stack([term.sum(axis=-3) for term in terms], axis=-3)
+
+
+def multiply(*factors):
+    def pair(A, B):
+        result = np.zeros((len(A) + len(B) - 1, A.shape[1], B.shape[2]), np.result_type(A, B))
+        for k, block in enumerate(A):
+            result[k : k + len(B)] += block @ B
+        return result
+
+    return functools.reduce(pair, factors)
+
+
+def canonical(H):
+    rotation, triangle = np.linalg.qr(adjoint(H[0]))
+    return H @ (rotation * np.sign(np.diagonal(triangle)))
+
+
+def error(found, true):
+    """The largest coefficient error relative to the largest coefficient, per problem."""
+    axes = (-3, -2, -1)
+    return np.abs(np.asarray(found) - true).max(axes) / np.abs(true).max(axes)
+
+
+def gaussian(rng, shape, complex_=False):
+    return rng.normal(size=shape) + (1j * rng.normal(size=shape) if complex_ else 0)
+
+
+def stable_factor(rng, r, n, complex_=False):
+    """A canonical factor with `|C_0^-1 H - I| <= 0.8` on the circle, so with no zero near it."""
+    H = gaussian(rng, (n + 1, r, r), complex_) * 0.95 ** np.arange(n + 1)[:, None, None]
+    H[0] = 0
+    if n:
+        H *= 0.8 / np.linalg.norm(np.fft.fft(H, 16 * n, axis=0), 2, axis=(1, 2)).max()
+    H[0] = np.eye(r)
+    return (np.tril(gaussian(rng, (r, r), complex_), -1) / r + np.diag(rng.uniform(1, 2, r))) @ H
+
+
+def stable_batch(seed, count, r, n, complex_=False):
+    rng = np.random.default_rng(seed)
+    return np.stack([stable_factor(rng, r, n, complex_) for _ in range(count)])
+
+
+def zero_factor(rng, r, zero, complex_):
+    """A factor with one zero, and its conjugate if real, in a random direction."""
+    u = gaussian(rng, r, complex_)
+    projector = np.outer(u, u.conj()) / np.vdot(u, u).real
+    scalar = np.poly([zero] if complex_ or zero.imag == 0 else [zero, np.conj(zero)])
+    return np.stack([np.eye(r), *(c * projector for c in scalar[1:])])
+
+
+def degenerate_factor(seed):
+    """A canonical factor with r <= 4, n <= 6 and simple or double zeros at random angles."""
+    rng = np.random.default_rng(seed)
+    r, complex_ = int(rng.integers(1, 5)), bool(rng.integers(2))
+    cost, room, parts = 1 if complex_ else 2, int(rng.integers(2, 7)), []
+    while room >= cost and (not parts or rng.random() < 0.7):
+        zero = np.exp(1j * rng.uniform(-np.pi, np.pi))
+        multiplicity = min(int(rng.integers(1, 3)), room // cost)
+        first = zero_factor(rng, r, zero, complex_)
+        second = first if rng.integers(2) else zero_factor(rng, r, zero, complex_)
+        parts += [first, second][:multiplicity]
+        room -= cost * multiplicity
+    parts.insert(rng.integers(len(parts) + 1), stable_factor(rng, r, room, complex_))
+    return canonical(multiply(*parts))
+
+
+def alpert(r):
+    """The refinement masks of the first r Legendre polynomials, by Gauss quadrature."""
+    nodes, weights = legendre.leggauss(r)
+    norms = np.sqrt(np.arange(r) + 0.5)
+    fine = legendre.legvander(nodes, r - 1) * norms
+    halves = (legendre.legvander((nodes + side) / 2, r - 1) * norms for side in (-1, 1))
+    return np.stack([np.tril(coarse.T @ (weights[:, None] * fine)) for coarse in halves]) / _S
+
+
+@functools.cache
+def daubechies(order):
+    """The minimum-phase Daubechies filter, from roots found in 60-digit arithmetic."""
+    with mpmath.workdps(60):
+        binomials = [mpmath.binomial(order - 1 + k, k) for k in reversed(range(order))]
+        zeros = [-1] * order
+        for y in mpmath.polyroots(binomials, maxsteps=500, extraprec=200):
+            root = mpmath.sqrt((1 - 2 * y) ** 2 - 1)
+            zeros.append(min(1 - 2 * y + root, 1 - 2 * y - root, key=abs))
+        taps = [mpmath.mpf(1)]
+        for zero in zeros:
+            taps = [a - zero * b for a, b in zip([*taps, 0], [0, *taps], strict=True)]
+        taps = [float(mpmath.re(tap * mpmath.sqrt(2) / sum(taps))) for tap in taps]
+    return np.array(taps)[:, None, None]
