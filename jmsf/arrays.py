@@ -30,6 +30,7 @@ def as_array(data: Any, name: str) -> Array:
             )
         if data.dtype.kind in "biu":
             data = data.astype(np.float64)
+        data = jax.device_put(data)
     array = jnp.asarray(data)
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         return array.astype(float)

@@ -54,7 +54,10 @@ def _solve_chunk(chunk: Array, solver: Solver, noise: Noise) -> Solution:
         Status.STALLED,
     )
     solved &= status < Status.NOT_HERMITIAN.value
-    error = jnp.fmin(iterate.sensitivity * (noise.level + misfit), 1)
+    stopping = iterate.sensitivity * misfit
+    if iterate.truncation is not None:
+        stopping = jnp.fmin(stopping, iterate.truncation)
+    error = jnp.fmin(iterate.sensitivity * noise.level + stopping, 1)
     factor = _tidy_triangle(adjoint(lanes.to_polynomials(iterate.factor * column_scale)))
     return Solution(
         factor=jnp.where(solved[:, None, None, None], factor, jnp.nan),

@@ -15,7 +15,7 @@ from jmsf.factorization.lanes import Lanes
 from jmsf.factorization.solver import Iterate, Solver, fits_to_rounding, inverse_energy
 from jmsf.factorization.toeplitz import band_row, banded_toeplitz
 from jmsf.limits import MAX_ROWS, check_size
-from jmsf.polynomial import as_polynomial, restore_form
+from jmsf.polynomial import as_polynomial, largest, restore_form
 
 
 class Bauer(Solver):
@@ -35,21 +35,29 @@ class Bauer(Solver):
 
     def last_row(self, product: Array) -> Array:
         """The last block row for one product filter of shape (taps, r, r)."""
+        return self._halfway_and_last_rows(product)[1]
 
+    def _halfway_and_last_rows(self, product: Array) -> tuple[Array, Array]:
         @jax.checkpoint
         def advance(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             return next_row(state[0], band_row(product, index))
 
-        return lax.fori_loop(0, self.size, advance, (empty_window(product), product))[1]
+        halfway = lax.fori_loop(0, self.size // 2, advance, (empty_window(product), 0 * product))
+        return halfway[1], lax.fori_loop(self.size // 2, self.size, advance, halfway)[1]
 
     def iterate(self, P: Lanes) -> Iterate:
-        rows = jax.vmap(self.last_row)(lanes.to_polynomials(P))
+        halfway, rows = jax.vmap(self._halfway_and_last_rows)(lanes.to_polynomials(P))
         factor = lanes.from_polynomials(adjoint(rows))
         converged = fits_to_rounding(P, factor)
         steps = jnp.full(P.shape[-1], self.size, jnp.int32)
         # Past a certain size the row no longer changes, and the size says nothing of its memory.
         sensitivity = inverse_energy(factor, self.size)
-        return Iterate(factor, steps, converged, jnp.minimum(steps, 16 * sensitivity), sensitivity)
+        memory = jnp.minimum(steps, 16 * sensitivity)
+        # At worst the error falls like 1 / size, and then as much remains as the second half took.
+        # Until both rows are full, their difference is no guide.
+        progress = 4 * largest(rows - halfway) / largest(rows)
+        truncation = progress if self.size >= 4 * rows.shape[1] else None
+        return Iterate(factor, steps, converged, memory, sensitivity, truncation)
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         return 32 if taps * r <= 16 else 1

@@ -20,6 +20,7 @@ class Iterate(NamedTuple):
     converged: Array
     memory: Array  # samples over which the inverse of the factor dies out, at most
     sensitivity: Array  # the mean of trace P^-1 on the circle, by which errors in P grow
+    truncation: Array | None = None  # the error of stopping here, if known better than from that
 
 
 class Solver(eqx.Module):

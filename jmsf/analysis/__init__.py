@@ -1,0 +1,24 @@
+"""Properties of a filter bank. Each function also takes a name or a PyWavelets `Wavelet`."""
+
+from jmsf.analysis.functions import frequency_response, function_values
+from jmsf.analysis.gain import coding_gain, table7_coding_gain
+from jmsf.analysis.moments import approximation_order, balancing_order, gmp_order, vanishing_moments
+from jmsf.analysis.smoothness import sobolev_exponent
+from jmsf.analysis.structure import orthogonality_defect, reconstruction_defect, symmetry
+from jmsf.analysis.summary import summarize
+
+__all__ = [
+    "approximation_order",
+    "balancing_order",
+    "coding_gain",
+    "frequency_response",
+    "function_values",
+    "gmp_order",
+    "orthogonality_defect",
+    "reconstruction_defect",
+    "sobolev_exponent",
+    "summarize",
+    "symmetry",
+    "table7_coding_gain",
+    "vanishing_moments",
+]

@@ -1,0 +1,67 @@
+"""A bank's functions in time, and its filters in frequency."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jmsf.arrays import as_count, einsum
+from jmsf.banks import catalog
+from jmsf.banks.catalog import BankLike
+from jmsf.banks.filter_bank import constant_direction
+from jmsf.banks.steps import equivalent_filters
+from jmsf.limits import check_size
+
+
+class FunctionValues(NamedTuple):
+    t: np.ndarray
+    scaling: np.ndarray  # (points, r)
+    wavelets: np.ndarray
+
+
+class Response(NamedTuple):
+    lowpass: Array  # (*omega.shape, r)
+    highpass: Array
+
+
+def function_values(bank: BankLike, level: int = 8) -> FunctionValues:
+    """The analysis functions at spacing `2^-level`. The values are exact, not a cascade's limit.
+
+    The integrals of the scaling functions form a unit vector.
+    """
+    bank = catalog.bank(bank)
+    level = as_count(level, "level")
+    check_size("the number of function values", bank.taps * bank.r * 2 ** min(level, 64), 2**26)
+    filters = np.asarray(bank.analysis, float)
+    values = _at_integers(filters[:, : bank.r], np.asarray(constant_direction(bank.lowpass)))
+    for done in range(level):
+        finer = np.zeros((2 * len(values) - 1, 2 * bank.r))
+        for k, tap in enumerate(filters):
+            finer[k << done :][: len(values)] += 2**0.5 * values[:, : bank.r] @ tap.T
+        values = finer
+    return FunctionValues(np.arange(len(values)) / 2**level, *np.hsplit(values, 2))
+
+
+def _at_integers(lowpass: np.ndarray, integrals: np.ndarray) -> np.ndarray:
+    """The fixed point of refinement at 0 ... n, continuous from the right where it jumps."""
+    taps, r, _ = lowpass.shape
+    n = max(taps - 1, 1)
+    padded = np.pad(lowpass, ((n, 2 * n), (0, 0), (0, 0)))
+    blocks = padded[n + 2 * np.arange(n)[:, None] - np.arange(n)]
+    refinement = 2**0.5 * blocks.swapaxes(1, 2).reshape(n * r, n * r)
+    y = np.linalg.svd(lowpass.sum(axis=0) - 2**0.5 * np.eye(r))[0][:, -1]
+    system = np.vstack([refinement - np.eye(n * r), np.tile(y, n)])
+    values = np.linalg.lstsq(system, np.append(np.zeros(n * r), y @ integrals), rcond=1e-7)[0]
+    return np.pad(values.reshape(n, r), ((0, taps - n), (0, 0)))
+
+
+def frequency_response(bank: BankLike, omega: ArrayLike) -> Response:
+    """The responses of the first level's 2 r scalar filters, prefilter included.
+
+    `omega` is in radians per sample of the signal. For a matrix response, use `jmsf.evaluate`.
+    """
+    filters = equivalent_filters(catalog.bank(bank), 1)[0].analysis
+    waves = jnp.exp(-1j * jnp.asarray(omega)[..., None] * jnp.arange(filters.shape[1]))
+    return Response(*jnp.split(einsum("...k,ck->...c", waves, filters), 2, axis=-1))

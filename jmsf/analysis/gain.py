@@ -1,0 +1,64 @@
+"""Coding gain for a first-order autoregressive signal."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array
+
+from jmsf.arrays import as_count
+from jmsf.banks import catalog
+from jmsf.banks.catalog import BankLike
+from jmsf.banks.filter_bank import FilterBank
+from jmsf.banks.steps import equivalent_filters
+
+
+def coding_gain(bank: BankLike, level: int = 5, *, correlation: float = 0.95) -> Array:
+    """The gain in dB of a transform with `level` levels, prefilter included. It is differentiable.
+
+    Each subband counts with its share of the samples, and with its variance times the energy of
+    its synthesis filter, which is one in an orthogonal transform.
+    """
+    bank = catalog.bank(bank)
+    if bank.prefilter.pre.shape[-1] != bank.r:
+        raise ValueError("Coding gain is not defined with a prefilter that oversamples.")
+    return _coding_gain(bank, as_count(level, "level"), _checked(correlation))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _coding_gain(bank: FilterBank, level: int, correlation: float) -> Array:
+    gain = jnp.zeros((), bank.lowpass.dtype)
+    for depth, (analysis, synthesis, hop) in enumerate(equivalent_filters(bank, level), 1):
+        kept = slice(0 if depth == level else bank.r, None)
+        noise = variances(analysis[kept], correlation) * (synthesis[kept] ** 2).sum(axis=1)
+        gain -= 10 * jnp.log10(noise).sum() / hop
+    return gain
+
+
+def variances(filters: Array, correlation: float) -> Array:
+    """The output variance of each row, for a signal with autocovariance `correlation^|k|`."""
+    length = filters.shape[1]
+    lags = np.arange(2 * length)
+    weights = np.fft.fft(correlation ** np.minimum(lags, 2 * length - lags)).real / (2 * length)
+    response = jnp.fft.fft(filters, 2 * length)
+    return ((response.real**2 + response.imag**2) * weights.astype(filters.dtype)).sum(axis=1)
+
+
+def table7_coding_gain(bank: BankLike, *, correlation: float = 0.95) -> float:
+    """The gain in dB as the paper's Table 7 has it: one level, and no prefilter.
+
+    The synthesis energies come from a pseudoinverse of the analysis filters, which for a
+    biorthogonal bank is not the standard definition.
+    """
+    filters = np.hstack(list(np.asarray(catalog.bank(bank).analysis, float)))
+    covariance = scipy.linalg.toeplitz(_checked(correlation) ** np.arange(filters.shape[1]))
+    noise = np.diagonal(filters @ covariance @ filters.T) * (np.linalg.pinv(filters) ** 2).sum(0)
+    return float(-10 * np.log10(noise).mean())
+
+
+def _checked(correlation: float) -> float:
+    if not -1 < correlation < 1:
+        raise ValueError(f"correlation must lie between -1 and 1, not {correlation!r}.")
+    return float(correlation)

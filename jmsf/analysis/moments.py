@@ -1,0 +1,92 @@
+"""How a bank treats polynomials: approximation, balancing and good multifilter properties."""
+
+import math
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from jmsf.analysis.structure import tolerance_for
+from jmsf.arrays import as_count
+from jmsf.banks import catalog
+from jmsf.banks.catalog import BankLike
+from jmsf.banks.filter_bank import balancing_prefilter
+from jmsf.banks.steps import equivalent_filters
+
+
+def approximation_order(bank: BankLike, *, tolerance: float | None = None) -> int:
+    """The number of sum rules: the scaling functions span the polynomials of lower degree."""
+    bank = catalog.bank(bank)
+    return len(sum_rule_vectors(np.asarray(bank.lowpass, float), tolerance_for(bank, tolerance)))
+
+
+def sum_rule_vectors(lowpass: np.ndarray, tolerance: float) -> np.ndarray:
+    """The longest series `y(s)` with `y(2s) M(s) = y(s)` and `y(2s) M(s + i pi) = 0`, as rows.
+
+    `M(s) = sum_k C_k exp(k s) / sqrt(2)`, with k counted from the filter's centre of energy.
+    """
+    taps, r, _ = lowpass.shape
+    energy = (lowpass**2).sum(axis=(1, 2))
+    lags = np.arange(taps) - np.arange(taps) @ energy / (energy.sum() or 1)
+    both = np.concatenate([lowpass, (-1) ** np.arange(taps)[:, None, None] * lowpass], 2) / 2**0.5
+    system = both.sum(axis=0)
+    vectors = [np.linalg.svd(system - np.eye(r, 2 * r))[0][:, -1]]
+    if np.abs(vectors[0] @ (system - np.eye(r, 2 * r))).max() > tolerance:
+        return np.zeros((0, r))
+    for order in range(1, taps * r):
+        terms = np.stack(
+            [
+                2.0 ** (i - order)
+                * (lags ** (order - i) / math.factorial(order - i))[:, None]
+                * (y @ both)
+                for i, y in enumerate(vectors)
+            ]
+        )
+        matrix, known = system - 2.0**-order * np.eye(r, 2 * r), terms.sum(axis=(0, 1))
+        y = np.linalg.lstsq(matrix.T, -known)[0]
+        if np.abs(y @ matrix + known).max() > tolerance * np.abs(terms).sum(axis=(0, 1)).max():
+            break
+        vectors.append(y)
+    return np.array(vectors)
+
+
+def vanishing_moments(bank: BankLike, level: int = 1, *, tolerance: float | None = None) -> int:
+    """Sampled polynomials of lower degree leave no details, through the prefilter, to `level`."""
+    bank = catalog.bank(bank)
+    levels = equivalent_filters(bank, as_count(level, "level"))
+    tolerance = tolerance_for(bank, tolerance)
+    return min(_zero_moments(np.asarray(f.analysis[bank.r :], float), tolerance) for f in levels)
+
+
+def balancing_order(bank: BankLike, *, tolerance: float | None = None) -> int:
+    """The vanishing moments that survive iteration, with the bank's prefilter."""
+    # Level 2 shows whether the lowpass values are again of the right form, and level 3 confirms it.
+    return vanishing_moments(bank, 3, tolerance=tolerance)
+
+
+def gmp_order(bank: BankLike, *, tolerance: float | None = None) -> tuple[int, int, int]:
+    """The order of the good multifilter properties, which hold if it is at least (1, 1, 1).
+
+    These count the derivatives in which the equivalent scalar filters are ideal: the lowpass at
+    frequency 0 and at pi, and the highpass at 0. They are taken in the basis of the bank's
+    prefilter if that is a constant square matrix, and of its balancing rotation otherwise.
+    """
+    bank = catalog.bank(bank)
+    prefilter = bank.prefilter
+    if prefilter.pre.shape != (1, bank.r, bank.r):
+        prefilter = balancing_prefilter(bank.lowpass, bank.highpass)
+    pre, post = np.asarray(prefilter.pre[0], float), np.asarray(prefilter.post[0], float)
+    low, high = (np.hstack(list(post @ np.asarray(f) @ pre)) for f in (bank.lowpass, bank.highpass))
+    samples, tolerance = np.arange(low.shape[1]), tolerance_for(bank, tolerance)
+    return (
+        _zero_moments(low - 2**0.5 * (samples == 0), tolerance),
+        _zero_moments(low * (-1) ** samples, tolerance),
+        _zero_moments(high, tolerance),
+    )
+
+
+def _zero_moments(rows: np.ndarray, tolerance: float) -> int:
+    """The lowest degree of a polynomial that some row does not annihilate."""
+    length = rows.shape[1]
+    polynomials = legvander(np.linspace(-1, 1, length), min(length, 64))
+    moments = np.abs(rows @ polynomials) > tolerance * np.linalg.norm(rows, axis=1, keepdims=True)
+    return int(np.append(moments.any(axis=0), True).argmax())

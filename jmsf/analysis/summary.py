@@ -1,0 +1,33 @@
+"""Every property at once."""
+
+from typing import Any
+
+from jmsf.analysis.gain import coding_gain, table7_coding_gain
+from jmsf.analysis.moments import approximation_order, balancing_order, gmp_order
+from jmsf.analysis.smoothness import sobolev_exponent
+from jmsf.analysis.structure import orthogonality_defect, reconstruction_defect, symmetry
+from jmsf.banks import catalog
+from jmsf.banks.catalog import BankLike
+from jmsf.banks.prefilters import prefilter_names
+
+
+def summarize(bank: BankLike) -> dict[str, Any]:
+    """A bank's properties as plain Python values, ready for JSON."""
+    bank = catalog.bank(bank)
+    oversamples = bank.prefilter.pre.shape[-1] != bank.r
+    return {
+        "name": bank.name,
+        "r": bank.r,
+        "taps": bank.taps,
+        "prefilter": bank.prefilter.name,
+        "available_prefilters": prefilter_names(bank),
+        "reconstruction_defect": reconstruction_defect(bank),
+        "orthogonality_defect": orthogonality_defect(bank),
+        "symmetry": symmetry(bank)._asdict(),
+        "approximation_order": approximation_order(bank),
+        "balancing_order": balancing_order(bank),
+        "gmp_order": gmp_order(bank),
+        "sobolev_exponent": sobolev_exponent(bank),
+        "coding_gain_db": None if oversamples else float(coding_gain(bank)),
+        "table7_coding_gain_db": table7_coding_gain(bank),
+    }

@@ -1,0 +1,1 @@
+"""Filter banks, their prefilters, the catalog, and completion of a lowpass filter."""

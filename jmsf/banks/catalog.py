@@ -1,0 +1,134 @@
+"""Banks by name, and whatever else may stand for a bank."""
+
+import functools
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
+from typing import Any
+
+import jax
+import numpy as np
+
+from jmsf.arrays import as_array, check_finite
+from jmsf.banks import published, sa4
+from jmsf.banks.filter_bank import FilterBank, Prefilter, in_default_precision
+from jmsf.banks.prefilters import match_name, with_prefilter
+from jmsf.banks.published import Filters
+from jmsf.factorization.bauer import Bauer
+from jmsf.factorization.factorize import factorize
+from jmsf.polynomial import product_filter
+
+BankLike = Any  # a FilterBank, a name, or a PyWavelets Wavelet
+
+_MOST_DAUBECHIES = 20
+
+# Each preserves constants. Among those that do, an orthogonal bank takes an orthogonal one.
+_DEFAULT_PREFILTERS = {
+    **dict.fromkeys(["sa4", "sa4_approximate", "sa4_exact", "alpert2", "integer_haar"], "haar"),
+    **dict.fromkeys(["bih52s", "bih32s", "bih54n", "bih34n", "bighm2", "bighm6"], "interpolating"),
+    "ghm": "hardin_roach",
+    "cl": "haar_flipped",
+    "cl3": "haar",
+    "donovan3": "balance",
+}
+
+
+def bank_names() -> list[str]:
+    """The names in the catalog."""
+    return list(_BUILDERS)
+
+
+def bank(name: BankLike, *, prefilter: Prefilter | str | None = None, t: Any = None) -> FilterBank:
+    """A bank from the catalog, with its default prefilter unless another is given.
+
+    Args:
+        name: One of `bank_names()`, in any case. A `FilterBank` or a PyWavelets `Wavelet` is
+            converted and returned.
+        prefilter: A `Prefilter`, or the name of one that suits the bank.
+        t: The parameter of "sa4", by default `4 + sqrt(15)`.
+    """
+    if isinstance(name, str):
+        found = _from_catalog(match_name(name, _BUILDERS, "bank"), t)
+    elif t is not None:
+        raise ValueError("Only the bank named 'sa4' has the parameter t.")
+    elif isinstance(name, FilterBank):
+        found = name
+    elif hasattr(name, "filter_bank"):
+        # PyWavelets convolves where we correlate, so its analysis filters are stored reversed.
+        low, high, dual_low, dual_high = (np.array(taps) for taps in name.filter_bank)
+        filters: Filters = low[::-1], high[::-1], dual_low, dual_high
+        orthogonal = all(map(np.array_equal, filters[:2], filters[2:]))
+        found = _assemble(filters[:2] if orthogonal else filters, str(name.name))
+    else:
+        raise ValueError(
+            f"Expected a FilterBank, a name or a PyWavelets Wavelet, not {type(name).__name__}. "
+            "To make a bank from a lowpass filter, use jmsf.complete."
+        )
+    return found if prefilter is None else with_prefilter(found, prefilter)
+
+
+def _from_catalog(name: str, t: Any) -> FilterBank:
+    if t is None:
+        return _cached_bank(name, jax.dtypes.canonicalize_dtype(float))
+    if name != "sa4":
+        raise ValueError(f"Only the bank named 'sa4' has the parameter t, and {name!r} does not.")
+    t = as_array(t if isinstance(t, jax.Array) else in_default_precision(t), "t")
+    check_finite(t, "t")
+    if t.ndim:
+        raise ValueError(f"t must be one number, not an array of shape {t.shape}.")
+    return with_prefilter(_assemble(_with_flip(sa4.sa4_lowpass(t)), name), "haar")
+
+
+@functools.cache
+def _cached_bank(name: str, _dtype: np.dtype) -> FilterBank:
+    filters = _in_double_precision(_BUILDERS[name])
+    with jax.ensure_compile_time_eval():  # a tracer must not get into the cache
+        return with_prefilter(_assemble(filters, name), _DEFAULT_PREFILTERS.get(name, "none"))
+
+
+def _assemble(filters: Filters, name: str) -> FilterBank:
+    arrays = [in_default_precision(taps) for taps in filters]
+    identity = in_default_precision(np.eye(arrays[0].shape[-1] if arrays[0].ndim > 1 else 1)[None])
+    return FilterBank(*arrays, prefilter=Prefilter(identity, identity, name="none"), name=name)
+
+
+def _in_double_precision(build: Callable[[], Filters]) -> Filters:
+    """Run `build` in a thread of its own, away from the caller's x64 mode and any tracing."""
+
+    def run() -> Filters:
+        with jax.enable_x64(True):
+            return tuple(map(np.asarray, build()))
+
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(run).result()
+
+
+def _with_flip(lowpass: Any) -> Filters:
+    return lowpass, published.alternating_flip(lowpass)
+
+
+def _from_bauer(construction: Callable[[Any], Any], size: int) -> Filters:
+    solution = factorize(product_filter(sa4.sa4_lowpass()), Bauer(size))
+    return _with_flip(construction(solution.factor))
+
+
+def _daubechies(order: int) -> Filters:
+    """Factorize the maximally flat half-band filter, whose odd taps are Lagrange weights."""
+    P = np.zeros(2 * order)
+    P[0] = 1
+    nodes = range(1 - 2 * order, 2 * order, 2)
+    for lag in nodes[order:]:
+        P[lag] = math.prod(Fraction(node, node - lag) for node in nodes if node != lag)
+    return _with_flip(factorize(P[:, None, None]).factor)
+
+
+_BUILDERS: dict[str, Callable[[], Filters]] = {
+    "sa4": lambda: _with_flip(sa4.sa4_lowpass()),
+    # The sizes are those that the paper chose.
+    "sa4_approximate": functools.partial(_from_bauer, sa4.approximate_sa4, 21),
+    "sa4_exact": functools.partial(_from_bauer, sa4.exact_sa4, 12_042),
+    **{name: functools.partial(tuple, filters) for name, filters in published.BANKS.items()},
+    "haar": functools.partial(_daubechies, 1),
+    **{f"db{k}": functools.partial(_daubechies, k) for k in range(1, _MOST_DAUBECHIES + 1)},
+}

@@ -1,0 +1,135 @@
+"""The two types that describe a multiwavelet transform."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jmsf.arrays import as_array, check_finite
+from jmsf.polynomial import as_polynomial, check_degree
+
+
+class Prefilter(eqx.Module):
+    """Turns blocks `x_n` of `p` samples into the vectors `v_n` that a bank acts on, and back.
+
+    `v_n = sum_k pre_k x_{n+k}` and `x_n = sum_k post_k v_{n-k}`. Usually `p = r`; a smaller `p`
+    oversamples.
+    """
+
+    pre: Float[Array, "taps r p"]
+    post: Float[Array, "taps p r"]
+    name: str = eqx.field(static=True)
+
+    def __init__(self, pre: Any, post: Any, *, name: str = "custom"):
+        self.pre, self.post, self.name = as_array(pre, "pre"), as_array(post, "post"), name
+        if self.pre.ndim != 3 or self.post.ndim != 3 or self.post.mT.shape != self.pre.shape:
+            raise ValueError(
+                "pre and post need shapes (taps, r, p) and (taps, p, r), not "
+                f"{self.pre.shape} and {self.post.shape}."
+            )
+        check_finite(self.pre, "pre")
+        check_finite(self.post, "post")
+
+
+class FilterBank(eqx.Module):
+    """A two-channel bank of real r x r filters, each of shape (taps, r, r).
+
+    Analysis is `s_m = sum_k C_k v_{2m+k}` and `d_m = sum_k D_k v_{2m+k}`. Synthesis applies the
+    transposes of the dual filters, which an orthogonal bank omits. Shorter filters are padded with
+    zeros at the end. The default prefilter is the rotation that balances the bank.
+    """
+
+    lowpass: Float[Array, "taps r r"]
+    highpass: Float[Array, "taps r r"]
+    dual_lowpass: Float[Array, "taps r r"] | None
+    dual_highpass: Float[Array, "taps r r"] | None
+    prefilter: Prefilter
+    name: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        lowpass: Any,
+        highpass: Any,
+        dual_lowpass: Any = None,
+        dual_highpass: Any = None,
+        *,
+        prefilter: Prefilter | None = None,
+        name: str = "custom",
+    ):
+        if (dual_lowpass is None) != (dual_highpass is None):
+            raise ValueError("Give both dual filters, or neither for an orthogonal bank.")
+        filters = [as_filter(lowpass, "lowpass"), as_filter(highpass, "highpass")]
+        if dual_lowpass is not None:
+            filters += [as_filter(dual_lowpass, "dual_lowpass")]
+            filters += [as_filter(dual_highpass, "dual_highpass")]
+        if len({f.shape[-1] for f in filters}) > 1:
+            raise ValueError(f"The filters differ in r: shapes {[f.shape for f in filters]}.")
+        taps = max(map(len, filters))
+        filters = [jnp.pad(f, ((0, taps - len(f)), (0, 0), (0, 0))) for f in filters]
+        self.lowpass, self.highpass = filters[:2]
+        self.dual_lowpass, self.dual_highpass = filters[2:] or (None, None)
+        self.prefilter = balancing_prefilter(*filters[:2]) if prefilter is None else prefilter
+        self.name = name
+        if not isinstance(self.prefilter, Prefilter) or self.prefilter.pre.shape[1] != self.r:
+            raise ValueError(f"prefilter must be a Prefilter that makes vectors of size {self.r}.")
+
+    @property
+    def r(self) -> int:
+        return self.lowpass.shape[-1]
+
+    @property
+    def taps(self) -> int:
+        return self.lowpass.shape[-3]
+
+    @property
+    def analysis(self) -> Array:
+        """The lowpass filter over the highpass filter, (taps, 2 r, r)."""
+        return jnp.concatenate([self.lowpass, self.highpass], axis=-2)
+
+    @property
+    def synthesis(self) -> Array:
+        """The same for the dual filters, which in an orthogonal bank are the filters themselves."""
+        if self.dual_lowpass is None or self.dual_highpass is None:
+            return self.analysis
+        return jnp.concatenate([self.dual_lowpass, self.dual_highpass], axis=-2)
+
+
+def as_filter(data: Any, name: str) -> Array:
+    """One real, finite filter of shape (taps, r, r)."""
+    taps, _ = as_polynomial(data, name)
+    if taps.ndim != 3 or jnp.iscomplexobj(taps):
+        raise ValueError(f"{name} must be one real filter, not {taps.dtype} of shape {taps.shape}.")
+    check_degree(taps)
+    check_finite(taps, name)
+    return taps
+
+
+def constant_direction(lowpass: Array, highpass: Array | None = None) -> Array:
+    """The unit vector whose constant sequence passes the lowpass filter alone, or most nearly."""
+    misfit = lowpass.sum(axis=0) - 2**0.5 * jnp.eye(lowpass.shape[-1], dtype=lowpass.dtype)
+    if highpass is not None:
+        misfit = jnp.concatenate([misfit, highpass.sum(axis=0)])
+    direction = jnp.linalg.svd(misfit, full_matrices=False)[2][-1]
+    return jnp.where(direction.sum() < 0, -direction, direction)
+
+
+def balancing_prefilter(lowpass: Array, highpass: Array | None = None) -> Prefilter:
+    """The least rotation that takes a constant signal to the bank's constant direction."""
+    target = constant_direction(lowpass, highpass)
+    rotation = rotation_between(jnp.full_like(target, len(target) ** -0.5), target)
+    return Prefilter(rotation[None], rotation.T[None], name="balance")
+
+
+def rotation_between(start: Array, end: Array) -> Array:
+    """The rotation, in their plane, from one unit vector to another that is not opposite."""
+    middle = start + end
+    turn = 2 * jnp.outer(end, start) - jnp.outer(middle, middle) / (1 + (start * end).sum())
+    return jnp.eye(len(start), dtype=start.dtype) + turn
+
+
+def in_default_precision(table: np.ndarray) -> Array:
+    """Constants of ours as a JAX array. Unlike users' data, they may be rounded unannounced."""
+    return jnp.asarray(table, float)

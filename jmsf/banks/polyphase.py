@@ -1,0 +1,65 @@
+"""The polyphase form of a filter, and its factorization into degree-one paraunitary stages."""
+
+from typing import Any
+
+import numpy as np
+
+
+def to_polyphase(taps: Any) -> Any:
+    """Blocks `[F_2j, F_2j+1]`: (taps, rows, p) to (ceil(taps / 2), rows, 2 p)."""
+    count, rows, p = taps.shape
+    padded = taps.__array_namespace__().pad(taps, ((0, count % 2), (0, 0), (0, 0)))
+    return padded.reshape(-1, 2, rows, p).transpose(0, 2, 1, 3).reshape(-1, rows, 2 * p)
+
+
+def from_polyphase(blocks: Any) -> Any:
+    count, rows, width = blocks.shape
+    return blocks.reshape(count, rows, 2, -1).transpose(0, 2, 1, 3).reshape(-1, rows, width // 2)
+
+
+def shifted_products(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """`sum_j A_j B_{j+l}^T` for each shift `l`, with zero in the middle. Batches broadcast."""
+    count = A.shape[-3]
+    padded = np.pad(B, [(0, 0)] * (B.ndim - 3) + [(count - 1, count - 1), (0, 0), (0, 0)])
+    shifts = range(2 * count - 1)
+    return np.stack([(A @ padded[..., s : s + count, :, :].mT).sum(-3) for s in shifts], axis=-3)
+
+
+def duality_defect(filters: np.ndarray, duals: np.ndarray) -> float:
+    """The largest entry of `sum_k F_k G_{k+2l}^T - delta_l I`."""
+    products = shifted_products(to_polyphase(filters), to_polyphase(duals))
+    products[len(products) // 2] -= np.eye(products.shape[-1])
+    return float(np.abs(products).max())
+
+
+def peel(blocks: np.ndarray, negligible: float) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Write paraunitary rows as `constant V_1(z) V_2(z) ...`, with `V = I - Q + Q z^-1`.
+
+    Returns the constant and the projectors `Q`, each of the least rank that will do.
+    """
+    projectors = []
+    while len(blocks) > 1:
+        first, last = blocks[0], blocks[-1]
+        # The end blocks have orthogonal row spaces. Weighing one against the other gives a small
+        # direction to whichever knows it better.
+        values, vectors = np.linalg.eigh(_modulus(last) - _modulus(first))
+        delayed = vectors[:, values > negligible * np.abs(values).max()]
+        projectors.append(delayed @ delayed.T)
+        blocks = blocks[:-1] + (blocks[1:] - blocks[:-1]) @ projectors[-1]
+    return blocks[0], projectors[::-1]
+
+
+def multiply_stages(constant: Any, projectors: Any) -> Any:
+    """The inverse of `peel`, for NumPy and JAX alike."""
+    xp = constant.__array_namespace__()
+    blocks = constant[None]
+    for projector in projectors:
+        delayed = (blocks[..., None] * projector).sum(axis=-2)
+        zero = xp.zeros_like(blocks[:1])
+        blocks = xp.concatenate([blocks - delayed, zero]) + xp.concatenate([zero, delayed])
+    return blocks
+
+
+def _modulus(block: np.ndarray) -> np.ndarray:
+    _, values, rows = np.linalg.svd(block, full_matrices=False)
+    return rows.T * values @ rows

@@ -1,0 +1,85 @@
+"""SA4, and the paper's ways to it from a factor of its product filter.
+
+Several of the printed formulas do not give the printed results. These are the corrected forms,
+and docs/paper.md lists the differences.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jmsf.arrays import matmul
+from jmsf.polynomial import as_polynomial
+
+T = 4 + 15**0.5
+
+_MIRROR_SIGNS = np.array([[1, -1], [-1, 1]], np.int8)  # S A S, entry by entry
+
+
+class Errors(NamedTuple):
+    """The paper's measures: the largest absolute error, and the mean of the squared errors."""
+
+    mae: Array
+    mse: Array
+
+
+def sa4_lowpass(t: Any = T) -> Any:
+    """The lowpass filter of the SA4 family, in NumPy unless `t` is a JAX value."""
+    ones = np.array([[[1, 0], [1, 0]], [[0, 0], [0, 0]], [[0, 0], [0, 0]], [[1, 0], [-1, 0]]])
+    linear = np.array([[[0, 1], [0, -1]], [[0, 1], [0, 1]], [[0, -1], [0, 1]], [[0, -1], [0, -1]]])
+    square = np.array([[[0, 0], [0, 0]], [[1, 0], [-1, 0]], [[1, 0], [1, 0]], [[0, 0], [0, 0]]])
+    return (t * linear + t**2 * square + ones) / (2**0.5 * (1 + t**2))
+
+
+def approximate_sa4(factor: ArrayLike) -> Array:
+    """H(1): swap the columns of a Bauer factor, and average its magnitudes into symmetry."""
+    swapped = _four_taps(factor)[..., ::-1]
+    magnitudes = (abs(swapped) + abs(swapped[..., ::-1, :, :])).mean(axis=-2, keepdims=True) / 2
+    signed = jnp.sign(swapped) * magnitudes
+    is_odd = np.arange(4)[:, None, None] % 2 == 1
+    return jnp.where(is_odd, signed, _mirrored(signed))
+
+
+def closed_form_angle(factor: ArrayLike) -> Array:
+    """The angle of the postfactor that takes a factor to SA4, in radians."""
+    taps = _four_taps(factor)
+    sums = abs((taps[..., :2, :, :] + taps[..., 2:, :, :]).sum(axis=-2)).sum(axis=-2)
+    even, odd = jnp.moveaxis(jnp.minimum(sums / 2**0.5, 1), -1, 0)
+    return (jnp.arccos(even) + jnp.arcsin(odd)) / 2
+
+
+def apply_angle(factor: ArrayLike, angle: ArrayLike | None = None) -> Array:
+    """H(2): the factor times the reflection `[[cos, sin], [sin, -cos]]`, by default closed-form."""
+    theta = closed_form_angle(factor) if angle is None else jnp.asarray(angle)
+    cos, sin = jnp.cos(theta), jnp.sin(theta)
+    reflection = jnp.stack([jnp.stack([cos, sin], -1), jnp.stack([sin, -cos], -1)], -2)
+    return matmul(_four_taps(factor), reflection[..., None, :, :])
+
+
+def exact_sa4(factor: ArrayLike) -> Array:
+    """H(3): H(2) with the magnitudes of mirrored taps averaged."""
+    taps = apply_angle(factor)
+    return jnp.sign(taps) * (abs(taps) + abs(taps[..., ::-1, :, :])) / 2
+
+
+def filter_errors(found: ArrayLike, true: ArrayLike) -> Errors:
+    """MAE and MSE over all the coefficients, per filter."""
+    difference = abs(as_polynomial(found, "found")[0] - as_polynomial(true, "true")[0])
+    return Errors(difference.max(axis=(-3, -2, -1)), (difference**2).mean(axis=(-3, -2, -1)))
+
+
+def _mirrored(taps: Array) -> Array:
+    return _MIRROR_SIGNS * taps[..., ::-1, :, :]
+
+
+def _four_taps(factor: ArrayLike) -> Array:
+    taps, _ = as_polynomial(factor, "factor")
+    if taps.shape[-3:] != (4, 2, 2) or jnp.iscomplexobj(taps):
+        raise ValueError(
+            f"The paper's closed forms need a real factor of shape (..., 4, 2, 2), not "
+            f"{taps.dtype} of shape {taps.shape}. For others use optimize_postfactor."
+        )
+    return taps
