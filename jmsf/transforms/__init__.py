@@ -1,0 +1,1 @@
+"""Multiwavelet transforms, thresholding and denoising."""

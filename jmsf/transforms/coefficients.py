@@ -1,0 +1,79 @@
+"""The result of a decomposition."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from jmsf.transforms.strips import Bands
+
+_PLANE_KEYS = ("da", "ad", "dd")  # horizontal, vertical and diagonal details
+
+
+class Origin(NamedTuple):
+    """What reconstruction has to know about the decomposition."""
+
+    shape: tuple[int, ...]
+    axes: tuple[int, ...]
+    mode: str
+    prefilter: str | None  # if it was not the bank's own
+    bank: tuple[str, int, int]  # name, r and taps
+
+
+class Coefficients(eqx.Module):
+    """`[approximation, coarsest details, ..., finest details]`, indexed like PyWavelets' list.
+
+    A level's details are an array from `wavedec`, a tuple (horizontal, vertical, diagonal) from
+    `wavedec2`, and a dict from `wavedecn`. Along a transformed axis the r components of each
+    vector are adjacent, so `band[c::r]` is component c.
+
+    The bands are the only leaves, and `jax.tree.map` edits them. The signal's shape, the mode
+    and the prefilter travel with them.
+    """
+
+    levels: tuple[Any, ...]
+    origin: Origin = eqx.field(static=True)
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The transformed axes of the bands, which under `vmap` gain or lose leading ones."""
+        gained = np.ndim(self.levels[0]) - len(self.origin.shape)
+        return tuple(axis + gained for axis in self.origin.axes)
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        """The signal's length along each of them."""
+        return tuple(self.origin.shape[axis] for axis in self.origin.axes)
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.levels)
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return list(self.levels)[index]
+
+    def replace(self, levels: Sequence[Any]) -> "Coefficients":
+        """New bands, with everything else as it is here."""
+        return dataclasses.replace(self, levels=tuple(levels))
+
+
+def as_bands(details: Any) -> Bands:
+    """One level's details in any of their three forms, as a dict."""
+    if isinstance(details, Mapping):
+        return dict(details)
+    if isinstance(details, tuple | list) and len(details) == len(_PLANE_KEYS):
+        return dict(zip(_PLANE_KEYS, details, strict=True))
+    return {"d": details}
+
+
+def in_form(bands: Bands, form: type) -> Any:
+    """The inverse of `as_bands`, where `form` is `dict`, `tuple` or an array type."""
+    if issubclass(form, Mapping):
+        return bands
+    return (
+        tuple(bands[key] for key in _PLANE_KEYS) if issubclass(form, tuple | list) else bands["d"]
+    )

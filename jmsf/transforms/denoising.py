@@ -1,0 +1,196 @@
+"""Remove white Gaussian noise from signals and images."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jmsf.arrays import as_array, as_count, check_finite, matmul
+from jmsf.banks import catalog
+from jmsf.banks.catalog import BankLike
+from jmsf.banks.filter_bank import FilterBank
+from jmsf.transforms.coefficients import Coefficients
+from jmsf.transforms.decomposition import Axes, choose_level, normalize_axes, wavedecn
+from jmsf.transforms.noise import band_variance, estimate_sigma
+from jmsf.transforms.reconstruction import waverecn
+from jmsf.transforms.thresholding import as_magnitude, map_details, threshold
+
+METHODS = ("wiener", "vector_hard")
+
+_DEFAULT_LEVELS = 5
+_MARGIN = 16  # mirrored samples, which keep opposite edges apart under periodization
+
+# Chosen by experiments/benchmarks/tune_denoiser.py, on images that no benchmark reports.
+_PILOT_WINDOW = 3
+_PILOT_THRESHOLD = 2.0
+_PILOT_SHARPNESS = 2
+_NEIGHBOUR_SHARE = 0.2
+
+
+def denoise(
+    y: ArrayLike,
+    sigma: ArrayLike | None = None,
+    *,
+    bank: BankLike = "sa4",
+    method: str = "wiener",
+    level: int | None = None,
+    shifts: int | None = None,
+    axes: Axes = None,
+    channel_axis: int | None = None,
+) -> Array:
+    """An estimate of the clean signal or image, in floating point and on the scale of `y`.
+
+    Args:
+        y: The noisy data.
+        sigma: The noise's standard deviation, by default estimated from `y`.
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        method: "wiener" makes a first estimate by shrinking each coefficient by the energy around
+            it, and uses that to Wiener-filter `y`. "vector_hard" is the paper's threshold.
+        level: The number of levels, by default up to 5.
+        shifts: How many shifted copies to average: 16 for "wiener" and 1 for "vector_hard" by
+            default. Time grows with it, and memory does not.
+        axes: The axes along which `y` varies smoothly, by default all but the channel axis. Any
+            others are batch axes.
+        channel_axis: An axis of colours, which are decorrelated first. By default the last of
+            three axes, if it has at most 4 entries and `axes` is not given.
+    """
+    noisy, bank = as_array(y, "y"), catalog.bank(bank)
+    check_finite(noisy, "y")
+    if jnp.iscomplexobj(noisy):
+        raise ValueError("y is complex. Denoise its real and imaginary parts separately.")
+    if method not in METHODS:
+        raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}.")
+    axes, channel_axis = _layout(noisy.shape, axes, channel_axis)
+    length = min(noisy.shape[axis] for axis in axes)
+    if level is None:
+        level = min(_DEFAULT_LEVELS, max(length.bit_length() - 3, 1))
+    level = choose_level(level, length, bank)
+    shifts = (16 if method == "wiener" else 1) if shifts is None else as_count(shifts, "shifts")
+
+    if sigma is None:
+        sigma = jnp.expand_dims(estimate_sigma(noisy, axes=axes), axes)
+        sigma = sigma if channel_axis is None else sigma.mean(channel_axis, keepdims=True)
+    elif np.ndim(sigma):
+        raise ValueError(f"sigma must be one number, not an array of shape {np.shape(sigma)}.")
+    scale = as_magnitude(sigma, "sigma").astype(noisy.dtype)
+    return _denoise(noisy, scale, bank, method, level, shifts, axes, channel_axis)
+
+
+def _layout(
+    shape: tuple[int, ...], axes: Axes, channel_axis: int | None
+) -> tuple[tuple[int, ...], int | None]:
+    if channel_axis is not None:
+        (channel_axis,) = normalize_axes(channel_axis, shape)
+    elif axes is None and len(shape) == 3 and shape[-1] <= 4:
+        channel_axis = 2
+    if axes is None:
+        axes = [axis for axis in range(len(shape)) if axis != channel_axis]
+    found = normalize_axes(axes, shape)
+    if channel_axis in found:
+        raise ValueError(f"Axis {channel_axis} cannot be both in axes and the channel axis.")
+    return tuple(axis for axis in found if shape[axis] > 1) or found, channel_axis
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6, 7))
+def _denoise(
+    y: Array,
+    sigma: Array,
+    bank: FilterBank,
+    method: str,
+    level: int,
+    shifts: int,
+    axes: tuple[int, ...],
+    channel_axis: int | None,
+) -> Array:
+    # In units of sigma, and with the transformed axes last, where they are fastest.
+    unit = jnp.where(sigma > 0, sigma, 1)
+    last = tuple(range(y.ndim - len(axes), y.ndim))
+    noisy = jnp.moveaxis(_mix_colours(y / unit, channel_axis, forward=True), axes, last)
+    if method == "wiener":
+        clean = _wiener(noisy, bank, level, shifts, last)
+    else:
+        clean = _spin(lambda coeffs: threshold(coeffs, bank, 1), bank, level, shifts, last, noisy)
+    clean = _mix_colours(jnp.moveaxis(clean, last, axes), channel_axis, forward=False)
+    return jnp.where(sigma > 0, clean * unit, y)
+
+
+def _mix_colours(image: Array, axis: int | None, forward: bool) -> Array:
+    """An orthonormal DCT across the channels, which leaves white noise white."""
+    if axis is None:
+        return image
+    count = image.shape[axis]
+    basis = np.cos(np.pi / count * np.outer(np.arange(count) + 0.5, np.arange(count)))
+    basis = (basis / np.linalg.norm(basis, axis=0)).astype(image.dtype)
+    mixed = matmul(jnp.moveaxis(image, axis, -1), basis if forward else basis.T)
+    return jnp.moveaxis(mixed, -1, axis)
+
+
+def _wiener(y: Array, bank: FilterBank, level: int, shifts: int, axes: tuple[int, ...]) -> Array:
+    def by_neighbourhood(band: Array, covariances: list[Array]) -> Array:
+        energy = _local_mean(band**2 / band_variance(band, covariances, axes), axes)
+        return band * (
+            1 - (_PILOT_THRESHOLD / jnp.maximum(energy, _PILOT_THRESHOLD)) ** _PILOT_SHARPNESS
+        )
+
+    def by_pilot(band: Array, covariances: list[Array], pilot: Array) -> Array:
+        energy = pilot**2 / band_variance(band, covariances, axes)
+        energy = (1 - _NEIGHBOUR_SHARE) * energy + _NEIGHBOUR_SHARE * _local_mean(energy, axes)
+        return band * (1 - 1 / (1 + energy))
+
+    def stage(shrink: Callable[..., Array], *signals: Array) -> Array:
+        return _spin(
+            functools.partial(map_details, shrink, bank), bank, level, shifts, axes, *signals
+        )
+
+    block = bank.r << level
+    margins = [(0, 0)] * axes[0]
+    margins += [(_MARGIN, _MARGIN + -(y.shape[axis] + 2 * _MARGIN) % block) for axis in axes]
+    padded = jnp.pad(y, margins, mode="symmetric")
+    clean = stage(by_pilot, padded, stage(by_neighbourhood, padded))
+    return lax.dynamic_slice(clean, [before for before, _ in margins], y.shape)
+
+
+def _local_mean(energy: Array, axes: tuple[int, ...]) -> Array:
+    reach = _PILOT_WINDOW // 2
+    for axis in axes:
+        widths = [(reach, reach) if other == axis else (0, 0) for other in range(energy.ndim)]
+        padded, length = jnp.pad(energy, widths, mode="wrap"), energy.shape[axis]
+        shifted = [lax.slice_in_dim(padded, k, k + length, axis=axis) for k in range(_PILOT_WINDOW)]
+        energy = functools.reduce(jnp.add, shifted) / _PILOT_WINDOW
+    return energy
+
+
+def _spin(
+    shrink: Callable[..., Coefficients],
+    bank: FilterBank,
+    level: int,
+    shifts: int,
+    axes: tuple[int, ...],
+    *signals: Array,
+) -> Array:
+    """Shrink the coefficients of shifted copies, one at a time, and average the results."""
+
+    def add_shift(index: Array, total: Array) -> Array:
+        offsets = _offsets(index, len(axes))
+        moved = (jnp.roll(signal, offsets, axes) for signal in signals)
+        coeffs = shrink(*(wavedecn(x, bank, "periodization", level, axes) for x in moved))
+        return total + jnp.roll(waverecn(coeffs, bank), [-offset for offset in offsets], axes)
+
+    return lax.fori_loop(0, shifts, add_shift, jnp.zeros_like(signals[0])) / shifts
+
+
+def _offsets(index: Array, dimensions: int) -> list[Array]:
+    """Shifts that cover every phase of the finest level first, and spread over coarser ones.
+
+    Each axis takes the base-4 digits of the index, rotated by the axis's own number of places.
+    """
+    cycle = 4**dimensions
+    low, high = index % cycle, index // cycle
+    return [
+        low // 4**axis + low % 4**axis * 4 ** (dimensions - axis) + 4 * (2 * axis + 1) * high
+        for axis in range(dimensions)
+    ]

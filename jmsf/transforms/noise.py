@@ -1,0 +1,86 @@
+"""White noise as each subband sees it, and measures of noise."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jmsf.arrays import as_array, as_count, check_finite, einsum, matmul
+from jmsf.banks import catalog
+from jmsf.banks.catalog import BankLike
+from jmsf.banks.steps import equivalent_filters
+from jmsf.transforms.decomposition import Axes, normalize_axes, wavedecn
+
+_MEDIAN_OF_ABS_NORMAL = 0.6744897501960817
+
+Covariances = dict[str, Array]
+
+
+def noise_covariances(bank: BankLike, level: int) -> list[Covariances]:
+    """The r x r covariance that unit white noise has in the vectors of each level, finest first.
+
+    Each level has one for "a" and one for "d". A band in several dimensions has the Kronecker
+    product of those in its key.
+    """
+    levels = equivalent_filters(catalog.bank(bank), as_count(level, "level"))
+    return [
+        {
+            key: matmul(rows, rows.T)
+            for key, rows in zip("ad", jnp.split(f.analysis, 2), strict=True)
+        }
+        for f in levels
+    ]
+
+
+def band_variance(band: Array, covariances: list[Array], axes: tuple[int, ...]) -> Array:
+    """The variance of each coefficient under unit noise, to broadcast against the band."""
+    factors = []
+    for axis, covariance in zip(axes, covariances, strict=True):
+        along = jnp.tile(jnp.diagonal(covariance), band.shape[axis] // len(covariance))
+        factors.append(jnp.expand_dims(along, range(1, band.ndim - axis)))
+    return functools.reduce(jnp.multiply, factors).astype(band.real.dtype)
+
+
+def vector_energy(band: Array, covariances: list[Array], axes: tuple[int, ...]) -> Array:
+    """`v^T Cov^-1 v` for each vector or block of vectors, repeated for each of its entries."""
+
+    def per_vector(array: Array, axis: int, matrix: Array) -> Array:
+        vectors = array.reshape(*array.shape[:axis], -1, len(matrix), *array.shape[axis + 1 :])
+        mixed = einsum(
+            "ab,b...->a...", matrix.astype(array.dtype), jnp.moveaxis(vectors, axis + 1, 0)
+        )
+        return jnp.moveaxis(mixed, 0, axis + 1).reshape(array.shape)
+
+    for axis, covariance in zip(axes, covariances, strict=True):
+        # An oversampling prefilter can leave a direction without any noise.
+        ridge = jnp.finfo(covariance.dtype).eps * jnp.trace(covariance) * jnp.eye(len(covariance))
+        band = per_vector(band, axis, jnp.linalg.inv(jnp.linalg.cholesky(covariance + ridge)))
+    energy = abs(band) ** 2
+    for axis, covariance in zip(axes, covariances, strict=True):
+        energy = per_vector(energy, axis, jnp.ones_like(covariance))
+    return energy
+
+
+def estimate_sigma(y: ArrayLike, *, axes: Axes = None) -> Array:
+    """The standard deviation of white noise in `y`, from the median of its finest details.
+
+    Axes that are not in `axes` get an estimate each. Exactly flat regions are left out.
+    """
+    signal = as_array(y, "y")
+    check_finite(signal, "y")
+    axes = normalize_axes(axes, signal.shape)
+    varying = tuple(axis for axis in axes if signal.shape[axis] > 1) or axes
+    finest = abs(wavedecn(signal, "sa4", "periodization", 1, varying)[1]["d" * len(varying)])
+    flat = finest <= 16 * jnp.finfo(signal.dtype).eps * abs(signal).max(axes, keepdims=True)
+    median = jnp.nanmedian(jnp.where(flat, jnp.nan, finest), axes)
+    # Where nearly everything is flat, what remains is edges and not noise.
+    return jnp.where(flat.mean(axes) > 0.75, 0, median) / _MEDIAN_OF_ABS_NORMAL
+
+
+def psnr(reference: ArrayLike, estimate: ArrayLike, *, peak: float = 255) -> Array:
+    """The peak signal-to-noise ratio in dB, `10 log10(peak^2 / mean squared error)`."""
+    true, found = as_array(reference, "reference"), as_array(estimate, "estimate")
+    if true.shape != found.shape:
+        raise ValueError(f"reference has shape {true.shape} but estimate has {found.shape}.")
+    return -10 * jnp.log10((abs((true - found) / peak) ** 2).mean())

@@ -1,0 +1,70 @@
+"""Run one level of a transform over strips of rows, which stay in a CPU's cache.
+
+Whole, a large image spends most of its time faulting in fresh memory for intermediate arrays.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Bands = dict[str, Array]
+
+_STRIP_ENTRIES = 2**18
+
+
+class Rows(NamedTuple):
+    """Output block m along the first axis reads input blocks `m ... m + halo`."""
+
+    blocks: int
+    halo: int = 0
+    rows_in: int = 1  # per block
+    rows_out: int = 1
+
+
+def in_strips(
+    function: Callable[[Bands], Bands],
+    bands: Bands,
+    borders: dict[str, tuple[Array, Array]],
+    rows: Rows,
+) -> Bands:
+    """Apply `function` to the bands, each with its borders attached along the first axis."""
+    entries = sum(band.size for band in bands.values())
+    strips = min(entries // _STRIP_ENTRIES, rows.blocks // max(4 * rows.halo, 1))
+    flat = all(band.ndim == 1 for band in bands.values())
+    if strips < 2 or flat or jax.default_backend() != "cpu":
+        return function(
+            {key: jnp.concatenate([borders[key][0], bands[key], borders[key][1]]) for key in bands}
+        )
+    height = -(-rows.blocks // strips)
+
+    def strip_from(block: Array | int) -> Bands:
+        places = block * rows.rows_in + jnp.arange((height + rows.halo) * rows.rows_in)
+        return function({key: _read(bands[key], *borders[key], places) for key in bands})
+
+    def write(index: Array, outputs: Bands) -> Bands:
+        block = jnp.minimum(index * height, rows.blocks - height)  # the last strip may overlap
+        return {
+            key: lax.dynamic_update_slice_in_dim(outputs[key], strip, block * rows.rows_out, 0)
+            for key, strip in strip_from(block).items()
+        }
+
+    blank = {
+        key: jnp.zeros((rows.blocks * rows.rows_out, *strip.shape[1:]), strip.dtype)
+        for key, strip in jax.eval_shape(strip_from, 0).items()
+    }
+    return lax.fori_loop(0, strips, write, blank)
+
+
+def _read(band: Array, before: Array, after: Array, places: Array) -> Array:
+    """Rows of the three arrays end to end, without joining them."""
+    own = places - len(before)
+    inner = jnp.take(band, own, axis=0, mode="clip")
+    if not len(before) + len(after):
+        return inner
+    outer = jnp.concatenate([before, after])
+    outer = jnp.take(outer, jnp.where(own < 0, places, places - len(band)), axis=0, mode="clip")
+    inside = (own >= 0) & (own < len(band))
+    return jnp.where(jnp.expand_dims(inside, range(1, band.ndim)), inner, outer)
