@@ -1,9 +1,78 @@
+"""Matrix spectral factorization and multiwavelet design in JAX."""
+
+from jmsf import analysis, design, io, plot
+from jmsf.banks.catalog import bank, bank_names
+from jmsf.banks.completion import complete
+from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.factorization.bauer import Bauer
 from jmsf.factorization.doubling import Doubling
 from jmsf.factorization.factorize import factorize
 from jmsf.factorization.schur import Schur
+from jmsf.factorization.sharding import factorize_sharded
 from jmsf.factorization.solution import FactorizationError, Solution, Status
-from jmsf.factorization.zeros import circle_zeros
-from jmsf.polynomial import product_filter
-from jmsf.factorization.spectrum import factorize_spectrum, from_spectrum
+from jmsf.factorization.spectrum import SpectrumSolution, factorize_spectrum, from_spectrum
 from jmsf.factorization.wilson import Wilson
+from jmsf.factorization.zeros import circle_zeros
+from jmsf.polynomial import (
+    determinant_zeros,
+    evaluate,
+    evaluate_product,
+    from_autocovariance,
+    from_two_sided,
+    is_half_band,
+    product_filter,
+    residual,
+)
+from jmsf.transforms.coefficients import Coefficients
+from jmsf.transforms.decomposition import wavedec, wavedec2, wavedecn
+from jmsf.transforms.denoising import denoise
+from jmsf.transforms.noise import estimate_sigma, noise_covariances, psnr
+from jmsf.transforms.reconstruction import waverec, waverec2, waverecn
+from jmsf.transforms.thresholding import threshold
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Bauer",
+    "Coefficients",
+    "Doubling",
+    "FactorizationError",
+    "FilterBank",
+    "Prefilter",
+    "Schur",
+    "Solution",
+    "SpectrumSolution",
+    "Status",
+    "Wilson",
+    "analysis",
+    "bank",
+    "bank_names",
+    "circle_zeros",
+    "complete",
+    "denoise",
+    "design",
+    "determinant_zeros",
+    "estimate_sigma",
+    "evaluate",
+    "evaluate_product",
+    "factorize",
+    "factorize_sharded",
+    "factorize_spectrum",
+    "from_autocovariance",
+    "from_spectrum",
+    "from_two_sided",
+    "io",
+    "is_half_band",
+    "noise_covariances",
+    "plot",
+    "product_filter",
+    "psnr",
+    "residual",
+    "threshold",
+    "wavedec",
+    "wavedec2",
+    "wavedecn",
+    "waverec",
+    "waverec2",
+    "waverecn",
+]

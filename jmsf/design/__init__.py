@@ -1,0 +1,22 @@
+"""From a spectral factor to a filter with the properties one wants."""
+
+from jmsf.banks.sa4 import apply_angle, approximate_sa4, closed_form_angle, exact_sa4, filter_errors
+from jmsf.design import losses
+from jmsf.design.lattice import BankDesign, optimize_bank
+from jmsf.design.postfactor import Postfactor, PostfactorDesign, optimize_postfactor
+from jmsf.design.reflection import reflect_zeros
+
+__all__ = [
+    "BankDesign",
+    "Postfactor",
+    "PostfactorDesign",
+    "apply_angle",
+    "approximate_sa4",
+    "closed_form_angle",
+    "exact_sa4",
+    "filter_errors",
+    "losses",
+    "optimize_bank",
+    "optimize_postfactor",
+    "reflect_zeros",
+]

@@ -1,0 +1,214 @@
+"""Differentiable losses, each of a lowpass filter or a bank. Add them, and scale them by numbers.
+
+Those that concern the signal's own samples look through a prefilter: the one named, else the
+bank's, and for a bare lowpass filter none.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array, lax
+
+from jmsf.analysis import gain
+from jmsf.arrays import as_count, einsum, matmul
+from jmsf.banks import catalog
+from jmsf.banks.filter_bank import FilterBank, Prefilter, as_filter
+from jmsf.banks.steps import equivalent_filters, refine
+from jmsf.design.postfactor import mirrored
+
+__all__ = [
+    "Loss",
+    "balancing",
+    "coding_gain",
+    "distance",
+    "gmp",
+    "smoothness",
+    "stopband_energy",
+    "sum_rules",
+    "symmetry",
+]
+
+
+@dataclasses.dataclass(frozen=True)
+class Loss:
+    """Wraps a function, so that it adds to other losses and scales."""
+
+    function: Callable[[Any], Array]
+
+    def __call__(self, filters: Any) -> Array:
+        return self.function(filters)
+
+    def __add__(self, other: Callable[[Any], Array] | float) -> "Loss":
+        return Loss(lambda x: self(x) + (other(x) if callable(other) else other))
+
+    def __mul__(self, weight: float) -> "Loss":
+        return Loss(lambda x: weight * self(x))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+def distance(target: Any) -> Loss:
+    """The squared distance of the lowpass filter from that of `target`, a filter, bank or name."""
+    wanted = _lowpass(target)
+
+    def loss(filters: Any) -> Array:
+        if (lowpass := _lowpass(filters)).shape != wanted.shape:
+            raise ValueError(f"The target has shape {wanted.shape}, the filter {lowpass.shape}.")
+        return ((lowpass - wanted) ** 2).sum()
+
+    return Loss(loss)
+
+
+def symmetry(signs: Sequence[int] | None = None) -> Loss:
+    """Zero if the scaling functions have these parities about the middle, by default +, -, ..."""
+    return Loss(lambda x: ((_lowpass(x) - mirrored(_lowpass(x), signs)) ** 2).sum())
+
+
+def sum_rules(order: int = 1) -> Loss:
+    """Zero if the approximation order is at least `order`."""
+    order = as_count(order, "order")
+
+    def loss(filters: Any) -> Array:
+        lowpass = _lowpass(filters)
+        return _least_misfit(_sum_rule_system(lowpass, order), lowpass.shape[-1])
+
+    return Loss(loss)
+
+
+def balancing(order: int = 1, *, prefilter: Prefilter | str | None = None) -> Loss:
+    """Zero if an orthogonal bank is balanced to `order`: the sum rules hold for sampled signals."""
+    order = as_count(order, "order")
+
+    def loss(filters: Any) -> Array:
+        bank = _bank(filters, prefilter)
+        pre = bank.prefilter.pre
+        places = np.arange(len(pre))[:, None] + np.arange(pre.shape[-1]) / pre.shape[-1]
+        series = einsum("atp,trp->ar", _taylor(places.mean() - places, order, pre.dtype), pre)
+        series /= jnp.linalg.norm(series[0])
+        # The sum rules' vectors must be this series times a scalar one.
+        multiples = [jnp.pad(series[: order - a], ((a, 0), (0, 0))).ravel() for a in range(order)]
+        return _least_misfit(matmul(jnp.stack(multiples), _sum_rule_system(bank.lowpass, order)), 1)
+
+    return Loss(loss)
+
+
+def gmp(*, prefilter: Prefilter | str | None = None) -> Loss:
+    """Zero if the good multifilter properties hold to order (1, 1, 1)."""
+
+    def loss(filters: Any) -> Array:
+        bank = _bank(filters, prefilter)
+        low, high = jnp.split(equivalent_filters(bank, 1)[0].analysis, 2)
+        at_zero = low.sum(axis=1) - 2**0.5 * bank.prefilter.pre.sum(axis=(0, 2))
+        at_pi = low[:, ::2].sum(axis=1) - low[:, 1::2].sum(axis=1)
+        return (at_zero**2 + at_pi**2 + high.sum(axis=1) ** 2).sum()
+
+    return Loss(loss)
+
+
+def stopband_energy(
+    edge: float = 0.75 * math.pi, *, prefilter: Prefilter | str | None = None
+) -> Loss:
+    """The energy of the scalar lowpass filters from `edge` to pi, in radians per sample."""
+    if not 0 <= edge < math.pi:
+        raise ValueError(f"edge must lie from 0 to below pi, not {edge!r}.")
+
+    def loss(filters: Any) -> Array:
+        low, _ = jnp.split(equivalent_filters(_bank(filters, prefilter), 1)[0].analysis, 2)
+        lags, share = np.arange(low.shape[1]), edge / math.pi
+        weights = scipy.linalg.toeplitz((lags == 0) - share * np.sinc(share * lags))
+        return (matmul(low, weights.astype(low.dtype)) * low).sum()
+
+    return Loss(loss)
+
+
+def coding_gain(
+    level: int = 5, *, correlation: float = 0.95, prefilter: Prefilter | str | None = None
+) -> Loss:
+    """Minus the coding gain in dB.
+
+    A bare lowpass filter fixes only the total variance of each level's details. For one, this
+    takes that to be spread evenly over the r channels, and so is a lower bound on the gain.
+    """
+    level = as_count(level, "level")
+
+    def loss(filters: Any) -> Array:
+        bank = _bank(filters, prefilter)
+        if _is_bank(filters):
+            return -gain.coding_gain(bank, level, correlation=correlation)
+        total, finer = jnp.zeros(()), jnp.ones(bank.r)
+        for analysis, _, hop in equivalent_filters(bank, level):
+            coarser = gain.variances(analysis[: bank.r], correlation)
+            total += bank.r * jnp.log10(2 * finer.mean() - coarser.mean()) / hop
+            finer = coarser
+        return 10 * (total + jnp.log10(finer).sum() / hop)
+
+    return Loss(loss)
+
+
+def smoothness(level: int = 5) -> Loss:
+    """Minus the rate at which second differences die out over `level` steps of the cascade.
+
+    As `level` grows this tends to minus the Sobolev exponent, where that is below 2.
+    """
+    level = as_count(level, "level")
+
+    def loss(filters: Any) -> Array:
+        lowpass = _lowpass(filters)
+        cascade = lowpass.swapaxes(0, 1)
+        for depth in range(1, level):
+            cascade = refine(lowpass, cascade, 2**depth)
+        differences = jnp.diff(jnp.pad(cascade, ((0, 0), (2, 2), (0, 0))), 2, axis=1)
+        return jnp.log2((differences**2).sum() / (cascade**2).sum()) / (2 * level)
+
+    return Loss(loss)
+
+
+def _is_bank(filters: Any) -> bool:
+    return isinstance(filters, FilterBank | str) or hasattr(filters, "filter_bank")
+
+
+def _lowpass(filters: Any) -> Array:
+    return catalog.bank(filters).lowpass if _is_bank(filters) else as_filter(filters, "lowpass")
+
+
+def _bank(filters: Any, prefilter: Prefilter | str | None) -> FilterBank:
+    """A bare lowpass filter becomes a bank with a zero highpass filter."""
+    if not _is_bank(filters):
+        lowpass = _lowpass(filters)
+        identity = jnp.eye(lowpass.shape[-1], dtype=lowpass.dtype)[None]
+        filters = FilterBank(lowpass, 0 * lowpass, prefilter=Prefilter(identity, identity))
+    return catalog.bank(filters, prefilter=prefilter)
+
+
+def _taylor(places: np.ndarray, order: int, dtype: np.dtype) -> np.ndarray:
+    return np.stack([places**a / math.factorial(a) for a in range(order)]).astype(dtype)
+
+
+def _sum_rule_system(lowpass: Array, order: int) -> Array:
+    """The matrix that annihilates `[y_0 ... y_{order-1}]` when those satisfy the sum rules."""
+    taps, r, _ = lowpass.shape
+    signs = ((-1) ** np.arange(taps)).astype(lowpass.dtype)[:, None, None]
+    both = jnp.concatenate([lowpass, signs * lowpass], axis=2) / 2**0.5
+    moments = einsum(
+        "ak,kij->aij", _taylor(np.arange(taps) - (taps - 1) / 2, order, both.dtype), both
+    )
+    rows = [
+        jnp.pad(2**i * moments[: order - i], ((i, 0), (0, 0), (0, 0))).at[i, :, :r].add(-jnp.eye(r))
+        for i in range(order)
+    ]
+    return jnp.stack(rows).swapaxes(1, 2).reshape(order * r, -1)
+
+
+def _least_misfit(system: Array, leading: int) -> Array:
+    """The least `|y system|^2` over rows `y` whose `leading` first entries form a unit vector."""
+    # At the minimum the derivative through y vanishes, so y counts as a constant.
+    first, rest = jnp.split(lax.stop_gradient(system), [leading])
+    follow = -matmul(first, jnp.linalg.pinv(rest))
+    head = jnp.linalg.svd(first + matmul(follow, rest))[0][:, -1]
+    return (matmul(jnp.concatenate([head, matmul(head, follow)]), system) ** 2).sum()

@@ -1,0 +1,94 @@
+"""Polynomial postfactors, which reach the factors of P that are not minimum phase."""
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array
+from jax.typing import ArrayLike
+
+from jmsf.arrays import adjoint, as_array, as_numpy, check_finite
+from jmsf.factorization.degenerate.newton import product
+from jmsf.polynomial import as_host_polynomial, determinant_zeros, restore_form
+
+_REACH = 1e-2  # how roughly a zero may be given
+
+
+def reflect_zeros(H: ArrayLike, zeros: ArrayLike, *, direction: ArrayLike | None = None) -> Array:
+    """Another factor of the same product filter, with each of these zeros moved to `1 / conj(z)`.
+
+    `zeros` are among `jmsf.determinant_zeros(H)`, to two digits or more. One at the origin goes to
+    infinity. For a real `H`, the conjugate of a complex zero moves with it, listed or not. List a
+    multiple zero as often as it should move. Runs on the host.
+
+    The result is unique up to a constant postfactor, unless `H` loses more than one rank at a
+    zero. Then `direction`, a vector of size r, picks the combination of columns that is changed.
+    For the origin, `optimize_postfactor(delays=...)` searches for it.
+    """
+    given = as_array(H, "H")
+    factor = as_host_polynomial(given, "H")
+    real = np.isrealobj(factor)
+    tolerance = float(jnp.finfo(given.dtype).eps) ** 0.75
+    waiting = list(np.atleast_1d(as_numpy(zeros, "zeros")).astype(complex).ravel())
+    check_finite(waiting, "zeros")
+    r = factor.shape[-1]
+    preferred = np.eye(r)[-1] if direction is None else as_numpy(direction, "direction")
+    if preferred.shape != (r,):
+        raise ValueError(f"direction must have shape ({r},), not {preferred.shape}.")
+    scale = np.abs(factor).max(axis=(0, 2), keepdims=True)
+    start = factor = factor / np.where(scale == 0, 1, scale)
+    while waiting:
+        zero = _locate(factor, waiting.pop(0), tolerance)
+        factor = _reflect(factor, zero, preferred, tolerance)
+        if real and zero.imag:
+            factor = _make_real(_reflect(factor, zero.conjugate(), preferred, tolerance))
+            partners = [i for i, z in enumerate(waiting) if abs(z - zero.conjugate()) < _REACH]
+            waiting = [z for i, z in enumerate(waiting) if i not in partners[:1]]
+    if np.abs(product(factor) - product(start)).max() > tolerance**0.5:
+        raise ValueError("These zeros cannot be reflected accurately: they are multiple or close.")
+    return restore_form(jnp.asarray(factor * scale, given.dtype), given.ndim == 1)
+
+
+def _value(factor: np.ndarray, z: complex) -> np.ndarray:
+    """`H(z)` outside the circle and `z^n H(z)` inside, so that no power is large."""
+    powers = np.arange(len(factor))
+    return np.tensordot(z ** powers[::-1] if abs(z) <= 1 else z**-powers, factor, 1)
+
+
+def _locate(factor: np.ndarray, guess: complex, tolerance: float) -> complex:
+    """The zero that `guess` stands for."""
+    known = determinant_zeros(factor)
+    distances = np.abs(known - guess)
+    if not (distances <= _REACH * max(abs(guess), 1)).any():
+        listed = np.array2string(known, precision=3)
+        raise ValueError(f"{guess:.4g} is not a zero of det H, whose zeros are {listed}.")
+    nearest = known[distances.argmin()]
+    # Rounding scatters a multiple zero, but leaves the mean of its cluster in place.
+    cluster = known[np.abs(known - nearest) <= 1e-3]
+    for zero in (0 * guess, cluster.mean(), nearest):
+        smallest = np.linalg.svd(_value(factor, zero), compute_uv=False)[-1]
+        if smallest <= tolerance and abs(zero - nearest) <= _REACH:
+            break
+    return float(zero.real) if abs(zero.imag) <= tolerance else complex(zero)
+
+
+def _reflect(
+    factor: np.ndarray, zero: complex, preferred: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """Multiply the column that vanishes at `zero` by `(w - conj zero) / (1 - zero w)`, w = 1 / z."""
+    _, values, rows = np.linalg.svd(_value(factor, zero))
+    null = rows[-1]
+    if len(choices := rows[values <= tolerance]) > 1 and (weights := choices @ preferred).any():
+        null = weights.conj() @ choices / np.linalg.norm(weights)
+    column = factor @ null.conj()
+    taps = len(factor)
+    divisor = scipy.linalg.convolution_matrix([1, -zero], taps - 1)
+    quotient = np.linalg.lstsq(divisor, column)[0]
+    moved = scipy.linalg.convolution_matrix([-np.conj(zero), 1], taps - 1) @ quotient
+    return factor + (moved - column)[..., None] * null
+
+
+def _make_real(factor: np.ndarray) -> np.ndarray:
+    """Undo the constant unitary matrix by which `factor` differs from a real one."""
+    rows = factor.reshape(-1, factor.shape[-1])
+    rotation, triangle, _ = scipy.linalg.qr(adjoint(rows), pivoting=True)
+    return (factor @ (rotation * np.sign(np.diagonal(triangle)))).real
