@@ -1,0 +1,165 @@
+"""Pictures of banks, factors and decompositions. Each function returns a Matplotlib figure."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jmsf import analysis
+from jmsf.banks import catalog
+from jmsf.banks.catalog import BankLike
+from jmsf.factorization import bauer_rows
+from jmsf.factorization.factorize import factorize
+from jmsf.polynomial import as_host_polynomial, determinant_zeros, residual
+from jmsf.transforms.coefficients import Coefficients, as_bands
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["convergence", "decomposition", "functions", "overview", "responses", "zeros"]
+
+
+def functions(bank: BankLike) -> "Figure":
+    """The scaling functions and the wavelets."""
+    figure, axes = _subplots(1, 2, (9, 3.2))
+    _draw_functions(axes, bank)
+    return figure
+
+
+def responses(bank: BankLike) -> "Figure":
+    """The magnitude responses of the first level, prefilter included."""
+    figure, axis = _subplots(1, 1, (5.5, 3.5))
+    _draw_responses(axis, bank)
+    return figure
+
+
+def zeros(H: ArrayLike) -> "Figure":
+    """The zeros of `det H`. Those that coincide to plotting accuracy carry their count."""
+    figure, axis = _subplots(1, 1, (4.2, 4.2))
+    _draw_zeros(axis, H)
+    return figure
+
+
+def overview(bank: BankLike) -> "Figure":
+    """The functions, the responses and the lowpass filter's zeros together."""
+    bank = catalog.bank(bank)
+    figure, axes = _subplots(2, 2, (9, 6.4))
+    _draw_functions(axes[0], bank)
+    _draw_responses(axes[1, 0], bank)
+    _draw_zeros(axes[1, 1], bank.lowpass)
+    figure.suptitle(bank.name, parse_math=False)
+    return figure
+
+
+def convergence(P: ArrayLike, size: int = 1000) -> "Figure":
+    """The residual of Bauer's method at each size, and its distance from the default's factor."""
+    as_host_polynomial(P, "P")
+    rows, best = (np.asarray(x) for x in (bauer_rows(P, size), factorize(P).factor))
+    errors = np.abs(rows - best).reshape(size, -1).max(axis=1) / np.abs(best).max()
+    figure, axis = _subplots(1, 1, (5.5, 3.8))
+    sizes = np.arange(1, size + 1)
+    axis.loglog(sizes, errors, label="error of the factor")
+    axis.loglog(
+        sizes, residual(P, rows[..., None, None] if rows.ndim == 2 else rows), label="residual"
+    )
+    axis.set(xlabel="size f", ylabel="relative to the largest coefficient", title="Bauer's method")
+    axis.grid(alpha=0.3)
+    axis.legend()
+    return figure
+
+
+def decomposition(coeffs: Coefficients) -> "Figure":
+    """The bands of one signal or one grey image, each on its own scale."""
+    if (
+        not isinstance(coeffs, Coefficients)
+        or len(coeffs.axes) != coeffs[0].ndim
+        or coeffs[0].ndim > 2
+    ):
+        raise ValueError("Only the decomposition of one signal or one grey image can be drawn.")
+    levels = len(coeffs) - 1
+    if coeffs[0].ndim == 2:
+        figure, axis = _subplots(1, 1, (6.5, 6.5))
+        axis.imshow(_mosaic(coeffs), cmap="gray", vmin=0, vmax=1)
+        axis.set(title=f"{coeffs.origin.bank[0]}, {levels} levels", xticks=[], yticks=[])
+        return figure
+    figure, axes = _subplots(levels + 1, 1, (8, 1.2 * levels + 1.6), sharex=True, squeeze=False)
+    names = [f"A{levels}", *(f"D{depth}" for depth in range(levels, 0, -1))]
+    for axis, name, level in zip(axes[:, 0], names, coeffs, strict=True):
+        band = np.asarray(as_bands(level)["d"]).real
+        axis.plot(np.linspace(0, coeffs.lengths[0], len(band)), band, linewidth=0.8)
+        axis.set(ylabel=name)
+    axes[-1, 0].set(xlabel="sample")
+    return figure
+
+
+def _mosaic(coeffs: Coefficients) -> np.ndarray:
+    """The usual nested layout, with the components of each band side by side."""
+    r = coeffs.origin.bank[1]
+
+    def tile(band: Any, shape: tuple[int, ...]) -> np.ndarray:
+        size = np.abs(np.asarray(band))
+        grouped = np.block([[size[i::r, j::r] for j in range(r)] for i in range(r)])
+        shades = np.minimum(grouped / (np.percentile(grouped, 99) or 1), 1)
+        return np.pad(
+            shades, [(0, want - have) for want, have in zip(shape, size.shape, strict=True)]
+        )
+
+    picture = tile(coeffs[0], coeffs[0].shape)
+    for level in coeffs[1:]:
+        bands = as_bands(level)
+        shape = tuple(np.maximum(picture.shape, bands["dd"].shape))
+        picture = np.pad(
+            picture, [(0, want - have) for want, have in zip(shape, picture.shape, strict=True)]
+        )
+        right, below, corner = (tile(bands[key], shape) for key in ("ad", "da", "dd"))
+        picture = np.block([[picture, right], [below, corner]])
+    return picture
+
+
+def _draw_functions(axes: Any, bank: BankLike) -> None:
+    t, *values = analysis.function_values(bank)
+    titles, symbols = ("Scaling functions", "Wavelets"), ("varphi", "psi")
+    for axis, curves, title, symbol in zip(axes, values, titles, symbols, strict=True):
+        for index, curve in enumerate(curves.T):
+            axis.plot(t, curve, label=rf"$\{symbol}_{{{index}}}$")
+        axis.set(title=title, xlabel="t")
+        axis.grid(alpha=0.3)
+        axis.legend()
+
+
+def _draw_responses(axis: Any, bank: BankLike) -> None:
+    omega = np.linspace(0, np.pi, 513)
+    response = analysis.frequency_response(bank, omega)
+    for name, curves, style in zip(response._fields, response, ("-", "--"), strict=True):
+        for index, curve in enumerate(np.abs(curves).T):
+            axis.plot(omega / np.pi, curve, style, color=f"C{index}", label=f"{name} {index}")
+    axis.set(title="Frequency responses", xlabel=r"$\omega / \pi$", ylabel="magnitude", xlim=(0, 1))
+    axis.grid(alpha=0.3)
+    axis.legend(fontsize="small", loc="lower center")
+
+
+def _draw_zeros(axis: Any, H: ArrayLike) -> None:
+    remaining = determinant_zeros(H)
+    remaining = remaining[np.abs(remaining) < 1e6]  # the others are at infinity, but for rounding
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 257))
+    axis.plot(circle.real, circle.imag, color="0.7", linewidth=1)
+    while len(remaining):
+        together = np.abs(remaining - remaining[0]) < 0.05
+        centre, remaining = remaining[together].mean(), remaining[~together]
+        axis.plot(centre.real, centre.imag, "o", color="C0", fillstyle="none")
+        if together.sum() > 1:
+            place = centre.real, centre.imag
+            axis.annotate(together.sum(), place, (5, 5), textcoords="offset points")
+    axis.margins(0.1)
+    axis.set(title="Zeros of det H", xlabel="real", ylabel="imaginary", aspect="equal")
+    axis.grid(alpha=0.3)
+
+
+def _subplots(
+    rows: int, columns: int, size: tuple[float, float], **options: Any
+) -> tuple[Any, Any]:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need Matplotlib: pip install matplotlib") from error
+    return pyplot.subplots(rows, columns, figsize=size, layout="constrained", **options)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,7 +16,9 @@ from jmsf.banks.filter_bank import FilterBank, Prefilter, in_default_precision
 from jmsf.banks.prefilters import match_name, with_prefilter
 from jmsf.banks.published import Filters
 from jmsf.factorization.bauer import Bauer
+from jmsf.factorization.degenerate.resolve import resolve
 from jmsf.factorization.factorize import factorize
+from jmsf.factorization.noise import Noise
 from jmsf.polynomial import product_filter
 
 BankLike = Any  # a FilterBank, a name, or a PyWavelets Wavelet
@@ -24,19 +26,29 @@ BankLike = Any  # a FilterBank, a name, or a PyWavelets Wavelet
 _MOST_DAUBECHIES = 20
 
 # Each preserves constants. Among those that do, an orthogonal bank takes an orthogonal one.
-_DEFAULT_PREFILTERS = {
-    **dict.fromkeys(["sa4", "sa4_approximate", "sa4_exact", "alpert2", "integer_haar"], "haar"),
-    **dict.fromkeys(["bih52s", "bih32s", "bih54n", "bih34n", "bighm2", "bighm6"], "interpolating"),
+_PUBLISHED_DEFAULTS = {
     "ghm": "hardin_roach",
     "cl": "haar_flipped",
     "cl3": "haar",
+    "alpert2": "haar",
+    "integer_haar": "haar",
     "donovan3": "balance",
 }
 
 
+class Entry(NamedTuple):
+    """What is known of a bank before its filters are computed."""
+
+    r: int
+    taps: int
+    kind: str
+    prefilter: str
+    build: Callable[[], Filters]
+
+
 def bank_names() -> list[str]:
     """The names in the catalog."""
-    return list(_BUILDERS)
+    return list(CATALOG)
 
 
 def bank(name: BankLike, *, prefilter: Prefilter | str | None = None, t: Any = None) -> FilterBank:
@@ -49,7 +61,7 @@ def bank(name: BankLike, *, prefilter: Prefilter | str | None = None, t: Any = N
         t: The parameter of "sa4", by default `4 + sqrt(15)`.
     """
     if isinstance(name, str):
-        found = _from_catalog(match_name(name, _BUILDERS, "bank"), t)
+        found = _from_catalog(match_name(name, CATALOG, "bank"), t)
     elif t is not None:
         raise ValueError("Only the bank named 'sa4' has the parameter t.")
     elif isinstance(name, FilterBank):
@@ -82,9 +94,9 @@ def _from_catalog(name: str, t: Any) -> FilterBank:
 
 @functools.cache
 def _cached_bank(name: str, _dtype: np.dtype) -> FilterBank:
-    filters = _in_double_precision(_BUILDERS[name])
+    filters = _in_double_precision(CATALOG[name].build)
     with jax.ensure_compile_time_eval():  # a tracer must not get into the cache
-        return with_prefilter(_assemble(filters, name), _DEFAULT_PREFILTERS.get(name, "none"))
+        return with_prefilter(_assemble(filters, name), CATALOG[name].prefilter)
 
 
 def _assemble(filters: Filters, name: str) -> FilterBank:
@@ -120,15 +132,31 @@ def _daubechies(order: int) -> Filters:
     nodes = range(1 - 2 * order, 2 * order, 2)
     for lag in nodes[order:]:
         P[lag] = math.prod(Fraction(node, node - lag) for node in nodes if node != lag)
-    return _with_flip(factorize(P[:, None, None]).factor)
+    # All of its work would be the host's anyway, so nothing needs compiling.
+    return _with_flip(resolve(P[:, None, None], Noise.of(None, float)).factor)
 
 
-_BUILDERS: dict[str, Callable[[], Filters]] = {
-    "sa4": lambda: _with_flip(sa4.sa4_lowpass()),
+def _published(name: str) -> Entry:
+    filters = published.BANKS[name]
+    kind = "orthogonal" if len(filters) == 2 else "biorthogonal"
+    prefilter = _PUBLISHED_DEFAULTS.get(name, "none" if len(filters) == 2 else "interpolating")
+    return Entry(filters[0].shape[-1], max(map(len, filters)), kind, prefilter, lambda: filters)
+
+
+def _computed_daubechies(order: int) -> Entry:
+    return Entry(1, 2 * order, "orthogonal", "none", lambda: _daubechies(order))
+
+
+def _computed_sa4(construction: Callable[[Any], Any], size: int) -> Entry:
+    return Entry(2, 4, "nearly orthogonal", "haar", lambda: _from_bauer(construction, size))
+
+
+CATALOG: dict[str, Entry] = {
+    "sa4": Entry(2, 4, "orthogonal", "haar", lambda: _with_flip(sa4.sa4_lowpass())),
     # The sizes are those that the paper chose.
-    "sa4_approximate": functools.partial(_from_bauer, sa4.approximate_sa4, 21),
-    "sa4_exact": functools.partial(_from_bauer, sa4.exact_sa4, 12_042),
-    **{name: functools.partial(tuple, filters) for name, filters in published.BANKS.items()},
-    "haar": functools.partial(_daubechies, 1),
-    **{f"db{k}": functools.partial(_daubechies, k) for k in range(1, _MOST_DAUBECHIES + 1)},
+    "sa4_approximate": _computed_sa4(sa4.approximate_sa4, 21),
+    "sa4_exact": _computed_sa4(sa4.exact_sa4, 12_042),
+    **{name: _published(name) for name in published.BANKS},
+    "haar": _computed_daubechies(1),
+    **{f"db{k}": _computed_daubechies(k) for k in range(1, _MOST_DAUBECHIES + 1)},
 }

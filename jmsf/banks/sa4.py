@@ -72,7 +72,7 @@ def filter_errors(found: ArrayLike, true: ArrayLike) -> Errors:
 
 
 def _mirrored(taps: Array) -> Array:
-    return _MIRROR_SIGNS * taps[..., ::-1, :, :]
+    return taps[..., ::-1, :, :] * _MIRROR_SIGNS
 
 
 def _four_taps(factor: ArrayLike) -> Array:

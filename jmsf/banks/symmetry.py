@@ -8,7 +8,7 @@ import numpy as np
 
 
 class Mirror(NamedTuple):
-    """`phi_j(c_j - t) = sum_i reflection[i, j] phi_i(t)`, with `c_j` twice the centre of `phi_j`."""
+    """`phi_j(c_j - t) = sum_i reflection[i, j] phi_i(t)`, where `phi_j` is centred at `c_j / 2`."""
 
     reflection: np.ndarray
     doubled_centres: np.ndarray

@@ -2,6 +2,7 @@
 
 from jmsf.banks.sa4 import apply_angle, approximate_sa4, closed_form_angle, exact_sa4, filter_errors
 from jmsf.design import losses
+from jmsf.design.construction import bank_from_product_filter
 from jmsf.design.lattice import BankDesign, optimize_bank
 from jmsf.design.postfactor import Postfactor, PostfactorDesign, optimize_postfactor
 from jmsf.design.reflection import reflect_zeros
@@ -12,6 +13,7 @@ __all__ = [
     "PostfactorDesign",
     "apply_angle",
     "approximate_sa4",
+    "bank_from_product_filter",
     "closed_form_angle",
     "exact_sa4",
     "filter_errors",

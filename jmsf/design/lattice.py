@@ -34,7 +34,7 @@ class BankDesign(eqx.Module):
 
     bank: FilterBank
     loss: Float[Array, ""]
-    history: Float[Array, "steps"]
+    history: Float[Array, " steps"]
 
 
 class _Lattice(NamedTuple):

@@ -29,7 +29,7 @@ class Postfactor(eqx.Module):
             matrix of +1, -1, +1, ... It may also be the diagonal itself.
     """
 
-    angles: Float[Array, "planes"]
+    angles: Float[Array, " planes"]
     reflect: bool = eqx.field(static=True)
     average: bool | tuple[int, ...] = eqx.field(static=True)
 
@@ -92,7 +92,7 @@ class PostfactorDesign(eqx.Module):
     postfactor: Float[Array, "r r"]
     directions: Float[Array, "delays r"]
     loss: Float[Array, ""]
-    history: Float[Array, "steps"]
+    history: Float[Array, " steps"]
 
     @property
     def angle(self) -> Array:

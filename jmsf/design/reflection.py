@@ -74,7 +74,7 @@ def _locate(factor: np.ndarray, guess: complex, tolerance: float) -> complex:
 def _reflect(
     factor: np.ndarray, zero: complex, preferred: np.ndarray, tolerance: float
 ) -> np.ndarray:
-    """Multiply the column that vanishes at `zero` by `(w - conj zero) / (1 - zero w)`, w = 1 / z."""
+    """Multiply the column that vanishes at `zero` by `(1 - conj(zero) z) / (z - zero)`."""
     _, values, rows = np.linalg.svd(_value(factor, zero))
     null = rows[-1]
     if len(choices := rows[values <= tolerance]) > 1 and (weights := choices @ preferred).any():

@@ -134,7 +134,7 @@ def _truncated_tangent(P: Array, dP: Array, solver: Bauer) -> Array:
 
 
 def _require_smooth(smooth: Array) -> Array:
-    def refuse(smooth: np.ndarray) -> np.ndarray:
+    def refuse(smooth: Any) -> Any:
         raise_first(
             ~smooth,
             lambda _: (

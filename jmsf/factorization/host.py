@@ -58,12 +58,12 @@ def on_host_if(
 
         def on_bytes(*raw: Array) -> list[np.ndarray]:
             arrays = [np.asarray(x).view(t)[..., 0] for x, t in zip(raw, dtypes, strict=True)]
-            outputs = jax.tree.leaves(function(*structure.unflatten(arrays)))
+            outputs = jax.tree.leaves(function(*jax.tree.unflatten(structure, arrays)))
             return [np.ascontiguousarray(x[..., None]).view(np.uint8) for x in outputs]
 
         raw = [_to_bytes(leaf) for leaf in leaves]
         outputs = jax.pure_callback(on_bytes, raw[: len(jax.tree.leaves(result))], *raw)
-        return jax.tree.structure(result).unflatten(map(_from_bytes, outputs, dtypes))
+        return jax.tree.unflatten(jax.tree.structure(result), map(_from_bytes, outputs, dtypes))
 
     return lax.cond(needed(result).any(), call_back, lambda: result)
 
@@ -86,7 +86,7 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
 
     def solve_each(solution: Any, P: np.ndarray) -> Solution:
         solution = jax.tree.map(np.array, solution)
-        for index in np.flatnonzero(is_hard(solution)):
+        for index in np.flatnonzero(is_hard(solution)).tolist():
             problem = P[index].astype(np.result_type(P, float))
             with np.errstate(all="ignore"):
                 outcome = resolve(problem, noise)

@@ -20,7 +20,8 @@ from jmsf.factorization.solution import Solution
 from jmsf.factorization.solver import Solver
 from jmsf.polynomial import with_blocks
 
-_SPLIT = PartitionSpec("problems")
+_AXIS = "problems"
+_SPLIT = PartitionSpec(_AXIS)
 
 
 def factorize_sharded(
@@ -39,7 +40,7 @@ def factorize_sharded(
     product = as_array(P, "P")
     if with_blocks(product, "P").ndim == 3:
         return factorize(product, solver, noise, throw)
-    mesh = Mesh(np.array(jax.devices() if devices is None else devices), _SPLIT)
+    mesh = Mesh(np.array(jax.devices() if devices is None else devices), (_AXIS,))
     if mesh.size == 0:
         raise ValueError("devices is empty.")
     uncertainty = Noise.of(noise, product.dtype)

@@ -66,7 +66,7 @@ def factorize_spectrum(
     """
     spectrum, scalar = as_polynomial(S, "S")
     check_size("the number of channels", spectrum.shape[-1], MAX_WIDTH)
-    grid = _grid_of(spectrum, n_fft)
+    grid = Grid.of(spectrum, n_fft)
     if tolerance is not None and not tolerance > 0:
         raise ValueError(f"tolerance must be positive, not {tolerance!r}.")
 
@@ -100,7 +100,7 @@ def from_spectrum(
     """
     spectrum, scalar = as_polynomial(S, "S")
     check_finite(spectrum, "S")
-    grid = _grid_of(spectrum, n_fft)
+    grid = Grid.of(spectrum, n_fft)
     if 2 * as_count(degree, "degree", 0) >= grid.n_fft:
         raise ValueError(f"Degree {degree} needs over {2 * degree} frequencies, not {grid.n_fft}.")
     lags = jnp.moveaxis(grid.to_lags(jnp.moveaxis(spectrum, -3, -1)), -1, -3)
@@ -110,19 +110,6 @@ def from_spectrum(
         if share > tolerance:
             raise ValueError(f"S is not of degree {degree}: a later lag is {share:.1e} of P_0.")
     return restore_form(adjoint(lags[..., : degree + 1, :, :]), scalar)
-
-
-def _grid_of(spectrum: Array, n_fft: int | None) -> Grid:
-    frequencies = spectrum.shape[-3]
-    if n_fft is None:
-        return Grid(frequencies, one_sided=False)
-    n_fft = as_count(n_fft, "n_fft")
-    if frequencies != n_fft // 2 + 1:
-        raise ValueError(
-            f"With n_fft={n_fft}, S must have the {n_fft // 2 + 1} frequencies of the rfft grid, "
-            f"but it has {frequencies}. Omit n_fft for a two-sided spectrum."
-        )
-    return Grid(n_fft, one_sided=True)
 
 
 def _solve_flat(S: Array, grid: Grid, tolerance: float | None) -> SpectrumSolution:

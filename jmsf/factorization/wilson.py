@@ -23,6 +23,20 @@ class Grid(NamedTuple):
     n_fft: int
     one_sided: bool
 
+    @classmethod
+    def of(cls, spectrum: Array, n_fft: int | None) -> "Grid":
+        """The grid of a user's spectrum, of shape (..., frequencies, r, r)."""
+        frequencies = spectrum.shape[-3]
+        if n_fft is None:
+            return cls(frequencies, one_sided=False)
+        n_fft = as_count(n_fft, "n_fft")
+        if frequencies != n_fft // 2 + 1:
+            raise ValueError(
+                f"With n_fft={n_fft}, S must have the {n_fft // 2 + 1} rfft frequencies, "
+                f"but it has {frequencies}. Omit n_fft for a two-sided spectrum."
+            )
+        return cls(n_fft, one_sided=True)
+
     def to_lags(self, samples: Array) -> Array:
         return jnp.fft.irfft(samples, self.n_fft) if self.one_sided else jnp.fft.ifft(samples)
 

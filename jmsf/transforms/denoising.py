@@ -13,6 +13,7 @@ from jmsf.arrays import as_array, as_count, check_finite, matmul
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
+from jmsf.banks.prefilters import match_name
 from jmsf.transforms.coefficients import Coefficients
 from jmsf.transforms.decomposition import Axes, choose_level, normalize_axes, wavedecn
 from jmsf.transforms.noise import band_variance, estimate_sigma
@@ -62,9 +63,8 @@ def denoise(
     check_finite(noisy, "y")
     if jnp.iscomplexobj(noisy):
         raise ValueError("y is complex. Denoise its real and imaginary parts separately.")
-    if method not in METHODS:
-        raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}.")
-    axes, channel_axis = _layout(noisy.shape, axes, channel_axis)
+    method = match_name(method, METHODS, "method")
+    axes, channel_axis = layout(noisy.shape, axes, channel_axis)
     length = min(noisy.shape[axis] for axis in axes)
     if level is None:
         level = min(_DEFAULT_LEVELS, max(length.bit_length() - 3, 1))
@@ -80,9 +80,10 @@ def denoise(
     return _denoise(noisy, scale, bank, method, level, shifts, axes, channel_axis)
 
 
-def _layout(
+def layout(
     shape: tuple[int, ...], axes: Axes, channel_axis: int | None
 ) -> tuple[tuple[int, ...], int | None]:
+    """The axes to transform and the channel axis, with the defaults of `denoise`."""
     if channel_axis is not None:
         (channel_axis,) = normalize_axes(channel_axis, shape)
     elif axes is None and len(shape) == 3 and shape[-1] <= 4:
@@ -175,10 +176,10 @@ def _spin(
     """Shrink the coefficients of shifted copies, one at a time, and average the results."""
 
     def add_shift(index: Array, total: Array) -> Array:
-        offsets = _offsets(index, len(axes))
+        offsets = jnp.stack(_offsets(index, len(axes)))
         moved = (jnp.roll(signal, offsets, axes) for signal in signals)
         coeffs = shrink(*(wavedecn(x, bank, "periodization", level, axes) for x in moved))
-        return total + jnp.roll(waverecn(coeffs, bank), [-offset for offset in offsets], axes)
+        return total + jnp.roll(waverecn(coeffs, bank), -offsets, axes)
 
     return lax.fori_loop(0, shifts, add_shift, jnp.zeros_like(signals[0])) / shifts
 

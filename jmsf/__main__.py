@@ -1,0 +1,3 @@
+from jmsf.cli.main import main
+
+main()

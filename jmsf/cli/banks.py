@@ -1,0 +1,82 @@
+"""`jmsf banks`, `jmsf show` and `jmsf build`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import jmsf
+from jmsf.banks.catalog import CATALOG
+from jmsf.cli import options
+from jmsf.io.containers import NAMED_SUFFIXES
+from jmsf.io.files import writing
+
+_PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def banks(as_json: options.AsJson = False) -> None:
+    """List the banks in the catalog.
+
+    \b
+    Example:
+      jmsf banks
+    """
+    rows = [
+        {"name": name, "r": r, "taps": taps, "kind": kind, "prefilter": prefilter}
+        for name, (r, taps, kind, prefilter, _) in CATALOG.items()
+    ]
+    if as_json:
+        typer.echo(json.dumps(rows, indent=2))
+        return
+    for row in [{key: key for key in rows[0]}, *rows]:
+        typer.echo("{name:17}{r:<3}{taps:<6}{kind:19}{prefilter}".format(**row))
+
+
+def show(
+    bank: Annotated[str, typer.Argument(help="A name from the catalog, or a saved bank.")],
+    prefilter: options.PrefilterName = None,
+    plot: Annotated[Path | None, typer.Option(help="Draw it into a .png, .pdf or .svg.")] = None,
+    force: options.Force = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Print a bank's properties, and draw its functions, responses and zeros.
+
+    \b
+    Examples:
+      jmsf show sa4 --plot sa4.png
+      jmsf show ghm --prefilter interpolating
+      jmsf show mine.json --json
+    """
+    options.check_output(plot, _PLOT_SUFFIXES)
+    found = options.open_bank(bank, prefilter)
+    summary = jmsf.analysis.summarize(found)
+    if plot:
+        with writing(plot, force) as file:
+            jmsf.plot.overview(found).savefig(file, format=plot.suffix[1:].lower(), dpi=120)
+    options.report({**summary, "plot": plot and str(plot)}, as_json)
+
+
+def build(
+    file: options.Input,
+    output: options.Output,
+    noise: options.Noise = None,
+    variable: options.Variable = None,
+    decimal: options.Decimal = None,
+    force: options.Force = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Make an orthogonal bank from a half-band product filter.
+
+    Factorizes FILE, turns the factor into the smoothest lowpass filter, completes it and saves the
+    bank as .json, .npz or .mat.
+
+    \b
+    Example:
+      jmsf build P.csv -o bank.json
+    """
+    options.check_output(output, NAMED_SUFFIXES, file)
+    P = jmsf.io.load_product_filter(file, variable=variable, decimal=decimal)
+    options.save_and_report(
+        jmsf.design.bank_from_product_filter(P, noise=noise), output, force, as_json
+    )

@@ -1,0 +1,173 @@
+"""`jmsf factorize`."""
+
+import enum
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+import jax
+import numpy as np
+import typer
+
+import jmsf
+from jmsf.arrays import as_array
+from jmsf.cli import options
+from jmsf.cli.tally import Tally
+from jmsf.factorization.failures import describe_failure, find_failures
+from jmsf.factorization.noise import Noise
+from jmsf.factorization.solver import Solver
+from jmsf.io import stream
+from jmsf.io.containers import SUFFIXES, map_npy, to_json
+from jmsf.io.files import reading, refuse_existing
+from jmsf.io.polynomials import one_sided
+from jmsf.limits import check_size
+from jmsf.polynomial import is_two_sided, with_blocks
+from jmsf.progress import progress_bar
+
+_CHUNK_ENTRIES = 2**19
+
+
+class SolverName(enum.StrEnum):
+    auto = enum.auto()
+    bauer = enum.auto()
+    doubling = enum.auto()
+    schur = enum.auto()
+    wilson = enum.auto()
+
+
+class _Source(NamedTuple):
+    shape: tuple[int, ...]  # of the result
+    two_sided: bool
+    read: Callable[[int, int], np.ndarray]  # some problems of the flattened batch
+
+
+def factorize(
+    file: options.Input,
+    output: options.OptionalOutput = None,
+    solver: Annotated[SolverName, typer.Option(case_sensitive=False)] = SolverName.auto,
+    size: Annotated[int | None, typer.Option(help="The size of Bauer's method.")] = None,
+    noise: options.Noise = None,
+    variable: options.Variable = None,
+    decimal: options.Decimal = None,
+    keep_going: options.KeepGoing = False,
+    force: options.Force = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Find the minimum-phase H with P = H H*.
+
+    FILE holds P_0 ... P_n, or P_-n ... P_n, as .npy, .npz, .json, .mat or a text table with the
+    blocks stacked or side by side. A batch in a .npy is streamed, and may be larger than memory
+    if the output is a .npy too.
+
+    \b
+    Examples:
+      jmsf factorize P.csv -o H.csv
+      jmsf factorize P.mat --variable P --noise 1e-8 -o H.mat
+      jmsf factorize P.csv --solver bauer --size 81
+      jmsf factorize batch.npy -o factors.npy --keep-going --json
+    """
+    options.check_output(output, SUFFIXES, file)
+    method, source = _solver(solver, size), _open(file, variable, decimal)
+    taps, r, _ = with_blocks(np.broadcast_to(0, source.shape), "P").shape[-3:]
+    tally = Tally(source.shape[:-3])
+    causes: list[str] = []
+    count, per_chunk = math.prod(tally.batch), max(_CHUNK_ENTRIES // (taps * r * r), 1)
+    if count == 0:
+        raise ValueError(f"{file} holds no problems.")
+    if output and count > per_chunk and not force:
+        refuse_existing(output)
+
+    def chunks() -> Iterator[jmsf.Solution]:
+        with progress_bar(count, shown=count > per_chunk) as advance:
+            for start in range(0, count, per_chunk):
+                P = np.asarray(as_array(source.read(start, start + per_chunk), "P"))
+                solution = jax.tree.map(np.array, jmsf.factorize(P, method, noise, throw=False))
+                uncertainty = Noise.of(noise, P.dtype)
+                failed = find_failures(solution, P, uncertainty)
+                if failed.any() and not causes:
+                    at = failed.argmax()
+                    causes.append(
+                        describe_failure(
+                            P[at], solution.status[at], solution.error[at], uncertainty
+                        )
+                    )
+                solution.factor[failed] = np.nan
+                tally.add(solution, failed)
+                yield solution
+                advance(tally.problems, f"{tally.failures} failed")
+        if causes and not (keep_going and tally.batch):
+            if as_json:
+                options.report(summary(None), as_json)
+            raise tally.failure(causes[0], written=False)
+
+    def summary(written: Path | None) -> dict[str, Any]:
+        shape = {"degree": taps - 1, "channels": r, "two_sided_input": source.two_sided}
+        return {**shape, **tally.summary(), "output": written and str(written)}
+
+    factor = _write(chunks(), source.shape, output, force)
+    shown = summary(output)
+    if as_json and factor is not None:
+        shown["factor"] = to_json(factor)
+    options.report(shown, as_json)
+    if not as_json and factor is not None:
+        typer.echo(f"factor\n{np.array2string(factor, precision=15, suppress_small=True)}")
+    if causes:
+        raise tally.failure(causes[0], written=output is not None)
+
+
+def _solver(name: SolverName, size: int | None) -> Solver | None:
+    if name == SolverName.bauer and size is None:
+        raise ValueError("Bauer's method needs --size.")
+    if size is None:
+        known = {"doubling": jmsf.Doubling(), "schur": jmsf.Schur(), "wilson": jmsf.Wilson()}
+        return known.get(name)
+    if name not in (SolverName.auto, SolverName.bauer):
+        raise ValueError(f"--size belongs to Bauer's method, not to {name}.")
+    return jmsf.Bauer(size)
+
+
+def _open(file: Path, variable: str | None, decimal: str | None) -> _Source:
+    if file.suffix.lower() == ".npy" and variable is None:
+        with reading(file):
+            shape = map_npy(file).shape
+        if len(shape) > 3 and math.prod(shape) > _CHUNK_ENTRIES:
+            return _open_stream(file, shape)
+    given = jmsf.io.load(file, variable=variable, decimal=decimal)
+    P = one_sided(given)
+    flat = with_blocks(P, "P").reshape(-1, *with_blocks(P, "P").shape[-3:])
+    return _Source(P.shape, P.shape != given.shape, lambda start, stop: flat[start:stop])
+
+
+def _open_stream(file: Path, shape: tuple[int, ...]) -> _Source:
+    check_size("the number of entries of one problem", math.prod(shape[-3:]))
+    taps = one_sided(stream.read_problems(file, 0, 1)).shape[-3]
+
+    def read(start: int, stop: int) -> np.ndarray:
+        problems = stream.read_problems(file, start, stop)
+        if taps < shape[-3] and not is_two_sided(problems):
+            raise ValueError(f"{file} starts with two-sided coefficients, but not all of it is.")
+        return problems[:, -taps:]
+
+    return _Source((*shape[:-3], taps, *shape[-2:]), taps < shape[-3], read)
+
+
+def _write(
+    chunks: Iterator[Any], shape: tuple[int, ...], output: Path | None, force: bool
+) -> np.ndarray | None:
+    """Consume the chunks. Without an output, a single factor is returned for printing."""
+    if output is None:
+        factors = [chunk.factor.reshape(shape) for chunk in chunks if len(shape) <= 3]
+        return factors[0] if factors else None
+    if output.suffix.lower() == ".npy":
+        first = next(chunks).factor
+        with stream.appending(output, shape, first.dtype, force) as append:
+            append(first)
+            for chunk in chunks:
+                append(chunk.factor)
+        return None
+    check_size("the number of entries of an output that is not a .npy", math.prod(shape))
+    flat = jax.tree.map(lambda *leaves: np.concatenate(leaves), *chunks)
+    whole = jax.tree.map(lambda leaf: leaf.reshape(shape if leaf.ndim > 1 else shape[:-3]), flat)
+    jmsf.io.save(output, whole, overwrite=force)
+    return None

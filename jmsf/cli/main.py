@@ -1,0 +1,76 @@
+"""Set up the process, and run one command."""
+
+import contextlib
+import os
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import jax
+import typer
+
+import jmsf
+from jmsf.cli import banks, denoise, design, factorize, spectrum
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+for command in (
+    factorize.factorize,
+    spectrum.spectrum,
+    banks.banks,
+    banks.show,
+    banks.build,
+    design.design,
+    denoise.denoise,
+):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"jmsf {jmsf.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _overview(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Matrix spectral factorization and multiwavelet design.
+
+    \b
+    Examples:
+      jmsf factorize P.csv -o H.csv
+      jmsf show sa4 --plot sa4.png
+      jmsf denoise noisy.png -o clean.png
+    """
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    _cache_compiled_code()
+    # Unwinding, unlike dying on the spot, removes a partial output.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        app(prog_name="jmsf")
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        typer.echo(f"jmsf: {error or 'Out of memory.'}", err=True)
+        sys.exit(1)
+
+
+def _cache_compiled_code() -> None:
+    """Keep compiled code between runs, unless there is nowhere to keep it."""
+    with contextlib.suppress(OSError, RuntimeError):
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or home / "jmsf")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

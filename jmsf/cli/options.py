@@ -1,0 +1,71 @@
+"""The options and the output that several commands share."""
+
+import json
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jmsf
+from jmsf.io.containers import NAMED_SUFFIXES, suffix_of
+from jmsf.io.files import check_destination
+
+Input = Annotated[Path, typer.Argument(metavar="FILE", show_default=False)]
+Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
+OptionalOutput = Annotated[Path | None, typer.Option("--output", "-o", help="The file to write.")]
+Force = Annotated[bool, typer.Option("--force", "-f", help="Replace an existing output.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")]
+Variable = Annotated[str | None, typer.Option(help="The array to take from a .npz, .json or .mat.")]
+Decimal = Annotated[str | None, typer.Option(help="'.' or ',', if a text table is ambiguous.")]
+Noise = Annotated[float | None, typer.Option(help="The relative error in the entries of P.")]
+PrefilterName = Annotated[str | None, typer.Option(help="A prefilter in place of the bank's own.")]
+KeepGoing = Annotated[
+    bool,
+    typer.Option("--keep-going", help="If problems fail, write NaN for them and keep the rest."),
+]
+
+
+def check_output(output: Path | None, suffixes: tuple[str, ...], *inputs: Path) -> None:
+    """Refuse a bad output before any work is done."""
+    if output is not None:
+        suffix_of(output, suffixes)
+        check_destination(output, *inputs)
+
+
+def open_bank(name: str, prefilter: str | None = None) -> jmsf.FilterBank:
+    """A bank from the catalog or from a file."""
+    is_file = Path(name).suffix.lower() in NAMED_SUFFIXES
+    return jmsf.bank(jmsf.io.load_bank(name) if is_file else name, prefilter=prefilter)
+
+
+def report(summary: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        finite = {
+            k: None if isinstance(v, float) and not math.isfinite(v) else v
+            for k, v in summary.items()
+        }
+        typer.echo(json.dumps(finite, indent=2))
+        return
+    shown = {key: value for key, value in summary.items() if value is not None and value != []}
+    width = max(map(len, shown))
+    for key, value in shown.items():
+        typer.echo(f"{key.replace('_', ' '):{width}}  {_readable(value)}")
+
+
+def _readable(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.5g}" if abs(value) >= 0.01 else f"{value:.2g}"
+    if isinstance(value, dict):
+        return "; ".join(f"{key} {_readable(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        more = f", and {len(value) - 20} more" if len(value) > 20 else ""
+        return ", ".join(str(item) for item in value[:20]) + more
+    return str(value)
+
+
+def save_and_report(bank: jmsf.FilterBank, output: Path, force: bool, as_json: bool) -> None:
+    jmsf.io.save_bank(output, bank, overwrite=force)
+    report({**jmsf.analysis.summarize(bank), "output": str(output)}, as_json)

@@ -1,0 +1,57 @@
+"""`jmsf spectrum`."""
+
+from typing import Annotated
+
+import jax
+import numpy as np
+import typer
+
+import jmsf
+from jmsf.cli import options
+from jmsf.cli.tally import Tally
+from jmsf.factorization.spectrum_failures import describe_spectrum_failure
+from jmsf.factorization.wilson import Grid
+from jmsf.io.containers import NAMED_SUFFIXES
+from jmsf.polynomial import with_blocks
+
+
+def spectrum(
+    file: options.Input,
+    output: options.OptionalOutput = None,
+    n_fft: Annotated[int | None, typer.Option(help="The FFT length, if S is one-sided.")] = None,
+    tolerance: Annotated[float | None, typer.Option(help="The largest error to accept.")] = None,
+    variable: options.Variable = None,
+    decimal: options.Decimal = None,
+    keep_going: options.KeepGoing = False,
+    force: options.Force = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Factorize a sampled spectrum as S = T Cov T^H.
+
+    FILE holds S on NumPy's fft grid, or with --n-fft on its rfft grid. The output (.npz, .json or
+    .mat) holds the transfer function T and the covariance.
+
+    \b
+    Examples:
+      jmsf spectrum S.npy -o model.npz
+      jmsf spectrum S.mat --variable S --n-fft 512 -o model.mat
+    """
+    options.check_output(output, NAMED_SUFFIXES, file)
+    S = jmsf.io.load(file, variable=variable, decimal=decimal)
+    solution = jmsf.factorize_spectrum(S, n_fft, tolerance=tolerance, throw=False)
+    solution = jax.tree.map(np.array, solution)
+    tally, failed = Tally(solution.status.shape), np.asarray(~solution.ok)
+    tally.add(solution, failed)
+    cause = None
+    if failed.any():
+        at, blocks = np.unravel_index(failed.argmax(), failed.shape), with_blocks(S, "S")
+        grid = Grid.of(blocks, n_fft)
+        cause = describe_spectrum_failure(blocks[at], solution.status[at], solution.error[at], grid)
+    if cause and not (keep_going and tally.batch):
+        raise tally.failure(cause, written=False)
+    if output:
+        solution.transfer[failed], solution.covariance[failed] = np.nan, np.nan
+        jmsf.io.save(output, solution, overwrite=force)
+    options.report({**tally.summary(), "output": output and str(output)}, as_json)
+    if cause:
+        raise tally.failure(cause, written=output is not None)

@@ -1,0 +1,51 @@
+"""Keep count of a batch as its chunks are solved, without keeping the chunks."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jmsf import Status
+
+_MOST_LISTED = 100_000
+
+
+@dataclasses.dataclass
+class Tally:
+    batch: tuple[int, ...]
+    problems: int = 0
+    failures: int = 0
+    failed: list[Any] = dataclasses.field(default_factory=list)
+    status: Status = Status.SUCCESS
+    worst: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def add(self, solution: Any, failed: np.ndarray) -> None:
+        """Count the next problems of the flattened batch."""
+        for place in np.flatnonzero(failed)[: _MOST_LISTED - len(self.failed)] + self.problems:
+            index = [int(i) for i in np.unravel_index(place, self.batch)] if self.batch else [0]
+            self.failed.append(index[0] if len(index) == 1 else tuple(index))
+        self.problems += failed.size
+        self.failures += int(failed.sum())
+        self.status = max(self.status, Status(int(np.max(solution.status, initial=0))))
+        for name in ("residual", "error", "steps", "zeros_on_circle", "rank"):
+            if hasattr(solution, name) and not failed.all():
+                pick = np.min if name == "rank" else np.max
+                value = pick(np.asarray(getattr(solution, name))[~failed]).item()
+                self.worst[name] = pick([self.worst.get(name, value), value]).item()
+
+    def summary(self) -> dict[str, Any]:
+        """For a batch, each figure is the worst among the problems that did not fail."""
+        outcome = {"ok": self.status == Status.SUCCESS, "status": self.status.name.lower()}
+        return {"problems": self.problems, **outcome, **self.worst, "failed": self.failed}
+
+    def failure(self, first_cause: str, written: bool) -> ValueError:
+        if not self.batch:
+            return ValueError(first_cause)
+        listed = ", ".join(map(str, self.failed[:20])) + (", ..." if self.failures > 20 else "")
+        fate = (
+            "They are NaN in the output." if written else "Nothing was written; see --keep-going."
+        )
+        return ValueError(
+            f"{self.failures} of {self.problems} problems failed, at index {listed}. "
+            f"The first: {first_cause} {fate}"
+        )

@@ -1,0 +1,52 @@
+"""Saved filter banks."""
+
+from pathlib import Path
+
+import numpy as np
+
+from jmsf.banks import catalog
+from jmsf.banks.catalog import BankLike
+from jmsf.banks.filter_bank import FilterBank, Prefilter
+from jmsf.io.containers import NAMED_SUFFIXES, open_variables, suffix_of, write_variables
+from jmsf.io.files import PathLike, reading
+
+_FILTERS = ("lowpass", "highpass", "dual_lowpass", "dual_highpass")
+
+
+def save_bank(path: PathLike, bank: BankLike, *, overwrite: bool = False) -> None:
+    """Write a bank with its prefilter to .json, .npz or .mat, so that it loads back exactly."""
+    path, bank = Path(path), catalog.bank(bank)
+    lag_axis = -1 if suffix_of(path, NAMED_SUFFIXES) == ".mat" else 0
+    filters = {name: getattr(bank, name) for name in _FILTERS}
+    filters |= {"pre": bank.prefilter.pre, "post": bank.prefilter.post}
+    arrays = {
+        k: np.moveaxis(np.asarray(v), 0, lag_axis) for k, v in filters.items() if v is not None
+    }
+    labels = {"name": bank.name, "prefilter": bank.prefilter.name, "dtype": str(bank.lowpass.dtype)}
+    write_variables(path, {**arrays, **labels}, overwrite)
+
+
+def load_bank(path: PathLike) -> FilterBank:
+    """A bank from `save_bank`. A file with only "lowpass" and "highpass" is an orthogonal one."""
+    path = Path(path)
+    with reading(path):
+        in_matlab = suffix_of(path, NAMED_SUFFIXES) == ".mat"
+        variables = open_variables(path)
+
+        def label(name: str, default: str) -> str:
+            return "".join(map(str, variables[name]().ravel())) if name in variables else default
+
+        def taps(name: str) -> np.ndarray:
+            if name not in variables:
+                raise ValueError(f"It is not a saved bank: it has no {name!r}.")
+            array = variables[name]()
+            if label("dtype", "") == "float32":
+                array = array.astype(np.float32)
+            return np.moveaxis(np.atleast_3d(array), -1, 0) if in_matlab else array
+
+        biorthogonal = variables.keys() & _FILTERS[2:]
+        filters = [taps(name) for name in _FILTERS[: 4 if biorthogonal else 2]]
+        prefilter = None
+        if "pre" in variables:
+            prefilter = Prefilter(taps("pre"), taps("post"), name=label("prefilter", "custom"))
+        return FilterBank(*filters, prefilter=prefilter, name=label("name", path.stem))

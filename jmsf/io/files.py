@@ -1,0 +1,74 @@
+"""Open inputs with clear errors, and write outputs whole or not at all."""
+
+import contextlib
+import filecmp
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+PathLike = str | os.PathLike[str]
+
+FORMAT_VERSION = 1
+
+
+def check_version(version: object) -> None:
+    if not isinstance(version, int | float) or not 1 <= version <= FORMAT_VERSION:
+        raise ValueError(
+            f"It has format version {version}, and this jmsf reads up to {FORMAT_VERSION}. "
+            "Upgrade jmsf."
+        )
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Name the file in whatever goes wrong while it is read."""
+    if not path.is_file():
+        raise ValueError(
+            f"Cannot read {path}: {'it is no file' if path.exists() else 'no such file'}."
+        )
+    if not path.stat().st_size:
+        raise ValueError(f"Cannot read {path}: it is empty.")
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        raise ValueError(f"Cannot read {path}: {error}") from error
+    except Exception as error:  # each decoder has exceptions of its own for a damaged file
+        raise ValueError(f"Cannot read {path}: it is damaged ({error}).") from error
+
+
+def check_destination(path: Path, *inputs: Path) -> None:
+    """Refuse an output that could not be written, or that is one of the inputs."""
+    if not path.parent.is_dir():
+        raise ValueError(f"Cannot write {path}: there is no folder {path.parent}.")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"Cannot write {path}: it exists and is not a regular file.")
+    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
+        raise ValueError(f"Cannot write {path}: it is the input. Choose another output.")
+
+
+def refuse_existing(path: Path) -> None:
+    if path.exists():
+        raise ValueError(f"{path} already exists. Use --force, or overwrite=True, to replace it.")
+
+
+@contextlib.contextmanager
+def writing(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
+    """A file that takes the name `path` only once it is complete.
+
+    Writing again what a file already holds loses nothing, and needs no permission.
+    """
+    check_destination(path)
+    target = path.resolve()
+    partial = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with partial.open("x+b") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if not overwrite and not (target.exists() and filecmp.cmp(partial, target, shallow=False)):
+            refuse_existing(path)
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,93 @@
+"""Files of matrix polynomials and sampled spectra."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jmsf.arrays import as_numpy
+from jmsf.factorization.solution import Solution
+from jmsf.factorization.spectrum import SpectrumSolution
+from jmsf.io.containers import choose, open_variables, suffix_of, write_variables
+from jmsf.io.files import PathLike, reading
+from jmsf.polynomial import is_two_sided, with_blocks
+
+_LIKELY_NAMES = ("P", "S", "H", "factor", "transfer", "lowpass")
+
+
+def load(path: PathLike, *, variable: str | None = None, decimal: str | None = None) -> np.ndarray:
+    """A polynomial or a sampled spectrum, of shape (..., length, r, r), or (length,) if scalar.
+
+    Args:
+        path: A .npy, .npz, .json or .mat file, or a text table (.csv, .tsv, .txt, .dat) with the
+            blocks stacked or side by side. In a .mat file the lag or frequency comes last.
+        variable: Which array to take from a file that holds several.
+        decimal: The decimal mark of a text table, "." or ",". It is needed only where the text
+            is ambiguous, and an error says so.
+    """
+    path = Path(path)
+    with reading(path):
+        array = as_numpy(choose(open_variables(path, decimal), variable, *_LIKELY_NAMES), "It")
+        if array.ndim == 2:
+            array = _from_table(array)
+        elif array.ndim > 2 and suffix_of(path) == ".mat":
+            array = _from_matlab(array)
+        with_blocks(array, variable or "data")
+    return array.astype(float) if array.dtype.kind in "biu" else array
+
+
+def load_product_filter(
+    path: PathLike, *, variable: str | None = None, decimal: str | None = None
+) -> np.ndarray:
+    """`load`, and keep only `P_0 ... P_n` if the file holds `P_-n ... P_n`."""
+    return one_sided(load(path, variable=variable, decimal=decimal))
+
+
+def one_sided(P: np.ndarray) -> np.ndarray:
+    """No semidefinite `P_0 ... P_n` but zero mirrors itself, so this never cuts a valid one."""
+    blocks = with_blocks(P, "P")
+    if not (blocks.any() and is_two_sided(blocks)):
+        return P
+    middle = blocks.shape[-3] // 2
+    return P[middle:] if P.ndim == 1 else P[..., middle:, :, :]
+
+
+def save(path: PathLike, data: Any, *, overwrite: bool = False) -> None:
+    """Write a polynomial, a spectrum or a solution, in any format that `load` reads.
+
+    A solution keeps all its fields in .npz, .json and .mat, and only the first in the others.
+    The file appears whole or not at all, and replaces a different one only with `overwrite`.
+    """
+    path = Path(path)
+    variables = {"data": data}
+    if isinstance(data, Solution | SpectrumSolution):
+        variables = {field.name: getattr(data, field.name) for field in dataclasses.fields(data)}
+    name = next(iter(variables))
+    polynomial = as_numpy(variables[name], name)
+    with_blocks(polynomial, name)
+    if polynomial.ndim > 1 and suffix_of(path) == ".mat":
+        polynomial = np.moveaxis(polynomial, -3, -1)
+    write_variables(path, {**variables, name: polynomial}, overwrite)
+
+
+def _from_table(table: np.ndarray) -> np.ndarray:
+    rows, columns = table.shape
+    r = min(rows, columns)
+    if r <= 1:
+        return table.ravel()
+    if max(rows, columns) % r:
+        raise ValueError(
+            f"A table of {rows} rows and {columns} columns is not square blocks, stacked or side "
+            "by side. Remove any row or column of indices."
+        )
+    return table.reshape(-1, r, r) if columns == r else table.reshape(r, -1, r).swapaxes(0, 1)
+
+
+def _from_matlab(array: np.ndarray) -> np.ndarray:
+    if array.shape[-3] != array.shape[-2]:
+        raise ValueError(
+            f"It has shape {array.shape}, but a .mat file needs (..., r, r, length), with the lag "
+            "or frequency last."
+        )
+    return np.moveaxis(array, -1, -3)
