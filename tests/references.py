@@ -27,15 +27,6 @@ _R = np.sqrt(7)
 CL = np.array([[[2, -2], [_R, -_R]], [[4, 0], [0, 2]], [[2, 2], [-_R, -_R]]]) * _S / 8
 HAAR = np.ones((2, 1, 1)) / _S
 
-TABLE_2 = np.array(
-    [
-        [[1, 0], [0, 1]],
-        [[0.507686459137964, 0.492061459137964], [-0.492061459137964, -0.507686459137964]],
-        [[0, 0], [0, 0]],
-        [[-0.007686459137964, -0.007938540862036], [0.007938540862036, 0.007686459137964]],
-    ]
-)
-
 
 def adjoint(A):
     return np.conj(np.swapaxes(A, -1, -2))
@@ -134,3 +125,21 @@ def daubechies(order):
             taps = [a - zero * b for a, b in zip([*taps, 0], [0, *taps], strict=True)]
         taps = [float(mpmath.re(tap * mpmath.sqrt(2) / sum(taps))) for tap in taps]
     return np.array(taps)[:, None, None]
+
+
+def paraunitarity_defect(filters):
+    """The largest entry of `sum_k F_k F_{k+2l}^T - delta_l I`."""
+    products = product(np.asarray(filters))[::2]
+    products[0] -= np.eye(products.shape[-1])
+    return np.abs(products).max()
+
+
+def up_to_row_signs(found, true):
+    return found * np.sign((np.asarray(found) * true).sum(axis=(0, 2), keepdims=True))
+
+
+def var_spectrum(A, covariance, n_fft):
+    """The spectrum and transfer function of `x_t = sum_k A_k x_{t-k} + e_t` on the fft grid."""
+    identity = np.broadcast_to(np.eye(A.shape[-1]), A[..., :1, :, :].shape)
+    transfer = np.linalg.inv(np.fft.fft(np.concatenate([identity, -A], -3), n_fft, axis=-3))
+    return transfer @ covariance[..., None, :, :] @ adjoint(transfer), transfer
