@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -22,7 +22,7 @@ def banks(as_json: options.AsJson = False) -> None:
     Example:
       jmsf banks
     """
-    rows = [
+    rows: list[dict[str, Any]] = [
         {"name": name, "r": r, "taps": taps, "kind": kind, "prefilter": prefilter}
         for name, (r, taps, kind, prefilter, _) in CATALOG.items()
     ]

@@ -54,15 +54,19 @@ def _overview(
 
 
 def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    _cache_compiled_code()
-    # Unwinding, unlike dying on the spot, removes a partial output.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    _set_up_process()
     try:
         app(prog_name="jmsf")
     except (ValueError, OSError, ImportError, MemoryError) as error:
         typer.echo(f"jmsf: {error or 'Out of memory.'}", err=True)
         sys.exit(1)
+
+
+def _set_up_process() -> None:
+    jax.config.update("jax_enable_x64", True)
+    _cache_compiled_code()
+    # Unwinding, unlike dying on the spot, removes a partial output.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
 
 
 def _cache_compiled_code() -> None:

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import jmsf
+
+from references import SA4
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
+
+
+def test_functions_and_responses_have_a_curve_for_each_channel():
+    assert [len(axis.lines) for axis in jmsf.plot.functions("donovan3").axes] == [3, 3]
+    low, high = jmsf.plot.responses("haar").axes[0].lines
+    np.testing.assert_allclose(
+        low.get_ydata(), 2**0.5 * np.cos(np.pi / 2 * low.get_xdata()), atol=1e-14
+    )
+    assert high.get_ydata()[0] == pytest.approx(0, abs=1e-14)
+
+
+def test_multiple_zeros_carry_their_count():
+    assert [label.get_text() for label in jmsf.plot.zeros(SA4).axes[0].texts] == ["2", "2"]
+
+
+def test_convergence_follows_the_closed_form():
+    sizes, errors = jmsf.plot.convergence([2, 1], 50).axes[0].lines[0].get_data()
+    np.testing.assert_allclose(errors[1:], 1 - np.sqrt(1 - 1 / sizes[1:]))
+
+
+def test_decompositions():
+    x = np.random.default_rng(0).normal(size=(16, 16))
+    assert len(jmsf.plot.decomposition(jmsf.wavedec(x[0], "sa4", level=2)).axes) == 3
+    picture = jmsf.plot.decomposition(jmsf.wavedec2(x, "sa4", "periodization", level=1))
+    assert picture.axes[0].images[0].get_array().shape == x.shape
+    with pytest.raises(ValueError, match="one signal or one grey image"):
+        jmsf.plot.decomposition(jmsf.wavedec(x, "sa4", level=1))
