@@ -115,9 +115,9 @@ def alpert(r):
 def daubechies(order):
     """The minimum-phase Daubechies filter, from roots found in 60-digit arithmetic."""
     with mpmath.workdps(60):
-        binomials = [mpmath.binomial(order - 1 + k, k) for k in reversed(range(order))]
+        binomials = [mpmath.binomial(order - 1 + k, k) for k in range(order)]
         zeros = [-1] * order
-        for y in mpmath.polyroots(binomials, maxsteps=500, extraprec=200):
+        for y in mpmath.polyroots(binomials, maxsteps=500, extraprec=200, asc=True):
             root = mpmath.sqrt((1 - 2 * y) ** 2 - 1)
             zeros.append(min(1 - 2 * y + root, 1 - 2 * y - root, key=abs))
         taps = [mpmath.mpf(1)]

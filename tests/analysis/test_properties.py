@@ -70,7 +70,7 @@ def test_coding_gain_is_differentiable():
     def gain(t):
         return analysis.coding_gain(jmsf.bank("sa4", t=t), level=2)
 
-    assert jax.grad(gain)(5.0) == pytest.approx((gain(5.0001) - gain(4.9999)) / 2e-4, rel=1e-6)
+    np.testing.assert_allclose(jax.grad(gain)(5.0), (gain(5.0001) - gain(4.9999)) / 2e-4, 1e-6)
 
 
 @pytest.mark.parametrize(

@@ -69,9 +69,9 @@ def test_smoothness_tends_to_the_sobolev_exponent():
 
 def test_the_gain_of_a_bare_scalar_lowpass_filter_is_that_of_its_bank():
     bank, loss = jmsf.bank("db2"), losses.coding_gain(2)
-    assert loss(bank.lowpass) == pytest.approx(loss(bank))
+    np.testing.assert_allclose(loss(bank.lowpass), loss(bank))
 
 
 def test_losses_compose():
     first, second = losses.distance("sa4"), losses.symmetry()
-    assert sum([2 * first, second])("ghm") == pytest.approx(2 * first("ghm") + second("ghm"))
+    assert sum([2 * first, second])("ghm") == 2 * first("ghm") + second("ghm")

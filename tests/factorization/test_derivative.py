@@ -37,7 +37,7 @@ def test_both_modes_agree_with_finite_differences(r, n, complex_, solver):
     tangent = jax.jvp(lambda P: factor(P, solver), (P,), (dP,))[1]
     assert np.abs(tangent - expected).max() < 1e-6 * np.abs(expected).max()
     gradient = jax.grad(lambda P: (weights * factor(P, solver)).real.sum())(P)
-    assert (gradient * dP).real.sum() == pytest.approx((weights * expected).real.sum(), rel=1e-6)
+    np.testing.assert_allclose((gradient * dP).real.sum(), (weights * expected).real.sum(), 1e-6)
 
 
 def test_first_and_second_derivatives_follow_a_closed_form():
@@ -48,7 +48,7 @@ def test_first_and_second_derivatives_follow_a_closed_form():
         return (jnp.sqrt(p + 2) + jnp.sqrt(p - 2)) / 2
 
     for derivative in (jax.grad, jax.hessian):
-        assert derivative(leading)(2.5) == pytest.approx(derivative(closed_form)(2.5), rel=1e-10)
+        np.testing.assert_allclose(derivative(leading)(2.5), derivative(closed_form)(2.5), 1e-10)
 
 
 @pytest.mark.parametrize(("count", "r"), [(4096, 2), (256, 12)])

@@ -91,9 +91,8 @@ def test_gradients_for_the_signal_and_the_bank():
     ahead, behind = (
         jax.tree.map(lambda a, b, h=h: a + h * b, point, direction) for h in (1e-6, -1e-6)
     )
-    assert sum(jax.tree.leaves(slopes)) == pytest.approx(
-        (loss(*ahead) - loss(*behind)) / 2e-6, 1e-6
-    )
+    expected = (loss(*ahead) - loss(*behind)) / 2e-6
+    np.testing.assert_allclose(sum(jax.tree.leaves(slopes)), expected, 1e-6)
 
 
 def test_a_round_trip_exports_for_cuda():
