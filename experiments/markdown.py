@@ -4,8 +4,10 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    lines = [header, ["---"] * len(header), *([_cell(value) for value in row] for row in rows)]
+def table(header: str, rows: Iterable[Sequence[Any]]) -> str:
+    """`header` is the headings, separated by " | "."""
+    headings = header.split(" | ")
+    lines = [headings, ["---"] * len(headings), *([_cell(value) for value in row] for row in rows)]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 

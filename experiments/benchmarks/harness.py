@@ -26,7 +26,7 @@ def announce(title: str) -> None:
     )
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def print_table(header: str, rows: Iterable[Sequence[Any]]) -> None:
     print(table(header, rows), flush=True)
 
 
@@ -49,10 +49,10 @@ def race(*functions: Callable[[], Any], budget: float = 3, rounds: int = 3) -> l
     return best
 
 
-def peak_megabytes() -> float:
-    """The most memory that this process has held on the host."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+def peak_megabytes(of_children: bool = False) -> float:
+    """The most memory that this process, or any that it has waited for, held on the host."""
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN if of_children else resource.RUSAGE_SELF)
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,0 +1,80 @@
+"""The factor's error where det P has zeros on the unit circle, beside the peers'."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+import jmsf
+from experiments.benchmarks import harness, peers
+from tests import references
+from tests.references import canonical, error, product
+
+RANDOM_SEEDS = 1000
+
+KNOWN = {
+    "Haar": references.HAAR,
+    "SA4": references.SA4,
+    "GHM": references.GHM,
+    **{f"Alpert, r = {r}": references.alpert(r) for r in (3, 5, 6)},
+    **{f"db{order}": references.daubechies(order) for order in (2, 4, 10, 20, 30)},
+}
+
+
+def best_error(true: np.ndarray, *settings: Callable[[], np.ndarray]) -> float | str:
+    errors = []
+    for solve in settings:
+        try:
+            errors.append(float(error(solve(), true)))
+        except (ValueError, np.linalg.LinAlgError):
+            continue
+    return min(filter(np.isfinite, errors), default="fails")
+
+
+def compare(name: str) -> list[object]:
+    true = canonical(KNOWN[name])
+    P = product(true)
+    solution = jmsf.factorize(P)
+    (seconds,) = harness.race(lambda: jmsf.factorize(P), budget=1)
+    # A grid point on a zero stops Wilson's method, so it gets odd sizes too.
+    wilson = [lambda n=n: peers.wilson(P[None], n)[0] for n in (1023, 1024, 8191, 8192)]
+    cepstrum = [lambda k=k: peers.minimum_phase(P, 2**k) for k in (12, 16, 20)]
+    return [
+        name,
+        error(solution.factor, true),
+        solution.error,
+        1e3 * seconds,
+        best_error(true, lambda: jmsf.factorize(P, jmsf.Doubling(), throw=False).factor),
+        best_error(true, lambda: peers.riccati(P)),
+        best_error(true, *wilson),
+        best_error(true, *cepstrum) if P.shape[-1] == 1 else "scalar only",
+    ]
+
+
+def random_structures() -> list[object]:
+    """Factors with r <= 4, n <= 6 and simple or double zeros at random angles."""
+    factors = map(references.degenerate_factor, range(RANDOM_SEEDS))
+    solved = [(jmsf.factorize(product(true), throw=False), true) for true in factors]
+    errors = np.array([error(solution.factor, true) for solution, true in solved])
+    ok, estimates = np.array([(solution.ok, solution.error) for solution, _ in solved]).T
+    good = errors[ok == 1]
+    flagged, optimism = len(solved) - len(good), (errors / estimates).max()
+    return [len(solved), flagged, np.median(good), good.max(), optimism]
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")  # the peers warn at length
+    harness.announce("Accuracy on degenerate input")
+    harness.print_table(
+        "filter | jmsf | its estimate | ms | Doubling() | solve_discrete_are | "
+        "spectral_connectivity | minimum_phase",
+        map(compare, KNOWN),
+    )
+    harness.print_table(
+        "random factors | flagged | median error | largest unflagged | error / estimate",
+        [random_structures()],
+    )
+
+
+if __name__ == "__main__":
+    main()

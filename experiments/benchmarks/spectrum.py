@@ -1,0 +1,41 @@
+"""`factorize_spectrum` beside spectral_connectivity, on spectra of known VAR(2) processes."""
+
+import numpy as np
+
+import jmsf
+from experiments.benchmarks import harness, peers, workloads
+from tests.references import error, var_spectrum
+
+FREQUENCIES = 512
+ACCURACY = 1e-9
+
+
+def compare(batch: int, r: int) -> list[object]:
+    # The inverse of a minimum-phase factor is a stable autoregression.
+    A = -workloads.factors(batch, r, 2)[:, 1:]
+    S, true = var_spectrum(A, np.broadcast_to(np.eye(r) + 0.3, (batch, r, r)), FREQUENCIES)
+
+    def peer(tolerance: float) -> np.ndarray:
+        factor = peers.wilson_samples(S, tolerance)
+        return factor @ np.linalg.inv(factor.mean(axis=1, keepdims=True))
+
+    for tolerance in (1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10):  # the loosest that suffices
+        if (their_error := error(peer(tolerance), true).max()) < ACCURACY:
+            break
+    first_call, solution = harness.timed(lambda: jmsf.factorize_spectrum(S))
+    ours, theirs = harness.race(lambda: jmsf.factorize_spectrum(S), lambda: peer(tolerance))
+    errors = error(solution.transfer, true).max(), their_error
+    return [f"{batch} x {r}", 1e3 * ours, 1e3 * theirs, theirs / ours, *errors, first_call - ours]
+
+
+def main() -> None:
+    harness.announce(f"Spectra at {FREQUENCIES} frequencies")
+    harness.print_table(
+        "spectra x channels | jmsf, ms | spectral_connectivity, ms | ratio | our error | "
+        "its error | compiling, s",
+        [compare(1000, 2), compare(1, 16)],
+    )
+
+
+if __name__ == "__main__":
+    main()
