@@ -2,9 +2,12 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import pytest
+
+from jmsf.cli import main
 
 jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "agg"
@@ -43,5 +46,26 @@ def run_python(python):
         output = process.communicate(timeout=200)[0]
         assert process.returncode == 0, output
         return output
+
+    return run
+
+
+class Run(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Run `jmsf` in this process and in `tmp_path`, without its process-wide setup."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(main, "_set_up_process", lambda: None)
+
+    def run(line):
+        monkeypatch.setattr(sys, "argv", ["jmsf", *line.split()])
+        with pytest.raises(SystemExit) as ended:
+            main.main()
+        return Run(ended.value.code, *capsys.readouterr())
 
     return run

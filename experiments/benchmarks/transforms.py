@@ -20,13 +20,13 @@ def compare(title: str, shape: tuple[int, int], suffix: str, mode: str) -> list[
     """The forward and the inverse transform. `suffix` is "2" for an image."""
     x = np.random.default_rng(0).normal(size=shape)
     on_device = jax.device_put(x)
-    (dec, rec), (pywt_dec, pywt_rec), (jax_dec, jax_rec) = (
+    (dec, rec), (pywt_dec, pywt_rec) = (
         (getattr(library, f"wavedec{suffix}"), getattr(library, f"waverec{suffix}"))
-        for library in (jmsf, pywt, jaxwavelets)
+        for library in (jmsf, pywt)
     )
     batched = (lambda function: function) if suffix else jax.vmap
-    peer_dec = jax.jit(batched(lambda x: jax_dec(x, "db4", mode, LEVEL)))
-    peer_rec = jax.jit(batched(lambda coeffs: jax_rec(coeffs, "db4", mode)))
+    peer_dec = jax.jit(batched(lambda x: jaxwavelets.wavedecn(x, "db4", mode, LEVEL)))
+    peer_rec = jax.jit(batched(lambda coeffs: jaxwavelets.waverecn(coeffs, "db4", mode)))
 
     forward = (
         lambda: dec(on_device, "sa4", mode, LEVEL),
