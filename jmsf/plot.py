@@ -134,8 +134,9 @@ def _draw_responses(axis: Any, bank: BankLike) -> None:
         for index, curve in enumerate(np.abs(curves).T):
             axis.plot(omega / np.pi, curve, style, color=f"C{index}", label=f"{name} {index}")
     axis.set(title="Frequency responses", xlabel=r"$\omega / \pi$", ylabel="magnitude", xlim=(0, 1))
+    axis.set_ylim(0, 1.25 * np.abs(response).max())  # with room for the legend
     axis.grid(alpha=0.3)
-    axis.legend(fontsize="small", loc="lower center")
+    axis.legend(fontsize="small", loc="upper center", ncols=2)
 
 
 def _draw_zeros(axis: Any, H: ArrayLike) -> None:

@@ -31,13 +31,18 @@ def test_a_random_postfactor_is_recovered(r, determinant):
 
 
 def test_the_module_trains_in_a_users_own_loop():
-    module, optimizer = design.Postfactor(1.2, reflect=True, average=True), optax.sgd(0.2)
+    module, optimizer = design.Postfactor(1.2, reflect=True), optax.sgd(0.2)
     state = optimizer.init(module)
     slope = eqx.filter_jit(eqx.filter_grad(lambda m: ((m(canonical(SA4)) - SA4) ** 2).sum()))
     for _ in range(60):
         change, state = optimizer.update(slope(module), state)
         module = eqx.apply_updates(module, change)
     assert module.angles[0] == pytest.approx(np.arctan(T), abs=1e-10)
+
+
+def test_averaging_removes_the_first_order_error_of_an_angle():
+    module = design.Postfactor(np.arctan(T) + 0.1, reflect=True, average=True)
+    np.testing.assert_allclose(module(canonical(SA4)), np.cos(0.1) * SA4, atol=1e-15)
 
 
 def test_the_postfactor_is_orthogonal_whatever_the_angles():

@@ -49,7 +49,7 @@ def test_an_ambiguous_comma_is_settled_by_decimal(tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (b"1,0\n0\n", "Line 2 has 1 values"),
+        (b"1,0\n0\n1.5,0\n0,1\n", "Line 2 has 1 values"),
         (b"1,0\n0,x\n", "Line 2, column 2 has 'x'"),
         (b"1.O,0\n0,1\n", "Line 1, column 1"),
         (b"1,0\n,1\n", "empty cell"),
