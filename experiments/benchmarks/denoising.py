@@ -43,8 +43,7 @@ def cost(shifts: int) -> list[float]:
 def main() -> None:
     harness.announce("Denoising, PSNR in dB")
     harness.print_table(
-        "image | sigma | default | BayesShrink | gain | sigma estimated | with db4 | "
-        "vector_hard",
+        "image | sigma | default | BayesShrink | gain | sigma estimated | with db4 | vector_hard",
         (compare(name, sigma) for sigma in (10, 25) for name in IMAGES),
     )
     harness.print_table(

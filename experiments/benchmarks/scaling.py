@@ -64,8 +64,7 @@ def main() -> None:
     harness.announce("Scaling")
     dtypes = np.float64, np.float32
     harness.print_table(
-        "batch, r, n | float64, ms | MB | error | flagged | float32, ms | MB | error | "
-        "flagged",
+        "batch, r, n | float64, ms | MB | error | flagged | float32, ms | MB | error | flagged",
         (
             [str(shape), *(x for t in dtypes for x in harness.in_fresh_process(by_shape, shape, t))]
             for shape in SHAPES

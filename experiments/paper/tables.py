@@ -40,7 +40,9 @@ def table_4() -> str:
         factor, name = common.bauer_factors()[size - 1], f"H({index + 1})"
         ours = design.filter_errors(construct(factor), common.sa4())
         if angle:
-            rows += [[name, size, "angle", f"{angle:.9f}", f"{design.closed_form_angle(factor):.9f}"]]
+            rows += [
+                [name, size, "angle", f"{angle:.9f}", f"{design.closed_form_angle(factor):.9f}"]
+            ]
         for measure, theirs, own in zip(("MAE", "MSE"), errors, ours, strict=True):
             rows += [[name, size, measure, f"{theirs:.4e}", f"{own:.4e}"]]
     return table("filter | f | measure | printed | ours", rows)

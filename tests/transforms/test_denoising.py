@@ -46,8 +46,8 @@ def test_vector_thresholds_judge_blocks_by_their_true_covariance(rule):
 
 
 def test_sigma_is_estimated_despite_edges():
-    steps = 100.0 * (np.arange(128)[:, None] > np.arange(128))
-    assert jmsf.estimate_sigma(steps + 3 * noise(128, 128)) == pytest.approx(3, rel=0.08)
+    steps = 100.0 * (np.arange(512)[:, None] > np.arange(512))
+    assert jmsf.estimate_sigma(steps + 3 * noise(512, 512)) == pytest.approx(3, rel=0.05)
     assert jmsf.estimate_sigma(steps) == 0
 
 
@@ -71,7 +71,7 @@ def test_the_default_beats_bayes_shrink(sigma):
 
 @pytest.mark.parametrize("method", ["wiener", "vector_hard"])
 def test_a_signal_is_denoised_at_any_scale(method):
-    clean = pywt.data.demo_signal("HeaviSine", 501)
+    clean = pywt.data.demo_signal("HeaviSine", 512)[:501]
     noisy = clean + 0.5 * noise(501)
     found = jmsf.denoise(noisy, method=method, level=3)
     assert np.std(found - clean) < 0.25
@@ -82,7 +82,7 @@ def test_a_signal_is_denoised_at_any_scale(method):
 def test_colours_are_denoised_together():
     clean = skimage.data.astronaut()[80:120, 200:231].astype(np.float32)
     noisy = clean + 20 * noise(*clean.shape).astype(np.float32)
-    together, apart = (jmsf.denoise(noisy, 20, level=1, axes=axes) for axes in (None, (0, 1)))
+    together, apart = (jmsf.denoise(noisy, 20, level=3, axes=axes) for axes in (None, (0, 1)))
     assert together.dtype == np.float32
     assert jmsf.psnr(clean, together) > jmsf.psnr(clean, apart) + 1 > jmsf.psnr(clean, noisy) + 4
 

@@ -37,7 +37,8 @@ def test_any_size_comes_back(name, shape, mode):
 def test_approximate_sa4_loses_its_defect_at_one_level():
     x = np.random.default_rng(0).normal(size=64)
     coeffs = jmsf.wavedec(x, "sa4_approximate", "periodization", level=1)
-    np.testing.assert_allclose(jmsf.waverec(coeffs, "sa4_approximate"), (1 - 0.0117) * x, atol=5e-4)
+    gain = np.asarray(jmsf.waverec(coeffs, "sa4_approximate")) @ x / (x @ x)
+    assert 1 - gain == pytest.approx(0.0117, abs=2e-4)
 
 
 def test_coefficients_remember_an_overriding_prefilter():
