@@ -69,7 +69,7 @@ def convergence(P: ArrayLike, size: int = 1000) -> "Figure":
 
 
 def decomposition(coeffs: Coefficients) -> "Figure":
-    """The bands of one signal or one grey image, each on its own scale."""
+    """The bands of one signal or one grey image, each on its own scale, by component."""
     if (
         not isinstance(coeffs, Coefficients)
         or len(coeffs.axes) != coeffs[0].ndim
@@ -85,8 +85,8 @@ def decomposition(coeffs: Coefficients) -> "Figure":
     figure, axes = _subplots(levels + 1, 1, (8, 1.2 * levels + 1.6), sharex=True, squeeze=False)
     names = [f"A{levels}", *(f"D{depth}" for depth in range(levels, 0, -1))]
     for axis, name, level in zip(axes[:, 0], names, coeffs, strict=True):
-        band = np.asarray(as_bands(level)["d"]).real
-        axis.plot(np.linspace(0, coeffs.lengths[0], len(band)), band, linewidth=0.8)
+        vectors = np.asarray(as_bands(level)["d"]).real.reshape(-1, coeffs.origin.bank[1])
+        axis.plot(np.linspace(0, coeffs.lengths[0], len(vectors)), vectors, linewidth=0.8)
         axis.set(ylabel=name)
     axes[-1, 0].set(xlabel="sample")
     return figure

@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 _TYPED_DECIMALS = 1e-15
 # Published filters often carry only about twelve digits, unknown to those who use them.
@@ -19,8 +18,8 @@ class Noise(NamedTuple):
     largest_error: float  # past this, an imposed structure is no answer
 
     @classmethod
-    def of(cls, declared: float | None, dtype: DTypeLike) -> "Noise":
-        rounding = float(np.finfo(np.dtype(dtype)).eps) / 2
+    def of(cls, declared: float | None, dtype: Any) -> "Noise":
+        rounding = float(np.finfo(dtype).eps) / 2
         if declared is None:
             level = max(rounding, _TYPED_DECIMALS)
             return cls(level, max(10 * level, _UNDECLARED_LIMIT), level ** (1 / 3))
@@ -31,7 +30,7 @@ class Noise(NamedTuple):
         if not 0 <= level < 1:
             raise ValueError(f"noise must be a plain number from 0 to below 1, not {declared!r}.")
         level = max(level, 2 * rounding)
-        return cls(level, 10 * level, min(100 * level ** (1 / 3), 0.5))
+        return cls(level, 10 * level, min(100 * level ** (1 / 3), 0.05))
 
     def is_clear_of_circle(self, sensitivity: Any, memory: Any, misfit: Any) -> Any:
         """Whether P stays definite under its noise and the factor's misfit.

@@ -117,11 +117,16 @@ def test_in_a_mixed_batch_only_degenerate_problems_go_to_the_host(transform, mon
     assert len(calls) == 2
 
 
-def test_declared_noise_recovers_what_the_digits_allow():
-    rounded = TABLE_2.round(7)
-    solution = jmsf.factorize(rounded, noise=1e-7)
+@pytest.mark.parametrize("digits", [6, 7, 10])
+def test_declared_noise_recovers_what_the_digits_allow(digits):
+    solution = jmsf.factorize(TABLE_2.round(digits), noise=10.0**-digits)
     assert solution.zeros_on_circle == 6
-    assert error(solution.factor, canonical(SA4)) < min(1e-5, 100 * solution.error)
+    assert error(solution.factor, canonical(SA4)) < min(10.0**-digits, solution.error)
+
+
+@pytest.mark.parametrize("digits", [3, 4, 5])
+def test_too_few_digits_give_no_answer(digits):
+    assert not jmsf.factorize(TABLE_2.round(digits), noise=10.0**-digits, throw=False).ok
 
 
 def test_negative_only_at_the_noise_level_is_accepted():

@@ -1,5 +1,6 @@
 """Factorize one problem that the solvers could not, and say honestly how it went."""
 
+import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,7 +17,9 @@ from jmsf.limits import MAX_STRUCTURED_ENTRIES, MAX_STRUCTURED_WIDTH, MAX_WIDTH
 from jmsf.polynomial import determinant_zeros
 
 _AT_NOISE_LEVEL = 5  # a residual of up to this many times the noise confirms a structure
-_CLUSTER_MARGIN = 20  # zeros that noise this much larger could merge form one cluster
+# Zeros that noise this much larger could merge form one cluster. The second margin is for a noisy
+# P that is nearly singular between its zeros too.
+_CLUSTER_MARGINS = (20, 1)
 
 
 class Outcome(NamedTuple):
@@ -54,22 +57,22 @@ def _resolve_by_rank(P: np.ndarray, rank: int, noise: Noise, dip: float) -> Outc
     unlifted = plain.reduce(P, noise) if rank == r and dip > noise.level else None
     if unlifted and unlifted.definite:
         return _polish(P, unlifted, noise)
-    try:
-        if _is_small(P) and (outcome := _impose_structure(P, rank, noise, dip, unlifted)):
-            return outcome
-    except np.linalg.LinAlgError:
-        pass  # a singular Jacobian: the structure was not the right one
+    for margin in _CLUSTER_MARGINS if _is_small(P) else ():
+        # A singular Jacobian means that the structure was not the right one.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if outcome := _impose_structure(P, rank, noise, dip, unlifted, margin):
+                return outcome
     lifted = plain.reduce_lifted(P, noise, max(-2 * dip, noise.level))
     return _outcome(lifted, noise)._replace(status=Status.UNRESOLVED)
 
 
 def _impose_structure(
-    P: np.ndarray, rank: int, noise: Noise, dip: float, unlifted: plain.Plain | None
+    P: np.ndarray, rank: int, noise: Noise, dip: float, unlifted: plain.Plain | None, margin: float
 ) -> Outcome | None:
     r = P.shape[-1]
     mixing = np.eye(r) if rank == r else _generic_rows(rank, r)
     mixed = mixing @ P @ adjoint(mixing)
-    threshold = _CLUSTER_MARGIN * noise.level * circle.spread(mixed)
+    threshold = margin * noise.level * circle.spread(mixed)
     clusters = find_clusters(mixed, max(threshold, -2 * dip))
     if (zeros := find_zeros(mixed, clusters, noise)) is None:
         return None
