@@ -21,6 +21,7 @@ from jmsf import arrays
 Lanes = Inexact[Array, "rows columns *lanes"]
 
 LARGEST_UNROLLED = 8
+_LARGEST_LOOPED = 48
 
 
 def from_polynomials(polynomials: Array) -> Lanes:
@@ -81,8 +82,10 @@ def matmul(A: Lanes, B: Lanes) -> Lanes:
 def solve(S: Lanes, B: Lanes) -> Lanes:
     """`S^-1 B`, or NaN where the Hermitian `S` is not positive definite."""
     size = len(S)
-    if size > LARGEST_UNROLLED:
+    if size > _LARGEST_LOOPED:
         return _with_lapack(_solve_definite, S, B)
+    if size > LARGEST_UNROLLED:
+        return _eliminate(S, B)
     work = jnp.concatenate([S, B], axis=1)
     for j in range(size):  # Gauss-Jordan, which drops one column at each step
         is_pivot = np.expand_dims(np.arange(size) == j, tuple(range(1, S.ndim)))
@@ -93,8 +96,10 @@ def solve(S: Lanes, B: Lanes) -> Lanes:
 
 def whiten(S: Lanes, B: Lanes) -> Lanes:
     """`L^-1 B` for the Cholesky factor `L` of `S`, or NaN where there is none."""
-    if len(S) > LARGEST_UNROLLED:
+    if len(S) > _LARGEST_LOOPED:
         return _with_lapack(lambda S, B: _solve_lower(_cholesky(S), B), S, B)
+    if len(S) > LARGEST_UNROLLED:
+        return _eliminate(S, B, halfway=True)
     work, rows = jnp.concatenate([S, B], axis=1), []
     for j in reversed(range(len(S))):
         pivot = _positive(work[0, 0])
@@ -104,9 +109,11 @@ def whiten(S: Lanes, B: Lanes) -> Lanes:
 
 
 def invert_lower(L: Lanes) -> Lanes:
-    """The inverse of a lower triangular matrix."""
-    if len(L) > LARGEST_UNROLLED:
+    """The inverse of a lower triangular matrix with a positive diagonal."""
+    if len(L) > _LARGEST_LOOPED:
         return _with_lapack(_solve_lower, L, identity_like(L))
+    if len(L) > LARGEST_UNROLLED:
+        return _eliminate(L, identity_like(L))
     work, rows = identity_like(L), []
     for j in range(len(L)):
         rows.append(work[0] / L[j, j])
@@ -127,6 +134,25 @@ def misfit(P: Lanes, factor: Lanes) -> Lanes:
 
 def _positive(pivot: Array) -> Array:
     return jnp.where(pivot.real > 0, pivot.real, jnp.nan)
+
+
+def _eliminate(S: Lanes, B: Lanes, *, halfway: bool = False) -> Lanes:
+    """Gauss-Jordan as a loop, for `S^-1 B`. Stopping `halfway` gives what `whiten` does.
+
+    At middle sizes this beats LAPACK, whose idle threads also spin on the other cores.
+    """
+    rows = np.arange(len(S))[:, None]
+
+    def clear_column(j: Array, work: Array) -> Array:
+        row = work[..., j, None, :]
+        pivot = _positive(row[..., j, None])
+        cleared = work - work[..., j, None] / pivot * row
+        if halfway:
+            return jnp.where(rows > j, cleared, jnp.where(rows == j, row * pivot**-0.5, work))
+        return jnp.where(rows == j, row * (1 / pivot), cleared)
+
+    work = lanes_first(jnp.concatenate([S, B], axis=1))
+    return lanes_last(lax.fori_loop(0, len(S), clear_column, work))[:, len(S) :]
 
 
 def _with_lapack(function: Callable[..., Array], *operands: Lanes) -> Lanes:

@@ -70,9 +70,9 @@ class Schur(Solver):
 def _with_gains(forward: Lanes, backward: Lanes, backward_variance: Lanes) -> _Lattice:
     r = len(forward)
     overlap = backward[:, :r]
-    forward_gain = lanes.adjoint(lanes.solve(backward_variance, overlap))
-    backward_gain = lanes.adjoint(lanes.solve(forward[:, :r], lanes.adjoint(overlap)))
-    return _Lattice(forward, backward, backward_variance, forward_gain, backward_gain)
+    variances = jnp.stack([backward_variance, forward[:, :r]], axis=2)
+    gains = lanes.adjoint(lanes.solve(variances, jnp.stack([overlap, lanes.adjoint(overlap)], 2)))
+    return _Lattice(forward, backward, backward_variance, gains[:, :, 0], gains[:, :, 1])
 
 
 def _step(lattice: _Lattice) -> _Lattice:
