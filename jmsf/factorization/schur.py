@@ -1,6 +1,7 @@
 """The Schur recursion, which walks down Bauer's Cholesky factor by columns."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from jmsf.arrays import as_count
 from jmsf.factorization import lanes
 from jmsf.factorization.lanes import Lanes
 from jmsf.factorization.solver import Iterate, Solver, factor_from_innovations, inverse_energy
+
+State = TypeVar("State")
 
 
 class _Lattice(NamedTuple):
@@ -21,6 +24,13 @@ class _Lattice(NamedTuple):
     # Carried from step to step, since XLA would otherwise recompute them for every entry.
     forward_gain: Lanes
     backward_gain: Lanes
+
+
+class _Tail(NamedTuple):
+    """The lattice once its variances have settled, when a step needs no more solves."""
+
+    forward: Lanes
+    whitened_backward: Lanes
 
 
 class Schur(Solver):
@@ -39,25 +49,23 @@ class Schur(Solver):
         r, taps = len(P), P.shape[1] // len(P)
         max_steps = self.max_steps or 200 * (taps + 19)
         stride = min(max(4, taps // 2), max_steps)  # a test for convergence costs about a step
+        # Unrolling saves copies, but XLA would recompute the small products that it fuses.
+        schedule = _Schedule(max_steps, stride, unroll=4 if r > lanes.LARGEST_UNROLLED else 1)
 
-        def unexplained(lattice: _Lattice) -> Array:
-            variance = lanes.diagonal(lattice.backward_variance).min(axis=0)
-            return lanes.largest(lattice.backward) ** 2 / abs(variance) / jnp.finfo(P.dtype).eps
-
-        def advance(state: tuple[_Lattice, Array, Array]) -> tuple[_Lattice, Array, Array]:
-            lattice, steps, running = state
-            lattice = lax.fori_loop(0, stride, lambda _, lattice: _step(lattice), lattice)
-            steps += stride * running
-            return lattice, steps, (unexplained(lattice) > 1) & running & (steps < max_steps)
-
+        start = _with_gains(P, lanes.drop_first_block(P), P[:, :r])
         steps = jnp.zeros(P.shape[-1], jnp.int32)
-        start = _with_gains(P, lanes.drop_first_block(P), P[:, :r]), steps, steps == 0
-        lattice, steps, _ = lax.while_loop(lambda state: state[2].any(), advance, start)
+        lattice, steps, settled = schedule.repeat(_step, _unsettled, start, steps, steps == 0)
 
-        factor = factor_from_innovations(lattice.forward)
+        monic = lanes.solve(lattice.forward[:, :r], lattice.forward)
+        tail = _Tail(lattice.forward, lanes.whiten(lattice.backward_variance, lattice.backward))
+        tail, steps, converged = schedule.repeat(
+            lambda tail: _tail_step(tail, monic), _unexplained, tail, steps, settled
+        )
+
+        factor = factor_from_innovations(jnp.where(settled, tail.forward, lattice.forward))
         # What dies out to rounding in some number of steps has spent its energy in a sixth.
         sensitivity = inverse_energy(factor, steps.max() // 6 + 2)
-        return Iterate(factor, steps, unexplained(lattice) <= 1, steps, sensitivity)
+        return Iterate(factor, steps, converged, steps, sensitivity)
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         fitting = 8192 // (taps * r * r)
@@ -65,6 +73,34 @@ class Schur(Solver):
 
     def work_entries(self, taps: int, r: int) -> int:
         return taps * r * r
+
+
+class _Schedule(NamedTuple):
+    max_steps: int
+    stride: int
+    unroll: int
+
+    def repeat(
+        self,
+        step: Callable[[State], State],
+        excess: Callable[[State, Array], Array],
+        state: State,
+        steps: Array,
+        active: Array,
+    ) -> tuple[State, Array, Array]:
+        """Step until `excess` is at most one in each active lane, and say where it is."""
+
+        def advance(loop: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
+            state, steps, running, done = loop
+            state = lax.fori_loop(0, self.stride, lambda _, s: step(s), state, unroll=self.unroll)
+            steps += self.stride * running
+            left = excess(state, steps)
+            done |= running & (left <= 1)  # and stays so, though the excess may oscillate
+            return state, steps, running & (left > 1) & (steps < self.max_steps), done
+
+        start = state, steps, active, jnp.zeros_like(active)
+        state, steps, _, done = lax.while_loop(lambda loop: loop[2].any(), advance, start)
+        return state, steps, done
 
 
 def _with_gains(forward: Lanes, backward: Lanes, backward_variance: Lanes) -> _Lattice:
@@ -82,3 +118,27 @@ def _step(lattice: _Lattice) -> _Lattice:
         lanes.drop_first_block(backward - lanes.matmul(backward_gain, forward)),
         variance - lanes.matmul(backward_gain, lanes.adjoint(backward[:, : len(forward)])),
     )
+
+
+def _unsettled(lattice: _Lattice, steps: Array) -> Array:
+    """Freezing the variances errs by the square of what remains to be taken from them.
+
+    A zero near the circle makes many terms remain, which at first fall only like `1 / steps^2`.
+    """
+    variances = abs(lanes.diagonal(lattice.backward_variance))
+    term = lanes.energy(lattice.backward) / len(variances) / variances.min(axis=0)
+    return term * (steps.astype(term.dtype) / 8) ** 2 / jnp.finfo(term.dtype).eps ** 0.5
+
+
+def _tail_step(tail: _Tail, monic: Lanes) -> _Tail:
+    forward, backward = tail
+    overlap = backward[:, : len(forward)]
+    return _Tail(
+        forward - lanes.matmul(lanes.adjoint(overlap), backward),
+        lanes.drop_first_block(backward - lanes.matmul(overlap, monic)),
+    )
+
+
+def _unexplained(tail: _Tail, _steps: Array) -> Array:
+    term = lanes.energy(tail.whitened_backward) / len(tail.forward)
+    return term / jnp.finfo(term.dtype).eps

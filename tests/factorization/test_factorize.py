@@ -4,7 +4,7 @@ import pytest
 
 import jmsf
 
-from references import error, product, stable_batch
+from references import canonical, error, multiply, product, stable_batch, stable_factor, zero_factor
 
 SOLVERS = [jmsf.Bauer(400), jmsf.Doubling(), jmsf.Schur(), jmsf.Wilson()]
 H = stable_batch(0, 6, 2, 3)
@@ -99,3 +99,16 @@ def test_under_transformations(transform):
 
 def test_solvers_pass_through_jit():
     assert_recovered(jax.jit(jmsf.factorize)(P, jmsf.Doubling()), H)
+
+
+@pytest.mark.parametrize(("r", "radius"), [(2, 0.99), (2, 0.995), (12, 0.995)])
+def test_schur_keeps_its_digits_when_convergence_is_slow_and_oscillates(r, radius):
+    rng = np.random.default_rng(0)
+
+    def slow_factor():
+        stable = stable_factor(rng, r, 6)
+        zero = zero_factor(rng, r, radius * np.exp(1j * rng.uniform(0, 3)), complex_=False)
+        return canonical(multiply(stable, zero))
+
+    true = np.stack([slow_factor() for _ in range(8)])
+    assert error(jmsf.factorize(product(true), jmsf.Schur()).factor, true).max() < 1e-12
