@@ -1,11 +1,10 @@
 """Cut a flat batch into pieces of a size that suits the device."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 Result = TypeVar("Result")
@@ -48,8 +47,7 @@ def map_chunks(function: Callable[..., Result], size: int, *batches: Array) -> R
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
 
 
-def pad_batch(batch: Any, multiple: int) -> Any:
+def pad_batch(batch: Array, multiple: int) -> Array:
     """Fill a batch up to a multiple with zeros, on which every solver stops at once."""
     missing = -len(batch) % multiple
-    pad = np.pad if isinstance(batch, np.ndarray) else jnp.pad
-    return pad(batch, [(0, missing)] + [(0, 0)] * (batch.ndim - 1)) if missing else batch
+    return jnp.pad(batch, [(0, missing)] + [(0, 0)] * (batch.ndim - 1)) if missing else batch

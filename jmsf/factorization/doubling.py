@@ -77,7 +77,8 @@ class Doubling(Solver):
         )
 
     def cpu_lanes(self, taps: int, r: int) -> int:
-        return 64 if (taps - 1) * r <= lanes.LARGEST_UNROLLED else 1
+        width = (taps - 1) * r
+        return 128 if width <= 6 else 64 if width <= lanes.LARGEST_UNROLLED else 1
 
     def work_entries(self, taps: int, r: int) -> int:
         return (2 * taps * r) ** 2

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 
 from jmsf.arrays import is_traced, x64_enabled
@@ -27,12 +27,19 @@ def on_all_cores(function: Callable[[Array], Result], batch: Array) -> Result:
 
     def run(piece: Array) -> Result:
         with jax.enable_x64(x64), jax.default_device(device):  # both are local to a thread
-            return jax.tree.map(np.asarray, function(piece))
+            return jax.block_until_ready(function(piece))
 
-    pieces = np.split(pad_batch(np.asarray(batch), threads), threads)
-    results = _pool().map(run, pieces)
-    joined = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(batch)], *results)
-    return jax.device_put(joined, device if batch.committed else None)
+    return _join(list(_pool().map(run, _split(batch, threads))), len(batch))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _split(batch: Array, pieces: int) -> list[Array]:
+    return jnp.split(pad_batch(batch, pieces), pieces)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _join(results: list[Result], count: int) -> Result:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *results)
 
 
 def _on_one_cpu(batch: Array) -> bool:
