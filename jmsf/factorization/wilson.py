@@ -46,11 +46,11 @@ class Grid(NamedTuple):
     def weigh_lags(self, samples: Array, weights: np.ndarray) -> Array:
         return self.to_samples(self.to_lags(samples) * weights.astype(samples.real.dtype))
 
-    def causal_part(self, samples: Array) -> Array:
+    def causal_part(self, samples: Array, weights: np.ndarray | float = 1) -> Array:
         """The positive lags, and half of those that are their own mirror image."""
         lags = np.arange(self.n_fft)
         mirrored = 2 * lags % self.n_fft == 0
-        return self.weigh_lags(samples, np.where(mirrored, 0.5, 2 * lags < self.n_fft))
+        return self.weigh_lags(samples, weights * np.where(mirrored, 0.5, 2 * lags < self.n_fft))
 
 
 class SampledFactor(NamedTuple):
@@ -90,7 +90,11 @@ def factorize_samples(S: Array, grid: Grid) -> SampledFactor:
 
 def _first_guess(S: Array, grid: Grid) -> Array:
     """Each channel's own factor, from its cepstrum, times a constant for their correlation."""
-    own = jnp.exp(grid.causal_part(jnp.log(lanes.diagonal(S)).astype(S.dtype)))
+    # No later step removes aliasing from the guess, and one channel can have sharper notches than
+    # the matrix has. So the cepstrum is damped, to reach rounding within half the grid.
+    damping = float(jnp.finfo(S.dtype).eps) ** (2 * np.arange(grid.n_fft) / grid.n_fft)
+    logarithm = jnp.log(lanes.diagonal(S)).astype(S.dtype)
+    own = jnp.exp(grid.causal_part(logarithm, damping))
     correlation = grid.to_lags(S / own[:, None] / own.conj())[..., :1]
     return own[:, None] * lanes.adjoint(lanes.whiten(correlation, correlation))
 

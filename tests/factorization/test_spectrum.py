@@ -4,6 +4,7 @@ import pytest
 import scipy.signal
 
 import jmsf
+from experiments.benchmarks import workloads
 
 from references import adjoint, error, gaussian, product, stable_batch, var_spectrum
 
@@ -50,6 +51,13 @@ def test_batches_under_transformations(transform):
     covariance = np.stack([COVARIANCE, COVARIANCE[::-1, ::-1]])
     S, transfer = var_spectrum(np.stack([A, A / 2]), covariance, 256)
     assert_model(transform(jmsf.factorize_spectrum)(S), transfer, covariance)
+
+
+def test_every_one_of_many_resonant_processes_is_recovered():
+    # In about one of a hundred, a channel's own spectrum has a notch that the grid cannot resolve.
+    covariance = np.broadcast_to(np.eye(2) + 0.3, (1000, 2, 2))
+    S, transfer = var_spectrum(-workloads.factors(1000, 2, 2)[:, 1:], covariance, 512)
+    assert_model(jmsf.factorize_spectrum(S), transfer, covariance)
 
 
 def test_many_channels():
