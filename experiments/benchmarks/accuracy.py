@@ -1,5 +1,6 @@
 """The factor's error where det P has zeros on the unit circle, beside the peers'."""
 
+import itertools
 import warnings
 from collections.abc import Callable
 
@@ -22,13 +23,14 @@ KNOWN = {
 
 
 def best_error(true: np.ndarray, *settings: Callable[[], np.ndarray]) -> float | str:
+    """A peer fails if with every setting it raises, or gives NaN or an error above 10."""
     errors = []
     for solve in settings:
         try:
             errors.append(float(error(solve(), true)))
         except (ValueError, np.linalg.LinAlgError):
             continue
-    return min(filter(np.isfinite, errors), default="fails")
+    return min((found for found in errors if found < 10), default="fails")
 
 
 def compare(name: str) -> list[object]:
@@ -37,7 +39,8 @@ def compare(name: str) -> list[object]:
     solution = jmsf.factorize(P)
     (seconds,) = harness.race(lambda: jmsf.factorize(P), budget=1)
     # A grid point on a zero stops Wilson's method, so it gets odd sizes too.
-    wilson = [lambda n=n: peers.wilson(P[None], n)[0] for n in (1023, 1024, 8191, 8192)]
+    settings = itertools.product((1023, 1024, 8191), (1e-2, 1e-4, 1e-6, 1e-8))
+    wilson = [lambda s=s: peers.wilson(P[None], *s)[0] for s in settings]
     cepstrum = [lambda k=k: peers.minimum_phase(P, 2**k) for k in (12, 16, 20)]
     return [
         name,
@@ -45,7 +48,7 @@ def compare(name: str) -> list[object]:
         solution.error,
         1e3 * seconds,
         best_error(true, lambda: jmsf.factorize(P, jmsf.Doubling(), throw=False).factor),
-        best_error(true, lambda: peers.riccati(P)),
+        best_error(true, lambda: peers.riccati(P), lambda: peers.riccati(P, balanced=False)),
         best_error(true, *wilson),
         best_error(true, *cepstrum) if P.shape[-1] == 1 else "scalar only",
     ]

@@ -31,12 +31,14 @@ def cholesky_banded(P: np.ndarray, size: int) -> np.ndarray:
     return np.where(offset >= 0, H, 0)
 
 
-def riccati(P: np.ndarray) -> np.ndarray:
+def riccati(P: np.ndarray, balanced: bool = True) -> np.ndarray:
     """One problem through its innovations model, by `solve_discrete_are`."""
     taps, r, _ = P.shape
     width = (taps - 1) * r
     A, C, G = np.eye(width, k=r), np.eye(r, width), P[1:].swapaxes(1, 2).reshape(width, r)
-    X = -scipy.linalg.solve_discrete_are(A.T, C.T, np.zeros((width, width)), P[0], s=G)
+    X = -scipy.linalg.solve_discrete_are(
+        A.T, C.T, np.zeros((width, width)), P[0], s=G, balanced=balanced
+    )
     C_0 = np.linalg.cholesky(P[0] - C @ X @ C.T)
     later = np.linalg.solve(C_0, (G - A @ X @ C.T).T).T
     return np.concatenate([C_0, later]).reshape(taps, r, r)
@@ -44,7 +46,7 @@ def riccati(P: np.ndarray) -> np.ndarray:
 
 def wilson_samples(S: np.ndarray, tolerance: float) -> np.ndarray:
     """spectral_connectivity's factor on the grid of a batch of two-sided spectra."""
-    return np.asarray(minimum_phase_decomposition(S, tolerance=tolerance, max_iterations=500))
+    return np.asarray(minimum_phase_decomposition(S, tolerance=tolerance, max_iterations=100))
 
 
 def wilson(P: np.ndarray, n_fft: int, tolerance: float = 1e-10) -> np.ndarray:

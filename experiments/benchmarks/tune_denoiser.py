@@ -13,9 +13,8 @@ from jmsf.transforms import denoising
 IMAGES = ["chelsea", "coffee", "coins", "moon", "brick", "rocket"]
 CANDIDATES = {
     "_PILOT_WINDOW": [3, 5],
-    "_PILOT_THRESHOLD": [1.5, 2.0, 2.5, 3.0],
-    "_PILOT_SHARPNESS": [1, 2, 4],
-    "_NEIGHBOUR_SHARE": [0.0, 0.2, 0.4],
+    "_PILOT_THRESHOLD": [1.6, 1.8, 2.0, 2.2, 2.5],
+    "_PILOT_SHARPNESS": [1, 2, 3, 4],
 }
 
 

@@ -29,7 +29,6 @@ _MARGIN = 16  # mirrored samples, which keep opposite edges apart under periodiz
 _PILOT_WINDOW = 3
 _PILOT_THRESHOLD = 2.0
 _PILOT_SHARPNESS = 2
-_NEIGHBOUR_SHARE = 0.2
 
 
 def denoise(
@@ -133,13 +132,11 @@ def _mix_colours(image: Array, axis: int | None, forward: bool) -> Array:
 def _wiener(y: Array, bank: FilterBank, level: int, shifts: int, axes: tuple[int, ...]) -> Array:
     def by_neighbourhood(band: Array, covariances: list[Array]) -> Array:
         energy = _local_mean(band**2 / band_variance(band, covariances, axes), axes)
-        return band * (
-            1 - (_PILOT_THRESHOLD / jnp.maximum(energy, _PILOT_THRESHOLD)) ** _PILOT_SHARPNESS
-        )
+        noise_share = _PILOT_THRESHOLD / jnp.maximum(energy, _PILOT_THRESHOLD)
+        return band * (1 - noise_share**_PILOT_SHARPNESS)
 
     def by_pilot(band: Array, covariances: list[Array], pilot: Array) -> Array:
         energy = pilot**2 / band_variance(band, covariances, axes)
-        energy = (1 - _NEIGHBOUR_SHARE) * energy + _NEIGHBOUR_SHARE * _local_mean(energy, axes)
         return band * (1 - 1 / (1 + energy))
 
     def stage(shrink: Callable[..., Array], *signals: Array) -> Array:
