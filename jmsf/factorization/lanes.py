@@ -21,7 +21,7 @@ from jmsf import arrays
 Lanes = Inexact[Array, "rows columns *lanes"]
 
 LARGEST_UNROLLED = 8
-_LARGEST_LOOPED = 48
+_MOST_LOOPED_ENTRIES = 2 * 48**2  # in all lanes together
 
 
 def from_polynomials(polynomials: Array) -> Lanes:
@@ -75,17 +75,16 @@ def drop_first_block(row: Lanes) -> Lanes:
 
 def matmul(A: Lanes, B: Lanes) -> Lanes:
     if len(B) > LARGEST_UNROLLED:
-        return lanes_last(arrays.matmul(lanes_first(A), lanes_first(B)))
+        product = _as_real_product if jnp.iscomplexobj(A) and not _fits_cache(A) else arrays.matmul
+        return lanes_last(product(lanes_first(A), lanes_first(B)))
     return functools.reduce(operator.add, (A[:, k, None] * B[k] for k in range(len(B))))
 
 
 def solve(S: Lanes, B: Lanes) -> Lanes:
     """`S^-1 B`, or NaN where the Hermitian `S` is not positive definite."""
     size = len(S)
-    if size > _LARGEST_LOOPED:
-        return _with_lapack(_solve_definite, S, B)
     if size > LARGEST_UNROLLED:
-        return _eliminate(S, B)
+        return _eliminate(S, B) if _fits_cache(S) else _with_lapack(_solve_definite, S, B)
     work = jnp.concatenate([S, B], axis=1)
     for j in range(size):  # Gauss-Jordan, which drops one column at each step
         is_pivot = np.expand_dims(np.arange(size) == j, tuple(range(1, S.ndim)))
@@ -96,10 +95,8 @@ def solve(S: Lanes, B: Lanes) -> Lanes:
 
 def whiten(S: Lanes, B: Lanes) -> Lanes:
     """`L^-1 B` for the Cholesky factor `L` of `S`, or NaN where there is none."""
-    if len(S) > _LARGEST_LOOPED:
-        return _with_lapack(lambda S, B: _solve_lower(_cholesky(S), B), S, B)
     if len(S) > LARGEST_UNROLLED:
-        return _eliminate(S, B, halfway=True)
+        return _eliminate(S, B, halfway=True) if _fits_cache(S) else _with_lapack(_whiten, S, B)
     work, rows = jnp.concatenate([S, B], axis=1), []
     for j in reversed(range(len(S))):
         pivot = _positive(work[0, 0])
@@ -110,11 +107,9 @@ def whiten(S: Lanes, B: Lanes) -> Lanes:
 
 def invert_lower(L: Lanes) -> Lanes:
     """The inverse of a lower triangular matrix with a positive diagonal."""
-    if len(L) > _LARGEST_LOOPED:
-        return _with_lapack(_solve_lower, L, identity_like(L))
-    if len(L) > LARGEST_UNROLLED:
-        return _eliminate(L, identity_like(L))
     work, rows = identity_like(L), []
+    if len(L) > LARGEST_UNROLLED:
+        return _eliminate(L, work) if _fits_cache(L) else _with_lapack(_solve_lower, L, work)
     for j in range(len(L)):
         rows.append(work[0] / L[j, j])
         work = work[1:] - L[j + 1 :, j, None] * rows[-1]
@@ -136,10 +131,22 @@ def _positive(pivot: Array) -> Array:
     return jnp.where(pivot.real > 0, pivot.real, jnp.nan)
 
 
+def _as_real_product(A: Array, B: Array) -> Array:
+    """The same arithmetic as a complex product, for which XLA's CPU kernel is much slower."""
+    rows, columns = jnp.concatenate([A.real, A.imag], -2), jnp.concatenate([B.real, B.imag], -1)
+    halves = jnp.split(arrays.matmul(rows, columns), 2, -2)
+    (re_re, re_im), (im_re, im_im) = (jnp.split(half, 2, -1) for half in halves)
+    return lax.complex(re_re - im_im, re_im + im_re)
+
+
+def _fits_cache(A: Lanes) -> bool:
+    return A.size <= _MOST_LOOPED_ENTRIES
+
+
 def _eliminate(S: Lanes, B: Lanes, *, halfway: bool = False) -> Lanes:
     """Gauss-Jordan as a loop, for `S^-1 B`. Stopping `halfway` gives what `whiten` does.
 
-    At middle sizes this beats LAPACK, whose idle threads also spin on the other cores.
+    For a few middle-sized matrices this beats LAPACK, whose idle threads also spin on the other cores.
     """
     rows = np.arange(len(S))[:, None]
 
@@ -172,6 +179,10 @@ def _with_lapack(function: Callable[..., Array], *operands: Lanes) -> Lanes:
     else:
         result = lax.platform_dependent(*flat, cpu=one_by_one, default=function)
     return lanes_last(result.reshape(*lanes_shape, *result.shape[-2:]))
+
+
+def _whiten(S: Array, B: Array) -> Array:
+    return _solve_lower(_cholesky(S), B)
 
 
 def _solve_definite(S: Array, B: Array) -> Array:

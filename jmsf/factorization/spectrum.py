@@ -113,23 +113,27 @@ def from_spectrum(
 
 
 def _solve_flat(S: Array, grid: Grid, tolerance: float | None) -> SpectrumSolution:
-    if grid.one_sided or is_traced(S) or not _mirrors_itself(np.asarray(S)):
+    if grid.one_sided or is_traced(S) or not _mirrors_itself(S):
         return on_all_cores(functools.partial(_solve_batch, grid=grid, tolerance=tolerance), S)
     # The spectrum of real data takes half the work.
     half = _solve_flat(S[:, : grid.n_fft // 2 + 1], grid._replace(one_sided=True), tolerance)
-    transfer = jnp.concatenate(
-        [half.transfer, half.transfer[:, (grid.n_fft - 1) // 2 : 0 : -1].conj()], 1
-    )
-    whole = transfer, half.covariance.astype(transfer.dtype)
-    return eqx.tree_at(lambda s: (s.transfer, s.covariance), half, whole)
+    return _on_whole_grid(half, grid.n_fft)
 
 
-def _mirrors_itself(S: np.ndarray) -> bool:
-    size = np.sqrt(np.abs(np.diagonal(S, 0, -2, -1)) * 256 * np.finfo(S.dtype).eps)
+@jax.jit
+def _mirrors_itself(S: Array) -> Array:
     half = np.arange(S.shape[1] // 2 + 1)
-    with np.errstate(invalid="ignore"):
-        mismatch = np.abs(S[:, half] - S[:, -half].conj())
-    return bool((mismatch <= size[:, half, :, None] * size[:, half, None, :]).all())
+    size = jnp.sqrt(abs(jnp.diagonal(S[:, half], 0, -2, -1)) * 256 * jnp.finfo(S.dtype).eps)
+    mismatch = S[:, half] - S[:, -half].conj()
+    larger = jnp.maximum(abs(mismatch.real), abs(mismatch.imag))
+    return (larger <= size[..., None] * size[..., None, :]).all()
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _on_whole_grid(half: SpectrumSolution, n_fft: int) -> SpectrumSolution:
+    mirrored = half.transfer[:, (n_fft - 1) // 2 : 0 : -1].conj()
+    whole = jnp.concatenate([half.transfer, mirrored], 1), half.covariance.astype(mirrored.dtype)
+    return eqx.tree_at(lambda s: (s.transfer, s.covariance), half, whole)
 
 
 @functools.partial(jax.jit, static_argnames=("grid", "tolerance"))

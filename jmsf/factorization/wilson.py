@@ -64,23 +64,28 @@ def factorize_samples(S: Array, grid: Grid) -> SampledFactor:
     """A factor of each spectrum, causal and minimum phase as far as the grid can tell."""
     identity = lanes.identity_like(S)
     whitener = lanes.whiten(S, identity)
-    tolerance = float(jnp.finfo(S.dtype).eps)
+    tolerance = float(jnp.finfo(S.dtype).eps) * len(S)
 
     # The iterate is the whitened factor. It tends to a unitary matrix, so stays well conditioned.
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         W, steps, running = state
         gram = lanes.matmul(lanes.adjoint(W), W)
+        misfit = lanes.energy(gram - identity).max(axis=-1)
         # Near the identity a first-order inverse keeps the convergence quadratic.
-        far = (lanes.energy(gram - identity) > _NEAR**2).any()
-        ratio = lax.cond(far, lambda: lanes.solve(gram, identity), lambda: 2 * identity - gram)
-        W = lanes.matmul(W, grid.causal_part(ratio + identity))
-        misfit = lanes.energy(ratio - identity).mean(axis=-1)
-        # Convergence is quadratic, so the step just taken has squared this misfit.
-        floor = tolerance * max(1 / grid.n_fft, 1e3 * tolerance * len(S) ** 2)
-        return W, steps + running, running & (misfit > floor)
+        update = lax.cond(
+            (misfit > _NEAR**2).any(),
+            lambda: _newton_update(W, lanes.solve(gram, identity)),
+            lambda: 3 * identity - gram,
+        )
+        # This step squares the misfit that it started from.
+        return (
+            lanes.matmul(W, grid.causal_part(update)),
+            steps + running,
+            running & (misfit > tolerance),
+        )
 
-    steps = jnp.zeros(S.shape[2], jnp.int32)
-    start = lanes.matmul(whitener, _first_guess(S, grid)), steps, steps == 0
+    steps = jnp.ones(S.shape[2], jnp.int32)
+    start = _first_step(S, whitener, grid), steps, steps == 1
     W, steps, running = lax.while_loop(
         lambda state: state[2].any() & (state[1].max() < _MAX_STEPS), improve, start
     )
@@ -88,15 +93,28 @@ def factorize_samples(S: Array, grid: Grid) -> SampledFactor:
     return SampledFactor(samples, whitener, steps, ~running & jnp.isfinite(W.sum(axis=(0, 1, 3))))
 
 
-def _first_guess(S: Array, grid: Grid) -> Array:
-    """Each channel's own factor, from its cepstrum, times a constant for their correlation."""
+def _newton_update(W: Array, ratio: Array) -> Array:
+    """`ratio + I`, where `ratio` is `(W^H W)^-1`. Rescaling W to balance them saves early steps."""
+    balance = lanes.diagonal(ratio).sum(axis=(0, 2)) / lanes.energy(W).sum(axis=-1)
+    scale = balance[:, None] ** 0.25
+    return ratio / scale + lanes.identity_like(ratio) * scale
+
+
+def _first_step(S: Array, whitener: Array, grid: Grid) -> Array:
+    """Start from each channel's own factor, times a constant for their correlation.
+
+    The inverse of that guess is known, so this step needs no solve.
+    """
     # No later step removes aliasing from the guess, and one channel can have sharper notches than
     # the matrix has. So the cepstrum is damped, to reach rounding within half the grid.
     damping = float(jnp.finfo(S.dtype).eps) ** (2 * np.arange(grid.n_fft) / grid.n_fft)
-    logarithm = jnp.log(lanes.diagonal(S)).astype(S.dtype)
-    own = jnp.exp(grid.causal_part(logarithm, damping))
-    correlation = grid.to_lags(S / own[:, None] / own.conj())[..., :1]
-    return own[:, None] * lanes.adjoint(lanes.whiten(correlation, correlation))
+    own = jnp.exp(grid.causal_part(jnp.log(lanes.diagonal(S)).astype(S.dtype), damping))
+    rest = S / own[:, None] / own.conj()
+    correlation = grid.to_lags(rest)[..., :1]
+    unmix = lanes.whiten(correlation, lanes.identity_like(correlation))
+    ratio = lanes.matmul(lanes.matmul(unmix, rest), lanes.adjoint(unmix))
+    W = lanes.matmul(whitener * own, lanes.matmul(correlation, lanes.adjoint(unmix)))
+    return lanes.matmul(W, grid.causal_part(_newton_update(W, ratio)))
 
 
 def problems_per_chunk(r: int, frequencies: int) -> int:
