@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jmsf.arrays import is_traced
 from jmsf.factorization.degenerate.newton import product
-from jmsf.factorization.degenerate.resolve import Outcome, resolve
+from jmsf.factorization.degenerate.resolve import Outcome, confirms, resolve
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Solution, Status
 
@@ -88,6 +88,9 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
         solution = jax.tree.map(np.array, solution)
         for index in np.flatnonzero(is_hard(solution)).tolist():
             problem = P[index].astype(np.result_type(P, float))
+            if confirms(problem, solution.residual[index], noise):
+                solution.status[index] = Status.SUCCESS
+                continue
             with np.errstate(all="ignore"):
                 outcome = resolve(problem, noise)
             _store(solution, index, problem, outcome)

@@ -146,7 +146,7 @@ def _fits_cache(A: Lanes) -> bool:
 def _eliminate(S: Lanes, B: Lanes, *, halfway: bool = False) -> Lanes:
     """Gauss-Jordan as a loop, for `S^-1 B`. Stopping `halfway` gives what `whiten` does.
 
-    For a few middle-sized matrices this beats LAPACK, whose idle threads also spin on the other cores.
+    For a few middle-sized matrices it beats LAPACK, whose idle threads spin on the other cores.
     """
     rows = np.arange(len(S))[:, None]
 

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jmsf
+from experiments.benchmarks import workloads
 
 from references import canonical, error, multiply, product, stable_batch, stable_factor, zero_factor
 
@@ -112,3 +113,9 @@ def test_schur_keeps_its_digits_when_convergence_is_slow_and_oscillates(r, radiu
 
     true = np.stack([slow_factor() for _ in range(8)])
     assert error(jmsf.factorize(product(true), jmsf.Schur()).factor, true).max() < 1e-12
+
+
+def test_a_long_filter_in_single_precision_is_not_solved_twice(monkeypatch):
+    monkeypatch.delattr("jmsf.factorization.host.resolve")
+    true = workloads.factors(2, 2, 1280)
+    assert error(jmsf.factorize(product(true).astype(np.float32)).factor, true).max() < 1e-4

@@ -17,6 +17,7 @@ from jmsf.limits import MAX_STRUCTURED_ENTRIES, MAX_STRUCTURED_WIDTH, MAX_WIDTH
 from jmsf.polynomial import determinant_zeros
 
 _AT_NOISE_LEVEL = 5  # a residual of up to this many times the noise confirms a structure
+_CONVERGED = 1000  # and a long recursion gathers up to this many times its rounding
 # Zeros that noise this much larger could merge form one cluster. The second margin is for a noisy
 # P that is nearly singular between its zeros too.
 _CLUSTER_MARGINS = (20, 1)
@@ -41,6 +42,17 @@ def resolve(P: np.ndarray, noise: Noise) -> Outcome:
     outcome = _resolve_by_rank(P, circle.normal_rank(P, noise.level), noise, dip)
     factor = outcome.factor if np.iscomplexobj(P) else outcome.factor.real
     return outcome._replace(factor=scale[:, None] * factor)
+
+
+def confirms(P: np.ndarray, residual: float, noise: Noise) -> bool:
+    """Whether a solver's factor of a large `P` stands, because `P` is far from singular.
+
+    The solvers' own test is a bound that is loose for long filters, which are slow to solve again.
+    """
+    if _is_small(P) or not residual <= _CONVERGED * noise.level:
+        return False
+    P, _ = circle.normalize(P)
+    return circle.lowest_point(P).value > 10 * circle.spread(P) * noise.level + 100 * residual
 
 
 def is_negative(P: np.ndarray, dip: float, noise: Noise) -> bool:
