@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import numpy as np
 from skimage import restoration
 
@@ -37,7 +38,10 @@ def cost(shifts: int) -> list[float]:
     noisy = images.with_noise(np.tile(images.grey("camera"), (2, 2)), 10)
     first_call, _ = harness.timed(lambda: jmsf.denoise(noisy, 10, shifts=shifts))
     seconds, _ = harness.timed(lambda: jmsf.denoise(noisy, 10, shifts=shifts))
-    return [shifts, seconds, harness.peak_megabytes(), first_call - seconds]
+    peak = harness.peak_megabytes()
+    compiled = jax.jit(lambda y: jmsf.denoise(y, 10, shifts=shifts)).lower(noisy).compile()
+    work = compiled.memory_analysis().temp_size_in_bytes / 1e6
+    return [shifts, seconds, work, peak, first_call - seconds]
 
 
 def main() -> None:
@@ -47,8 +51,8 @@ def main() -> None:
         (compare(name, sigma) for sigma in (10, 25) for name in IMAGES),
     )
     harness.print_table(
-        "shifts, at 1024 x 1024 | s | MB | compiling, s",
-        (harness.in_fresh_process(cost, shifts) for shifts in (4, 16, 64)),
+        "shifts, at 1024 x 1024 | s | work arrays, MB | process, MB | compiling, s",
+        (harness.in_fresh_process(cost, shifts) for shifts in (4, 16, 256)),
     )
 
 
