@@ -14,7 +14,9 @@ FORMAT_VERSION = 1
 
 
 def check_version(version: object) -> None:
-    if not isinstance(version, int | float) or not 1 <= version <= FORMAT_VERSION:
+    if not isinstance(version, int | float) or not version >= 1:
+        raise ValueError(f"Its format_version must be a number from 1 on, not {version!r}.")
+    if version > FORMAT_VERSION:
         raise ValueError(
             f"It has format version {version}, and this jmsf reads up to {FORMAT_VERSION}. "
             "Upgrade jmsf."

@@ -19,7 +19,7 @@ _DASHES = dict.fromkeys(map(ord, "\u2212\u2010\u2011\u2012\u2013\u2014"), "-")
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) ([+-]) (?=[\d.][\d.eE+-]*[ij]\b)")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,. '\u2019]\d{3})+")
 _WITHOUT_POINT = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
-_MISSING = {"na", "n/a", "#n/a", "null", "none", "missing"}
+_MISSING = re.compile(r"#?n/?a|null|none|missing|#[a-z/0]+[!?]", re.IGNORECASE)
 
 
 def read_text(path: Path) -> str:
@@ -77,6 +77,8 @@ class Table:
     def numbers(self) -> np.ndarray:
         # pandas writes its row numbers under an empty heading.
         numbered = bool(self.header) and not self.header[0].strip() and self.width > 1
+        if numbered and not _counts_up([cells[0] for cells in self.rows.values()]):
+            raise ValueError("Its first row starts with an empty cell, above no row numbers.")
         return np.stack([self.column(i) for i in range(numbered, self.width)], axis=1)
 
     def with_column(self, index: int, values: np.ndarray) -> str:
@@ -102,7 +104,7 @@ def parse_table(text: str, decimal: str | None = None) -> Table:
 
     header: list[str] = []
     for index in list(rows):
-        if not _is_heading(rows[index], rows[next(reversed(rows))]):
+        if not _is_heading(rows[index], rows[next(reversed(rows))], delimiter):
             break
         header = rows.pop(index)
     if not rows:
@@ -150,18 +152,27 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
 
 
-def _is_heading(cells: list[str], last: list[str]) -> bool:
+def _is_heading(cells: list[str], last: list[str], delimiter: str) -> bool:
     """Whether a line before the data is a title or a header, and not data with a mistake in it."""
     filled = [cell for cell in cells if cell.strip()]
     numeric = [_looks_numeric(cell) for cell in filled]
-    if any(cell.strip().lower() in _MISSING for cell in filled):
+    if any(_MISSING.fullmatch(cell.strip()) for cell in filled):
         return False
     if not any(numeric):
         return any(cell.strip(" \"'")[:1] not in "+-.0123456789" for cell in filled)
     if not cells[0].strip() and last[0].strip():  # pandas' unnamed index, then column numbers
-        return [cell.strip() for cell in filled] == [str(i) for i in range(len(filled))]
-    starts_with_word = not numeric[0] and re.search(r"[^\W\d]{2}", filled[0]) is not None
-    return starts_with_word and (_looks_numeric(last[0]) or len(cells) != len(last))
+        return _counts_up(filled)
+    if numeric[0] or not re.search(r"[^\W\d]{2}", filled[0]):
+        return False
+    numbers_columns = delimiter == " " or (len(filled) > 2 and _counts_up(filled[1:]))
+    return len(cells) != len(last) or (numbers_columns and _looks_numeric(last[0]))
+
+
+def _counts_up(cells: list[str]) -> bool:
+    """Whether these are row or column numbers, from 0 or from 1."""
+    return any(
+        all(_tidy(cell) == str(i) for i, cell in enumerate(cells, first)) for first in (0, 1)
+    )
 
 
 def _rectangular(

@@ -21,6 +21,7 @@ VARIANTS = {
     "unicode minus": CLEAN.replace("-", "\u2212").encode(),
     "trailing delimiters": CLEAN.replace("\n", ",\n").encode(),
     "pandas": b",0,1\n0,2.5,-0.25\n1,-0.25,3\n2,0.125,1e-3\n3,-0.5,0\n",
+    "numbered rows": b'"","a","b"\n"1",2.5,-0.25\n"2",-0.25,3\n"3",0.125,1e-3\n"4",-0.5,0\n',
     "side by side": b"2.5,-0.25,0.125,1e-3\n-0.25,3,-0.5,0",
 }
 
@@ -53,6 +54,9 @@ def test_an_ambiguous_comma_is_settled_by_decimal(tmp_path):
         (b"1,0\n0,x\n", "Line 2, column 2 has 'x'"),
         (b"1.O,0\n0,1\n", "Line 1, column 1"),
         (b"1,0\n,1\n", "empty cell"),
+        (b",0\n0,1\n0.5,0\n0,0.5\n", "first row starts with an empty cell"),
+        (b"#DIV/0!\n0.5\n0.25\n", "Line 1, column 1"),
+        (b"about 1,0\n0,1\n0.5,0\n0,0.5\n", "Line 1, column 1 has 'about 1'"),
         (b"1,0\n0,1\n2,2\n", "not square blocks"),
         (b"only,words\n", "no numbers"),
     ],
