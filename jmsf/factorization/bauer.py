@@ -1,21 +1,32 @@
 """Bauer's method: the last block row of the Cholesky factor of a truncated Toeplitz matrix."""
 
-from typing import ClassVar
+import functools
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jmsf.arrays import adjoint, as_count
 from jmsf.factorization import lanes
 from jmsf.factorization.cholesky import banded_cholesky, empty_window, next_row
+from jmsf.factorization.chunks import flatten
 from jmsf.factorization.lanes import Lanes
 from jmsf.factorization.solver import Iterate, Solver, fits_to_rounding, inverse_energy
 from jmsf.factorization.toeplitz import band_row, banded_toeplitz
 from jmsf.limits import MAX_ROWS, check_size
 from jmsf.polynomial import as_polynomial, largest, restore_form
+
+_MOST_LAST_PLACES = 8
+
+
+class _Rows(NamedTuple):
+    lift: Array  # of the diagonal of P_0, relative
+    halfway: Array
+    last: Array
 
 
 class Bauer(Solver):
@@ -34,19 +45,13 @@ class Bauer(Solver):
         check_size("the size of Bauer's method", self.size, MAX_ROWS)
 
     def last_row(self, product: Array) -> Array:
-        """The last block row for one product filter of shape (taps, r, r)."""
-        return self._halfway_and_last_rows(product)[1]
-
-    def _halfway_and_last_rows(self, product: Array) -> tuple[Array, Array]:
-        @jax.checkpoint
-        def advance(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            return next_row(state[0], band_row(product, index))
-
-        halfway = lax.fori_loop(0, self.size // 2, advance, (empty_window(product), 0 * product))
-        return halfway[1], lax.fori_loop(self.size // 2, self.size, advance, halfway)[1]
+        """The last block row for one product filter of shape (taps, r, r), differentiably."""
+        lift = _run_despite_rounding(lax.stop_gradient(product), self.size).lift
+        return _run(product, lift, self.size).last
 
     def iterate(self, P: Lanes) -> Iterate:
-        halfway, rows = jax.vmap(self._halfway_and_last_rows)(lanes.to_polynomials(P))
+        run = functools.partial(_run_despite_rounding, size=self.size)
+        _, halfway, rows = jax.vmap(run)(lanes.to_polynomials(P))
         factor = lanes.from_polynomials(adjoint(rows))
         converged = fits_to_rounding(P, factor)
         steps = jnp.full(P.shape[-1], self.size, jnp.int32)
@@ -72,4 +77,48 @@ def bauer_rows(P: ArrayLike, size: int) -> Array:
     The shape is (..., size, n + 1, r, r), and entry `f - 1` is the factor that `Bauer(f)` gives.
     """
     product, scalar = as_polynomial(P, "P")
-    return restore_form(banded_cholesky(banded_toeplitz(product, size)), scalar)
+    band = banded_toeplitz(product, size)
+    lifts = _least_lifts(lax.stop_gradient(product), int(size))
+    return restore_form(banded_cholesky(_lifted(band, lifts[..., None, None, None, None])), scalar)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _least_lifts(products: Array, size: int) -> Array:
+    lifts = lax.map(lambda product: _run_despite_rounding(product, size).lift, flatten(products))
+    return lifts.reshape(products.shape[:-3])
+
+
+def _lifted(polynomial: Array, lift: Array) -> Array:
+    taps, r, _ = polynomial.shape[-3:]
+    on_diagonal = (np.arange(taps) == 0)[:, None, None] & np.eye(r, dtype=bool)
+    return jnp.where(on_diagonal, polynomial * (1 + lift), polynomial)
+
+
+def _run(product: Array, lift: Array, size: int) -> _Rows:
+    lifted = _lifted(product, lift)
+
+    @jax.checkpoint
+    def advance(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return next_row(state[0], band_row(lifted, index))
+
+    halfway = lax.fori_loop(0, size // 2, advance, (empty_window(product), 0 * product))
+    return _Rows(lift, halfway[1], lax.fori_loop(size // 2, size, advance, halfway)[1])
+
+
+def _run_despite_rounding(product: Array, size: int) -> _Rows:
+    """After a breakdown, try again with the diagonal of P_0 a few last places larger.
+
+    At a large size, one last place decides whether the matrix of a degenerate P is definite.
+    """
+    eps = jnp.finfo(product.dtype).eps
+
+    def broke_down(state: tuple[_Rows, Array]) -> Array:
+        hopeful = (state[1] <= _MOST_LAST_PLACES * eps) & product.any()  # zeros only pad a batch
+        return hopeful & ~jnp.isfinite(state[0].last).all()
+
+    def attempt(state: tuple[_Rows, Array]) -> tuple[_Rows, Array]:
+        return _run(product, state[1], size), jnp.maximum(2 * state[1], eps)
+
+    none = jnp.zeros((), eps.dtype)
+    untried = _Rows(none, product * jnp.nan, product * jnp.nan)
+    return lax.while_loop(broke_down, attempt, (untried, none))[0]

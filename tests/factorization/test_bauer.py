@@ -6,7 +6,7 @@ import jmsf
 from experiments.paper.printed import TABLE_2, TABLE_3
 from jmsf.factorization import banded_cholesky, banded_toeplitz, bauer_rows, dense_toeplitz
 
-from references import adjoint, product, stable_batch
+from references import SA4, adjoint, canonical, error, product, stable_batch
 
 P = product(stable_batch(0, 2, 3, 2, complex_=True))
 
@@ -56,3 +56,12 @@ def test_banded_cholesky_matches_lapack():
 def test_a_breakdown_names_its_row():
     with pytest.raises(ValueError, match="block row 1"):
         bauer_rows([1, 2], 4)
+
+
+def test_a_last_place_in_a_degenerate_product_filter_causes_no_breakdown():
+    P = TABLE_2.copy()
+    P[0] -= 2 * np.finfo(float).eps * np.eye(2)
+    with pytest.raises(ValueError, match="not positive definite"):
+        banded_cholesky(banded_toeplitz(P, 15_400))
+    for factor in (jmsf.factorize(P, jmsf.Bauer(15_400)).factor, bauer_rows(P, 15_400)[-1]):
+        assert error(factor, canonical(SA4)) < 5e-4
