@@ -15,6 +15,8 @@ import scipy
 from experiments.markdown import table
 
 jax.config.update("jax_enable_x64", True)
+# On a GPU, the first process would otherwise leave no memory for the fresh ones.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def announce(title: str) -> None:

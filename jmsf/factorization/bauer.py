@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, as_count
+from jmsf.arrays import adjoint, as_count, check_finite
 from jmsf.factorization import lanes
 from jmsf.factorization.cholesky import banded_cholesky, empty_window, next_row
 from jmsf.factorization.chunks import flatten
@@ -77,6 +77,7 @@ def bauer_rows(P: ArrayLike, size: int) -> Array:
     The shape is (..., size, n + 1, r, r), and entry `f - 1` is the factor that `Bauer(f)` gives.
     """
     product, scalar = as_polynomial(P, "P")
+    check_finite(product, "P")
     band = banded_toeplitz(product, size)
     lifts = _least_lifts(lax.stop_gradient(product), int(size))
     return restore_form(banded_cholesky(_lifted(band, lifts[..., None, None, None, None])), scalar)
