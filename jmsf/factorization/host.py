@@ -88,7 +88,7 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
         solution = jax.tree.map(np.array, solution)
         for index in np.flatnonzero(is_hard(solution)).tolist():
             problem = P[index].astype(np.result_type(P, float))
-            if confirms(problem, solution.residual[index], noise):
+            if confirms(problem, solution.factor[index], noise):
                 solution.status[index] = Status.SUCCESS
                 continue
             with np.errstate(all="ignore"):

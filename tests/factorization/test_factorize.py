@@ -119,3 +119,10 @@ def test_a_long_filter_in_single_precision_is_not_solved_twice(monkeypatch):
     monkeypatch.delattr("jmsf.factorization.host.resolve")
     true = workloads.factors(2, 2, 1280)
     assert error(jmsf.factorize(product(true).astype(np.float32)).factor, true).max() < 1e-4
+
+
+def test_a_stall_in_one_quiet_channel_of_a_large_problem_is_not_overlooked():
+    true = np.zeros((4, 33, 33))
+    true[0], true[1, -1, -1] = np.eye(33), 0.9999
+    rows = np.append(np.ones(32), 1e-6)[:, None]
+    assert error(jmsf.factorize(product(rows * true)).factor / rows, true) < 1e-10

@@ -44,15 +44,17 @@ def resolve(P: np.ndarray, noise: Noise) -> Outcome:
     return outcome._replace(factor=scale[:, None] * factor)
 
 
-def confirms(P: np.ndarray, residual: float, noise: Noise) -> bool:
+def confirms(P: np.ndarray, factor: np.ndarray, noise: Noise) -> bool:
     """Whether a solver's factor of a large `P` stands, because `P` is far from singular.
 
     The solvers' own test is a bound that is loose for long filters, which are slow to solve again.
     """
-    if _is_small(P) or not residual <= _CONVERGED * noise.level:
+    if _is_small(P):
         return False
-    P, _ = circle.normalize(P)
-    return circle.lowest_point(P).value > 10 * circle.spread(P) * noise.level + 100 * residual
+    P, scale = circle.normalize(P)  # or a loud channel would hide a quiet one's misfit
+    misfit = float(np.abs(P - newton.product(factor / scale[:, None])).max())
+    clearance = 10 * circle.spread(P) * noise.level + 100 * misfit
+    return misfit <= _CONVERGED * noise.level and circle.lowest_point(P).value > clearance
 
 
 def is_negative(P: np.ndarray, dip: float, noise: Noise) -> bool:
