@@ -75,9 +75,10 @@ class Table:
         return np.array(values)
 
     def numbers(self) -> np.ndarray:
-        # pandas writes its row numbers under an empty heading.
+        # pandas writes its row numbers or labels under an empty heading.
         numbered = bool(self.header) and not self.header[0].strip() and self.width > 1
-        if numbered and not _counts_up([cells[0] for cells in self.rows.values()]):
+        index = [cells[0] for cells in self.rows.values()]
+        if numbered and any(map(_looks_numeric, index)) and not _counts_up(index):
             raise ValueError("Its first row starts with an empty cell, above no row numbers.")
         return np.stack([self.column(i) for i in range(numbered, self.width)], axis=1)
 

@@ -22,6 +22,7 @@ VARIANTS = {
     "trailing delimiters": CLEAN.replace("\n", ",\n").encode(),
     "pandas": b",0,1\n0,2.5,-0.25\n1,-0.25,3\n2,0.125,1e-3\n3,-0.5,0\n",
     "numbered rows": b'"","a","b"\n"1",2.5,-0.25\n"2",-0.25,3\n"3",0.125,1e-3\n"4",-0.5,0\n',
+    "labelled rows": b",a,b\nw,2.5,-0.25\nx,-0.25,3\ny,0.125,1e-3\nz,-0.5,0\n",
     "side by side": b"2.5,-0.25,0.125,1e-3\n-0.25,3,-0.5,0",
 }
 
