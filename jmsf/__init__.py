@@ -4,25 +4,19 @@ from jmsf import analysis, design, io, plot
 from jmsf.banks.catalog import bank, bank_names
 from jmsf.banks.completion import complete
 from jmsf.banks.filter_bank import FilterBank, Prefilter
-from jmsf.factorization.bauer import Bauer
-from jmsf.factorization.doubling import Doubling
 from jmsf.factorization.factorize import factorize
-from jmsf.factorization.schur import Schur
 from jmsf.factorization.sharding import factorize_sharded
 from jmsf.factorization.solution import FactorizationError, Solution, Status
-from jmsf.factorization.spectrum import SpectrumSolution, factorize_spectrum, from_spectrum
-from jmsf.factorization.wilson import Wilson
+from jmsf.factorization.solvers.bauer import Bauer
+from jmsf.factorization.solvers.doubling import Doubling
+from jmsf.factorization.solvers.schur import Schur
+from jmsf.factorization.solvers.wilson import Wilson
 from jmsf.factorization.zeros import circle_zeros
-from jmsf.polynomial import (
-    determinant_zeros,
-    evaluate,
-    evaluate_product,
-    from_autocovariance,
-    from_two_sided,
-    is_half_band,
-    product_filter,
-    residual,
-)
+from jmsf.polynomial.conventions import from_autocovariance, from_two_sided, is_half_band
+from jmsf.polynomial.evaluation import evaluate, evaluate_product
+from jmsf.polynomial.products import product_filter, residual
+from jmsf.polynomial.roots import determinant_zeros
+from jmsf.spectra.factorize import SpectrumSolution, factorize_spectrum, from_spectrum
 from jmsf.transforms.coefficients import Coefficients
 from jmsf.transforms.decomposition import wavedec, wavedec2, wavedecn
 from jmsf.transforms.denoising import denoise

@@ -10,7 +10,9 @@ from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.factorization import bauer_rows
 from jmsf.factorization.factorize import factorize
-from jmsf.polynomial import as_host_polynomial, determinant_zeros, residual
+from jmsf.polynomial.products import residual
+from jmsf.polynomial.roots import determinant_zeros
+from jmsf.polynomial.shapes import as_host_polynomial
 from jmsf.transforms.coefficients import Coefficients, as_bands
 
 if TYPE_CHECKING:

@@ -1,7 +1,5 @@
 """How a bank treats polynomials: approximation, balancing and good multifilter properties."""
 
-import math
-
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
@@ -11,42 +9,13 @@ from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import balancing_prefilter
 from jmsf.banks.steps import equivalent_filters
+from jmsf.polynomial.sum_rules import sum_rule_vectors
 
 
 def approximation_order(bank: BankLike, *, tolerance: float | None = None) -> int:
     """The number of sum rules: the scaling functions span the polynomials of lower degree."""
     bank = catalog.bank(bank)
     return len(sum_rule_vectors(np.asarray(bank.lowpass, float), tolerance_for(bank, tolerance)))
-
-
-def sum_rule_vectors(lowpass: np.ndarray, tolerance: float) -> np.ndarray:
-    """The longest series `y(s)` with `y(2s) M(s) = y(s)` and `y(2s) M(s + i pi) = 0`, as rows.
-
-    `M(s) = sum_k C_k exp(k s) / sqrt(2)`, with k counted from the filter's centre of energy.
-    """
-    taps, r, _ = lowpass.shape
-    energy = (lowpass**2).sum(axis=(1, 2))
-    lags = np.arange(taps) - np.arange(taps) @ energy / (energy.sum() or 1)
-    both = np.concatenate([lowpass, (-1) ** np.arange(taps)[:, None, None] * lowpass], 2) / 2**0.5
-    system = both.sum(axis=0)
-    vectors = [np.linalg.svd(system - np.eye(r, 2 * r))[0][:, -1]]
-    if np.abs(vectors[0] @ (system - np.eye(r, 2 * r))).max() > tolerance:
-        return np.zeros((0, r))
-    for order in range(1, taps * r):
-        terms = np.stack(
-            [
-                2.0 ** (i - order)
-                * (lags ** (order - i) / math.factorial(order - i))[:, None]
-                * (y @ both)
-                for i, y in enumerate(vectors)
-            ]
-        )
-        matrix, known = system - 2.0**-order * np.eye(r, 2 * r), terms.sum(axis=(0, 1))
-        y = np.linalg.lstsq(matrix.T, -known)[0]
-        if np.abs(y @ matrix + known).max() > tolerance * np.abs(terms).sum(axis=(0, 1)).max():
-            break
-        vectors.append(y)
-    return np.array(vectors)
 
 
 def vanishing_moments(bank: BankLike, level: int = 1, *, tolerance: float | None = None) -> int:

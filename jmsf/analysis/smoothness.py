@@ -3,12 +3,12 @@
 import numpy as np
 import scipy.linalg
 
-from jmsf.analysis.moments import sum_rule_vectors
 from jmsf.analysis.structure import tolerance_for
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
-from jmsf.factorization.degenerate.chains import Zero
 from jmsf.limits import check_size
+from jmsf.polynomial.chains import Zero
+from jmsf.polynomial.sum_rules import sum_rule_vectors
 
 _WIDEST_OPERATOR = 4096
 

@@ -15,11 +15,11 @@ from jmsf.banks import published, sa4
 from jmsf.banks.filter_bank import FilterBank, Prefilter, in_default_precision
 from jmsf.banks.prefilters import match_name, with_prefilter
 from jmsf.banks.published import Filters
-from jmsf.factorization.bauer import Bauer
 from jmsf.factorization.degenerate.resolve import resolve
 from jmsf.factorization.factorize import factorize
 from jmsf.factorization.noise import Noise
-from jmsf.polynomial import product_filter
+from jmsf.factorization.solvers.bauer import Bauer
+from jmsf.polynomial.products import product_filter
 
 BankLike = Any  # a FilterBank, a name, or a PyWavelets Wavelet
 

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jmsf.arrays import as_array, check_finite
-from jmsf.polynomial import as_polynomial, check_degree
+from jmsf.polynomial.shapes import as_polynomial, check_degree
 
 
 class Prefilter(eqx.Module):

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.arrays import matmul
-from jmsf.polynomial import as_polynomial
+from jmsf.polynomial.shapes import as_polynomial
 
 T = 4 + 15**0.5
 

@@ -16,13 +16,14 @@ from jmsf.cli import options
 from jmsf.cli.tally import Tally
 from jmsf.factorization.failures import describe_failure, find_failures
 from jmsf.factorization.noise import Noise
-from jmsf.factorization.solver import Solver
+from jmsf.factorization.solvers.solver import Solver
 from jmsf.io import stream
 from jmsf.io.containers import SUFFIXES, map_npy, to_json
 from jmsf.io.files import reading, refuse_existing
 from jmsf.io.polynomials import one_sided
 from jmsf.limits import check_size
-from jmsf.polynomial import is_two_sided, with_blocks
+from jmsf.polynomial.conventions import is_two_sided
+from jmsf.polynomial.shapes import with_blocks
 from jmsf.progress import progress_bar
 
 _CHUNK_ENTRIES = 2**19

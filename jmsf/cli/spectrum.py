@@ -9,10 +9,10 @@ import typer
 import jmsf
 from jmsf.cli import options
 from jmsf.cli.tally import Tally
-from jmsf.factorization.spectrum_failures import describe_spectrum_failure
-from jmsf.factorization.wilson import Grid
 from jmsf.io.containers import NAMED_SUFFIXES
-from jmsf.polynomial import with_blocks
+from jmsf.polynomial.grid import Grid
+from jmsf.polynomial.shapes import with_blocks
+from jmsf.spectra.failures import describe_spectrum_failure
 
 
 def spectrum(

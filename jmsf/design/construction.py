@@ -11,7 +11,7 @@ from jmsf.banks.filter_bank import FilterBank, as_filter, rotation_between
 from jmsf.design import losses
 from jmsf.design.postfactor import optimize_postfactor
 from jmsf.factorization.factorize import factorize
-from jmsf.polynomial import is_half_band
+from jmsf.polynomial.conventions import is_half_band
 
 _SUM_RULE_WEIGHT = 1000
 

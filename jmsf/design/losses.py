@@ -20,6 +20,7 @@ from jmsf.banks import catalog
 from jmsf.banks.filter_bank import FilterBank, Prefilter, as_filter
 from jmsf.banks.steps import equivalent_filters, refine
 from jmsf.design.postfactor import mirrored
+from jmsf.polynomial.sum_rules import sum_rule_system, taylor_terms
 
 __all__ = [
     "Loss",
@@ -76,7 +77,7 @@ def sum_rules(order: int = 1) -> Loss:
 
     def loss(filters: Any) -> Array:
         lowpass = _lowpass(filters)
-        return _least_misfit(_sum_rule_system(lowpass, order), lowpass.shape[-1])
+        return _least_misfit(sum_rule_system(lowpass, order), lowpass.shape[-1])
 
     return Loss(loss)
 
@@ -89,11 +90,11 @@ def balancing(order: int = 1, *, prefilter: Prefilter | str | None = None) -> Lo
         bank = _bank(filters, prefilter)
         pre = bank.prefilter.pre
         places = np.arange(len(pre))[:, None] + np.arange(pre.shape[-1]) / pre.shape[-1]
-        series = einsum("atp,trp->ar", _taylor(places.mean() - places, order, pre.dtype), pre)
+        series = einsum("atp,trp->ar", taylor_terms(places.mean() - places, order, pre.dtype), pre)
         series /= jnp.linalg.norm(series[0])
         # The sum rules' vectors must be this series times a scalar one.
         multiples = [jnp.pad(series[: order - a], ((a, 0), (0, 0))).ravel() for a in range(order)]
-        return _least_misfit(matmul(jnp.stack(multiples), _sum_rule_system(bank.lowpass, order)), 1)
+        return _least_misfit(matmul(jnp.stack(multiples), sum_rule_system(bank.lowpass, order)), 1)
 
     return Loss(loss)
 
@@ -184,25 +185,6 @@ def _bank(filters: Any, prefilter: Prefilter | str | None) -> FilterBank:
         identity = jnp.eye(lowpass.shape[-1], dtype=lowpass.dtype)[None]
         filters = FilterBank(lowpass, 0 * lowpass, prefilter=Prefilter(identity, identity))
     return catalog.bank(filters, prefilter=prefilter)
-
-
-def _taylor(places: np.ndarray, order: int, dtype: np.dtype) -> np.ndarray:
-    return np.stack([places**a / math.factorial(a) for a in range(order)]).astype(dtype)
-
-
-def _sum_rule_system(lowpass: Array, order: int) -> Array:
-    """The matrix that annihilates `[y_0 ... y_{order-1}]` when those satisfy the sum rules."""
-    taps, r, _ = lowpass.shape
-    signs = ((-1) ** np.arange(taps)).astype(lowpass.dtype)[:, None, None]
-    both = jnp.concatenate([lowpass, signs * lowpass], axis=2) / 2**0.5
-    moments = einsum(
-        "ak,kij->aij", _taylor(np.arange(taps) - (taps - 1) / 2, order, both.dtype), both
-    )
-    rows = [
-        jnp.pad(2**i * moments[: order - i], ((i, 0), (0, 0), (0, 0))).at[i, :, :r].add(-jnp.eye(r))
-        for i in range(order)
-    ]
-    return jnp.stack(rows).swapaxes(1, 2).reshape(order * r, -1)
 
 
 def _least_misfit(system: Array, leading: int) -> Array:

@@ -7,8 +7,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.arrays import adjoint, as_array, as_numpy, check_finite
-from jmsf.factorization.degenerate.newton import product
-from jmsf.polynomial import as_host_polynomial, determinant_zeros, restore_form
+from jmsf.polynomial.products import host_product
+from jmsf.polynomial.roots import determinant_zeros
+from jmsf.polynomial.shapes import as_host_polynomial, restore_form
 
 _REACH = 1e-2  # how roughly a zero may be given
 
@@ -43,7 +44,7 @@ def reflect_zeros(H: ArrayLike, zeros: ArrayLike, *, direction: ArrayLike | None
             factor = _make_real(_reflect(factor, zero.conjugate(), preferred, tolerance))
             partners = [i for i, z in enumerate(waiting) if abs(z - zero.conjugate()) < _REACH]
             waiting = [z for i, z in enumerate(waiting) if i not in partners[:1]]
-    if np.abs(product(factor) - product(start)).max() > tolerance**0.5:
+    if np.abs(host_product(factor) - host_product(start)).max() > tolerance**0.5:
         raise ValueError("These zeros cannot be reflected accurately: they are multiple or close.")
     return restore_form(jnp.asarray(factor * scale, given.dtype), given.ndim == 1)
 

@@ -1,7 +1,7 @@
 """Matrix spectral factorization. The building blocks of Bauer's method are public here."""
 
-from jmsf.factorization.bauer import bauer_rows
-from jmsf.factorization.cholesky import banded_cholesky
-from jmsf.factorization.toeplitz import banded_toeplitz, dense_toeplitz
+from jmsf.factorization.solvers.bauer import bauer_rows
+from jmsf.factorization.solvers.cholesky import banded_cholesky
+from jmsf.factorization.solvers.toeplitz import banded_toeplitz, dense_toeplitz
 
 __all__ = ["banded_cholesky", "banded_toeplitz", "bauer_rows", "dense_toeplitz"]

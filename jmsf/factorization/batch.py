@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from jmsf.arrays import adjoint
-from jmsf.factorization import lanes
-from jmsf.factorization.chunks import map_chunks
+from jmsf.execution import lanes
+from jmsf.execution.chunks import map_chunks
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Solution, Status
-from jmsf.factorization.solver import Solver
+from jmsf.factorization.solvers.solver import Solver
 from jmsf.limits import check_size
 
 

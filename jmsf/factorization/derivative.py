@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from jmsf.arrays import adjoint
-from jmsf.factorization import lanes
-from jmsf.factorization.chunks import map_chunks
-from jmsf.factorization.doubling import Doubling
-from jmsf.factorization.lanes import Lanes
+from jmsf.execution import lanes
+from jmsf.execution.chunks import map_chunks
+from jmsf.execution.lanes import Lanes
+from jmsf.factorization.solvers.doubling import Doubling
 from jmsf.limits import MAX_WIDTH, check_size
 
 _MAX_SQUARINGS = 45

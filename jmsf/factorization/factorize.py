@@ -11,20 +11,21 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.arrays import adjoint
-from jmsf.factorization import lanes
+from jmsf.execution import lanes
+from jmsf.execution.callbacks import batched_natively, on_host_if
+from jmsf.execution.chunks import flatten, map_batch, map_chunks
+from jmsf.execution.threads import on_all_cores
 from jmsf.factorization.batch import solve_batch
-from jmsf.factorization.bauer import Bauer
-from jmsf.factorization.chunks import flatten, map_batch, map_chunks
 from jmsf.factorization.derivative import factor_tangent
-from jmsf.factorization.doubling import Doubling
 from jmsf.factorization.failures import describe_failure, find_failures, raise_first
-from jmsf.factorization.host import batched_natively, on_host_if, resolve_hard_problems
+from jmsf.factorization.host import resolve_hard_problems
 from jmsf.factorization.noise import Noise
-from jmsf.factorization.schur import Schur
 from jmsf.factorization.solution import Solution
-from jmsf.factorization.solver import Solver
-from jmsf.factorization.threads import on_all_cores
-from jmsf.polynomial import as_polynomial, check_degree, restore_form
+from jmsf.factorization.solvers.bauer import Bauer
+from jmsf.factorization.solvers.doubling import Doubling
+from jmsf.factorization.solvers.schur import Schur
+from jmsf.factorization.solvers.solver import Solver
+from jmsf.polynomial.shapes import as_polynomial, check_degree, restore_form
 
 
 class _Options(NamedTuple):

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from jmsf.arrays import adjoint
-from jmsf.factorization.degenerate import circle
 from jmsf.factorization.degenerate.resolve import is_negative
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import FactorizationError, Status
-from jmsf.polynomial import is_two_sided
+from jmsf.polynomial import circle
+from jmsf.polynomial.conventions import is_two_sided
 
 
 def raise_first(failed: np.ndarray, describe: Callable[[tuple[int, ...]], str]) -> None:

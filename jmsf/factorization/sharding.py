@@ -13,12 +13,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 from jmsf.arrays import as_array, is_traced
-from jmsf.factorization.chunks import map_batch, pad_batch
+from jmsf.execution.chunks import map_batch, pad_batch
 from jmsf.factorization.factorize import factorize, raise_on_failure
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Solution
-from jmsf.factorization.solver import Solver
-from jmsf.polynomial import with_blocks
+from jmsf.factorization.solvers.solver import Solver
+from jmsf.polynomial.shapes import with_blocks
 
 _AXIS = "problems"
 _SPLIT = PartitionSpec(_AXIS)

@@ -6,12 +6,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jmsf.arrays import adjoint, as_numpy
-from jmsf.factorization.degenerate import circle
 from jmsf.factorization.degenerate.resolve import resolve
 from jmsf.factorization.failures import describe_failure
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import FactorizationError, Status
-from jmsf.polynomial import as_host_polynomial
+from jmsf.polynomial import circle
+from jmsf.polynomial.shapes import as_host_polynomial
 
 
 class CircleZero(NamedTuple):

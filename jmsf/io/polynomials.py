@@ -8,10 +8,11 @@ import numpy as np
 
 from jmsf.arrays import as_numpy
 from jmsf.factorization.solution import Solution
-from jmsf.factorization.spectrum import SpectrumSolution
 from jmsf.io.containers import choose, open_variables, suffix_of, write_variables
 from jmsf.io.files import PathLike, reading
-from jmsf.polynomial import is_two_sided, with_blocks
+from jmsf.polynomial.conventions import is_two_sided
+from jmsf.polynomial.shapes import with_blocks
+from jmsf.spectra.factorize import SpectrumSolution
 
 _LIKELY_NAMES = ("P", "S", "H", "factor", "transfer", "lowpass")
 

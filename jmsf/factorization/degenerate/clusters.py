@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from jmsf.factorization.degenerate import circle
-from jmsf.polynomial import determinant_zeros
+from jmsf.polynomial import circle
+from jmsf.polynomial.roots import determinant_zeros
 
 _OFFSETS = np.geomspace(1e-9, np.pi, 128)
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jmsf.factorization.degenerate import circle
-from jmsf.factorization.degenerate.chains import Zero, as_reals
 from jmsf.factorization.degenerate.clusters import Cluster
 from jmsf.factorization.noise import Noise
+from jmsf.polynomial import circle
+from jmsf.polynomial.chains import Zero, as_reals
 
 _MOST_ZEROS_PER_CLUSTER = 4
 _MAX_FITS = 40

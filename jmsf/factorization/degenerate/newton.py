@@ -10,7 +10,8 @@ import numpy as np
 import scipy.linalg
 
 from jmsf.arrays import adjoint
-from jmsf.factorization.degenerate.chains import Conditions, Zero, as_reals
+from jmsf.polynomial.chains import Conditions, Zero, as_reals
+from jmsf.polynomial.products import host_product
 
 _MAX_STEPS = 80
 _PATIENCE = 3  # steps without a better residual before giving up
@@ -23,18 +24,6 @@ class Fit(NamedTuple):
     misfit: float
     steps: int
     sensitivity: float  # the factor's relative error per unit of noise in P
-
-
-def product(H: np.ndarray) -> np.ndarray:
-    """The product filter of a factor that need not be square."""
-    taps, r, _ = H.shape
-    row = H.transpose(1, 0, 2)
-    return np.stack(
-        [
-            row[:, : taps - k].reshape(r, -1) @ adjoint(row[:, k:].reshape(r, -1))
-            for k in range(taps)
-        ]
-    )
 
 
 def independent_rows(matrix: np.ndarray, tolerance: float) -> list[int]:
@@ -85,7 +74,7 @@ def refine(P: np.ndarray, H: np.ndarray, zeros: list[Zero], mixing: np.ndarray) 
         if released and zeros:
             zeros = _move(zeros, shifts)
             conditions = _joint_conditions(zeros, len(H), mixing)
-        misfit = float(np.abs(P - product(H)).max())
+        misfit = float(np.abs(P - host_product(H)).max())
         if not np.isfinite(misfit):
             break
         if released:
@@ -120,7 +109,7 @@ class _Linearization:
         drags /= self.drag_norms[:, None, None]
         self.moves = np.concatenate([moves, drags]).reshape(-1, *H.shape)
         self.correction = -(adjoint(rows) @ (rows @ stacked)).reshape(H.shape)
-        target = self._equations(P - product(H), 0 * H[0]) - self._response(self.correction)
+        target = self._equations(P - host_product(H), 0 * H[0]) - self._response(self.correction)
         augmented = np.concatenate([self._response(self.moves), target[None]]).T
         triangle = scipy.linalg.qr(augmented, mode="r", overwrite_a=True, check_finite=False)[0]
         self.triangle, self.target = np.split(triangle[: len(self.moves)], [-1], axis=1)

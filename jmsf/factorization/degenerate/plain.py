@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg
 
 from jmsf.arrays import adjoint
-from jmsf.factorization.degenerate.circle import two_sided
-from jmsf.factorization.degenerate.newton import product
 from jmsf.factorization.noise import Noise
+from jmsf.polynomial.circle import two_sided
+from jmsf.polynomial.products import host_product
 
 _MAX_STEPS = 45
 
@@ -45,7 +45,7 @@ def reduce(P: np.ndarray, noise: Noise, lift: float = 0) -> Plain | None:
         factor = adjoint(_whiten(innovations[:, :r], innovations)).reshape(-1, r, r)[:taps]
     except np.linalg.LinAlgError:
         return None
-    misfit = float(np.abs(P - product(factor)).max())
+    misfit = float(np.abs(P - host_product(factor)).max())
     definite = noise.is_clear_of_circle(sensitivity, degree * 2.0**steps, misfit)
     return Plain(factor, misfit, steps, sensitivity, definite)
 

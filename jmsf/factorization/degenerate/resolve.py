@@ -7,14 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jmsf.arrays import adjoint
-from jmsf.factorization.degenerate import circle, newton, plain
-from jmsf.factorization.degenerate.chains import Zero
+from jmsf.factorization.degenerate import newton, plain
 from jmsf.factorization.degenerate.clusters import Cluster, find_clusters
 from jmsf.factorization.degenerate.detection import find_zeros
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
 from jmsf.limits import MAX_STRUCTURED_ENTRIES, MAX_STRUCTURED_WIDTH, MAX_WIDTH
-from jmsf.polynomial import determinant_zeros
+from jmsf.polynomial import circle
+from jmsf.polynomial.chains import Zero
+from jmsf.polynomial.products import host_product
+from jmsf.polynomial.roots import determinant_zeros
 
 _AT_NOISE_LEVEL = 5  # a residual of up to this many times the noise confirms a structure
 _CONVERGED = 1000  # and a long recursion gathers up to this many times its rounding
@@ -52,7 +54,7 @@ def confirms(P: np.ndarray, factor: np.ndarray, noise: Noise) -> bool:
     if _is_small(P):
         return False
     P, scale = circle.normalize(P)  # or a loud channel would hide a quiet one's misfit
-    misfit = float(np.abs(P - newton.product(factor / scale[:, None])).max())
+    misfit = float(np.abs(P - host_product(factor / scale[:, None])).max())
     clearance = 10 * circle.spread(P) * noise.level + 100 * misfit
     return misfit <= _CONVERGED * noise.level and circle.lowest_point(P).value > clearance
 
@@ -126,7 +128,7 @@ def _resolve_dependent_channels(
     outcome = _resolve_by_rank(kept, min(rank, len(channels)), noise, dip)
     weights = adjoint(np.linalg.solve(kept[0], P[0, channels]))
     factor = weights @ outcome.factor
-    misfit = float(np.abs(P - newton.product(factor)).max())
+    misfit = float(np.abs(P - host_product(factor)).max())
     error = max(outcome.error, noise.level * float(np.linalg.cond(kept[0])))
     if misfit > _AT_NOISE_LEVEL * noise.level:
         error = max(error, misfit)

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jmsf.factorization import lanes
+from jmsf.execution import lanes
 from jmsf.factorization.solution import Status
-from jmsf.factorization.wilson import Grid, SampledFactor
+from jmsf.factorization.solvers.wilson import SampledFactor
+from jmsf.polynomial.grid import Grid
 
 _ALIASING = 1e-5  # accepted by default, whatever its cause
 _NOISE_CREST = 30  # aliasing whose peak is within this of most of the rest is estimation noise

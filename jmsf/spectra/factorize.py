@@ -12,17 +12,18 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Complex, Float, Inexact, Int
 
 from jmsf.arrays import adjoint, as_count, check_finite, is_traced
-from jmsf.factorization import lanes
-from jmsf.factorization.chunks import chunk_size, map_batch, map_chunks
+from jmsf.execution import lanes
+from jmsf.execution.callbacks import batched_natively, on_host_if
+from jmsf.execution.chunks import chunk_size, map_batch, map_chunks
+from jmsf.execution.threads import on_all_cores
 from jmsf.factorization.failures import raise_first
-from jmsf.factorization.host import batched_natively, on_host_if
 from jmsf.factorization.solution import Status
-from jmsf.factorization.spectrum_checks import judge, peak
-from jmsf.factorization.spectrum_failures import describe_spectrum_failure
-from jmsf.factorization.threads import on_all_cores
-from jmsf.factorization.wilson import Grid, factorize_samples, problems_per_chunk
+from jmsf.factorization.solvers.wilson import factorize_samples, problems_per_chunk
 from jmsf.limits import MAX_WIDTH, check_size
-from jmsf.polynomial import as_polynomial, restore_form
+from jmsf.polynomial.grid import Grid
+from jmsf.polynomial.shapes import as_polynomial, restore_form
+from jmsf.spectra.checks import judge, peak
+from jmsf.spectra.failures import describe_spectrum_failure
 
 
 class SpectrumSolution(eqx.Module):

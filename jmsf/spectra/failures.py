@@ -4,8 +4,8 @@ import numpy as np
 
 from jmsf.arrays import adjoint
 from jmsf.factorization.solution import Status
-from jmsf.factorization.spectrum_checks import looks_one_sided
-from jmsf.factorization.wilson import Grid
+from jmsf.polynomial.grid import Grid
+from jmsf.spectra.checks import looks_one_sided
 
 
 def describe_spectrum_failure(S: np.ndarray, status: int, error: float, grid: Grid) -> str:

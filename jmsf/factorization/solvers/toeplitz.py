@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from jmsf.arrays import adjoint, as_count
 from jmsf.limits import check_size
-from jmsf.polynomial import as_polynomial
+from jmsf.polynomial.shapes import as_polynomial
 
 
 def dense_toeplitz(P: ArrayLike, size: int) -> Array:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmsf.arrays import as_count
-from jmsf.factorization import lanes
-from jmsf.factorization.lanes import Lanes
-from jmsf.factorization.solver import Iterate, Solver, factor_from_innovations
-from jmsf.factorization.toeplitz import dense_toeplitz
+from jmsf.execution import lanes
+from jmsf.execution.lanes import Lanes
+from jmsf.factorization.solvers.solver import Iterate, Solver, factor_from_innovations
+from jmsf.factorization.solvers.toeplitz import dense_toeplitz
 
 
 class _Reduction(NamedTuple):

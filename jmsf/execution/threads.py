@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmsf.arrays import is_traced, x64_enabled
-from jmsf.factorization.chunks import pad_batch
+from jmsf.execution.chunks import pad_batch
 
 Result = TypeVar("Result")
 

@@ -8,9 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmsf.arrays import as_count
-from jmsf.factorization import lanes
-from jmsf.factorization.lanes import Lanes
-from jmsf.factorization.solver import Iterate, Solver, factor_from_innovations, inverse_energy
+from jmsf.execution import lanes
+from jmsf.execution.lanes import Lanes
+from jmsf.factorization.solvers.solver import (
+    Iterate,
+    Solver,
+    factor_from_innovations,
+    inverse_energy,
+)
 
 State = TypeVar("State")
 

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmsf.factorization import lanes
-from jmsf.factorization.chunks import chunk_size
-from jmsf.factorization.lanes import Lanes
+from jmsf.execution import lanes
+from jmsf.execution.chunks import chunk_size
+from jmsf.execution.lanes import Lanes
 
 
 class Iterate(NamedTuple):

@@ -11,14 +11,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jmsf.arrays import adjoint, as_count, check_finite
-from jmsf.factorization import lanes
-from jmsf.factorization.cholesky import banded_cholesky, empty_window, next_row
-from jmsf.factorization.chunks import flatten
-from jmsf.factorization.lanes import Lanes
-from jmsf.factorization.solver import Iterate, Solver, fits_to_rounding, inverse_energy
-from jmsf.factorization.toeplitz import band_row, banded_toeplitz
+from jmsf.execution import lanes
+from jmsf.execution.chunks import flatten
+from jmsf.execution.lanes import Lanes
+from jmsf.factorization.solvers.cholesky import banded_cholesky, empty_window, next_row
+from jmsf.factorization.solvers.solver import Iterate, Solver, fits_to_rounding, inverse_energy
+from jmsf.factorization.solvers.toeplitz import band_row, banded_toeplitz
 from jmsf.limits import MAX_ROWS, check_size
-from jmsf.polynomial import as_polynomial, largest, restore_form
+from jmsf.polynomial.products import largest
+from jmsf.polynomial.shapes import as_polynomial, restore_form
 
 _MOST_LAST_PLACES = 8
 

@@ -1,0 +1,1 @@
+"""How a batch is run: lanes, chunks, threads, devices and callbacks. It knows no solver."""

@@ -1,0 +1,1 @@
+"""The solvers, one to a file. `solver.py` says what each provides."""

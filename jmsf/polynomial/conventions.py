@@ -1,0 +1,48 @@
+"""Other ways to write a product filter, and the half-band property."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jmsf.arrays import adjoint, check_finite, is_traced
+from jmsf.polynomial.products import largest
+from jmsf.polynomial.shapes import as_polynomial, restore_form
+
+
+def is_half_band(P: ArrayLike, *, tolerance: float | None = None) -> Array:
+    """Whether `P(z) + P(-z) = 2 I`, per problem. The default tolerance is `eps^(2/3)`."""
+    product, _ = as_polynomial(P, "P")
+    if tolerance is None:
+        tolerance = float(jnp.finfo(product.dtype).eps) ** (2 / 3)
+    identity = jnp.eye(product.shape[-1], dtype=product.dtype)
+    return largest(product[..., ::2, :, :].at[..., 0, :, :].add(-identity)) <= tolerance
+
+
+def from_autocovariance(R: ArrayLike) -> Array:
+    """The product filter of the autocovariances `R_k = E[x_{t+k} x_t^H]`, `k = 0 ... n`."""
+    lags, scalar = as_polynomial(R, "R")
+    return restore_form(adjoint(lags), scalar)
+
+
+def from_two_sided(coefficients: ArrayLike) -> Array:
+    """`P_0 ... P_n` from `P_-n ... P_n`, the coefficients of `z^-n ... z^n`."""
+    both, scalar = as_polynomial(coefficients, "coefficients")
+    taps = both.shape[-3]
+    if taps % 2 == 0:
+        raise ValueError(f"Two-sided coefficients come in an odd number, but there are {taps}.")
+    check_finite(both, "coefficients")
+    if not is_traced(both) and not is_two_sided(np.asarray(both)):
+        raise ValueError("These are not two-sided coefficients: P_-k is not the adjoint of P_k.")
+    return restore_form(both[..., taps // 2 :, :, :], scalar)
+
+
+def is_two_sided(coefficients: np.ndarray) -> bool:
+    """Whether coefficients of shape (..., taps, r, r) mirror each other about the middle one."""
+    taps = coefficients.shape[-3]
+    if taps % 2 == 0 or not np.isfinite(coefficients).all():
+        return False
+    size = np.sqrt(np.abs(np.diagonal(coefficients[..., [taps // 2], :, :], 0, -2, -1)))
+    mismatch = np.abs(coefficients - adjoint(coefficients[..., ::-1, :, :]))
+    tolerance = np.sqrt(np.finfo(size.dtype).eps)
+    return bool((mismatch <= tolerance * size[..., :, None] * size[..., None, :]).all())

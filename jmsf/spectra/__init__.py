@@ -1,0 +1,1 @@
+"""Spectra that are sampled on a grid of frequencies."""
