@@ -7,6 +7,7 @@ from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.factorization.factorize import factorize
 from jmsf.factorization.sharding import factorize_sharded
 from jmsf.factorization.solution import FactorizationError, Solution, Status
+from jmsf.factorization.solvers.auto import Auto
 from jmsf.factorization.solvers.bauer import Bauer
 from jmsf.factorization.solvers.doubling import Doubling
 from jmsf.factorization.solvers.schur import Schur
@@ -27,6 +28,7 @@ from jmsf.transforms.thresholding import threshold
 __version__ = "0.1.0"
 
 __all__ = [
+    "Auto",
     "Bauer",
     "Coefficients",
     "Doubling",

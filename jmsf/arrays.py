@@ -11,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmsf.limits import check_size
+from jmsf.limits import MAX_ENTRIES, check_size
+
+_SINGLE = np.dtype(np.float32), np.dtype(np.complex64)
+_DOUBLE = np.dtype(np.float64), np.dtype(np.complex128)
 
 # GPUs would otherwise round float32 products to TF32.
 matmul = functools.partial(jnp.matmul, precision="highest")
@@ -35,6 +38,16 @@ def as_array(data: Any, name: str) -> Array:
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         return array.astype(float)
     return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array
+
+
+def as_operand(data: Any, name: str) -> Any:
+    """`as_array`, except that an array which a compiled function takes as it is stays untouched."""
+    plain = type(data) is np.ndarray and data.size <= MAX_ENTRIES
+    if plain or isinstance(data, Array):
+        dtype = data.dtype
+        if dtype in _SINGLE or (dtype in _DOUBLE and x64_enabled()):
+            return data
+    return as_array(data, name)
 
 
 def as_numpy(data: Any, name: str) -> np.ndarray:
@@ -80,7 +93,7 @@ def is_traced(array: Any) -> bool:
 
 
 def x64_enabled() -> bool:
-    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+    return jax.enable_x64.value
 
 
 def adjoint(matrices: Any) -> Any:

@@ -4,6 +4,7 @@ import functools
 
 import mpmath
 import numpy as np
+import scipy.linalg
 from numpy.polynomial import legendre
 
 T = 4 + np.sqrt(15)
@@ -59,6 +60,27 @@ def error(found, true):
     return np.abs(np.asarray(found) - true).max(axes) / np.abs(true).max(axes)
 
 
+def cepstral_factor(h, n_fft):
+    """The minimum-phase filter with the magnitude of a real scalar `h`, by Kolmogorov's formula."""
+    cepstrum = np.fft.irfft(np.log(np.abs(np.fft.rfft(np.asarray(h, float), n_fft))))
+    cepstrum[1 : n_fft // 2] *= 2
+    cepstrum[n_fft // 2 + 1 :] = 0
+    return np.fft.irfft(np.exp(np.fft.rfft(cepstrum)))[: len(h)]
+
+
+def riccati_factor(P, balanced=True):
+    """One problem through its innovations model, by `solve_discrete_are`."""
+    taps, r, _ = P.shape
+    width = (taps - 1) * r
+    A, C, G = np.eye(width, k=r), np.eye(r, width), adjoint(P[1:]).reshape(width, r)
+    X = -scipy.linalg.solve_discrete_are(
+        A.T, C.T, np.zeros((width, width)), (P[0] + adjoint(P[0])) / 2, s=G, balanced=balanced
+    )
+    C_0 = np.linalg.cholesky(P[0] - C @ X @ C.T)
+    later = adjoint(np.linalg.solve(C_0, adjoint(G - A @ X @ C.T)))
+    return np.concatenate([C_0, later]).reshape(taps, r, r)
+
+
 def gaussian(rng, shape, complex_=False):
     return rng.normal(size=shape) + (1j * rng.normal(size=shape) if complex_ else 0)
 
@@ -100,6 +122,20 @@ def degenerate_factor(seed):
         room -= cost * multiplicity
     parts.insert(rng.integers(len(parts) + 1), stable_factor(rng, r, room, complex_))
     return canonical(multiply(*parts))
+
+
+def mixed_conditioning(seed, count, r, n):
+    """Real factors with one or two zeros off the circle, mostly by 0.01 to 1 and down to 1e-6."""
+    rng = np.random.default_rng(seed)
+
+    def one():
+        zero = (1 - 10 ** -min(rng.exponential(), 6)) * np.exp(1j * rng.uniform(0, np.pi))
+        zero = zero if rng.integers(2) else np.abs(zero) * rng.choice([-1.0, 1.0])
+        near = zero_factor(rng, r, zero, complex_=False)
+        near = multiply(near, near) if len(near) <= n // 2 + 1 and rng.random() < 0.2 else near
+        return canonical(multiply(stable_factor(rng, r, n + 1 - len(near)), near))
+
+    return np.stack([one() for _ in range(count)])
 
 
 def alpert(r):

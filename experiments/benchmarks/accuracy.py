@@ -9,7 +9,7 @@ import numpy as np
 import jmsf
 from experiments.benchmarks import harness, peers
 from tests import references
-from tests.references import canonical, error, product
+from tests.references import canonical, error, product, riccati_factor
 
 RANDOM_SEEDS = 1000
 
@@ -48,7 +48,7 @@ def compare(name: str) -> list[object]:
         solution.error,
         1e3 * seconds,
         best_error(true, lambda: jmsf.factorize(P, jmsf.Doubling(), throw=False).factor),
-        best_error(true, lambda: peers.riccati(P), lambda: peers.riccati(P, balanced=False)),
+        best_error(true, lambda: riccati_factor(P), lambda: riccati_factor(P, balanced=False)),
         best_error(true, *wilson),
         best_error(true, *cepstrum) if P.shape[-1] == 1 else "scalar only",
     ]
@@ -65,6 +65,19 @@ def random_structures() -> list[object]:
     return [len(solved), flagged, np.median(good), good.max(), optimism]
 
 
+def single_precision() -> list[object]:
+    """Float32 problems with one or two zeros from 1 to 1e-6 off the circle, of three shapes."""
+    shapes = {(1, 6): 8000, (2, 3): 8000, (3, 4): 4000}
+    found = []
+    for (r, n), count in shapes.items():
+        true = references.mixed_conditioning(0, count, r, n)
+        solution = jmsf.factorize(product(true).astype(np.float32), throw=False)
+        optimism = error(solution.factor, true) / solution.error
+        found.append([solution.ok, solution.zeros_on_circle > 0, optimism])
+    ok, imposed, optimism = np.concatenate(found, axis=1)
+    return [len(ok), int((ok == 0).sum()), int(imposed.sum()), optimism[ok == 1].max()]
+
+
 def main() -> None:
     warnings.simplefilter("ignore")  # the peers warn at length
     harness.announce("Accuracy on degenerate input")
@@ -76,6 +89,9 @@ def main() -> None:
     harness.print_table(
         "random factors | flagged | median error | largest unflagged | error / estimate",
         [random_structures()],
+    )
+    harness.print_table(
+        "float32 problems | flagged | with zeros imposed | error / estimate", [single_precision()]
     )
 
 

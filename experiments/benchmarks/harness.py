@@ -1,12 +1,18 @@
-"""Timing, memory and tables for the benchmarks. Importing it turns on float64."""
+"""Timing, memory and tables for the benchmarks. It needs Linux, and turns on float64."""
 
+import contextlib
+import io
 import multiprocessing
 import os
 import platform
 import resource
+import subprocess
 import sys
+import tarfile
+import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -53,11 +59,37 @@ def race(*functions: Callable[[], Any], budget: float = 3, rounds: int = 3) -> l
 
 def peak_megabytes(of_children: bool = False) -> float:
     """The most memory that this process, or any that it has waited for, held on the host."""
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN if of_children else resource.RUSAGE_SELF)
-    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    if of_children:
+        return resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6
+    # Unlike getrusage, this does not count what the parent held when it started this process.
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 
-def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Run where nothing is compiled yet, and where the peak memory is the function's own."""
-    with multiprocessing.get_context("forkserver").Pool(1) as pool:
+def in_fresh_process(
+    function: Callable[..., Any], *arguments: Any, cores: int | None = None, source: str = ""
+) -> Any:
+    """Run where nothing is compiled yet, and where the peak memory is the function's own.
+
+    The process may be held to so many `cores`, and may import jmsf from another `source` folder.
+    """
+    allowed, paths = os.sched_getaffinity(0), sys.path[:]
+    try:  # a child inherits both, before any library has sized its thread pool
+        os.sched_setaffinity(0, sorted(allowed)[:cores])
+        sys.path.insert(0, source)
+        pool = multiprocessing.get_context("spawn").Pool(1)
+    finally:
+        os.sched_setaffinity(0, allowed)
+        sys.path[:] = paths
+    with pool:
         return pool.apply(function, arguments)
+
+
+@contextlib.contextmanager
+def checked_out(commit: str) -> Iterator[str]:
+    """A folder with the package as it was at `commit`."""
+    archive = subprocess.run(["git", "archive", commit, "jmsf"], check=True, capture_output=True)
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        yield folder

@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.signal
 from spectral_connectivity.minimum_phase_decomposition import minimum_phase_decomposition
 
-from tests.references import canonical
+from tests.references import adjoint, canonical
 
 logging.getLogger("spectral_connectivity").setLevel(logging.ERROR)
 
@@ -31,17 +31,34 @@ def cholesky_banded(P: np.ndarray, size: int) -> np.ndarray:
     return np.where(offset >= 0, H, 0)
 
 
-def riccati(P: np.ndarray, balanced: bool = True) -> np.ndarray:
-    """One problem through its innovations model, by `solve_discrete_are`."""
-    taps, r, _ = P.shape
-    width = (taps - 1) * r
-    A, C, G = np.eye(width, k=r), np.eye(r, width), P[1:].swapaxes(1, 2).reshape(width, r)
-    X = -scipy.linalg.solve_discrete_are(
-        A.T, C.T, np.zeros((width, width)), P[0], s=G, balanced=balanced
-    )
-    C_0 = np.linalg.cholesky(P[0] - C @ X @ C.T)
-    later = np.linalg.solve(C_0, (G - A @ X @ C.T).T).T
-    return np.concatenate([C_0, later]).reshape(taps, r, r)
+def cyclic_reduction(P: np.ndarray) -> np.ndarray:
+    """The doubling iteration on SciPy's LAPACK, for a batch. It checks nothing."""
+    _, taps, r, _ = P.shape
+    n = taps - 1
+    width = n * r
+    lag = np.arange(2 * n) - np.arange(n)[:, None]
+    index = np.where(lag <= n, lag + n, -1)
+    both = np.concatenate([adjoint(P[:, :0:-1]), P, 0 * P[:, :1]], axis=1)
+
+    def whiten(S: np.ndarray, B: np.ndarray) -> np.ndarray:
+        L = scipy.linalg.cholesky(S, lower=True, check_finite=False)
+        return scipy.linalg.solve_triangular(L, B, lower=True, check_finite=False)
+
+    def solve(blocks: np.ndarray) -> np.ndarray:
+        inner, coupling = np.hsplit(blocks[index].swapaxes(1, 2).reshape(width, -1), 2)
+        row = np.hstack([inner[:r], coupling[:r, :r]])
+        for _ in range(40):
+            whitened = whiten(inner, np.hstack([coupling, coupling.conj().T]))
+            forward, backward = whitened[:, :width], whitened[:, width:]
+            from_past = forward.conj().T @ forward
+            row[:, :width] -= from_past[:r]
+            inner = inner - from_past - backward.conj().T @ backward
+            coupling = backward.conj().T @ forward
+            if np.abs(coupling).max() < 1e-10:  # what is left is of the order of its square
+                break
+        return whiten(row[:, :r], row).conj().T.reshape(taps, r, r)
+
+    return np.stack([solve(blocks) for blocks in both])
 
 
 def wilson_samples(S: np.ndarray, tolerance: float) -> np.ndarray:

@@ -1,16 +1,22 @@
 """The default `factorize` beside its peers, at equal accuracy, and the cost of a gradient."""
 
 import functools
-from collections.abc import Callable, Iterable
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
+import threadpoolctl
 
 import jmsf
 from experiments.benchmarks import harness, peers, workloads
-from tests.references import error, product
+from tests.references import error, product, riccati_factor
 
 ACCURACY = 1e-10
+
+Shape = tuple[int, int, int]
+Workload = Callable[[Shape], tuple[np.ndarray, np.ndarray]]
 
 
 def smallest(suffices: Callable[[int], bool], start: int) -> int:
@@ -24,24 +30,92 @@ def smallest(suffices: Callable[[int], bool], start: int) -> int:
     return high
 
 
-def against_banded_cholesky(shape: tuple[int, int, int]) -> list[object]:
+def easy(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     true = workloads.factors(*shape)
-    P = product(true)
+    return product(true), true
+
+
+def gaussian(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """No closed form gives these factors, so the peer's stand in for them."""
+    P = workloads.gaussian_products(*shape)
+    with threadpoolctl.threadpool_limits(1):
+        return P, peers.cyclic_reduction(P)
+
+
+def against_peers(workload: Workload, shape: Shape) -> list[Any]:
+    """Seconds for jmsf and for the faster peer, that peer's name, our error, and compile time."""
+    P, true = workload(shape)
     first_call, solution = harness.timed(lambda: jmsf.factorize(P))
-    size = smallest(
-        lambda size: error(peers.cholesky_banded(P, size), true).max() < ACCURACY, shape[2] + 1
-    )
-    ours, theirs = harness.race(
-        lambda: jmsf.factorize(P), lambda: peers.cholesky_banded(P, size), budget=12, rounds=8
-    )
-    per_problem = [1e6 * seconds / len(P) for seconds in (ours, theirs)]
+    rivals = {"cyclic reduction": lambda: peers.cyclic_reduction(P)}
+    reduction, _ = harness.timed(rivals["cyclic reduction"])
+
+    def suffices(size: int) -> bool:
+        seconds, found = harness.timed(lambda: peers.cholesky_banded(P, size))
+        return seconds > 2 * reduction or error(found, true).max() < ACCURACY  # or cannot win
+
+    size = smallest(suffices, shape[2] + 1)
+    if error(peers.cholesky_banded(P, size), true).max() < ACCURACY:
+        banded = functools.partial(peers.cholesky_banded, P, size)
+        if harness.timed(banded)[0] < reduction:
+            rivals = {f"cholesky_banded, {size:,} rows": banded}
+    ((name, rival),) = rivals.items()
+    ours, theirs = harness.race(lambda: jmsf.factorize(P), rival, budget=4, rounds=5)
+    return [ours, theirs, name, error(solution.factor, true).max(), first_call - ours]
+
+
+def alone(workload: Workload, shape: Shape) -> float:
+    P, _ = workload(shape)
+    jmsf.factorize(P)
+    return harness.race(lambda: jmsf.factorize(P), budget=2)[0]
+
+
+def row(workload: Workload, shape: Shape) -> list[object]:
+    ours, theirs, name, *rest = harness.in_fresh_process(against_peers, workload, shape, cores=1)
+    gain = ours / harness.in_fresh_process(alone, workload, shape, cores=2)
+    micro = 1e6 / shape[0]
+    return [str(shape), ours * micro, name, theirs * micro, theirs / ours, gain, *rest]
+
+
+def against_commit(commit: str) -> Iterator[list[object]]:
+    with harness.checked_out(commit) as folder:
+        for shape in workloads.SHAPES:
+            now, then = (
+                1e6 / shape[0] * harness.in_fresh_process(alone, easy, shape, cores=1, source=path)
+                for path in ("", folder)
+            )
+            yield [str(shape), now, then, then / now]
+
+
+def single_call() -> list[object]:
+    P = product(workloads.factors(1, 2, 3))[0]
+    jitted = jax.jit(jmsf.factorize)
+    first_calls = [harness.timed(lambda f=f: f(P))[0] for f in (jmsf.factorize, jitted)]
+    eager, compiled = harness.race(lambda: jmsf.factorize(P), lambda: jitted(P), budget=1)
+    return [1e6 * eager, 1e6 * compiled, eager / compiled, *first_calls]
+
+
+def single_precision(shape: Shape) -> list[object]:
+    P, true = easy(shape)
+    single = P.astype(np.float32)
+    solution, _ = jmsf.factorize(single), jmsf.factorize(P)
+    times = harness.race(lambda: jmsf.factorize(single), lambda: jmsf.factorize(P), budget=2)
     worst = error(solution.factor, true).max()
-    return [str(shape), *per_problem, size, theirs / ours, worst, first_call - ours]
+    return [str(shape), *(1e6 * t / len(P) for t in times), times[0] / times[1], worst]
 
 
-def against_slower_peers(shape: tuple[int, int, int]) -> list[object]:
+def long_scalar(n: int) -> list[object]:
+    h = np.random.default_rng(0).normal(size=n + 1)
+    P = np.correlate(h, h, "full")[n:]
+    first_call, solution = harness.timed(lambda: jmsf.factorize(P))
+    (seconds,) = harness.race(lambda: jmsf.factorize(P), budget=1, rounds=2)
+    found = np.asarray(solution.factor)
+    residual = np.abs(np.correlate(found, found, "full")[n:] - P).max() / P[0]
+    return [n, seconds, residual, first_call - seconds]
+
+
+def against_slower_peers(shape: Shape) -> list[object]:
     """These take so long that they get only the first problems of the batch."""
-    true = workloads.factors(*shape)[: max(shape[0] // 16, 2)]
+    true = workloads.factors(*shape)[: max(shape[0] // 64, 1)]
     P = product(true)
 
     def first_accurate(candidates: Iterable[Callable[[], np.ndarray]]) -> list[float]:
@@ -51,7 +125,7 @@ def against_slower_peers(shape: tuple[int, int, int]) -> list[object]:
         return [1e6 * harness.race(solve, budget=1, rounds=2)[0] / len(P), worst]
 
     grids = [2**k for k in range(5, 14) if 2**k > 2 * shape[2]]
-    riccati = first_accurate([lambda: np.stack([peers.riccati(one) for one in P])])
+    riccati = first_accurate([lambda: np.stack([riccati_factor(one) for one in P])])
     wilson = first_accurate(functools.partial(peers.wilson, P, n_fft) for n_fft in grids)
     return [str(shape), *riccati, *wilson]
 
@@ -67,20 +141,36 @@ def gradient_cost() -> list[object]:
 
 
 def main() -> None:
+    """With a commit as its argument, compares with that commit and does nothing else."""
     harness.announce("Speed on definite batches")
-    harness.print_table(
-        "batch, r, n | jmsf, µs | cholesky_banded, µs | its size | ratio | our error | "
-        "compiling, s",
-        [harness.in_fresh_process(against_banded_cholesky, shape) for shape in workloads.SHAPES],
-    )
+    if sys.argv[1:]:
+        header = f"batch, r, n | now, µs | {sys.argv[1]}, µs | ratio"
+        return harness.print_table(header, against_commit(sys.argv[1]))
+    on_one_core = functools.partial(harness.in_fresh_process, cores=1)
+    for workload, shapes in ((easy, workloads.SHAPES), (gaussian, workloads.GAUSSIAN_SHAPES)):
+        harness.print_table(
+            f"{workload.__name__}: batch, r, n | jmsf, µs | fastest peer | its µs | ratio | "
+            "gain from a second core | error | compiling, s",
+            [row(workload, shape) for shape in shapes],
+        )
     harness.print_table(
         "batch, r, n | solve_discrete_are, µs | error | spectral_connectivity, µs | error",
-        map(against_slower_peers, workloads.SHAPES),
+        [on_one_core(against_slower_peers, shape) for shape in workloads.SHAPES],
     )
-    harness.print_table(
-        "batch, r, n | forward under jit, ms | gradient, ms | ratio | compiling, s",
-        [gradient_cost()],
-    )
+    for header, *task in (
+        ("eager, µs | under jit, µs | ratio | first eager call, s | under jit, s", single_call),
+        (
+            "batch, r, n | float32, µs | float64, µs | ratio | float32's error",
+            single_precision,
+            workloads.SHAPES[0],
+        ),
+        ("scalar Gaussian, n | s | residual | compiling, s", long_scalar, 5000),
+        (
+            "batch, r, n | forward under jit, ms | gradient, ms | ratio | compiling, s",
+            gradient_cost,
+        ),
+    ):
+        harness.print_table(header, [on_one_core(*task)])
 
 
 if __name__ == "__main__":

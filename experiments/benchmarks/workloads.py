@@ -2,7 +2,19 @@
 
 import numpy as np
 
-SHAPES = [(4096, 2, 3), (512, 4, 8), (32, 16, 8), (16, 2, 128)]  # batch, r, n
+from tests import references
+
+# Each shape is (batch, r, n).
+SHAPES = [(4096, 2, 3), (512, 4, 8), (32, 16, 8), (16, 2, 128)]
+GAUSSIAN_SHAPES = [
+    (4096, 2, 3),
+    (256, 4, 8),
+    (16, 4, 30),
+    (32, 1, 100),
+    (8, 16, 8),
+    (2, 2, 128),
+    (1, 64, 10),
+]
 
 
 def factors(batch: int, r: int, n: int, seed: int = 0) -> np.ndarray:
@@ -22,3 +34,21 @@ def factors(batch: int, r: int, n: int, seed: int = 0) -> np.ndarray:
         A = rng.normal(size=(batch, 1, r, r))
         H[:, 1:] += H[:, :-1] @ (0.9 * A / np.linalg.norm(A, 2, axis=(2, 3), keepdims=True))
     return H
+
+
+def gaussian_products(batch: int, r: int, n: int, seed: int = 0) -> np.ndarray:
+    """`H H*` for standard normal coefficients. The zeros crowd toward the circle."""
+    return references.product(np.random.default_rng(seed).normal(size=(batch, n + 1, r, r)))
+
+
+def near_circle(batch: int, r: int, n: int, distance: float, complex_: bool) -> np.ndarray:
+    """Minimum-phase factors with one zero at this distance from the circle, and the rest far."""
+    rng = np.random.default_rng(0)
+
+    def one() -> np.ndarray:
+        direction = np.exp(1j * rng.uniform(0, np.pi)) if complex_ else rng.choice([-1.0, 1.0])
+        near = references.zero_factor(rng, r, (1 - distance) * direction, complex_)
+        far = references.stable_factor(rng, r, n - 1, complex_) * 0.9 ** np.arange(n)[:, None, None]
+        return references.canonical(references.multiply(far, near))
+
+    return np.stack([one() for _ in range(batch)])

@@ -102,7 +102,7 @@ def as_filter(data: Any, name: str) -> Array:
     taps, _ = as_polynomial(data, name)
     if taps.ndim != 3 or jnp.iscomplexobj(taps):
         raise ValueError(f"{name} must be one real filter, not {taps.dtype} of shape {taps.shape}.")
-    check_degree(taps)
+    check_degree(taps.shape)
     check_finite(taps, name)
     return taps
 

@@ -16,7 +16,7 @@ from jmsf.cli import options
 from jmsf.cli.tally import Tally
 from jmsf.factorization.failures import describe_failure, find_failures
 from jmsf.factorization.noise import Noise
-from jmsf.factorization.solvers.solver import Solver
+from jmsf.factorization.solvers.solver import Router
 from jmsf.io import stream
 from jmsf.io.containers import SUFFIXES, map_npy, to_json
 from jmsf.io.files import reading, refuse_existing
@@ -117,7 +117,7 @@ def factorize(
         raise tally.failure(causes[0], written=output is not None)
 
 
-def _solver(name: SolverName, size: int | None) -> Solver | None:
+def _solver(name: SolverName, size: int | None) -> Router | None:
     if name == SolverName.bauer and size is None:
         raise ValueError("Bauer's method needs --size.")
     if size is None:

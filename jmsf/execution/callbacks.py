@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jmsf.arrays import is_traced
+from jmsf.execution.blas import single_threaded_blas
 
 Result = TypeVar("Result")
 
@@ -37,6 +38,8 @@ def on_host_if(
     needed: Callable[[Any], Any], function: Callable[..., Result], result: Result, *inputs: Any
 ) -> Result:
     """Replace `result` by `function(result, *inputs)`, run in NumPy, if any of it is `needed`."""
+
+    function = single_threaded_blas()(function)
 
     def in_numpy(*arguments: Any) -> Result:
         return function(*jax.tree.map(np.asarray, arguments))

@@ -51,3 +51,25 @@ def pad_batch(batch: Array, multiple: int) -> Array:
     """Fill a batch up to a multiple with zeros, on which every solver stops at once."""
     missing = -len(batch) % multiple
     return jnp.pad(batch, [(0, missing)] + [(0, 0)] * (batch.ndim - 1)) if missing else batch
+
+
+def update_where(
+    needed: Array, function: Callable[..., Result], size: int, result: Result, *batches: Array
+) -> Result:
+    """Replace the `needed` members of `result` by `function(result, *batches)` of them alone.
+
+    They are gathered into full chunks, so the time depends on their number and not the batch's.
+    """
+    count = len(needed)
+    size = min(size, count)
+    if count == 0:
+        return result
+    # Places past the end read as zeros, and are not written.
+    (places,) = jnp.nonzero(needed, size=count + size, fill_value=count)
+
+    def update(chunk: Array, result: Result) -> Result:
+        at = lax.dynamic_slice_in_dim(places, chunk * size, size)
+        taken = jax.tree.map(lambda x: x.at[at].get(mode="fill", fill_value=0), (result, *batches))
+        return jax.tree.map(lambda x, new: x.at[at].set(new, mode="drop"), result, function(*taken))
+
+    return lax.fori_loop(0, (needed.sum() + size - 1) // size, update, result)

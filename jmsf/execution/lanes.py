@@ -8,9 +8,12 @@ factor is `[C_0^H ... C_n^H]`, which is a block row of the upper Cholesky factor
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,10 +21,11 @@ from jaxtyping import Inexact
 
 from jmsf import arrays
 
+Result = TypeVar("Result")
 Lanes = Inexact[Array, "rows columns *lanes"]
 
 LARGEST_UNROLLED = 8
-_MOST_LOOPED_ENTRIES = 2 * 48**2  # in all lanes together
+LARGEST_UNROLLED_ALONE = 4
 
 
 def from_polynomials(polynomials: Array) -> Lanes:
@@ -64,6 +68,8 @@ def largest(A: Lanes) -> Array:
 
 def energy(A: Lanes) -> Array:
     """The squared Frobenius norm."""
+    if A.shape[2:] == (1,):  # XLA vectorizes a sum across lanes, and a dot product along one
+        return arrays.matmul(A.ravel().conj(), A.ravel()).real[None]
     return (A * A.conj()).real.sum(axis=(0, 1))
 
 
@@ -74,17 +80,22 @@ def drop_first_block(row: Lanes) -> Lanes:
 
 
 def matmul(A: Lanes, B: Lanes) -> Lanes:
-    if len(B) > LARGEST_UNROLLED:
-        product = _as_real_product if jnp.iscomplexobj(A) and not _fits_cache(A) else arrays.matmul
+    if not unrolls(B):
+        product = _as_real_product if jnp.iscomplexobj(A) else arrays.matmul
         return lanes_last(product(lanes_first(A), lanes_first(B)))
     return functools.reduce(operator.add, (A[:, k, None] * B[k] for k in range(len(B))))
+
+
+def outer(A: Lanes, B: Lanes) -> Lanes:
+    """`A B^H`. XLA's CPU kernel takes twice as long over `A^H B`, so large work is done in rows."""
+    return matmul(A, adjoint(B))
 
 
 def solve(S: Lanes, B: Lanes) -> Lanes:
     """`S^-1 B`, or NaN where the Hermitian `S` is not positive definite."""
     size = len(S)
-    if size > LARGEST_UNROLLED:
-        return _eliminate(S, B) if _fits_cache(S) else _with_lapack(_solve_definite, S, B)
+    if not unrolls(S):
+        return _with_lapack(_solve_definite, S, B)
     work = jnp.concatenate([S, B], axis=1)
     for j in range(size):  # Gauss-Jordan, which drops one column at each step
         is_pivot = np.expand_dims(np.arange(size) == j, tuple(range(1, S.ndim)))
@@ -95,8 +106,8 @@ def solve(S: Lanes, B: Lanes) -> Lanes:
 
 def whiten(S: Lanes, B: Lanes) -> Lanes:
     """`L^-1 B` for the Cholesky factor `L` of `S`, or NaN where there is none."""
-    if len(S) > LARGEST_UNROLLED:
-        return _eliminate(S, B, halfway=True) if _fits_cache(S) else _with_lapack(_whiten, S, B)
+    if not unrolls(S):
+        return _with_lapack(_whiten, S, B)
     work, rows = jnp.concatenate([S, B], axis=1), []
     for j in reversed(range(len(S))):
         pivot = _positive(work[0, 0])
@@ -105,26 +116,44 @@ def whiten(S: Lanes, B: Lanes) -> Lanes:
     return jnp.stack(rows)
 
 
+def whiten_rows(S: Lanes, B: Lanes) -> Lanes:
+    """`B L^-H`, the adjoint form of `whiten`."""
+    if not unrolls(S):
+        return _with_lapack(_whiten_rows, S, B)
+    return adjoint(whiten(S, adjoint(B)))
+
+
+def orthonormal_rows(A: Lanes) -> Lanes:
+    """Orthonormal rows that span those of a wide `A`."""
+    return _with_lapack(lambda A: jnp.linalg.qr(A.mT)[0].mT, A)
+
+
 def invert_lower(L: Lanes) -> Lanes:
     """The inverse of a lower triangular matrix with a positive diagonal."""
     work, rows = identity_like(L), []
-    if len(L) > LARGEST_UNROLLED:
-        return _eliminate(L, work) if _fits_cache(L) else _with_lapack(_solve_lower, L, work)
+    if not unrolls(L):
+        return _with_lapack(_solve_lower, L, work)
     for j in range(len(L)):
         rows.append(work[0] / L[j, j])
         work = work[1:] - L[j + 1 :, j, None] * rows[-1]
     return jnp.stack(rows)
 
 
-def misfit(P: Lanes, factor: Lanes) -> Lanes:
-    """The block row of `P - H H*`."""
-    r, width, _ = P.shape
+def one_by_one(function: Callable[[Lanes], Result], A: Lanes) -> Result:
+    """Apply a function of lanes, on a CPU to each lane alone, so that none waits for another."""
 
-    def subtract_term(_: int, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
-        rest, shifted = state
-        return rest - matmul(adjoint(shifted[:, :r]), shifted), drop_first_block(shifted)
+    def in_turn(A: Lanes) -> Result:
+        results = lax.map(lambda matrix: function(matrix[..., None]), lanes_first(A))
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., 0], 0, -1), results)
 
-    return lax.fori_loop(0, width // r, subtract_term, (P, factor))[0]
+    if A.shape[-1] == 1:
+        return function(A)
+    return lax.platform_dependent(A, cpu=in_turn, default=function)
+
+
+def unrolls(A: Lanes) -> bool:
+    """Whether to work across the lanes. One lane gives nothing to vectorize over."""
+    return len(A) <= (LARGEST_UNROLLED if math.prod(A.shape[2:]) > 1 else LARGEST_UNROLLED_ALONE)
 
 
 def _positive(pivot: Array) -> Array:
@@ -139,29 +168,6 @@ def _as_real_product(A: Array, B: Array) -> Array:
     return lax.complex(re_re - im_im, re_im + im_re)
 
 
-def _fits_cache(A: Lanes) -> bool:
-    return A.size <= _MOST_LOOPED_ENTRIES
-
-
-def _eliminate(S: Lanes, B: Lanes, *, halfway: bool = False) -> Lanes:
-    """Gauss-Jordan as a loop, for `S^-1 B`. Stopping `halfway` gives what `whiten` does.
-
-    For a few middle-sized matrices it beats LAPACK, whose idle threads spin on the other cores.
-    """
-    rows = np.arange(len(S))[:, None]
-
-    def clear_column(j: Array, work: Array) -> Array:
-        row = work[..., j, None, :]
-        pivot = _positive(row[..., j, None])
-        cleared = work - work[..., j, None] / pivot * row
-        if halfway:
-            return jnp.where(rows > j, cleared, jnp.where(rows == j, row * pivot**-0.5, work))
-        return jnp.where(rows == j, row * (1 / pivot), cleared)
-
-    work = lanes_first(jnp.concatenate([S, B], axis=1))
-    return lanes_last(lax.fori_loop(0, len(S), clear_column, work))[:, len(S) :]
-
-
 def _with_lapack(function: Callable[..., Array], *operands: Lanes) -> Lanes:
     """Apply a function of matrices to each lane.
 
@@ -171,18 +177,22 @@ def _with_lapack(function: Callable[..., Array], *operands: Lanes) -> Lanes:
     lanes_shape = operands[0].shape[2:]
     flat = [lanes_first(A).reshape(-1, *A.shape[:2]) for A in operands]
 
-    def one_by_one(*flat: Array) -> Array:
+    def in_turn(*flat: Array) -> Array:
         return lax.map(lambda matrices: function(*matrices), flat)
 
     if len(flat[0]) == 1:
         result = function(*(A[0] for A in flat))
     else:
-        result = lax.platform_dependent(*flat, cpu=one_by_one, default=function)
+        result = lax.platform_dependent(*flat, cpu=in_turn, default=function)
     return lanes_last(result.reshape(*lanes_shape, *result.shape[-2:]))
 
 
 def _whiten(S: Array, B: Array) -> Array:
     return _solve_lower(_cholesky(S), B)
+
+
+def _whiten_rows(S: Array, B: Array) -> Array:
+    return _solve_lower(_cholesky(S), B, left_side=False, transpose_a=True, conjugate_a=True)
 
 
 def _solve_definite(S: Array, B: Array) -> Array:

@@ -1,16 +1,19 @@
 """Use every core for one batch. XLA's CPU backend runs a loop on a single thread."""
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jmsf.arrays import is_traced, x64_enabled
+from jmsf.execution.blas import single_threaded_blas
 from jmsf.execution.chunks import pad_batch
 
 Result = TypeVar("Result")
@@ -18,18 +21,29 @@ Result = TypeVar("Result")
 _ENTRIES_PER_THREAD = 2048  # with fewer, handing work over costs more than it saves
 
 
-def on_all_cores(function: Callable[[Array], Result], batch: Array) -> Result:
-    """Apply a compiled, batched function. Traced and non-CPU batches go to it whole."""
-    threads = min(_cores(), len(batch), batch.size // _ENTRIES_PER_THREAD)
+def thread_count(batch: Any) -> int:
+    """Among how many threads to share polynomials. Traced and non-CPU batches stay whole."""
+    threads = min(batch.size // _ENTRIES_PER_THREAD, math.prod(batch.shape[:-3]))
     if threads < 2 or is_traced(batch) or not _on_one_cpu(batch):
+        return 1
+    return min(threads, _cores())
+
+
+def on_all_cores(function: Callable[[Array], Result], batch: Any) -> Result:
+    """Apply a batched function to a flat batch of polynomials."""
+    if (threads := thread_count(batch)) == 1:
         return function(batch)
-    x64, (device,) = x64_enabled(), batch.devices()
+    pieces = _split(batch, threads)
+    if is_traced(pieces[0]):  # the batch is a constant inside someone's jit
+        return function(batch)
+    x64, (device,) = x64_enabled(), pieces[0].devices()
 
     def run(piece: Array) -> Result:
         with jax.enable_x64(x64), jax.default_device(device):  # both are local to a thread
             return jax.block_until_ready(function(piece))
 
-    return _join(list(_pool().map(run, _split(batch, threads))), len(batch))
+    with single_threaded_blas():
+        return _join(list(_pool().map(run, pieces)), len(batch))
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -42,7 +56,9 @@ def _join(results: list[Result], count: int) -> Result:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *results)
 
 
-def _on_one_cpu(batch: Array) -> bool:
+def _on_one_cpu(batch: Any) -> bool:
+    if isinstance(batch, np.ndarray):
+        return jax.default_backend() == "cpu"
     return [device.platform for device in batch.devices()] == ["cpu"]
 
 

@@ -1,78 +1,114 @@
-"""Run a solver over a flat batch: scale, check, iterate and judge, one chunk at a time."""
+"""Take a batch through a solver's plan, one stage after another, in pure XLA.
 
+A stage is a compiled program of its own. On concrete arrays, one that no problem needs is neither
+compiled nor run.
+"""
+
+import dataclasses
 import functools
+import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import adjoint
-from jmsf.execution import lanes
-from jmsf.execution.chunks import map_chunks
+from jmsf.arrays import is_traced
+from jmsf.execution.chunks import flatten, map_chunks, update_where
+from jmsf.factorization.chunk import IN_DOUBT, solve_chunk
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Solution, Status
-from jmsf.factorization.solvers.solver import Solver
+from jmsf.factorization.solvers.solver import Router, Solver
 from jmsf.limits import check_size
 
-
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def solve_batch(P: Array, solver: Solver, noise: Noise) -> Solution:
-    """Solve problems of shape (count, taps, r, r), in pure XLA."""
-    _, taps, r, _ = P.shape
-    size = solver.chunk_size(taps, r)
-    check_size("the solver's work array", solver.work_entries(taps, r))
-    return map_chunks(lambda chunk: _solve_chunk(chunk, solver, noise), size, P)
+Stage = Callable[..., Solution]
 
 
-def _solve_chunk(chunk: Array, solver: Solver, noise: Noise) -> Solution:
-    count, taps, r, _ = chunk.shape
-    given = lanes.from_polynomials(chunk)
-    variance = lanes.diagonal(given[:, :r])
-    scale = jnp.sqrt(jnp.where(variance > 0, variance, 1))
-    row_scale, column_scale = scale[:, None], jnp.tile(scale, (taps, 1))
-    P = given / row_scale / column_scale
-    skew = (P[:, :r] - lanes.adjoint(P[:, :r])) / 2
-    P = jnp.concatenate([P[:, :r] - skew, P[:, r:]], axis=1)
+def solve_batch(P: Array, solver: Router, noise: Noise) -> Solution:
+    """Solve problems of shape (..., taps, r, r), or one of shape (taps,)."""
+    first, later = _stages(solver, noise, P.shape)
+    solution = first(P)
+    for wanted, stage in later:
+        if not is_traced(solution.status):
+            status = np.asarray(solution.status)
+            if not status.any():
+                break
+            if not (status == wanted).any():
+                continue
+        solution = stage(P, solution)
+    return solution
 
-    iterate = solver.iterate(P)
 
-    difference = lanes.misfit(P, iterate.factor)
-    misfit, size = lanes.largest(difference), lanes.largest(given)
-    # A maximum may lose a NaN on some backends, but a sum cannot.
-    finite = jnp.isfinite((0 * given).sum(axis=(0, 1)))
-    solved = jnp.isfinite(difference.sum(axis=(0, 1)))
-    clear = noise.is_clear_of_circle(iterate.sensitivity, iterate.memory, misfit)
-    status = jnp.select(
-        [
-            ~finite,
-            lanes.largest(skew) > noise.limit,
-            solved & iterate.converged & clear,
-            solved & solver.truncates,
-        ],
-        [Status.NOT_FINITE, Status.NOT_HERMITIAN, Status.SUCCESS, Status.TRUNCATED],
-        Status.STALLED,
-    )
-    solved &= status < Status.NOT_HERMITIAN.value
-    stopping = iterate.sensitivity * misfit
-    if iterate.truncation is not None:
-        stopping = jnp.fmin(stopping, iterate.truncation)
-    error = jnp.fmin(iterate.sensitivity * noise.level + stopping, 1)
-    factor = _tidy_triangle(adjoint(lanes.to_polynomials(iterate.factor * column_scale)))
-    return Solution(
-        factor=jnp.where(solved[:, None, None, None], factor, jnp.nan),
-        residual=jnp.where(
-            solved, lanes.largest(difference * row_scale * column_scale) / size, jnp.inf
-        ),
-        error=jnp.where(solved, error, jnp.inf),
-        status=status.astype(jnp.int32),
-        steps=iterate.steps,
-        rank=jnp.full(count, r, jnp.int32),
-        zeros_on_circle=jnp.zeros(count, jnp.int32),
+@functools.lru_cache(maxsize=256)
+def _stages(
+    solver: Router, noise: Noise, shape: tuple[int, ...]
+) -> tuple[Stage, list[tuple[int, Stage]]]:
+    """The first stage, and the later ones with the status of the problems that each takes."""
+    taps, r = (shape[0], 1) if len(shape) == 1 else shape[-3:-1]
+    routes, polisher = solver.plan(math.prod(shape[:-3]), taps, r)
+    for route in routes:
+        check_size("the solver's work array", route.work_entries(taps, r))
+    doubts = polisher is not None
+    later = [(Status.STALLED.value, later_stage(route, noise, doubts)) for route in routes[1:]]
+    if polisher is not None:
+        later.append((IN_DOUBT, _polishing_stage(polisher, noise)))
+    return _first_stage(routes[0], noise, doubts), later
+
+
+def _stage(solve_flat: Stage) -> Stage:
+    """Compile a function of flat batches, so that it takes and gives the caller's own shapes."""
+
+    def solve(P: Array, *earlier: Solution) -> Solution:
+        flat = P[None, :, None, None] if P.ndim == 1 else flatten(P)
+        solution = solve_flat(flat, *(reshaped(solution, flat.shape) for solution in earlier))
+        return reshaped(solution, P.shape)
+
+    return jax.jit(solve)
+
+
+def reshaped(solution: Solution, shape: tuple[int, ...]) -> Solution:
+    """The solution that goes with the same problems in another `shape`."""
+    return jax.tree.map(
+        lambda x: x.reshape(shape if x is solution.factor else shape[:-3]), solution
     )
 
 
-def _tidy_triangle(factor: Array) -> Array:
-    """Clear the rounding errors above the diagonal of C_0, and the imaginary ones on it."""
-    k, i, j = np.indices(factor.shape[1:], sparse=True)
-    return jnp.where((k > 0) | (i > j), factor, jnp.where(i == j, factor.real, 0))
+@functools.lru_cache(maxsize=256)
+def _first_stage(solver: Solver, noise: Noise, doubts: bool) -> Stage:
+    solve = functools.partial(solve_chunk, solver=solver, noise=noise, doubts=doubts)
+    return _stage(lambda P: map_chunks(solve, solver.chunk_size(*P.shape[1:3]), P))
+
+
+@functools.lru_cache(maxsize=256)
+def later_stage(solver: Solver, noise: Noise, doubts: bool) -> Stage:
+    def retry(earlier: Solution, chunk: Array) -> Solution:
+        return _better(solve_chunk(chunk, solver, noise, doubts=doubts), earlier)
+
+    return _updating_stage(Status.STALLED.value, retry, solver)
+
+
+@functools.lru_cache(maxsize=256)
+def _polishing_stage(solver: Solver, noise: Noise) -> Stage:
+    def polish(earlier: Solution, chunk: Array) -> Solution:
+        solution = solve_chunk(chunk, solver, noise, start=earlier.factor)
+        solution = dataclasses.replace(solution, steps=earlier.steps + solution.steps)
+        return _better(solution, dataclasses.replace(earlier, status=solution.status))
+
+    return _updating_stage(IN_DOUBT, polish, solver)
+
+
+def _updating_stage(wanted: int, update: Stage, solver: Solver) -> Stage:
+    def solve_flat(P: Array, solution: Solution) -> Solution:
+        size = solver.chunk_size(*P.shape[1:3])
+        return update_where(solution.status == wanted, update, size, solution, P)
+
+    return _stage(solve_flat)
+
+
+def _better(new: Solution, old: Solution) -> Solution:
+    """A route that fails too does not replace an iterate that fitted better."""
+    newer = (new.status != Status.STALLED.value) | (new.residual <= old.residual)
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.expand_dims(newer, range(1, a.ndim)), a, b), new, old
+    )

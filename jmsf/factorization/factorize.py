@@ -10,33 +10,33 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint
-from jmsf.execution import lanes
+from jmsf.arrays import adjoint, as_operand, is_traced
 from jmsf.execution.callbacks import batched_natively, on_host_if
 from jmsf.execution.chunks import flatten, map_batch, map_chunks
-from jmsf.execution.threads import on_all_cores
-from jmsf.factorization.batch import solve_batch
+from jmsf.execution.threads import on_all_cores, thread_count
+from jmsf.factorization.batch import reshaped, solve_batch
 from jmsf.factorization.derivative import factor_tangent
 from jmsf.factorization.failures import describe_failure, find_failures, raise_first
 from jmsf.factorization.host import resolve_hard_problems
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Solution
+from jmsf.factorization.solvers.auto import Auto
 from jmsf.factorization.solvers.bauer import Bauer
-from jmsf.factorization.solvers.doubling import Doubling
-from jmsf.factorization.solvers.schur import Schur
-from jmsf.factorization.solvers.solver import Solver
-from jmsf.polynomial.shapes import as_polynomial, check_degree, restore_form
+from jmsf.factorization.solvers.solver import Router
+from jmsf.polynomial.shapes import block_shape, check_degree
+
+_AUTO = Auto()
 
 
 class _Options(NamedTuple):
-    solver: Solver
+    solver: Router
     noise: Noise
     resolves: bool  # whether what the solver cannot do goes to the host
     throw: bool
 
 
 def factorize(
-    P: ArrayLike, solver: Solver | None = None, noise: float | None = None, throw: bool = True
+    P: ArrayLike, solver: Router | None = None, noise: float | None = None, throw: bool = True
 ) -> Solution:
     """The minimum-phase spectral factor `H` of `P = H H*`.
 
@@ -55,24 +55,16 @@ def factorize(
         FactorizationError: For the first failed problem. Under `jit`, JAX wraps it in its own
             runtime error.
     """
-    product, scalar = as_polynomial(P, "P")
-    check_degree(product)
-    if not isinstance(solver, Solver | None):
+    product = as_operand(P, "P")
+    check_degree(block_shape(product.shape, "P"))
+    if not (solver is None or isinstance(solver, Router)):
         raise ValueError(f"solver must be a solver such as jmsf.Doubling(), not {solver!r}.")
-    chosen = solver or default_solver(*product.shape[-3:-1])
-    options = _Options(chosen, Noise.of(noise, product.dtype), solver is None, bool(throw))
-    solution = _solve(product, options)
-    if scalar:
-        return eqx.tree_at(lambda s: s.factor, solution, restore_form(solution.factor, scalar))
-    return solution
-
-
-def default_solver(taps: int, r: int) -> Solver:
-    """Doubling wins while its matrices are small or hardly larger than the blocks."""
-    degree = taps - 1
-    if degree > 0 and (degree * r <= lanes.LARGEST_UNROLLED or degree <= 2):
-        return Doubling()
-    return Schur()
+    uncertainty = Noise.of(noise, product.dtype)
+    options = _Options(
+        _AUTO if solver is None else solver, uncertainty, solver is None, bool(throw)
+    )
+    # JAX's wrappers take longer than a small problem does, so concrete arrays go round them.
+    return (_solve if is_traced(product) else _solve_any_batch)(product, options)
 
 
 def raise_on_failure(solution: Solution, P: Any, noise: Noise) -> Solution:
@@ -88,28 +80,39 @@ def raise_on_failure(solution: Solution, P: Any, noise: Noise) -> Solution:
     return on_host_if(lambda solution: ~solution.ok, inspect, solution, P)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _solve(P: Array, options: _Options) -> Solution:
+    return reshaped(_solve_differentiably(P.reshape(block_shape(P.shape, "P")), options), P.shape)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _solve_differentiably(P: Array, options: _Options) -> Solution:
     return batched_natively(lambda P: _solve_any_batch(P, options), P)
 
 
 def _solve_any_batch(P: Array, options: _Options) -> Solution:
-    def solve_flat(flat: Array) -> Solution:
-        solution = on_all_cores(lambda part: solve_batch(part, options.solver, options.noise), flat)
-        return (
-            resolve_hard_problems(flat, solution, options.noise) if options.resolves else solution
-        )
+    solver, noise, resolves, throw = options
+    if P.ndim > 3 and thread_count(P) > 1:
+        solve = functools.partial(solve_batch, solver=solver, noise=noise)
+        solution = map_batch(lambda flat: on_all_cores(solve, flat), P)
+    else:
+        solution = solve_batch(P, solver, noise)
+    if not is_traced(solution.status) and not np.asarray(solution.status).any():
+        return solution
+    blocks = P.reshape(block_shape(P.shape, "P"))
+    if resolves:
+        flat = flatten(blocks)
+        solution = resolve_hard_problems(flat, reshaped(solution, flat.shape), noise)
+    if throw:
+        solution = raise_on_failure(reshaped(solution, blocks.shape), blocks, noise)
+    return reshaped(solution, P.shape)
 
-    solution = map_batch(solve_flat, P)
-    return raise_on_failure(solution, P, options.noise) if options.throw else solution
 
-
-@_solve.defjvp
+@_solve_differentiably.defjvp
 def _solve_jvp(
     options: _Options, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Solution, Solution]:
     (P,), (dP,) = primals, tangents
-    solution = _solve(P, options)
+    solution = _solve_differentiably(P, options)
     if isinstance(options.solver, Bauer):
         dH = _truncated_tangent(flatten(P), flatten(dP), options.solver).reshape(P.shape)
     else:

@@ -17,9 +17,7 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
     """Solve again, with structure imposed, each problem of a flat batch that needs it."""
 
     def is_hard(solution: Any) -> Any:
-        # Past this error it pays to polish a residual that the solver left above the noise.
-        rough = (solution.error > 1e5 * noise.level) & (solution.residual > 20 * noise.level)
-        return (solution.status == Status.STALLED.value) | (solution.ok & rough)
+        return solution.status == Status.STALLED.value
 
     def solve_each(solution: Any, P: np.ndarray) -> Solution:
         solution = jax.tree.map(np.array, solution)
@@ -44,7 +42,7 @@ def _store(solution: Any, index: int, P: np.ndarray, outcome: Outcome) -> None:
     solution.factor[index] = factor
     misfit = np.abs(P - host_product(solution.factor[index].astype(P.dtype))).max()
     solution.residual[index] = misfit / (np.abs(P).max() or 1) if np.isfinite(misfit) else np.inf
-    solution.error[index] = outcome.error
+    solution.error[index] = max(outcome.error, outcome.doubt)
     solution.status[index] = outcome.status
     solution.steps[index] = outcome.steps
     solution.rank[index] = rank

@@ -32,9 +32,11 @@ class Noise(NamedTuple):
         level = max(level, 2 * rounding)
         return cls(level, 10 * level, min(100 * level ** (1 / 3), 0.05))
 
-    def is_clear_of_circle(self, sensitivity: Any, memory: Any, misfit: Any) -> Any:
-        """Whether P stays definite under its noise and the factor's misfit.
+    @property
+    def clearance(self) -> float:
+        """A smallest eigenvalue above this is more than noise can make of a zero on the circle."""
+        return 4 * self.level
 
-        `sensitivity` is the mean of `P^-1` on the circle, so times `memory` it bounds the peak.
-        """
-        return sensitivity * memory * (self.level + misfit) < 0.1
+    def is_clear_of_circle(self, peak: Any, misfit: Any) -> Any:
+        """Whether P stays definite under its noise and a factor's misfit, if `P^-1 <= peak`."""
+        return peak * (self.clearance + 4 * misfit) < 1

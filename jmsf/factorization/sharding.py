@@ -17,7 +17,7 @@ from jmsf.execution.chunks import map_batch, pad_batch
 from jmsf.factorization.factorize import factorize, raise_on_failure
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Solution
-from jmsf.factorization.solvers.solver import Solver
+from jmsf.factorization.solvers.solver import Router
 from jmsf.polynomial.shapes import with_blocks
 
 _AXIS = "problems"
@@ -26,7 +26,7 @@ _SPLIT = PartitionSpec(_AXIS)
 
 def factorize_sharded(
     P: ArrayLike,
-    solver: Solver | None = None,
+    solver: Router | None = None,
     noise: float | None = None,
     throw: bool = True,
     *,
@@ -63,7 +63,7 @@ def factorize_sharded(
 
 @functools.lru_cache(maxsize=32)
 def sharded_solver(
-    mesh: Mesh, solver: Solver | None, noise: float | None
+    mesh: Mesh, solver: Router | None, noise: float | None
 ) -> Callable[[Array], Solution]:
     solve = functools.partial(factorize, solver=solver, noise=noise, throw=False)
     return jax.jit(

@@ -3,17 +3,23 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.fft
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jmsf.arrays import adjoint, einsum
+from jmsf.execution import lanes
+from jmsf.execution.lanes import Lanes
+from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial, check_degree, restore_form
+
+_MOST_SUMMED_TAPS = 16  # past this, the FFT is the faster way to a misfit
 
 
 def product_filter(H: ArrayLike) -> Array:
     """The product filter `P = H H*`, with `P_k = sum_j C_j C_{j+k}^H`, in the shape of `H`."""
     factor, scalar = as_polynomial(H, "H")
-    check_degree(factor)
+    check_degree(factor.shape)
     return restore_form(correlate(factor, factor), scalar)
 
 
@@ -39,6 +45,24 @@ def host_product(H: np.ndarray) -> np.ndarray:
             for k in range(taps)
         ]
     )
+
+
+def row_misfit(P: Lanes, factor: Lanes) -> Lanes:
+    """`P - H H*`, for polynomials stored as block rows."""
+    r, width, count = P.shape
+    taps = width // r
+    if taps > _MOST_SUMMED_TAPS:
+        grid = Grid(scipy.fft.next_fast_len(2 * taps - 1, real=True), not jnp.iscomplexobj(P))
+        samples = grid.to_samples(factor.reshape(r, taps, r, count).transpose(0, 2, 3, 1))
+        lags = grid.to_lags(lanes.matmul(lanes.adjoint(samples), samples))[..., :taps]
+        return P - lags.transpose(0, 3, 1, 2).reshape(P.shape)
+
+    def subtract_term(_: int, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
+        rest, shifted = state
+        term = lanes.matmul(lanes.adjoint(shifted[:, :r]), shifted)
+        return rest - term, lanes.drop_first_block(shifted)
+
+    return lax.fori_loop(0, taps, subtract_term, (P, factor))[0]
 
 
 def residual(P: ArrayLike, H: ArrayLike) -> Array:

@@ -26,15 +26,19 @@ def as_host_polynomial(data: Any, name: str) -> np.ndarray:
 
 def with_blocks(array: Any, name: str) -> Any:
     """Check the shape of a polynomial, and give a scalar one its 1 x 1 blocks."""
-    shape = array.shape
-    if array.ndim == 1:
-        array = array[:, None, None]
-    if array.ndim < 3 or array.shape[-1] != array.shape[-2] or 0 in array.shape[-3:]:
+    shape = block_shape(array.shape, name)
+    return array.reshape(shape) if array.ndim == 1 else array
+
+
+def block_shape(shape: tuple[int, ...], name: str) -> tuple[int, ...]:
+    """The shape (..., taps, r, r) of a polynomial that was given with this `shape`."""
+    blocks = (*shape, 1, 1) if len(shape) == 1 else shape
+    if len(blocks) < 3 or blocks[-1] != blocks[-2] or 0 in blocks[-3:]:
         raise ValueError(
             f"{name} has shape {shape}, but needs shape (..., length, r, r) with square blocks "
             f"last, or (length,) if it is scalar.{_shape_hint(shape, name)}"
         )
-    return array
+    return blocks
 
 
 def _shape_hint(shape: tuple[int, ...], name: str) -> str:
@@ -50,7 +54,7 @@ def restore_form(polynomial: Any, scalar: bool) -> Any:
     return polynomial[..., 0, 0] if scalar else polynomial
 
 
-def check_degree(polynomial: Array) -> None:
+def check_degree(shape: tuple[int, ...]) -> None:
     """Refuse a polynomial that no solver could finish."""
-    check_size("the number of coefficients", polynomial.shape[-3], MAX_TAPS)
-    check_size("the number of channels", polynomial.shape[-1], MAX_WIDTH)
+    check_size("the number of coefficients", shape[-3], MAX_TAPS)
+    check_size("the number of channels", shape[-1], MAX_WIDTH)

@@ -21,6 +21,7 @@ def energy(P, **options):
     ("r", "n", "complex_", "solver"),
     [
         (2, 3, False, None),
+        (1, 40, True, None),
         (2, 2, True, None),
         (2, 0, True, None),
         (9, 3, False, None),

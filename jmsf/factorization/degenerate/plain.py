@@ -46,7 +46,7 @@ def reduce(P: np.ndarray, noise: Noise, lift: float = 0) -> Plain | None:
     except np.linalg.LinAlgError:
         return None
     misfit = float(np.abs(P - host_product(factor)).max())
-    definite = noise.is_clear_of_circle(sensitivity, degree * 2.0**steps, misfit)
+    definite = noise.is_clear_of_circle(sensitivity * degree * 2.0**steps, misfit)
     return Plain(factor, misfit, steps, sensitivity, definite)
 
 

@@ -23,6 +23,9 @@ _CONVERGED = 1000  # and a long recursion gathers up to this many times its roun
 # Zeros that noise this much larger could merge form one cluster. The second margin is for a noisy
 # P that is nearly singular between its zeros too.
 _CLUSTER_MARGINS = (20, 1)
+# A structure with the error e also fits zeros up to about sqrt(e) off the circle, and that is the
+# chance that some lie so near by accident. Above this chance the error has to allow for them.
+_CHANCE_OF_COINCIDENCE = 1e-4
 
 
 class Outcome(NamedTuple):
@@ -31,6 +34,7 @@ class Outcome(NamedTuple):
     error: float = np.inf
     steps: int = 0
     zeros: tuple[Zero, ...] = ()
+    doubt: float = 0  # the error if the zeros that were put on the circle are only near it
 
 
 def resolve(P: np.ndarray, noise: Noise) -> Outcome:
@@ -42,8 +46,20 @@ def resolve(P: np.ndarray, noise: Noise) -> Outcome:
     if (len(P) - 1) * P.shape[-1] > MAX_WIDTH:
         return Outcome(np.full_like(P, np.nan), Status.STALLED)
     outcome = _resolve_by_rank(P, circle.normal_rank(P, noise.level), noise, dip)
+    if outcome.status == Status.SUCCESS and outcome.error > _CHANCE_OF_COINCIDENCE**2:
+        outcome = outcome._replace(doubt=_doubt(P, outcome, noise, dip))
     factor = outcome.factor if np.iscomplexobj(P) else outcome.factor.real
     return outcome._replace(factor=scale[:, None] * factor)
+
+
+def _doubt(P: np.ndarray, outcome: Outcome, noise: Noise, dip: float) -> float:
+    """How far the factor is from that of a definite P which the noise cannot tell from this one."""
+    missing = P.shape[-1] - outcome.factor.shape[-1]
+    if not (outcome.zeros or missing):
+        return 0
+    lifted = plain.reduce_lifted(P, noise, noise.clearance - min(dip, 0)).factor
+    found = np.pad(outcome.factor, ((0, 0), (0, 0), (0, missing)))
+    return min(float(np.abs(found - lifted).max() / np.abs(lifted).max()), 1)
 
 
 def confirms(P: np.ndarray, factor: np.ndarray, noise: Noise) -> bool:

@@ -14,6 +14,7 @@ from jmsf.arrays import adjoint, as_count, check_finite
 from jmsf.execution import lanes
 from jmsf.execution.chunks import flatten
 from jmsf.execution.lanes import Lanes
+from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.cholesky import banded_cholesky, empty_window, next_row
 from jmsf.factorization.solvers.solver import Iterate, Solver, fits_to_rounding, inverse_energy
 from jmsf.factorization.solvers.toeplitz import band_row, banded_toeplitz
@@ -50,7 +51,7 @@ class Bauer(Solver):
         lift = _run_despite_rounding(lax.stop_gradient(product), self.size).lift
         return _run(product, lift, self.size).last
 
-    def iterate(self, P: Lanes) -> Iterate:
+    def iterate(self, P: Lanes, noise: Noise) -> Iterate:
         run = functools.partial(_run_despite_rounding, size=self.size)
         _, halfway, rows = jax.vmap(run)(lanes.to_polynomials(P))
         factor = lanes.from_polynomials(adjoint(rows))

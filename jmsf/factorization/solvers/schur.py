@@ -1,21 +1,25 @@
 """The Schur recursion, which walks down Bauer's Cholesky factor by columns."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jmsf.arrays import as_count
 from jmsf.execution import lanes
 from jmsf.execution.lanes import Lanes
+from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.solver import (
     Iterate,
     Solver,
     factor_from_innovations,
     inverse_energy,
 )
+
+_CPU_ENTRIES = 8192  # in one array of a chunk; the few arrays then stay in the second-level cache
 
 State = TypeVar("State")
 
@@ -46,16 +50,18 @@ class Schur(Solver):
     """
 
     max_steps: int | None = eqx.field(static=True)
+    hasty: ClassVar[bool] = False
 
     def __init__(self, *, max_steps: int | None = None):
         self.max_steps = None if max_steps is None else as_count(max_steps, "max_steps")
 
-    def iterate(self, P: Lanes) -> Iterate:
+    def iterate(self, P: Lanes, noise: Noise) -> Iterate:
         r, taps = len(P), P.shape[1] // len(P)
         max_steps = self.max_steps or 200 * (taps + 19)
         stride = min(max(4, taps // 2), max_steps)  # a test for convergence costs about a step
         # Unrolling saves copies, but XLA would recompute the small products that it fuses.
-        schedule = _Schedule(max_steps, stride, unroll=4 if r > lanes.LARGEST_UNROLLED else 1)
+        unroll = 1 if lanes.unrolls(P) else 4
+        schedule = _Schedule(max_steps, stride, unroll, self.hasty)
 
         start = _with_gains(P, lanes.drop_first_block(P), P[:, :r])
         steps = jnp.zeros(P.shape[-1], jnp.int32)
@@ -69,48 +75,96 @@ class Schur(Solver):
 
         factor = factor_from_innovations(jnp.where(settled, tail.forward, lattice.forward))
         # What dies out to rounding in some number of steps has spent its energy in a sixth.
-        sensitivity = inverse_energy(factor, steps.max() // 6 + 2)
-        return Iterate(factor, steps, converged, steps, sensitivity)
+        sensitivity = inverse_energy(
+            factor, (steps * (converged | (not self.hasty))).max() // 6 + 2
+        )
+        # A zero at distance d makes a peak of 2 / d, and takes at least 8 / d rows to die out.
+        return Iterate(factor, steps, converged, steps.astype(sensitivity.dtype) / 4, sensitivity)
 
     def cpu_lanes(self, taps: int, r: int) -> int:
-        fitting = 8192 // (taps * r * r)
-        return min(fitting // 16 * 16, 128) if r <= lanes.LARGEST_UNROLLED and fitting >= 16 else 1
+        fitting = _CPU_ENTRIES // (taps * r * r)
+        return min(fitting // 8 * 8, 128) if r <= lanes.LARGEST_UNROLLED and fitting >= 8 else 1
 
     def work_entries(self, taps: int, r: int) -> int:
         return taps * r * r
+
+
+class HastySchur(Schur):
+    """Gives a problem up as soon as its rate says that `max_steps` more would not finish it."""
+
+    hasty: ClassVar[bool] = True
+
+
+class _Mark(NamedTuple):
+    """The last point at which the rate of convergence was taken."""
+
+    steps: Array
+    term: Array
+    rate: Array
+
+
+class _Progress(NamedTuple):
+    steps: Array
+    running: Array
+    done: Array
+    mark: _Mark
 
 
 class _Schedule(NamedTuple):
     max_steps: int
     stride: int
     unroll: int
+    hasty: bool
 
     def repeat(
         self,
         step: Callable[[State], State],
-        excess: Callable[[State, Array], Array],
+        measure: Callable[[State, Array], tuple[Array, Array]],
         state: State,
         steps: Array,
         active: Array,
     ) -> tuple[State, Array, Array]:
-        """Step until `excess` is at most one in each active lane, and say where it is."""
+        """Step until the term that `measure` gives is below its goal, and say in which lanes."""
 
-        def advance(loop: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
-            state, steps, running, done = loop
+        def advance(loop: tuple[State, _Progress]) -> tuple[State, _Progress]:
+            state, (steps, running, done, mark) = loop
             state = lax.fori_loop(0, self.stride, lambda _, s: step(s), state, unroll=self.unroll)
             steps += self.stride * running
-            left = excess(state, steps)
-            done |= running & (left <= 1)  # and stays so, though the excess may oscillate
-            return state, steps, running & (left > 1) & (steps < self.max_steps), done
+            term, goal = measure(state, steps)
+            done |= running & (term <= goal)  # and stays so, though the term may oscillate
+            running &= (term > goal) & (steps < self.max_steps * (2 if self.hasty else 1))
+            if self.hasty:
+                mark, running = self._keep_promising(mark, steps, term, running)
+            return state, _Progress(steps, running, done, mark)
 
-        start = state, steps, active, jnp.zeros_like(active)
-        state, steps, _, done = lax.while_loop(lambda loop: loop[2].any(), advance, start)
-        return state, steps, done
+        unknown = jnp.full_like(measure(state, steps)[0], jnp.nan)
+        start = _Progress(steps, active, jnp.zeros_like(active), _Mark(steps, unknown, unknown))
+        state, end = lax.while_loop(lambda loop: loop[1].running.any(), advance, (state, start))
+        return state, end.steps, end.done
+
+    def _keep_promising(
+        self, mark: _Mark, steps: Array, term: Array, running: Array
+    ) -> tuple[_Mark, Array]:
+        due = 2 * steps >= 3 * mark.steps  # over a shorter stretch the term only oscillates
+        rate = jnp.log(mark.term / term) / (steps - mark.steps).astype(term.dtype)
+        # While the zeros nearest the circle have yet to show, the rate keeps falling.
+        expected = rate * jnp.fmin(abs(rate / mark.rate), 1)
+        # Idle lanes cost as much as running ones. The floor spares a few late finishers.
+        worth = self.max_steps * jnp.maximum(running.mean(dtype=term.dtype), 1 / 4)
+        slow = jnp.log(term / jnp.finfo(term.dtype).eps) > expected * worth
+        # The first rows say little of the rate, and cost little.
+        hopeless = due & slow & (steps >= self.max_steps // 32)
+        new = _Mark(steps, term, rate)
+        return jax.tree.map(lambda a, b: jnp.where(due, a, b), new, mark), running & ~hopeless
 
 
 def _with_gains(forward: Lanes, backward: Lanes, backward_variance: Lanes) -> _Lattice:
     r = len(forward)
     overlap = backward[:, :r]
+    if not lanes.unrolls(overlap):  # LAPACK takes one matrix at a time anyway
+        forward_gain = lanes.adjoint(lanes.solve(backward_variance, overlap))
+        backward_gain = lanes.adjoint(lanes.solve(forward[:, :r], lanes.adjoint(overlap)))
+        return _Lattice(forward, backward, backward_variance, forward_gain, backward_gain)
     variances = jnp.stack([backward_variance, forward[:, :r]], axis=2)
     gains = lanes.adjoint(lanes.solve(variances, jnp.stack([overlap, lanes.adjoint(overlap)], 2)))
     return _Lattice(forward, backward, backward_variance, gains[:, :, 0], gains[:, :, 1])
@@ -125,14 +179,14 @@ def _step(lattice: _Lattice) -> _Lattice:
     )
 
 
-def _unsettled(lattice: _Lattice, steps: Array) -> Array:
+def _unsettled(lattice: _Lattice, steps: Array) -> tuple[Array, Array]:
     """Freezing the variances errs by the square of what remains to be taken from them.
 
     A zero near the circle makes many terms remain, which at first fall only like `1 / steps^2`.
     """
     variances = abs(lanes.diagonal(lattice.backward_variance))
     term = lanes.energy(lattice.backward) / len(variances) / variances.min(axis=0)
-    return term * (steps.astype(term.dtype) / 8) ** 2 / jnp.finfo(term.dtype).eps ** 0.5
+    return term, jnp.finfo(term.dtype).eps ** 0.5 / (steps.astype(term.dtype) / 8) ** 2
 
 
 def _tail_step(tail: _Tail, monic: Lanes) -> _Tail:
@@ -144,6 +198,6 @@ def _tail_step(tail: _Tail, monic: Lanes) -> _Tail:
     )
 
 
-def _unexplained(tail: _Tail, _steps: Array) -> Array:
+def _unexplained(tail: _Tail, _steps: Array) -> tuple[Array, Array]:
     term = lanes.energy(tail.whitened_backward) / len(tail.forward)
-    return term / jnp.finfo(term.dtype).eps
+    return term, jnp.full_like(term, jnp.finfo(term.dtype).eps)

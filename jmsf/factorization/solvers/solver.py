@@ -10,6 +10,8 @@ from jax import Array, lax
 from jmsf.execution import lanes
 from jmsf.execution.chunks import chunk_size
 from jmsf.execution.lanes import Lanes
+from jmsf.factorization.noise import Noise
+from jmsf.polynomial.products import row_misfit
 
 
 class Iterate(NamedTuple):
@@ -18,20 +20,44 @@ class Iterate(NamedTuple):
     factor: Lanes
     steps: Array
     converged: Array
-    memory: Array  # samples over which the inverse of the factor dies out, at most
-    sensitivity: Array  # the mean of trace P^-1 on the circle, by which errors in P grow
+    # The peak of P^-1 on the circle over the sensitivity, at most. None from a solver whose
+    # `converged` already vouches that the noise cannot undo its answer.
+    memory: Array | None
+    sensitivity: Array  # by how much errors in P grow: about the mean of trace P^-1 on the circle
     truncation: Array | None = None  # the error of stopping here, if known better than from that
 
 
-class Solver(eqx.Module):
-    """A method for positive definite product filters, in pure XLA."""
+class Plan(NamedTuple):
+    """Each route gets the problems that those before it left unfinished."""
+
+    routes: tuple["Solver", ...]
+    polisher: "Solver | None" = None  # resumes from each factor that is in doubt
+
+
+class Router(eqx.Module):
+    """What `factorize` takes as its solver."""
+
+    @abc.abstractmethod
+    def plan(self, count: int, taps: int, r: int) -> Plan:
+        """The solvers to run on a batch of this shape."""
+
+
+class Solver(Router):
+    """One method, in pure XLA."""
 
     # Whether stopping early is what the user asked for, and so no failure.
     truncates: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def iterate(self, P: Lanes) -> Iterate:
+    def iterate(self, P: Lanes, noise: Noise) -> Iterate:
         """Factorize product filters whose `P_0` has a unit diagonal."""
+
+    def resume(self, P: Lanes, start: Lanes, noise: Noise) -> Iterate:
+        """The same, from an approximate factor if the method can use one."""
+        return self.iterate(P, noise)
+
+    def plan(self, count: int, taps: int, r: int) -> Plan:
+        return Plan((self,))
 
     @abc.abstractmethod
     def cpu_lanes(self, taps: int, r: int) -> int:
@@ -52,7 +78,7 @@ def factor_from_innovations(row: Lanes) -> Lanes:
 
 def fits_to_rounding(P: Lanes, factor: Lanes) -> Array:
     """Convergence, for a solver that has no measure of its own."""
-    return lanes.largest(lanes.misfit(P, factor)) <= 100 * jnp.finfo(P.dtype).eps
+    return lanes.largest(row_misfit(P, factor)) <= 100 * jnp.finfo(P.dtype).eps
 
 
 def inverse_energy(factor: Lanes, samples: Array | int) -> Array:

@@ -1,7 +1,6 @@
 """The block Toeplitz matrix of a product filter: block (i, j) is `P_{j-i}`."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -14,14 +13,20 @@ def dense_toeplitz(P: ArrayLike, size: int) -> Array:
     """The matrix with `size` block rows, of shape (..., size * r, size * r)."""
     product, _ = as_polynomial(P, "P")
     size = as_count(size, "size")
-    *batch, taps, r, _ = product.shape
+    taps = product.shape[-3]
     check_size("the number of entries of the Toeplitz matrix", product.size // taps * size**2)
+    return leading_blocks(product, size, size)
+
+
+def leading_blocks(product: Array, rows: int, columns: int) -> Array:
+    """The matrix's top left corner, of so many block rows and columns."""
+    *batch, taps, r, _ = product.shape
     # Lags -n ... n, and then a zero block for everything outside the band.
     zero = jnp.zeros_like(product[..., :1, :, :])
     blocks = jnp.concatenate([adjoint(product[..., :0:-1, :, :]), product, zero], axis=-3)
-    lag = np.arange(size) - np.arange(size)[:, None]
-    index = np.where(abs(lag) < taps, lag + taps - 1, -1)
-    return blocks[..., index, :, :].swapaxes(-3, -2).reshape(*batch, size * r, size * r)
+    lag = jnp.arange(columns)[None] - jnp.arange(rows)[:, None]
+    index = jnp.where(abs(lag) < taps, lag + taps - 1, 2 * taps - 1)
+    return blocks[..., index, :, :].swapaxes(-3, -2).reshape(*batch, rows * r, columns * r)
 
 
 def banded_toeplitz(P: ArrayLike, size: int) -> Array:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jmsf.arrays import as_count
 from jmsf.execution import lanes
 from jmsf.execution.lanes import Lanes
+from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.solver import (
     Iterate,
     Solver,
@@ -104,7 +105,7 @@ class Wilson(Solver):
     def __init__(self, n_fft: int | None = None):
         self.n_fft = None if n_fft is None else as_count(n_fft, "n_fft")
 
-    def iterate(self, P: Lanes) -> Iterate:
+    def iterate(self, P: Lanes, noise: Noise) -> Iterate:
         r, taps = len(P), P.shape[1] // len(P)
         grid = Grid(self._points(taps), one_sided=not jnp.iscomplexobj(P))
         if grid.n_fft < 2 * taps - 1:

@@ -1,0 +1,55 @@
+"""The default's whole policy on the device: which route, and when to move to the next."""
+
+from jmsf.execution.lanes import LARGEST_UNROLLED, LARGEST_UNROLLED_ALONE
+from jmsf.factorization.solvers.doubling import Doubling
+from jmsf.factorization.solvers.newton import Newton
+from jmsf.factorization.solvers.schur import HastySchur, Schur
+from jmsf.factorization.solvers.solver import Plan, Router, Solver
+from jmsf.limits import MAX_WIDTH
+
+_NARROW = 6  # up to this degree x channels, all of doubling costs less than a try at anything else
+_FEWEST_USEFUL_ROWS = 24  # Schur's recursion needs more unless every zero is within radius 1/2
+
+
+class Auto(Router):
+    """Chooses among the solvers, in pure XLA. Only unfinished problems move to the next route.
+
+    1. Schur's recursion is cheapest when every zero is well inside the circle. It runs for as long
+       as its rate of convergence promises to finish for less than the next route would cost.
+    2. Doubling, or for long scalars Newton's method, hardly minds how near the circle a zero is.
+    3. Newton's method polishes a factor that was left rough, and settles whether a problem that
+       might be singular to within its noise really is.
+
+    What remains is degenerate or indefinite, and is flagged as `STALLED`.
+    """
+
+    def plan(self, count: int, taps: int, r: int) -> Plan:
+        width = (taps - 1) * r
+        if width <= _NARROW:
+            return Plan((Doubling(),), polisher=Newton())
+        if r > 1 and width > MAX_WIDTH:
+            return Plan((Schur(),))
+        robust: Solver
+        if r == 1:
+            robust, rows = Newton(), 16 * taps + 400  # what a dozen of its steps cost
+        else:
+            robust, rows = Doubling(), int(_doubling_cost(count, width) / _row_cost(count, taps, r))
+        cheap = (HastySchur(max_steps=rows),) if rows >= _FEWEST_USEFUL_ROWS + taps else ()
+        return Plan((*cheap, robust), polisher=Newton())
+
+
+# Both costs are per problem, in microseconds on one core, fitted to the sweep in the benchmarks.
+# Only their ratio matters, and only to within a factor of two.
+
+
+def _doubling_cost(count: int, width: int) -> float:
+    if width <= LARGEST_UNROLLED and count > 1:
+        return 30 / count + width**3 / 100
+    return 40 + width**2 / 18 + width**3 / 1500
+
+
+def _row_cost(count: int, taps: int, r: int) -> float:
+    side_by_side = min(count, Schur().cpu_lanes(taps, r))
+    if side_by_side > 1 or r <= LARGEST_UNROLLED_ALONE:
+        return 0.8 / side_by_side + taps * r**3 / 1600
+    return 3 + r**2 / 40 + taps * r**3 / 15_000

@@ -1,0 +1,95 @@
+"""Newton's method on the coefficients of the factor."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jmsf.execution import lanes
+from jmsf.execution.lanes import Lanes
+from jmsf.factorization.noise import Noise
+from jmsf.factorization.solvers.doubling import Doubling
+from jmsf.factorization.solvers.solver import Iterate, Solver
+from jmsf.factorization.tangent import tangent
+from jmsf.polynomial.products import row_misfit
+
+_MAX_STEPS = 60  # until it is close, a step halves the distance of a zero from its place
+
+
+class _Task(enum.IntEnum):
+    """What a lane uses the next linear solve for. One loop serves all, and is compiled once."""
+
+    STEP = 0
+    SENSITIVITY = 1  # find how the factor moves when P is lifted
+    CLEARANCE = 2  # and how that changes when P is lowered by its noise
+    DONE = 3
+
+
+class _State(NamedTuple):
+    factor: Lanes
+    lowering: Lanes
+    task: Array
+    steps: Array
+    size: Array  # of the last solve's answer
+    sensitivity: Array
+    clear: Array
+
+
+class Newton(Solver):
+    """Converges from any minimum-phase start, in `O(n^2)` a step for scalars.
+
+    A matrix step costs nearly as much as all of `Doubling`, so there it only polishes. Unlike the
+    other solvers it measures how far `P` is from singular, where they can only bound that.
+    """
+
+    def iterate(self, P: Lanes, noise: Noise) -> Iterate:
+        # This is the first step from a start of 1.
+        return self._converge(P, P, noise, floor=1 / 4)
+
+    def resume(self, P: Lanes, start: Lanes, noise: Noise) -> Iterate:
+        return self._converge(P, start, noise, floor=0)
+
+    def _converge(self, P: Lanes, start: Lanes, noise: Noise, floor: float) -> Iterate:
+        """`floor` is a lower bound on the start's own product filter, around the circle."""
+        eps = float(jnp.finfo(P.dtype).eps)
+
+        def advance(state: _State) -> _State:
+            factor, lowering, task, steps, previous, sensitivity, clear = state
+            stepping = task == _Task.STEP.value
+            change = jnp.where(stepping, row_misfit(P, factor), lanes.identity_like(P))
+            answer = tangent(factor - lowering, change)
+            size = jnp.sqrt(lanes.energy(answer))
+            # A step leaves its own square as the misfit. Once rounding rules, steps stop shrinking.
+            settled = (size**2 <= eps / 4) | ((size >= previous) & (size**2 <= eps**0.5))
+            broken = ~jnp.isfinite(size) | (steps >= _MAX_STEPS)
+            measuring = task == _Task.SENSITIVITY.value
+            # A step at most halves the factor's modulus, and the last two hardly change it.
+            evident = floor * 0.25 ** (steps - 2).astype(size.dtype) > noise.clearance
+            # The answer doubles when the lowering equals the smallest eigenvalue of P.
+            measured = (task == _Task.CLEARANCE.value) & (size <= 2 * previous)
+            clear |= ~broken & (measured | (measuring & evident))
+            return _State(
+                jnp.where(stepping & ~broken, factor + answer, factor),
+                jnp.where(measuring, noise.clearance * answer, 0),
+                jnp.where(broken | clear, _Task.DONE.value, task + (settled | ~stepping)),
+                steps + stepping,
+                size,
+                jnp.where(measuring, lanes.largest(answer) / lanes.largest(factor), sensitivity),
+                clear,
+            )
+
+        none = jnp.zeros(P.shape[-1], jnp.int32)
+        unknown = jnp.full_like(P[0, 0].real, jnp.inf)
+        state = _State(start, jnp.zeros_like(P), none, none, unknown, unknown, none > 0)
+        end = lax.while_loop(lambda state: (state.task < _Task.DONE.value).any(), advance, state)
+        # Noise at every lag adds up to a few times its level at the frequency that matters.
+        return Iterate(end.factor, end.steps, end.clear, None, 4 * end.sensitivity)
+
+    def cpu_lanes(self, taps: int, r: int) -> int:
+        if r > 1:
+            return Doubling().cpu_lanes(taps, r) if (taps - 1) * r <= lanes.LARGEST_UNROLLED else 1
+        return 128 if taps <= 8 else 32 if taps <= 160 else 16 if taps <= 400 else 1
+
+    def work_entries(self, taps: int, r: int) -> int:
+        return (taps * r) ** 2 if r > 1 else 4 * taps
