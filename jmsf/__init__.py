@@ -11,6 +11,7 @@ from jmsf.factorization.solvers.auto import Auto
 from jmsf.factorization.solvers.bauer import Bauer
 from jmsf.factorization.solvers.doubling import Doubling
 from jmsf.factorization.solvers.schur import Schur
+from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.factorization.solvers.wilson import Wilson
 from jmsf.factorization.zeros import circle_zeros
 from jmsf.polynomial.conventions import from_autocovariance, from_two_sided, is_half_band
@@ -39,6 +40,7 @@ __all__ = [
     "Solution",
     "SpectrumSolution",
     "Status",
+    "Structured",
     "Wilson",
     "analysis",
     "bank",

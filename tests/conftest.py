@@ -9,6 +9,9 @@ import pytest
 
 from jmsf.cli import main
 
+# Most of the suite's time is compilation, which XLA's older code generator does twice as fast.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "agg"
 

@@ -124,6 +124,26 @@ def degenerate_factor(seed):
     return canonical(multiply(*parts))
 
 
+def sa4_family(t):
+    """The symmetric orthogonal lowpass filters, of which SA4 is the one with t = T."""
+    t, one = np.asarray(t, float), np.ones_like(t, float)
+    taps = [[[one, t], [one, -t]], [[t**2, t], [-(t**2), t]]]
+    taps += [[[t**2, -t], [t**2, t]], [[one, -t], [-one, -t]]]
+    return np.moveaxis(taps / (np.sqrt(2) * (1 + t**2)), (0, 1, 2), (-3, -2, -1))
+
+
+def with_zeros(seed, r, n, multiplicities, complex_):
+    """A canonical factor with zeros of these multiplicities at well separated random angles."""
+    rng = np.random.default_rng(seed)
+    slots = rng.permutation(len(multiplicities)) + rng.uniform(0.25, 0.75, len(multiplicities))
+    angles = slots * (2 if complex_ else 1) * np.pi / len(slots) + complex_ * rng.uniform(0, 7)
+    parts = [
+        zero_factor(rng, r, np.exp(1j * a), complex_) for a in np.repeat(angles, multiplicities)
+    ]
+    circle = multiply(*parts)
+    return canonical(multiply(circle, stable_factor(rng, r, n + 1 - len(circle), complex_)))
+
+
 def mixed_conditioning(seed, count, r, n):
     """Real factors with one or two zeros off the circle, mostly by 0.01 to 1 and down to 1e-6."""
     rng = np.random.default_rng(seed)

@@ -52,3 +52,26 @@ def near_circle(batch: int, r: int, n: int, distance: float, complex_: bool) -> 
         return references.canonical(references.multiply(far, near))
 
     return np.stack([one() for _ in range(batch)])
+
+
+def sa4_family() -> np.ndarray:
+    members = references.sa4_family(np.linspace(3, 12, 4096))
+    return np.stack([references.canonical(H) for H in members])
+
+
+def flat_at_pi() -> np.ndarray:
+    """Scalar filters of eight taps with a zero of order four at -1."""
+    flat = np.poly([-1] * 4)[:, None, None]
+    return np.stack([references.multiply(flat, H) for H in references.stable_batch(0, 4096, 1, 3)])
+
+
+def random_angles() -> np.ndarray:
+    """Complex factors with r = 3 and n = 4, and with one double zero and two simple ones."""
+    return np.stack([references.with_zeros(seed, 3, 4, [2, 1, 1], True) for seed in range(1024)])
+
+
+DEGENERATE = {
+    "4,096 of SA4's family": sa4_family,
+    "4,096 scalar filters, flat at -1": flat_at_pi,
+    "1,024 with r = 3, at random angles": random_angles,
+}

@@ -40,6 +40,15 @@ def to_polynomials(row: Lanes) -> Array:
     return row.reshape(r, width // r, r, count).transpose(3, 1, 0, 2)
 
 
+def from_row(row: Lanes) -> Lanes:
+    """A block row to its blocks, (r, r, taps, lanes)."""
+    return row.reshape(len(row), -1, len(row), row.shape[-1]).swapaxes(1, 2)
+
+
+def to_row(blocks: Lanes) -> Lanes:
+    return blocks.swapaxes(1, 2).reshape(len(blocks), -1, blocks.shape[-1])
+
+
 def lanes_first(A: Lanes) -> Array:
     return jnp.moveaxis(A, (0, 1), (-2, -1))
 
@@ -51,6 +60,12 @@ def lanes_last(A: Array) -> Lanes:
 def identity_like(A: Lanes) -> Lanes:
     identity = jnp.eye(A.shape[0], A.shape[1], dtype=A.dtype)
     return jnp.broadcast_to(jnp.expand_dims(identity, range(2, A.ndim)), A.shape)
+
+
+def generic_like(A: Lanes) -> Lanes:
+    """A fixed matrix in general position, the same in each lane."""
+    draws = np.random.default_rng(0).standard_normal(A.shape[1::-1]).T.astype(A.dtype)
+    return jnp.broadcast_to(np.expand_dims(draws, tuple(range(2, A.ndim))), A.shape)
 
 
 def adjoint(A: Lanes) -> Lanes:
@@ -128,6 +143,44 @@ def orthonormal_rows(A: Lanes) -> Lanes:
     return _with_lapack(lambda A: jnp.linalg.qr(A.mT)[0].mT, A)
 
 
+def orthonormal_columns(A: Lanes) -> Lanes:
+    """Gram-Schmidt, for a few columns."""
+    columns: list[Lanes] = []
+    for column in jnp.split(A, A.shape[1], axis=1):
+        for earlier in columns:
+            column -= earlier * (earlier.conj() * column).sum(axis=0, keepdims=True)
+        columns.append(column * lax.rsqrt(energy(column)).astype(A.dtype)[None, None])
+    return jnp.concatenate(columns, axis=1)
+
+
+def least_squares(A: Lanes, b: Lanes) -> tuple[Array, Array, Array]:
+    """For a real `A` of full rank: the `x` with `A x` nearest the column `b`, the distance that
+    is left, and the most by which an entry of `x` moves per unit of change in `b`."""
+    size = A.shape[1]
+
+    def reduce(augmented: Array) -> Array:
+        R = jnp.linalg.qr(augmented, mode="r")
+        identity = jnp.broadcast_to(jnp.eye(size, dtype=A.dtype), (*R.shape[:-2], size, size))
+        right = jnp.concatenate([identity, R[..., :size, size:]], axis=-1)
+        solved = _solve_lower(R[..., :size, :size], right, lower=False)
+        return jnp.concatenate([solved, R[..., size:, :]], axis=-2)
+
+    augmented = jnp.pad(jnp.concatenate([A, b], axis=1), ((0, int(len(A) == size)), (0, 0), (0, 0)))
+    reduced = _with_lapack(reduce, augmented)
+    gain = jnp.sqrt((reduced[:size, :size] ** 2).sum(axis=1).max(axis=0))
+    return reduced[:size, size], abs(reduced[size, size]), gain
+
+
+def pseudoinverse(A: Lanes) -> Lanes:
+    """Of a real `A` with independent columns."""
+
+    def invert(A: Array) -> Array:
+        Q, R = jnp.linalg.qr(A)
+        return _solve_lower(R, Q.mT, lower=False)
+
+    return _with_lapack(invert, A)
+
+
 def invert_lower(L: Lanes) -> Lanes:
     """The inverse of a lower triangular matrix with a positive diagonal."""
     work, rows = identity_like(L), []
@@ -175,7 +228,7 @@ def _with_lapack(function: Callable[..., Array], *operands: Lanes) -> Lanes:
     it, and as few as two of them at once can deadlock.
     """
     lanes_shape = operands[0].shape[2:]
-    flat = [lanes_first(A).reshape(-1, *A.shape[:2]) for A in operands]
+    flat = [lanes_first(A).reshape(math.prod(lanes_shape), *A.shape[:2]) for A in operands]
 
     def in_turn(*flat: Array) -> Array:
         return lax.map(lambda matrices: function(*matrices), flat)

@@ -1,7 +1,6 @@
 """Use every core for one batch. XLA's CPU backend runs a loop on a single thread."""
 
 import functools
-import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -18,32 +17,42 @@ from jmsf.execution.chunks import pad_batch
 
 Result = TypeVar("Result")
 
+_SMALLEST_BLOCK = 128  # smaller batches share this shape, and so one compiled program
 _ENTRIES_PER_THREAD = 2048  # with fewer, handing work over costs more than it saves
 
 
-def thread_count(batch: Any) -> int:
-    """Among how many threads to share polynomials. Traced and non-CPU batches stay whole."""
-    threads = min(batch.size // _ENTRIES_PER_THREAD, math.prod(batch.shape[:-3]))
-    if threads < 2 or is_traced(batch) or not _on_one_cpu(batch):
-        return 1
-    return min(threads, _cores())
+def is_worth_threads(batch: Any) -> bool:
+    """Whether a batch is large, concrete and on one CPU, with other cores to spare."""
+    large = batch.size >= 2 * _ENTRIES_PER_THREAD
+    return large and not is_traced(batch) and _on_one_cpu(batch) and _cores() > 1
 
 
 def on_all_cores(function: Callable[[Array], Result], batch: Any) -> Result:
-    """Apply a batched function to a flat batch of polynomials."""
-    if (threads := thread_count(batch)) == 1:
-        return function(batch)
-    pieces = _split(batch, threads)
+    """Apply a batched function to a flat batch that `is_worth_threads`."""
+    pieces = _split(batch, min(batch.size // _ENTRIES_PER_THREAD, len(batch), _cores()))
     if is_traced(pieces[0]):  # the batch is a constant inside someone's jit
         return function(batch)
-    x64, (device,) = x64_enabled(), pieces[0].devices()
+    return _join(_in_threads(function, pieces), len(batch))
 
-    def run(piece: Array) -> Result:
+
+def map_blocks(function: Callable[[Any], Result], size: int, batch: np.ndarray) -> Result:
+    """Apply a batched function to host arrays, in blocks whose shape hardly depends on theirs."""
+    size = min(size, max(1 << (len(batch) - 1).bit_length(), _SMALLEST_BLOCK))
+    padded = np.pad(batch, [(0, -len(batch) % size)] + [(0, 0)] * (batch.ndim - 1))
+    blocks = np.split(padded, len(padded) // size)
+    results = [function(blocks[0]), *_in_threads(function, blocks[1:])]  # the first one compiles
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(batch)], *results)
+
+
+def _in_threads(function: Callable[[Any], Result], pieces: list[Any]) -> list[Result]:
+    x64, device = x64_enabled(), jax.default_device.value
+
+    def run(piece: Any) -> Result:
         with jax.enable_x64(x64), jax.default_device(device):  # both are local to a thread
             return jax.block_until_ready(function(piece))
 
     with single_threaded_blas():
-        return _join(list(_pool().map(run, pieces)), len(batch))
+        return list((_pool().map if len(pieces) > 1 else map)(run, pieces))
 
 
 @functools.partial(jax.jit, static_argnums=1)

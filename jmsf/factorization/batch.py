@@ -50,7 +50,7 @@ def _stages(
     for route in routes:
         check_size("the solver's work array", route.work_entries(taps, r))
     doubts = polisher is not None
-    later = [(Status.STALLED.value, later_stage(route, noise, doubts)) for route in routes[1:]]
+    later = [(Status.STALLED.value, _later_stage(route, noise, doubts)) for route in routes[1:]]
     if polisher is not None:
         later.append((IN_DOUBT, _polishing_stage(polisher, noise)))
     return _first_stage(routes[0], noise, doubts), later
@@ -81,7 +81,7 @@ def _first_stage(solver: Solver, noise: Noise, doubts: bool) -> Stage:
 
 
 @functools.lru_cache(maxsize=256)
-def later_stage(solver: Solver, noise: Noise, doubts: bool) -> Stage:
+def _later_stage(solver: Solver, noise: Noise, doubts: bool) -> Stage:
     def retry(earlier: Solution, chunk: Array) -> Solution:
         return _better(solve_chunk(chunk, solver, noise, doubts=doubts), earlier)
 

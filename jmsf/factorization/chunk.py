@@ -45,6 +45,10 @@ class Scaled(NamedTuple):
         """Factors of the given problems, as block rows that belong to the scaled ones."""
         return lanes.from_polynomials(adjoint(H)) / self.column_scale
 
+    def factors(self, row: Lanes) -> Array:
+        """The reverse of `factor_row`."""
+        return _tidy_triangle(adjoint(lanes.to_polynomials(row * self.column_scale)))
+
 
 def solve_chunk(
     chunk: Array, solver: Solver, noise: Noise, *, start: Array | None = None, doubts: bool = False
@@ -74,13 +78,13 @@ def solve_chunk(
             scaled.skew > noise.limit,
             solved & doubtful & doubts,
             solved & certain,
-            solved & solver.truncates,
+            solved | (solver.failure == Status.MISMATCH),
         ],
-        [Status.NOT_FINITE, Status.NOT_HERMITIAN, IN_DOUBT, Status.SUCCESS, Status.TRUNCATED],
+        [Status.NOT_FINITE, Status.NOT_HERMITIAN, IN_DOUBT, Status.SUCCESS, solver.failure],
         Status.STALLED,
     )
     solved &= status < Status.NOT_HERMITIAN.value
-    factor = tidy_triangle(adjoint(lanes.to_polynomials(iterate.factor * scaled.column_scale)))
+    factor = scaled.factors(iterate.factor)
     residual = lanes.largest(difference * scaled.row_scale * scaled.column_scale)
     return Solution(
         factor=jnp.where(solved[:, None, None, None], factor, jnp.nan),
@@ -89,7 +93,7 @@ def solve_chunk(
         status=status.astype(jnp.int32),
         steps=iterate.steps,
         rank=jnp.full(count, r, jnp.int32),
-        zeros_on_circle=jnp.zeros(count, jnp.int32),
+        zeros_on_circle=jnp.where(solved, iterate.zeros_on_circle or 0, 0).astype(jnp.int32),
     )
 
 
@@ -104,7 +108,7 @@ def _judge(iterate: Iterate, misfit: Array, error: Array, noise: Noise) -> tuple
     return iterate.converged & clear, iterate.converged & hopeful & (rough | ~clear)
 
 
-def tidy_triangle(factor: Array) -> Array:
+def _tidy_triangle(factor: Array) -> Array:
     """Clear the rounding errors above the diagonal of C_0, and the imaginary ones on it."""
     k, i, j = np.indices(factor.shape[1:], sparse=True)
     return jnp.where((k > 0) | (i > j), factor, jnp.where(i == j, factor.real, 0))

@@ -1,5 +1,7 @@
 """The derivative of the factor, from `dP = dH H* + H dH*` and not from any iteration."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,7 +9,11 @@ from jax import Array, lax
 from jmsf.arrays import adjoint
 from jmsf.execution import lanes
 from jmsf.execution.chunks import map_chunks
+from jmsf.factorization.chunk import Scaled
+from jmsf.factorization.noise import Noise
+from jmsf.factorization.solvers.bauer import Bauer
 from jmsf.factorization.solvers.newton import Newton
+from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.factorization.tangent import tangent
 from jmsf.limits import MAX_WIDTH, check_size
 
@@ -26,3 +32,29 @@ def _chunk_tangent(H: Array, dP: Array) -> Array:
     factor = lanes.from_polynomials(adjoint(H / scale))
     change = lanes.from_polynomials(dP / scale / scale.swapaxes(-1, -2))
     return scale * adjoint(lanes.to_polynomials(tangent(factor, change)))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def structured_tangent(P: Array, dP: Array, solver: Structured, noise: Noise) -> Array:
+    """The same for factors that keep their zeros on the circle."""
+
+    def factor(chunk: Array) -> Array:
+        scaled = Scaled.of(lanes.from_polynomials(chunk))
+        return scaled.factors(solver.differentiable_factor(scaled.P, noise))
+
+    @jax.checkpoint
+    def change(chunk: Array, direction: Array) -> Array:
+        return jax.jvp(factor, (chunk,), (direction,))[1]
+
+    return map_chunks(change, solver.chunk_size(*P.shape[1:3]), P, dP)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def truncated_tangent(P: Array, dP: Array, solver: Bauer) -> Array:
+    """Bauer's row at a fixed size is a smooth function in its own right, converged or not."""
+
+    def last_rows(P: Array) -> Array:
+        hermitian = P.at[:, 0].set((P[:, 0] + adjoint(P[:, 0])) / 2)
+        return map_chunks(jax.vmap(solver.last_row), solver.chunk_size(*P.shape[1:3]), hermitian)
+
+    return jax.jvp(last_rows, (P,), (dP,))[1]

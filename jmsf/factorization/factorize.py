@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, as_operand, is_traced
+from jmsf.arrays import as_operand, is_traced
 from jmsf.execution.callbacks import batched_natively, on_host_if
-from jmsf.execution.chunks import flatten, map_batch, map_chunks
-from jmsf.execution.threads import on_all_cores, thread_count
+from jmsf.execution.chunks import flatten, map_batch
+from jmsf.execution.threads import is_worth_threads, on_all_cores
 from jmsf.factorization.batch import reshaped, solve_batch
-from jmsf.factorization.derivative import factor_tangent
+from jmsf.factorization.derivative import factor_tangent, structured_tangent, truncated_tangent
 from jmsf.factorization.failures import describe_failure, find_failures, raise_first
 from jmsf.factorization.host import resolve_hard_problems
 from jmsf.factorization.noise import Noise
@@ -23,6 +23,7 @@ from jmsf.factorization.solution import Solution
 from jmsf.factorization.solvers.auto import Auto
 from jmsf.factorization.solvers.bauer import Bauer
 from jmsf.factorization.solvers.solver import Router
+from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.polynomial.shapes import block_shape, check_degree
 
 _AUTO = Auto()
@@ -40,13 +41,13 @@ def factorize(
 ) -> Solution:
     """The minimum-phase spectral factor `H` of `P = H H*`.
 
-    Works under `jit`, `vmap` and `grad`. The derivative does not exist where `det P` has zeros on
-    the unit circle: asking for it raises, or with `throw=False` gives NaN for that problem.
+    Works under `jit`, `vmap` and `grad`. Where `det P` has zeros on the unit circle, only the
+    `Structured` solver has a derivative. The others raise, or with `throw=False` give NaN.
 
     Args:
         P: `P_0 ... P_n`, of shape (..., n + 1, r, r), or (n + 1,) if scalar.
-        solver: `Bauer`, `Doubling`, `Schur` or `Wilson`, all pure XLA. The default chooses by
-            shape, and finishes on the host any problem that is singular on the circle.
+        solver: `Auto`, `Structured`, `Bauer`, `Doubling`, `Schur` or `Wilson`, all pure XLA. The
+            default runs `Auto`, and then finds the structure of what is singular on the circle.
         noise: The error in the entries of `P`, relative to the diagonal of `P_0`. The default
             suits values rounded to the dtype or typed to 15 decimals.
         throw: Whether a failed problem raises. Otherwise it is flagged in the solution.
@@ -91,7 +92,7 @@ def _solve_differentiably(P: Array, options: _Options) -> Solution:
 
 def _solve_any_batch(P: Array, options: _Options) -> Solution:
     solver, noise, resolves, throw = options
-    if P.ndim > 3 and thread_count(P) > 1:
+    if P.ndim > 1 and is_worth_threads(P):
         solve = functools.partial(solve_batch, solver=solver, noise=noise)
         solution = map_batch(lambda flat: on_all_cores(solve, flat), P)
     else:
@@ -113,28 +114,24 @@ def _solve_jvp(
 ) -> tuple[Solution, Solution]:
     (P,), (dP,) = primals, tangents
     solution = _solve_differentiably(P, options)
-    if isinstance(options.solver, Bauer):
-        dH = _truncated_tangent(flatten(P), flatten(dP), options.solver).reshape(P.shape)
+    solver, flat, change = options.solver, flatten(P), flatten(dP)
+    if isinstance(solver, Bauer):
+        dH = truncated_tangent(flat, change, solver) * _nan_unless(solution.error < jnp.inf)
+    elif isinstance(solver, Structured):
+        dH = structured_tangent(flat, change, solver, options.noise) * _nan_unless(solution.ok)
     else:
         smooth = solution.ok & (solution.zeros_on_circle == 0) & (solution.rank == P.shape[-1])
         if options.throw:
             smooth = batched_natively(_require_smooth, smooth)
-        # A factor of NaN makes NaN of its own problem's derivative, in either mode.
-        H = solution.factor * jnp.where(smooth, 1, jnp.nan)[..., None, None, None]
-        dH = factor_tangent(flatten(H), flatten(dP)).reshape(P.shape)
+        dH = factor_tangent(flatten(solution.factor), change) * _nan_unless(smooth)
+    dH = dH.reshape(P.shape)
     constant = jax.tree.map(_zero_tangent, solution)
     return solution, eqx.tree_at(lambda s: s.factor, constant, dH)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _truncated_tangent(P: Array, dP: Array, solver: Bauer) -> Array:
-    """Bauer's row at a fixed size is a smooth function in its own right, converged or not."""
-
-    def last_rows(P: Array) -> Array:
-        hermitian = P.at[:, 0].set((P[:, 0] + adjoint(P[:, 0])) / 2)
-        return map_chunks(jax.vmap(solver.last_row), solver.chunk_size(*P.shape[1:3]), hermitian)
-
-    return jax.jvp(last_rows, (P,), (dP,))[1]
+def _nan_unless(valid: Array) -> Array:
+    """A weight that spoils only a failed problem's own derivative, in either mode."""
+    return jnp.where(valid.reshape(-1, 1, 1, 1), 1.0, jnp.nan)
 
 
 def _require_smooth(smooth: Array) -> Array:
@@ -143,8 +140,8 @@ def _require_smooth(smooth: Array) -> Array:
             ~smooth,
             lambda _: (
                 "The factor has no derivative here, because P is degenerate: det P has "
-                "zeros on the unit circle. Differentiate a postfactor instead, or add a small "
-                "multiple of the identity to P_0."
+                "zeros on the unit circle. If your changes of P keep them there, pass the solver "
+                "jmsf.Structured(jmsf.circle_zeros(P)), which differentiates along such changes."
             ),
         )
         return smooth

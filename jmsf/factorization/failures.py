@@ -54,6 +54,12 @@ def describe_failure(P: np.ndarray, status: int, error: float, noise: Noise) -> 
         )
     if negative := _describe_negative(P, noise):
         return negative
+    if status == Status.MISMATCH:
+        return (
+            "P does not have the zeros on the circle that Structured was given, or has more, to "
+            f"within a noise of {noise.level:.0e}. jmsf.circle_zeros(P) shows those that it has, "
+            "and the default solver takes any. Set noise if P has fewer digits."
+        )
     accuracy = f"The factor's error is about {error:.0e}." if error < 1 else "No digit is certain."
     if status == Status.UNRESOLVED:
         return (

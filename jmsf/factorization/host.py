@@ -1,37 +1,103 @@
-"""Finish on the host the problems that the device could not."""
+"""Finish the problems that the device's routes could not, starting on the host.
 
+Finding a structure needs the host, but imposing one does not. So the pattern of each problem that
+the host solves may be tried on all the others, and only those left over come back here.
+"""
+
+import collections
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jmsf.arrays import is_traced
 from jmsf.execution.callbacks import on_host_if
-from jmsf.factorization.degenerate.resolve import Outcome, confirms, resolve
+from jmsf.execution.threads import map_blocks
+from jmsf.factorization.batch import solve_batch
+from jmsf.factorization.degenerate.resolve import Outcome, confirms, may_be_coincidence, resolve
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Solution, Status
+from jmsf.factorization.solvers.doubling import Doubling
+from jmsf.factorization.solvers.solver import Solver
+from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.polynomial.products import host_product
+
+# Compiling for a pattern takes seconds, and the host takes about a hundredth of one per problem.
+# From this many expected matches on, a script that calls jmsf a few times gets that back.
+_FEWEST_MATCHES = 64
+_WEIGHT_OF_A_TRY = 16  # as so many problems of the sample; it bounds the tries on a motley batch
 
 
 def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solution:
     """Solve again, with structure imposed, each problem of a flat batch that needs it."""
-
-    def is_hard(solution: Any) -> Any:
-        return solution.status == Status.STALLED.value
+    # A callback must not call JAX, and a trace cannot compile for a pattern that it has yet to see.
+    shares_patterns = not is_traced(solution.status)
 
     def solve_each(solution: Any, P: np.ndarray) -> Solution:
         solution = jax.tree.map(np.array, solution)
-        for index in np.flatnonzero(is_hard(solution)).tolist():
-            problem = P[index].astype(np.result_type(P, float))
-            if confirms(problem, solution.factor[index], noise):
-                solution.status[index] = Status.SUCCESS
+        waiting = solution.status == Status.STALLED
+        seen: collections.Counter = collections.Counter()
+        sampled = 0
+        # In a random order, the problems so far are a fair sample of the rest.
+        for index in np.random.default_rng(0).permutation(np.flatnonzero(waiting)).tolist():
+            if not waiting[index]:
                 continue
-            with np.errstate(all="ignore"):
-                outcome = resolve(problem, noise)
-            _store(solution, index, problem, outcome)
+            waiting[index], sampled = False, sampled + 1
+            solver = _resolve_one(P, solution, index, noise)
+            if solver is None or not shares_patterns:
+                continue
+            seen[solver] += 1
+            if seen[solver] * waiting.sum() >= _FEWEST_MATCHES * sampled:
+                waiting[_try_pattern(P, solution, np.flatnonzero(waiting), solver, noise)] = False
+                seen[solver], sampled = -len(P), sampled + _WEIGHT_OF_A_TRY
         return solution
 
-    return on_host_if(is_hard, solve_each, solution, P)
+    return on_host_if(lambda s: s.status == Status.STALLED.value, solve_each, solution, P)
+
+
+def _resolve_one(P: np.ndarray, solution: Any, index: int, noise: Noise) -> Structured | None:
+    """Store one problem's answer, and give the solver for others like it if there is one."""
+    problem = P[index].astype(np.result_type(P, float))
+    if confirms(problem, solution.factor[index], noise):
+        solution.status[index] = Status.SUCCESS
+        return None
+    with np.errstate(all="ignore"):
+        outcome = resolve(problem, noise)
+    _store(solution, index, problem, outcome)
+    if outcome.zeros and outcome.factor.shape == problem.shape and outcome.status == Status.SUCCESS:
+        return Structured(
+            (zero.angle, zero.multiplicity, tuple(map(len, zero.chains))) for zero in outcome.zeros
+        )
+    return None
+
+
+def _try_pattern(
+    P: np.ndarray, solution: Any, places: np.ndarray, solver: Structured, noise: Noise
+) -> np.ndarray:
+    """Store the answers of the problems at these `places` that fit, and give their places."""
+    problems = P[places].astype(np.result_type(P, float))
+    try:
+        found = _on_device(problems, solver, noise)
+    except ValueError:  # a pattern that `Structured` does not take
+        return places[:0]
+    if (unsure := found.ok & may_be_coincidence(found.error)).any():
+        lifted = problems[unsure]
+        lifted[:, 0] *= 1 + noise.clearance * np.eye(P.shape[-1])
+        near = _on_device(lifted, Doubling(), noise).factor
+        doubt = np.abs(near - found.factor[unsure]).max((1, 2, 3)) / np.abs(near).max((1, 2, 3))
+        found.error[unsure] = np.fmin(np.maximum(found.error[unsure], doubt), 1)
+    for old, new in zip(jax.tree.leaves(solution), jax.tree.leaves(found), strict=True):
+        old[places[found.ok]] = new[found.ok]
+    return places[found.ok]
+
+
+def _on_device(problems: np.ndarray, solver: Solver, noise: Noise) -> Any:
+    """In double precision, as on the host, so that both give one answer."""
+    with jax.enable_x64(True):
+        solve = functools.partial(solve_batch, solver=solver, noise=noise)
+        return map_blocks(solve, solver.chunk_size(*problems.shape[1:3]), problems)
 
 
 def _store(solution: Any, index: int, P: np.ndarray, outcome: Outcome) -> None:

@@ -33,6 +33,11 @@ class Noise(NamedTuple):
         return cls(level, 10 * level, min(100 * level ** (1 / 3), 0.05))
 
     @property
+    def fitting(self) -> float:
+        """A residual up to this is no more than noise, and confirms a structure."""
+        return 5 * self.level
+
+    @property
     def clearance(self) -> float:
         """A smallest eigenvalue above this is more than noise can make of a zero on the circle."""
         return 4 * self.level

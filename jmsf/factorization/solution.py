@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 6
     SINGULAR = 7  # a sampled spectrum is singular at some frequency
     COARSE_GRID = 8  # a sampled spectrum has features that its grid does not resolve
+    MISMATCH = 9  # P does not have the zeros on the circle that `Structured` was given
 
 
 class FactorizationError(ValueError):

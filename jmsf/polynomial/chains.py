@@ -55,7 +55,7 @@ class Zero:
         moments = np.concatenate([_moments(chain, taps, self.span) for chain in self.chains])
         basis, triangle = np.linalg.qr(adjoint(moments))
         rows = self._on_taps(adjoint(basis), taps)
-        lags = np.repeat(_centred(taps), rows.shape[1] // taps)
+        lags = np.repeat(centred_lags(taps), rows.shape[1] // taps)
         slopes = [-1j * lags * rows]
         if directions := self._directions:
             unmix = adjoint(scipy.linalg.solve_triangular(triangle, np.eye(len(triangle))))
@@ -102,8 +102,8 @@ class Zero:
 
     def _on_taps(self, moments: np.ndarray, taps: int) -> np.ndarray:
         """Rows in the Chebyshev basis as rows that act on stacked coefficients."""
-        waves = np.exp(-1j * np.longdouble(self.angle) * _centred(taps)).astype(complex)
-        samples = _chebyshev(taps, self._degrees(taps))[0] * waves[:, None]
+        waves = np.exp(-1j * np.longdouble(self.angle) * centred_lags(taps)).astype(complex)
+        samples = chebyshev_basis(taps, self._degrees(taps))[0] * waves[:, None]
         by_degree = moments.reshape(len(moments), taps, -1)[:, : samples.shape[1]]
         return (samples @ by_degree).reshape(len(moments), -1)
 
@@ -137,7 +137,7 @@ def as_reals(array: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(array).view(float)
 
 
-def _centred(taps: int) -> np.ndarray:
+def centred_lags(taps: int) -> np.ndarray:
     return np.arange(taps) - (taps - 1) / 2
 
 
@@ -146,13 +146,13 @@ def _moments(chain: np.ndarray, taps: int, span: int) -> np.ndarray:
     length = len(chain)
     orders = np.arange(length)[:, None] - np.arange(length)
     shifted = np.where((orders >= 0)[..., None], chain[orders], 0)
-    return (_powers(taps, length, span) @ shifted).reshape(length, -1)
+    return (taylor_in_chebyshev(taps, length, span) @ shifted).reshape(length, -1)
 
 
 @functools.lru_cache(maxsize=256)
-def _powers(taps: int, count: int, span: int) -> np.ndarray:
+def taylor_in_chebyshev(taps: int, count: int, span: int) -> np.ndarray:
     """Column a is `(k / span)^a / a!` in the Chebyshev basis. No sum in it cancels."""
-    coupling = _chebyshev(taps, min(taps, count))[1]
+    coupling = chebyshev_basis(taps, min(taps, count))[1]
     degrees = len(coupling) + 1
     times_k = np.diag(coupling, 1) + np.diag(coupling, -1)
     powers = np.zeros((taps, count))
@@ -163,9 +163,9 @@ def _powers(taps: int, count: int, span: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=256)
-def _chebyshev(taps: int, degrees: int) -> tuple[np.ndarray, np.ndarray]:
+def chebyshev_basis(taps: int, degrees: int) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal polynomials on the centred lags as columns, and their recurrence's weights."""
-    lags = _centred(taps).astype(np.longdouble)
+    lags = centred_lags(taps).astype(np.longdouble)
     samples = np.zeros((taps, degrees), np.longdouble)
     samples[:, 0] = 1 / np.sqrt(np.longdouble(taps))
     coupling = np.zeros(degrees - 1)

@@ -15,7 +15,7 @@ from jmsf.arrays import adjoint, as_count, check_finite, is_traced
 from jmsf.execution import lanes
 from jmsf.execution.callbacks import batched_natively, on_host_if
 from jmsf.execution.chunks import chunk_size, map_batch, map_chunks
-from jmsf.execution.threads import on_all_cores
+from jmsf.execution.threads import is_worth_threads, on_all_cores
 from jmsf.factorization.failures import raise_first
 from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.wilson import factorize_samples, problems_per_chunk
@@ -115,7 +115,8 @@ def from_spectrum(
 
 def _solve_flat(S: Array, grid: Grid, tolerance: float | None) -> SpectrumSolution:
     if grid.one_sided or is_traced(S) or not _mirrors_itself(S):
-        return on_all_cores(functools.partial(_solve_batch, grid=grid, tolerance=tolerance), S)
+        solve = functools.partial(_solve_batch, grid=grid, tolerance=tolerance)
+        return on_all_cores(solve, S) if is_worth_threads(S) else solve(S)
     # The spectrum of real data takes half the work.
     half = _solve_flat(S[:, : grid.n_fft // 2 + 1], grid._replace(one_sided=True), tolerance)
     return _on_whole_grid(half, grid.n_fft)

@@ -66,7 +66,7 @@ def test_vmap_of_grad_is_the_gradient_of_the_batch():
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
 def test_a_degenerate_problem_has_no_derivative(transform):
-    with pytest.raises(Exception, match="no derivative"):
+    with pytest.raises(Exception, match=r"no derivative.*Structured"):
         jax.block_until_ready(transform(jax.grad(energy))(TABLE_2))
 
 

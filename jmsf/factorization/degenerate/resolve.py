@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,7 @@ from jmsf.polynomial.chains import Zero
 from jmsf.polynomial.products import host_product
 from jmsf.polynomial.roots import determinant_zeros
 
-_AT_NOISE_LEVEL = 5  # a residual of up to this many times the noise confirms a structure
-_CONVERGED = 1000  # and a long recursion gathers up to this many times its rounding
+_CONVERGED = 1000  # a long recursion gathers up to this many times its rounding
 # Zeros that noise this much larger could merge form one cluster. The second margin is for a noisy
 # P that is nearly singular between its zeros too.
 _CLUSTER_MARGINS = (20, 1)
@@ -46,10 +45,15 @@ def resolve(P: np.ndarray, noise: Noise) -> Outcome:
     if (len(P) - 1) * P.shape[-1] > MAX_WIDTH:
         return Outcome(np.full_like(P, np.nan), Status.STALLED)
     outcome = _resolve_by_rank(P, circle.normal_rank(P, noise.level), noise, dip)
-    if outcome.status == Status.SUCCESS and outcome.error > _CHANCE_OF_COINCIDENCE**2:
+    if outcome.status == Status.SUCCESS and may_be_coincidence(outcome.error):
         outcome = outcome._replace(doubt=_doubt(P, outcome, noise, dip))
     factor = outcome.factor if np.iscomplexobj(P) else outcome.factor.real
     return outcome._replace(factor=scale[:, None] * factor)
+
+
+def may_be_coincidence(error: Any) -> Any:
+    """Whether a structure that fits with this error might fit by accident."""
+    return error > _CHANCE_OF_COINCIDENCE**2
 
 
 def _doubt(P: np.ndarray, outcome: Outcome, noise: Noise, dip: float) -> float:
@@ -121,7 +125,7 @@ def _impose_structure(
     else:
         return None
     outcome = _outcome(fit, noise)._replace(zeros=tuple(fit.zeros))
-    if fit.misfit > _AT_NOISE_LEVEL * noise.level:
+    if fit.misfit > noise.fitting:
         # Either P is noisier than declared, or its zeros lie this far off the circle.
         outcome = outcome._replace(error=max(outcome.error, fit.misfit**0.5))
     return outcome if outcome.error < noise.largest_error else None
@@ -146,7 +150,7 @@ def _resolve_dependent_channels(
     factor = weights @ outcome.factor
     misfit = float(np.abs(P - host_product(factor)).max())
     error = max(outcome.error, noise.level * float(np.linalg.cond(kept[0])))
-    if misfit > _AT_NOISE_LEVEL * noise.level:
+    if misfit > noise.fitting:
         error = max(error, misfit)
     status = outcome.status if misfit <= noise.limit else Status.UNRESOLVED
     return outcome._replace(factor=factor, error=error, status=status)

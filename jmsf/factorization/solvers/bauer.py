@@ -15,6 +15,7 @@ from jmsf.execution import lanes
 from jmsf.execution.chunks import flatten
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
+from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.cholesky import banded_cholesky, empty_window, next_row
 from jmsf.factorization.solvers.solver import Iterate, Solver, fits_to_rounding, inverse_energy
 from jmsf.factorization.solvers.toeplitz import band_row, banded_toeplitz
@@ -40,7 +41,7 @@ class Bauer(Solver):
     """
 
     size: int = eqx.field(static=True)
-    truncates: ClassVar[bool] = True
+    failure: ClassVar[Status] = Status.TRUNCATED
 
     def __init__(self, size: int):
         self.size = as_count(size, "size")

@@ -83,7 +83,7 @@ class Schur(Solver):
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         fitting = _CPU_ENTRIES // (taps * r * r)
-        return min(fitting // 8 * 8, 128) if r <= lanes.LARGEST_UNROLLED and fitting >= 8 else 1
+        return min(fitting // 16 * 16, 128) if r <= lanes.LARGEST_UNROLLED and fitting >= 16 else 1
 
     def work_entries(self, taps: int, r: int) -> int:
         return taps * r * r
@@ -101,6 +101,7 @@ class _Mark(NamedTuple):
     steps: Array
     term: Array
     rate: Array
+    promising: Array
 
 
 class _Progress(NamedTuple):
@@ -134,28 +135,32 @@ class _Schedule(NamedTuple):
             done |= running & (term <= goal)  # and stays so, though the term may oscillate
             running &= (term > goal) & (steps < self.max_steps * (2 if self.hasty else 1))
             if self.hasty:
-                mark, running = self._keep_promising(mark, steps, term, running)
+                mark = self._take_rate(mark, steps, term, running, done)
+                running &= (running & mark.promising).any()  # until then the others ride free
             return state, _Progress(steps, running, done, mark)
 
         unknown = jnp.full_like(measure(state, steps)[0], jnp.nan)
-        start = _Progress(steps, active, jnp.zeros_like(active), _Mark(steps, unknown, unknown))
+        start = _Progress(
+            steps, active, jnp.zeros_like(active), _Mark(steps, unknown, unknown, active)
+        )
         state, end = lax.while_loop(lambda loop: loop[1].running.any(), advance, (state, start))
         return state, end.steps, end.done
 
-    def _keep_promising(
-        self, mark: _Mark, steps: Array, term: Array, running: Array
-    ) -> tuple[_Mark, Array]:
+    def _take_rate(
+        self, mark: _Mark, steps: Array, term: Array, running: Array, done: Array
+    ) -> _Mark:
         due = 2 * steps >= 3 * mark.steps  # over a shorter stretch the term only oscillates
         rate = jnp.log(mark.term / term) / (steps - mark.steps).astype(term.dtype)
         # While the zeros nearest the circle have yet to show, the rate keeps falling.
         expected = rate * jnp.fmin(abs(rate / mark.rate), 1)
-        # Idle lanes cost as much as running ones. The floor spares a few late finishers.
-        worth = self.max_steps * jnp.maximum(running.mean(dtype=term.dtype), 1 / 4)
-        slow = jnp.log(term / jnp.finfo(term.dtype).eps) > expected * worth
-        # The first rows say little of the rate, and cost little.
-        hopeless = due & slow & (steps >= self.max_steps // 32)
-        new = _Mark(steps, term, rate)
-        return jax.tree.map(lambda a, b: jnp.where(due, a, b), new, mark), running & ~hopeless
+        needed = jnp.log(term / jnp.finfo(term.dtype).eps) / jnp.maximum(expected, 0)
+        # Every lane pays for the rows, and only those that finish in time gain by them.
+        share = (running & (needed < self.max_steps)).mean(dtype=term.dtype)
+        # The first rows say little of the rate. The last of a mostly finished chunk get some grace.
+        grace = jnp.where(2 * done.sum() > len(done), self.max_steps // 2, self.max_steps // 32)
+        slow = (needed > self.max_steps * share) & (steps >= grace)
+        new = _Mark(steps, term, rate, ~slow)
+        return jax.tree.map(lambda a, b: jnp.where(due, a, b), new, mark)
 
 
 def _with_gains(forward: Lanes, backward: Lanes, backward_variance: Lanes) -> _Lattice:

@@ -11,6 +11,7 @@ from jmsf.execution import lanes
 from jmsf.execution.chunks import chunk_size
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
+from jmsf.factorization.solution import Status
 from jmsf.polynomial.products import row_misfit
 
 
@@ -25,6 +26,7 @@ class Iterate(NamedTuple):
     memory: Array | None
     sensitivity: Array  # by how much errors in P grow: about the mean of trace P^-1 on the circle
     truncation: Array | None = None  # the error of stopping here, if known better than from that
+    zeros_on_circle: int | None = None
 
 
 class Plan(NamedTuple):
@@ -45,8 +47,7 @@ class Router(eqx.Module):
 class Solver(Router):
     """One method, in pure XLA."""
 
-    # Whether stopping early is what the user asked for, and so no failure.
-    truncates: ClassVar[bool] = False
+    failure: ClassVar[Status] = Status.STALLED  # of a problem that does not converge
 
     @abc.abstractmethod
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:

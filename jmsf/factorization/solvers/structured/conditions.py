@@ -1,0 +1,151 @@
+"""What a group of zeros asks of the factor, as linear conditions that depend on their parameters.
+
+At a zero, turn the channels so that the rows of H that vanish come first, and divide those rows by
+the distance from the zero. Repeat while some chain is longer. The turns are the zero's `frames`,
+and with its angle they are its parameters. Arrays end in the axes (zeros, lanes).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jmsf.arrays import einsum
+from jmsf.execution import lanes
+from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
+from jmsf.factorization.solvers.structured.deflation import null_vectors
+from jmsf.factorization.solvers.structured.pattern import Group
+from jmsf.polynomial.chains import centred_lags, chebyshev_basis, taylor_in_chebyshev
+
+
+class Zeros(NamedTuple):
+    angles: Array
+    frames: list[Lanes]  # one unitary matrix for each level at which some row does not vanish
+
+
+class Conditions(NamedTuple):
+    rows: Array  # orthonormal, (multiplicity, r, taps, ...); they annihilate each column of H
+    slopes: Array  # of `rows @ H` for each real parameter, (parameters, multiplicity, r, ...)
+
+
+def find_frames(H: Lanes, angles: Array, group: Group) -> Zeros:
+    frames = []
+
+    def find(_: int, nullity: int, series: Array) -> Lanes:
+        size = lanes.energy(series).sum(axis=0)[None, None]
+        null = null_vectors(outer(series[:, :, 0], series[:, :, 0]), nullity, size)
+        others = lanes.generic_like(series[:, :, 0])[:, nullity:]
+        frames.append(lanes.orthonormal_columns(jnp.concatenate([null, others], axis=1)))
+        return frames[-1]
+
+    if _turning(group, len(H)):
+        _descend(_series(H, _basis(angles, group, H), group), group, find)
+    return Zeros(angles, frames)
+
+
+def conditions_at(H: Lanes, zeros: Zeros, group: Group) -> Conditions:
+    r, _, taps, _ = H.shape
+    basis = _basis(zeros.angles, group, H)
+    degrees, tail = len(basis), basis.shape[2:]
+    slopes = []
+    if _turning(group, r):
+        unit = np.einsum("da,ij->ijda", _taylor(taps, group), np.eye(r)).astype(basis.dtype)
+        unit_series = jnp.broadcast_to(
+            unit.reshape(r, r * degrees, -1, 1, 1), (r, r * degrees, unit.shape[-1], *tail)
+        )
+        moments = _descend(unit_series, group, lambda at, *_: zeros.frames[at])
+        mix = lanes.whiten(outer(moments, moments), lanes.identity_like(moments[:, : len(moments)]))
+        moments = matmul(mix, moments).reshape(-1, r, degrees, 1, *tail)
+        rows = (moments * basis[None, None]).sum(axis=2)
+        series = _series(H, basis, group)
+
+        def violation(step: Array) -> Lanes:
+            frames = turned(zeros.frames, step, group)
+            return matmul(mix, _descend(series, group, lambda at, *_: frames[at]))
+
+        count = _frame_parameters(group, r)
+        units = jnp.broadcast_to(
+            jnp.eye(count, dtype=H.real.dtype)[..., None, None], (count, count, *tail)
+        )
+        slopes.append(jax.vmap(lambda unit: jax.jvp(violation, (0 * unit,), (unit,))[1])(units))
+    else:  # whole derivatives vanish, and the basis itself is the most accurate way to say so
+        rows = np.eye(r, dtype=basis.dtype)[None, :, :, None, None, None] * basis[:, None, None]
+        rows = rows.reshape(-1, r, taps, *tail)
+    if not group.point:
+        lags = (-1j * centred_lags(taps)).astype(rows.dtype)[None, None, :, None, None]
+        slopes.append(apply_rows(rows * lags, H)[None])
+    return Conditions(rows, jnp.concatenate([apply_rows(rows, H)[None][:0], *slopes]))
+
+
+def apply_rows(rows: Array, H: Lanes) -> Lanes:
+    return (rows[:, :, None] * H.astype(rows.dtype)[None, :, :, :, None]).sum(axis=(1, 3))
+
+
+def moved(zeros: Zeros, step: Array, group: Group) -> Zeros:
+    """The zeros after a step in the parameters that `Conditions.slopes` refers to."""
+    frames = [lanes.orthonormal_columns(frame) for frame in turned(zeros.frames, step, group)]
+    return Zeros(zeros.angles if group.point else zeros.angles + step[-1], frames)
+
+
+def turned(frames: list[Lanes], step: Array, group: Group) -> list[Lanes]:
+    """To first order. A frame's parameters mix its vanishing rows with the others."""
+    if frames and not group.point:
+        count = _frame_parameters(group, len(frames[0])) // 2
+        step = lax.complex(step[:count], step[count : 2 * count])
+    result = []
+    for frame, nullity in zip(
+        frames, _turning(group, len(frames[0])) if frames else (), strict=True
+    ):
+        null, others = frame[:, :nullity], frame[:, nullity:]
+        X, step = jnp.split(step, [others.shape[1] * nullity])
+        X = X.reshape(-1, nullity, *X.shape[1:])
+        result.append(jnp.concatenate([null + matmul(others, X), others - outer(null, X)], axis=1))
+    return result
+
+
+def _turning(group: Group, r: int) -> list[int]:
+    """The nullities of the levels that have a frame."""
+    return [nullity for nullity in group.nullities if nullity < r]
+
+
+def _frame_parameters(group: Group, r: int) -> int:
+    return sum(c * (r - c) for c in _turning(group, r)) * (1 if group.point else 2)
+
+
+def _descend(series: Array, group: Group, frame: Callable[[int, int, Array], Lanes]) -> Lanes:
+    """The rows that must vanish, from Taylor coefficients of shape (r, columns, order, ...)."""
+    vanishing, turns = [], 0
+    for nullity in group.nullities:
+        if nullity < len(series):
+            series = matmul(adjoint(frame(turns, nullity, series))[:, :, None], series)
+            turns += 1
+        vanishing.append(series[:nullity, :, 0])
+        series = jnp.concatenate([series[:nullity, :, 1:], series[nullity:, :, :-1]])
+    return jnp.concatenate(vanishing)
+
+
+def _basis(angles: Array, group: Group, H: Lanes) -> Array:
+    """Orthonormal polynomials in the lag, at each zero's frequency: (degrees, taps, ...)."""
+    taps = H.shape[2]
+    if group.point:
+        signs = (group.point ** np.arange(taps)).astype(angles.dtype)
+        waves = signs[:, None, None] * jnp.ones_like(angles)[None]
+    else:
+        phases = centred_lags(taps).astype(angles.dtype)[:, None, None] * angles[None]
+        waves = lax.complex(jnp.cos(phases), -jnp.sin(phases))
+    polynomials = chebyshev_basis(taps, min(taps, group.chains[-1]))[0]
+    return polynomials.T.astype(waves.dtype)[..., None, None] * waves[None]
+
+
+def _taylor(taps: int, group: Group) -> np.ndarray:
+    order = group.chains[-1]
+    return taylor_in_chebyshev(taps, order, max(taps // 2, 1))[: min(taps, order)]
+
+
+def _series(H: Lanes, basis: Array, group: Group) -> Array:
+    """The Taylor coefficients of H at each zero, (r, r, order, ...)."""
+    weights = einsum("da,dk...->ak...", _taylor(H.shape[2], group).astype(basis.dtype), basis)
+    return (H.astype(basis.dtype)[:, :, None, :, None] * weights[None, None]).sum(axis=3)

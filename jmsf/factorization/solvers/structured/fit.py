@@ -1,0 +1,151 @@
+"""Gauss-Newton on the factor and its zeros together, and the derivative of where that ends."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jmsf.execution import lanes
+from jmsf.execution.lanes import Lanes, adjoint, matmul
+from jmsf.factorization.noise import Noise
+from jmsf.factorization.solvers.structured.conditions import (
+    Zeros,
+    conditions_at,
+    find_frames,
+    moved,
+)
+from jmsf.factorization.solvers.structured.deflation import rest_is_minimum_phase, start_by_division
+from jmsf.factorization.solvers.structured.pattern import Group
+from jmsf.factorization.solvers.structured.system import System
+from jmsf.polynomial.products import row_misfit
+
+_MAX_STEPS = 40
+_PATIENCE = 4  # from the far start, the first steps may overshoot
+_USABLE_START = 1e-3  # a larger misfit means that division has lost the factor in its errors
+_DAMPING = 30  # times the misfit: the zeros hardly move until that is below a few percent
+# A zero on the circle that the pattern lacks brings gain^2 x noise near one, whatever the noise.
+_LARGEST_CURVATURE = 1e-3
+
+
+class Fit(NamedTuple):
+    factor: Lanes
+    zeros: list[Zeros]
+    steps: Array
+    gain: Array  # the factor's relative error per unit of noise in P
+    confirmed: Array  # whether P has this structure, and no more
+
+
+class _State(NamedTuple):
+    factor: Lanes
+    zeros: list[Zeros]
+    misfit: Array
+    leftover: Array  # of the last least-squares problem
+    gain: Array
+    steps: Array
+    running: Array
+
+
+def fit(P: Lanes, groups: list[Group], noise: Noise) -> Fit:
+    eps = float(jnp.finfo(P.dtype).eps)
+    divided, angles, peak = start_by_division(P, groups, noise)
+    zeros = [find_frames(divided, *own) for own in zip(angles, groups, strict=True)]
+    first_misfit = _largest(_misfit(P, divided))
+    usable = (first_misfit < _USABLE_START) & jnp.isfinite(peak)
+    start = lax.cond(
+        usable.all() | (not groups),
+        lambda: divided,
+        lambda: jnp.where(usable, divided, _far_start(divided, zeros, groups)),
+    )
+
+    def advance(state: _State) -> _State:
+        difference = _misfit(P, state.factor)
+        misfit = _largest(difference)
+        system = System.at(state.factor, state.zeros, groups, _DAMPING * misfit)
+        unknowns, leftover, gain = lanes.least_squares(
+            system.matrix(), system.target(difference, state.factor)
+        )
+        factor = state.factor + system.as_factor(unknowns)
+        shifts = [block.step(factor) for block in system.blocks]
+        size = abs(jnp.concatenate([unknowns, *(s.reshape(-1, len(gain)) for s in shifts)])).max(0)
+        zeros = [moved(*own) for own in zip(state.zeros, shifts, groups, strict=True)]
+        # A step leaves its own square as the misfit.
+        stuck = (state.steps >= _PATIENCE) & (misfit > 0.9 * state.misfit)
+        running = (size**2 > eps) & ~stuck & (state.steps + 1 < _MAX_STEPS)
+        new = _State(factor, zeros, misfit, leftover, gain, state.steps + 1, running)
+        return jax.tree.map(lambda a, b: jnp.where(state.running, a, b), new, state)
+
+    unknown, steps = jnp.full_like(peak, jnp.inf), jnp.zeros_like(peak, jnp.int32)
+    state = _State(start, zeros, unknown, unknown, unknown, steps, jnp.isfinite(_largest(start)))
+    end = lax.while_loop(lambda state: state.running.any(), advance, state)
+
+    gain = end.gain / _largest(end.factor)
+    tolerance = max(noise.fitting, 8 * eps)  # in single precision our own rounding is the larger
+    fits = (_largest(_misfit(P, end.factor)) <= tolerance) & (end.leftover <= 2 * tolerance)
+    complete = noise.is_clear_of_circle(peak, first_misfit) | (
+        gain**2 * noise.level < _LARGEST_CURVATURE
+    )
+    # No other factor of P is within 1 / gain of this one, so none can be nearer the start.
+    evident = usable & (_largest(end.factor - start) * gain < 0.01)
+    minimum_phase = lax.cond(
+        (fits & ~evident).any(),
+        lambda: evident | rest_is_minimum_phase(end.factor, groups, [z.angles for z in end.zeros]),
+        lambda: evident,
+    )
+    return Fit(end.factor, end.zeros, end.steps, gain, fits & complete & minimum_phase)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def fitted(P: Lanes, groups: list[Group], noise: Noise) -> tuple[Lanes, list[Zeros]]:
+    """The factor and its zeros, with derivatives from the linear system and not the iteration."""
+    return fit(P, groups, noise)[:2]
+
+
+@fitted.defjvp
+def _fitted_jvp(
+    groups: list[Group], noise: Noise, primals: tuple[Lanes], tangents: tuple[Lanes]
+) -> tuple[tuple[Lanes, list[Zeros]], tuple[Lanes, list[Zeros]]]:
+    H, zeros = fitted(*primals, groups, noise)
+    system = System.at(H, zeros, groups, jnp.zeros_like(H[0, 0, 0].real))
+    target = system.target(tangents[0], jnp.zeros_like(H))[
+        : H[..., 0].size * (1 + jnp.iscomplexobj(H))
+    ]
+    inverse = lanes.pseudoinverse(system.matrix())[:, : len(target)]
+    dH = system.as_factor((inverse * target.swapaxes(0, 1)).sum(axis=1))
+
+    def shift(own: Zeros, step: Array, group: Group) -> Zeros:
+        return jax.jvp(lambda step: moved(own, step, group), (jnp.zeros_like(step),), (step,))[1]
+
+    steps = [block.step(dH) for block in system.blocks]
+    return (H, zeros), (dH, [shift(*own) for own in zip(zeros, steps, groups, strict=True)])
+
+
+def _far_start(like: Lanes, zeros: list[Zeros], groups: list[Group]) -> Lanes:
+    """A minimum-phase polynomial with these zeros, from which Newton's method converges.
+
+    Of all that have the zeros, the one nearest to the identity has the largest `C_0` for its
+    energy. Reflecting a zero from outside the circle would enlarge it, so there is none outside.
+    """
+    r, _, taps, count = like.shape
+    identity = jnp.zeros_like(like).at[:, :, 0].set(lanes.identity_like(like[:, :, 0]))
+    if not groups:
+        return identity
+    parts = []
+    for own, group in zip(zeros, groups, strict=True):
+        rows = jnp.moveaxis(conditions_at(identity, own, group).rows, 3, 0)
+        rows = rows.reshape(-1, r * taps, count)
+        parts += [rows.real, rows.imag] if group.paired else [rows]
+    rows = lanes.orthonormal_rows(jnp.concatenate(parts))
+    stacked = identity.swapaxes(1, 2).reshape(r * taps, r, count)
+    nearest = (stacked - matmul(adjoint(rows), matmul(rows, stacked))).reshape(r, taps, r, count)
+    return nearest.swapaxes(1, 2)
+
+
+def _misfit(P: Lanes, H: Lanes) -> Lanes:
+    return lanes.from_row(row_misfit(lanes.to_row(P), lanes.to_row(adjoint(H))))
+
+
+def _largest(A: Lanes) -> Array:
+    """Unlike a maximum alone, this cannot lose a NaN."""
+    return abs(A).max(axis=(0, 1, 2)) + 0 * abs(A).sum(axis=(0, 1, 2))

@@ -1,0 +1,58 @@
+"""The solver for problems whose pattern of zeros on the circle is known."""
+
+from collections.abc import Iterable, Sequence
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jmsf.execution import lanes
+from jmsf.execution.lanes import Lanes
+from jmsf.factorization.noise import Noise
+from jmsf.factorization.solution import Status
+from jmsf.factorization.solvers.solver import Iterate, Solver
+from jmsf.factorization.solvers.structured.fit import fit, fitted
+from jmsf.factorization.solvers.structured.pattern import Group, Kind, groups_of, read_pattern
+from jmsf.limits import MAX_STRUCTURED_ENTRIES, check_size
+
+
+class Structured(Solver):
+    """Factorizes problems that share a pattern of zeros on the unit circle, in pure XLA.
+
+    The pattern is how many zeros there are, and with which Jordan chains. Each problem has its own
+    angles, except that a real problem's zeros at 1 and -1 stay there. A problem with other zeros on
+    the circle, or with more, ends as `MISMATCH`. The factor has a derivative along any change of
+    `P` that keeps the pattern.
+
+    Args:
+        zeros: What `circle_zeros` returns for one of the problems, or `(angle, multiplicity)` for
+            each zero of `det H`, which then has one chain. For a real `P`, conjugates are implied.
+    """
+
+    pattern: tuple[Kind, ...] = eqx.field(static=True)
+    failure: ClassVar[Status] = Status.MISMATCH
+
+    def __init__(self, zeros: Iterable[Sequence]):
+        self.pattern = read_pattern(zeros)
+
+    def iterate(self, P: Lanes, noise: Noise) -> Iterate:
+        groups = self._groups(P)
+        end = fit(lanes.from_row(P), groups, noise)
+        trusted = end.confirmed & (end.gain * noise.level < noise.largest_error)
+        factor, imposed = lanes.to_row(lanes.adjoint(end.factor)), sum(g.total for g in groups)
+        return Iterate(factor, end.steps, trusted, None, end.gain, zeros_on_circle=imposed)
+
+    def differentiable_factor(self, P: Lanes, noise: Noise) -> Lanes:
+        """The factor that `iterate` finds, without its checks."""
+        return lanes.to_row(lanes.adjoint(fitted(lanes.from_row(P), self._groups(P), noise)[0]))
+
+    def _groups(self, P: Lanes) -> list[Group]:
+        r, taps = len(P), P.shape[1] // len(P)
+        check_size("the number of entries of a structured P", taps * r * r, MAX_STRUCTURED_ENTRIES)
+        return groups_of(self.pattern, taps, r, real=not jnp.iscomplexobj(P))
+
+    def cpu_lanes(self, taps: int, r: int) -> int:
+        return min(max(2**16 // (taps * r * r) ** 2, 1), 128)
+
+    def work_entries(self, taps: int, r: int) -> int:
+        return 8 * (taps * r * r) ** 2
