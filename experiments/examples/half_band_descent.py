@@ -32,7 +32,7 @@ def properties(free: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def loss(free: jax.Array) -> jax.Array:
     delay, stopband = properties(free)
-    return delay + 10 * stopband
+    return delay + 5 * stopband
 
 
 def descend(free: jax.Array, steps: int) -> jax.Array:
@@ -46,7 +46,7 @@ def descend(free: jax.Array, steps: int) -> jax.Array:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    start = jnp.array([3 / 256, 0]) / 2  # halfway from db2 to db3
+    start = 0.9 * jnp.array([49, -5]) / 2048  # nine tenths of the way from db2 to db4
     for name, free in (("before", start), ("after", descend(start, 300))):
         delay, stopband = properties(free)
         print(f"{name}: loss {loss(free):.4f}, delay {delay:.3f}, stopband power {stopband:.4f}")

@@ -42,6 +42,13 @@ class Noise(NamedTuple):
         """A smallest eigenvalue above this is more than noise can make of a zero on the circle."""
         return 4 * self.level
 
+    def pins_down(self, gain: Any) -> Any:
+        """Whether a factor whose error is `gain` times the noise has no other zero on the circle.
+
+        One that was not imposed is found only to the root of the noise, so `gain^2 level >= 1`.
+        """
+        return gain**2 * self.level < 0.2
+
     def is_clear_of_circle(self, peak: Any, misfit: Any) -> Any:
         """Whether P stays definite under its noise and a factor's misfit, if `P^-1 <= peak`."""
         return peak * (self.clearance + 4 * misfit) < 1

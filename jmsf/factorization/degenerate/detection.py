@@ -13,20 +13,25 @@ _TOLERANCE = 3  # violations of up to this many times the noise are expected
 _LEEWAY = 1000  # rounding in a long chain's conditions; the factor's residual has the last word
 
 
-def find_zeros(P: np.ndarray, clusters: list[Cluster], noise: Noise) -> list[Zero] | None:
-    """The zeros of H on the circle. None if some cluster has no explanation."""
+def find_zeros(
+    P: np.ndarray, clusters: list[Cluster], noise: Noise, partial: bool
+) -> list[Zero] | None:
+    """The zeros of H on the circle. None if some cluster has no explanation.
+
+    A `partial` one will do if so asked: a single zero, with the cluster's other members near it.
+    """
     zeros: list[Zero] = []
     for cluster in clusters:
         paired = np.isrealobj(P) and abs(np.sin(cluster.angle)) > np.sin(min(cluster.radius, 1.57))
         if paired and np.sin(cluster.angle) < 0:
             continue
-        if (found := _explain(P, cluster, noise)) is None:
+        if (found := _explain(P, cluster, noise, partial)) is None:
             return None
         zeros += found + [zero.mirrored() for zero in found if paired]
     return zeros
 
 
-def _explain(P: np.ndarray, cluster: Cluster, noise: Noise) -> list[Zero] | None:
+def _explain(P: np.ndarray, cluster: Cluster, noise: Noise, partial: bool) -> list[Zero] | None:
     """The zeros of H in a cluster. None if they leave some of its members unexplained."""
     members = len(cluster.members)
     mean = cluster.angle + (cluster.members.mean().real if members else 0)
@@ -35,7 +40,7 @@ def _explain(P: np.ndarray, cluster: Cluster, noise: Noise) -> list[Zero] | None
     # Noise throws the members of a very high zero out of its wide cluster, uncounted.
     most = members if cluster.radius * len(P) < 1 else 2 * (len(P) - 1) * P.shape[-1]
     zero = _grow(P, mean, most, cluster.radius, strict)
-    if zero.multiplicity >= max(members, 1):
+    if zero.multiplicity >= (1 if partial else max(members, 1)):
         return [zero.halved()]
     if not zero.chains and circle.smallest(P, np.array(mean)) > 0 and members <= 2:
         return []  # near the circle, but measurably off it

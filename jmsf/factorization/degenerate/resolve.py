@@ -20,8 +20,8 @@ from jmsf.polynomial.roots import determinant_zeros
 
 _CONVERGED = 1000  # a long recursion gathers up to this many times its rounding
 # Zeros that noise this much larger could merge form one cluster. The second margin is for a noisy
-# P that is nearly singular between its zeros too.
-_CLUSTER_MARGINS = (20, 1)
+# P that is nearly singular between its zeros too. Last, a cluster may hold zeros off the circle.
+_ATTEMPTS = ((20, False), (1, False), (20, True))  # the margin, and whether partial will do
 # A structure with the error e also fits zeros up to about sqrt(e) off the circle, and that is the
 # chance that some lie so near by accident. Above this chance the error has to allow for them.
 _CHANCE_OF_COINCIDENCE = 1e-4
@@ -93,29 +93,37 @@ def _resolve_by_rank(P: np.ndarray, rank: int, noise: Noise, dip: float) -> Outc
     unlifted = plain.reduce(P, noise) if rank == r and dip > noise.level else None
     if unlifted and unlifted.definite:
         return _polish(P, unlifted, noise)
-    for margin in _CLUSTER_MARGINS if _is_small(P) else ():
+    for margin, partial in _ATTEMPTS if _is_small(P) else ():
         # A singular Jacobian means that the structure was not the right one.
         with contextlib.suppress(np.linalg.LinAlgError):
-            if outcome := _impose_structure(P, rank, noise, dip, unlifted, margin):
+            if outcome := _impose_structure(P, rank, noise, dip, unlifted, margin, partial):
                 return outcome
     lifted = plain.reduce_lifted(P, noise, max(-2 * dip, noise.level))
     return _outcome(lifted, noise)._replace(status=Status.UNRESOLVED)
 
 
 def _impose_structure(
-    P: np.ndarray, rank: int, noise: Noise, dip: float, unlifted: plain.Plain | None, margin: float
+    P: np.ndarray,
+    rank: int,
+    noise: Noise,
+    dip: float,
+    unlifted: plain.Plain | None,
+    margin: float,
+    partial: bool,
 ) -> Outcome | None:
     r = P.shape[-1]
     mixing = np.eye(r) if rank == r else _generic_rows(rank, r)
     mixed = mixing @ P @ adjoint(mixing)
     threshold = margin * noise.level * circle.spread(mixed)
     clusters = find_clusters(mixed, max(threshold, -2 * dip))
-    if (zeros := find_zeros(mixed, clusters, noise)) is None:
+    if (zeros := find_zeros(mixed, clusters, noise, partial)) is None:
         return None
 
     def starts() -> Iterator[np.ndarray]:
         if rank == r:
             yield unlifted.factor if unlifted and not zeros else newton.outer_start(P.shape, zeros)
+        if partial:  # nothing would check that its other zeros end up inside
+            return
         yield _leading_columns(plain.reduce_lifted(P, noise, threshold - 2 * min(dip, 0)), rank)
 
     for start in starts():
@@ -123,6 +131,8 @@ def _impose_structure(
         if fit.misfit <= noise.limit and (rank < r or _is_minimum_phase(fit, clusters)):
             break
     else:
+        return None
+    if partial and not (fit.misfit <= noise.fitting and noise.pins_down(fit.sensitivity)):
         return None
     outcome = _outcome(fit, noise)._replace(zeros=tuple(fit.zeros))
     if fit.misfit > noise.fitting:

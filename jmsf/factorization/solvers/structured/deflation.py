@@ -25,7 +25,7 @@ _NEWTON_STEPS = 6  # from a quarter of the roots' spacing, five reach rounding
 class Start(NamedTuple):
     factor: Lanes
     angles: list[Array]  # for each group, (zeros, lanes)
-    peak: Array  # of the inverse of what remains of P; infinite if that is not definite
+    definite: Array  # whether what remained of P was
 
 
 def start_by_division(P: Lanes, groups: list[Group], noise: Noise) -> Start:
@@ -50,9 +50,7 @@ def start_by_division(P: Lanes, groups: list[Group], noise: Noise) -> Start:
             for parts in zip(*divisors, strict=True)
         ]
         factor, _ = lax.scan(_multiply, factor, joined, reverse=True)
-    assert definite.memory is not None
-    peak = jnp.where(definite.converged, definite.sensitivity * definite.memory, jnp.inf)
-    return Start(factor if jnp.iscomplexobj(P) else factor.real, angles, peak)
+    return Start(factor if jnp.iscomplexobj(P) else factor.real, angles, definite.converged)
 
 
 def rest_is_minimum_phase(H: Lanes, groups: list[Group], angles: list[Array]) -> Array:
@@ -142,7 +140,8 @@ def _determinant(P: Lanes, degree: int) -> Array:
     angles = 2 * np.pi * (np.arange(count) + 0.3) / count  # off the angles that filters favour
     powers = np.exp(1j * np.outer(angles, np.arange(P.shape[2]))).astype(P.dtype)
     ahead = (P[:, :, None, 1:] * powers[None, None, :, 1:, None]).sum(axis=3)
-    values, samples = P[:, :, :1] + ahead + adjoint(ahead), 1
+    values = P[:, :, :1] + ahead + adjoint(ahead)
+    samples = jnp.ones_like(values[0, 0].real)
     for _ in range(len(P)):
         pivot = values[:1, :1]
         values = values[1:, 1:] - values[1:, :1] / pivot * values[:1, 1:]

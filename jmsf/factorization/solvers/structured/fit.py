@@ -23,10 +23,8 @@ from jmsf.polynomial.products import row_misfit
 
 _MAX_STEPS = 40
 _PATIENCE = 4  # from the far start, the first steps may overshoot
-_USABLE_START = 1e-3  # a larger misfit means that division has lost the factor in its errors
+_USABLE_START = 1e-2  # a larger misfit means that division has lost the factor in its errors
 _DAMPING = 30  # times the misfit: the zeros hardly move until that is below a few percent
-# A zero on the circle that the pattern lacks brings gain^2 x noise near one, whatever the noise.
-_LARGEST_CURVATURE = 1e-3
 
 
 class Fit(NamedTuple):
@@ -49,10 +47,9 @@ class _State(NamedTuple):
 
 def fit(P: Lanes, groups: list[Group], noise: Noise) -> Fit:
     eps = float(jnp.finfo(P.dtype).eps)
-    divided, angles, peak = start_by_division(P, groups, noise)
+    divided, angles, definite = start_by_division(P, groups, noise)
     zeros = [find_frames(divided, *own) for own in zip(angles, groups, strict=True)]
-    first_misfit = _largest(_misfit(P, divided))
-    usable = (first_misfit < _USABLE_START) & jnp.isfinite(peak)
+    usable = definite & (_largest(_misfit(P, divided)) < _USABLE_START)
     start = lax.cond(
         usable.all() | (not groups),
         lambda: divided,
@@ -76,16 +73,14 @@ def fit(P: Lanes, groups: list[Group], noise: Noise) -> Fit:
         new = _State(factor, zeros, misfit, leftover, gain, state.steps + 1, running)
         return jax.tree.map(lambda a, b: jnp.where(state.running, a, b), new, state)
 
-    unknown, steps = jnp.full_like(peak, jnp.inf), jnp.zeros_like(peak, jnp.int32)
+    unknown, steps = jnp.full_like(P[0, 0, 0].real, jnp.inf), jnp.zeros_like(usable, jnp.int32)
     state = _State(start, zeros, unknown, unknown, unknown, steps, jnp.isfinite(_largest(start)))
     end = lax.while_loop(lambda state: state.running.any(), advance, state)
 
     gain = end.gain / _largest(end.factor)
     tolerance = max(noise.fitting, 8 * eps)  # in single precision our own rounding is the larger
     fits = (_largest(_misfit(P, end.factor)) <= tolerance) & (end.leftover <= 2 * tolerance)
-    complete = noise.is_clear_of_circle(peak, first_misfit) | (
-        gain**2 * noise.level < _LARGEST_CURVATURE
-    )
+    complete = noise.pins_down(gain)
     # No other factor of P is within 1 / gain of this one, so none can be nearer the start.
     evident = usable & (_largest(end.factor - start) * gain < 0.01)
     minimum_phase = lax.cond(

@@ -43,7 +43,7 @@ class Group(NamedTuple):
 def read_pattern(zeros: Iterable[Sequence]) -> tuple[Kind, ...]:
     """From `(angle, multiplicity)` or `(angle, multiplicity, chains)` for each zero."""
     try:
-        entries = [(float(angle), count, *rest) for angle, count, *rest in zeros]
+        entries: list[tuple] = [(float(angle), count, *rest) for angle, count, *rest in zeros]
     except (TypeError, ValueError) as error:
         raise ValueError(
             "zeros must be what circle_zeros returns, or pairs of a plain angle and a multiplicity "
