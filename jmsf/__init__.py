@@ -5,6 +5,8 @@ from jmsf.banks.catalog import bank, bank_names
 from jmsf.banks.completion import complete
 from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.factorization.factorize import factorize
+from jmsf.factorization.minimum_phase import minimum_phase
+from jmsf.factorization.nearest import nearest_product_filter
 from jmsf.factorization.sharding import factorize_sharded
 from jmsf.factorization.solution import FactorizationError, Solution, Status
 from jmsf.factorization.solvers.auto import Auto
@@ -61,6 +63,8 @@ __all__ = [
     "from_two_sided",
     "io",
     "is_half_band",
+    "minimum_phase",
+    "nearest_product_filter",
     "noise_covariances",
     "plot",
     "product_filter",

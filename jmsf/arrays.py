@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 import warnings
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,9 @@ import numpy as np
 from jax import Array
 
 from jmsf.limits import MAX_ENTRIES, check_size
+
+# A NumPy or a JAX array, for the algebra that serves both the host and the device.
+AnyArray: TypeAlias = Any
 
 _SINGLE = np.dtype(np.float32), np.dtype(np.complex64)
 _DOUBLE = np.dtype(np.float64), np.dtype(np.complex128)

@@ -1,7 +1,38 @@
-"""A progress bar on standard error."""
+"""Progress on standard error. Long work says what it is doing, and whoever listens shows it."""
 
 import contextlib
+import contextvars
+import time
 from collections.abc import Callable, Iterator
+
+_QUIET_SECONDS = 2  # work that is over sooner needs no comment, and nor does each small step
+
+_listener: contextvars.ContextVar[Callable[[str], None] | None] = contextvars.ContextVar(
+    "listener", default=None
+)
+
+
+def report(activity: str) -> None:
+    if listener := _listener.get():
+        listener(activity)
+
+
+@contextlib.contextmanager
+def reporting(show: Callable[[str], None]) -> Iterator[None]:
+    """Pass on what is reported inside the block, but no more often than every two seconds."""
+    last = time.monotonic()
+
+    def listen(activity: str) -> None:
+        nonlocal last
+        if time.monotonic() - last > _QUIET_SECONDS:
+            last = time.monotonic()
+            show(activity)
+
+    token = _listener.set(listen)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
 
 
 @contextlib.contextmanager

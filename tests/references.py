@@ -68,6 +68,33 @@ def cepstral_factor(h, n_fft):
     return np.fft.irfft(np.exp(np.fft.rfft(cepstrum)))[: len(h)]
 
 
+def autocorrelation(h):
+    return np.correlate(h, h, "full")[len(h) - 1 :].conj()
+
+
+def least_distance(Q, steps=3000):
+    """From Q to the semidefinite product filters, by accelerated projection of a Gram matrix."""
+    taps, r, _ = Q.shape
+    lag = np.arange(taps) - np.arange(taps)[:, None]
+
+    def excess(G):
+        blocks = G.reshape(taps, r, taps, r)
+        return np.stack([np.trace(blocks, k, 0, 2) for k in range(taps)]) - Q
+
+    G = ahead = np.zeros((taps * r, taps * r), Q.dtype)
+    for step in range(steps):
+        Y = excess(ahead)
+        slope = np.concatenate([Y, adjoint(Y[:0:-1])])[lag].swapaxes(1, 2).reshape(G.shape)
+        values, vectors = np.linalg.eigh(ahead - slope / taps)
+        G, before = (vectors * np.maximum(values, 0)) @ adjoint(vectors), G
+        ahead = G + step / (step + 3) * (G - before)
+    return circle_norm(excess(G))
+
+
+def circle_norm(P):
+    return np.sqrt(2 * (np.abs(P) ** 2).sum() - (np.abs(P[0]) ** 2).sum())
+
+
 def riccati_factor(P, balanced=True):
     """One problem through its innovations model, by `solve_discrete_are`."""
     taps, r, _ = P.shape

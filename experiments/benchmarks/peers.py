@@ -78,3 +78,10 @@ def minimum_phase(P: np.ndarray, n_fft: int) -> np.ndarray:
     """One scalar problem by `scipy.signal.minimum_phase`."""
     both = np.concatenate([P[:0:-1], P])[:, 0, 0]
     return scipy.signal.minimum_phase(both, n_fft=n_fft)[:, None, None]
+
+
+def cepstrum(P: np.ndarray, n_fft: int) -> np.ndarray:
+    """One real scalar problem of shape (taps,), by Kolmogorov's formula in NumPy."""
+    lags = np.fft.irfft(np.log(2 * np.fft.rfft(P, n_fft).real - P[0]), n_fft)[: n_fft // 2]
+    lags[0] /= 2
+    return np.fft.irfft(np.exp(np.fft.rfft(lags, n_fft)), n_fft)[: len(P)]

@@ -1,6 +1,7 @@
 """Random problems whose answers are known."""
 
 import numpy as np
+import scipy.signal
 
 from tests import references
 
@@ -75,3 +76,39 @@ DEGENERATE = {
     "4,096 scalar filters, flat at -1": flat_at_pi,
     "1,024 with r = 3, at random angles": random_angles,
 }
+
+
+def fir_filters(taps: int) -> dict[str, np.ndarray]:
+    """Lowpass, highpass and bandpass filters by four windows and by the Remez exchange."""
+    cutoffs = {"lowpass": 0.2731, "highpass": 0.6, "bandpass": [0.2, 0.45]}
+    filters = {
+        f"{name} {kind}": scipy.signal.firwin(taps, cutoff, window=window, pass_zero=kind)
+        for name, window in {
+            "Hamming": "hamming",
+            "Hann": "hann",
+            "Blackman": "blackman",
+            "Kaiser": ("kaiser", 10),
+        }.items()
+        for kind, cutoff in cutoffs.items()
+    }
+    gap = min(0.1, 4 / taps)
+    for kind, gains, edges in (
+        ("lowpass", [1, 0], [0.2, 0.2 + gap]),
+        ("highpass", [0, 1], [0.2, 0.2 + gap]),
+        ("bandpass", [0, 1, 0], [0.15 - gap, 0.15, 0.3, 0.3 + gap]),
+    ):
+        filters[f"Remez {kind}"] = scipy.signal.remez(taps, [0, *edges, 0.5], gains, maxiter=100)
+    return filters
+
+
+def room_response(taps: int) -> np.ndarray:
+    """Decaying noise with little power at high frequencies."""
+    echoes = np.random.default_rng(0).normal(size=taps) * np.exp(-8 * np.arange(taps) / taps)
+    return np.convolve(echoes, np.poly([-0.9] * 2))[:taps]
+
+
+def complementary(degree: int) -> np.ndarray:
+    """`1 - |h|^2` for a random `h` whose modulus peaks at one half."""
+    h = np.random.default_rng(0).normal(size=degree + 1)
+    h *= 0.5 / np.abs(np.fft.rfft(h, 16 * degree)).max()
+    return np.eye(1, degree + 1)[0] - scipy.signal.correlate(h, h)[degree:]

@@ -14,7 +14,8 @@ import jmsf
 from jmsf.arrays import as_array
 from jmsf.cli import options
 from jmsf.cli.tally import Tally
-from jmsf.factorization.failures import describe_failure, find_failures
+from jmsf.factorization.failures import Remedies, describe_failure, find_failures
+from jmsf.factorization.nearest import distance
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.solver import Router
 from jmsf.io import stream
@@ -27,6 +28,7 @@ from jmsf.polynomial.shapes import with_blocks
 from jmsf.progress import progress_bar
 
 _CHUNK_ENTRIES = 2**19
+_FLAGS = Remedies("--noise", "--approximate", "--nearest", "--solver auto")
 
 
 class SolverName(enum.StrEnum):
@@ -54,6 +56,18 @@ def factorize(
     keep_going: options.KeepGoing = False,
     force: options.Force = False,
     as_json: options.AsJson = False,
+    nearest: Annotated[
+        bool,
+        typer.Option(
+            "--nearest", help="Move an indefinite P to the nearest semidefinite one first."
+        ),
+    ] = False,
+    approximate: Annotated[
+        bool,
+        typer.Option(
+            "--approximate", help="Accept a factor whose zeros on the circle are unresolved."
+        ),
+    ] = False,
 ) -> None:
     """Find the minimum-phase H with P = H H*.
 
@@ -66,6 +80,7 @@ def factorize(
       jmsf factorize P.csv -o H.csv
       jmsf factorize P.mat --variable P --noise 1e-8 -o H.mat
       jmsf factorize P.csv --solver bauer --size 81
+      jmsf factorize autocovariances.csv --nearest -o H.csv
       jmsf factorize batch.npy -o factors.npy --keep-going --json
     """
     options.check_output(output, SUFFIXES, file)
@@ -83,16 +98,17 @@ def factorize(
         with progress_bar(count, shown=count > per_chunk) as advance:
             for start in range(0, count, per_chunk):
                 P = np.asarray(as_array(source.read(start, start + per_chunk), "P"))
+                if nearest:
+                    P = _moved_to_nearest(P, tally)
                 solution = jax.tree.map(np.array, jmsf.factorize(P, method, noise, throw=False))
                 uncertainty = Noise.of(noise, P.dtype)
                 failed = find_failures(solution, P, uncertainty)
+                if approximate:
+                    failed &= (solution.status != jmsf.Status.UNRESOLVED) | ~(solution.error <= 1)
                 if failed.any() and not causes:
                     at = failed.argmax()
-                    causes.append(
-                        describe_failure(
-                            P[at], solution.status[at], solution.error[at], uncertainty
-                        )
-                    )
+                    found = solution.status[at], solution.error[at]
+                    causes.append(describe_failure(P[at], *found, uncertainty, _FLAGS))
                 solution.factor[failed] = np.nan
                 tally.add(solution, failed)
                 yield solution
@@ -115,6 +131,14 @@ def factorize(
         typer.echo(f"factor\n{np.array2string(factor, precision=15, suppress_small=True)}")
     if causes:
         raise tally.failure(causes[0], written=output is not None)
+
+
+def _moved_to_nearest(Q: np.ndarray, tally: Tally) -> np.ndarray:
+    """Problems that are not finite stay as they are, to be reported with the other failures."""
+    P, finite = Q.copy(), np.isfinite(Q).all(axis=(1, 2, 3))
+    P[finite] = jmsf.nearest_product_filter(Q[finite])
+    tally.note_worst("relative_distance_moved", distance(P[finite], Q[finite]).max(initial=0))
+    return P
 
 
 def _solver(name: SolverName, size: int | None) -> Router | None:

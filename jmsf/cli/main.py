@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import signal
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -12,6 +11,8 @@ import typer
 
 import jmsf
 from jmsf.cli import banks, denoise, design, factorize, spectrum
+from jmsf.cli.interrupts import stop_on_signals
+from jmsf.progress import reporting
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -56,7 +57,8 @@ def _overview(
 def main() -> None:
     _set_up_process()
     try:
-        app(prog_name="jmsf")
+        with reporting(lambda activity: typer.echo(f"jmsf: {activity}", err=True)):
+            app(prog_name="jmsf")
     except (ValueError, OSError, ImportError, MemoryError) as error:
         typer.echo(f"jmsf: {error or 'Out of memory.'}", err=True)
         sys.exit(1)
@@ -65,8 +67,7 @@ def main() -> None:
 def _set_up_process() -> None:
     jax.config.update("jax_enable_x64", True)
     _cache_compiled_code()
-    # Unwinding, unlike dying on the spot, removes a partial output.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    stop_on_signals()
 
 
 def _cache_compiled_code() -> None:

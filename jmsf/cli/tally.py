@@ -1,6 +1,7 @@
 """Keep count of a batch as its chunks are solved, without keeping the chunks."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -30,8 +31,10 @@ class Tally:
         for name in ("residual", "error", "steps", "zeros_on_circle", "rank"):
             if hasattr(solution, name) and not failed.all():
                 pick = np.min if name == "rank" else np.max
-                value = pick(np.asarray(getattr(solution, name))[~failed]).item()
-                self.worst[name] = pick([self.worst.get(name, value), value]).item()
+                self.note_worst(name, pick(np.asarray(getattr(solution, name))[~failed]), pick)
+
+    def note_worst(self, name: str, value: Any, pick: Callable[..., Any] = np.max) -> None:
+        self.worst[name] = pick([self.worst.get(name, value), value]).item()
 
     def summary(self) -> dict[str, Any]:
         """For a batch, each figure is the worst among the problems that did not fail."""

@@ -1,19 +1,37 @@
 """Say why a problem failed, and what to try."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jmsf.arrays import adjoint
-from jmsf.factorization.degenerate.resolve import is_negative
+from jmsf.factorization.degenerate.resolve import examine, is_negative, resolve
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import FactorizationError, Status
+from jmsf.limits import MAX_DENSE_UNKNOWNS
 from jmsf.polynomial import circle
 from jmsf.polynomial.conventions import is_two_sided
 
 
-def raise_first(failed: np.ndarray, describe: Callable[[tuple[int, ...]], str]) -> None:
+class Remedies(NamedTuple):
+    """What advice calls the ways out. The command has flags where the library has arguments."""
+
+    noise: str = "noise"
+    accept: str = "throw=False"
+    nearest: str = "jmsf.nearest_product_filter(P)"
+    default: str = "the default solver"
+
+
+_IN_PYTHON = Remedies()
+_MOST_REHEARSED_ENTRIES = 256  # up to this size, trying advice before giving it takes a moment
+
+
+def raise_first(
+    failed: np.ndarray,
+    describe: Callable[[tuple[int, ...]], str],
+    hint: str = "; throw=False flags them and returns the rest",
+) -> None:
     """Raise for the first of the `failed` problems, if there is one."""
     if not failed.any():
         return
@@ -22,8 +40,7 @@ def raise_first(failed: np.ndarray, describe: Callable[[tuple[int, ...]], str]) 
     if index:
         place = index[0] if len(index) == 1 else index
         message = (
-            f"Problem at index {place}: {message} ({failed.sum()} of {failed.size} failed; "
-            "throw=False flags them and returns the rest.)"
+            f"Problem at index {place}: {message} ({failed.sum()} of {failed.size} failed{hint}.)"
         )
     raise FactorizationError(message, index)
 
@@ -32,11 +49,13 @@ def find_failures(solution: Any, P: np.ndarray, noise: Noise) -> np.ndarray:
     """The problems that must raise. A truncated one does only if it has no factor at all."""
     failed = np.array(solution.status > Status.TRUNCATED)
     for index in map(tuple, np.argwhere(solution.status == Status.TRUNCATED)):
-        failed[index] = _describe_negative(P[index], noise) is not None
+        failed[index] = _negative_dip(P[index], noise) is not None
     return failed
 
 
-def describe_failure(P: np.ndarray, status: int, error: float, noise: Noise) -> str:
+def describe_failure(
+    P: np.ndarray, status: int, error: float, noise: Noise, remedies: Remedies = _IN_PYTHON
+) -> str:
     """One message for one problem of shape (taps, r, r)."""
     if status == Status.NOT_FINITE:
         entry = tuple(int(i) for i in np.argwhere(~np.isfinite(P))[0])
@@ -50,10 +69,10 @@ def describe_failure(P: np.ndarray, status: int, error: float, noise: Noise) -> 
         skew = np.abs(P[0] - adjoint(P[0])).max() / np.abs(P[0]).max()
         return (
             f"P_0 is not Hermitian: it differs from its adjoint by {skew:.1e} of its size. "
-            "Check the order of the axes, or set noise if P is known to few digits."
+            f"Check the order of the axes, or set {remedies.noise} if P is known to few digits."
         )
-    if negative := _describe_negative(P, noise):
-        return negative
+    if status != Status.UNRESOLVED and (dip := _negative_dip(P, noise)):
+        return _describe_negative(P, dip, remedies)
     if status == Status.MISMATCH:
         return (
             "P does not have the zeros on the circle that Structured was given, or has more, to "
@@ -62,25 +81,49 @@ def describe_failure(P: np.ndarray, status: int, error: float, noise: Noise) -> 
         )
     accuracy = f"The factor's error is about {error:.0e}." if error < 1 else "No digit is certain."
     if status == Status.UNRESOLVED:
-        return (
-            "det P has zeros on or near the unit circle whose structure could not be resolved at "
-            f"a noise of {noise.level:.0e}. {accuracy} Set noise if P has fewer digits than that, "
-            "or accept the approximate factor with throw=False."
-        )
+        return _describe_unresolved(P, error, noise, remedies)
     return (
         f"The solver stalled before it converged. {accuracy} This happens when det P has zeros "
-        "on or close to the unit circle, which the default solver handles."
+        f"on or close to the unit circle, which {remedies.default} handles."
     )
 
 
-def _describe_negative(P: np.ndarray, noise: Noise) -> str | None:
-    scaled, _ = circle.normalize(P.astype(np.result_type(P, float)))
-    angle, value = circle.lowest_point(scaled)
-    if not is_negative(scaled, value, noise):
-        return None
-    angle = round(angle if np.iscomplexobj(P) else abs(angle), 6) + 0.0
-    hint = f" If P is only that accurate, set noise to {-value:.0e}." if value > -1e-2 else ""
+def _describe_unresolved(P: np.ndarray, error: float, noise: Noise, remedies: Remedies) -> str:
+    cause = (
+        "det P has zeros on or near the unit circle whose structure could not be resolved at a "
+        f"noise of {noise.level:.0e}."
+    )
+    if not np.isfinite(error):
+        return f"{cause} P is too large to solve as it is. Add a little to its diagonal."
+    doubt = f"by about {error:.0e}" if error < 1 else "in every digit"
     return (
-        f"P is indefinite, not positive semidefinite: at frequency {angle:.6g} rad/sample "
-        f"({angle / np.pi:.4g} pi) it has an eigenvalue of {value:.2e} relative to P_0.{hint}"
+        f"{cause} A minimum-phase factor that reproduces P was found, so its magnitude response is "
+        f"certain. Its phase is not: its coefficients may differ from the true ones {doubt}. To get "
+        f"it, use {remedies.accept} and check the residual. If P came from a filter H, "
+        "jmsf.minimum_phase(H) is more accurate."
     )
+
+
+def _negative_dip(P: np.ndarray, noise: Noise) -> circle.Dip | None:
+    scaled, _, dip = examine(P.astype(np.result_type(P, float)), noise)
+    return dip if is_negative(scaled, dip.value, noise) else None
+
+
+def _describe_negative(P: np.ndarray, dip: circle.Dip, remedies: Remedies) -> str:
+    angle = round(dip.angle if np.iscomplexobj(P) else abs(dip.angle), 6) + 0.0
+    message = (
+        f"P is indefinite, not positive semidefinite: at frequency {angle:.6g} rad/sample "
+        f"({angle / np.pi:.4g} pi) it has an eigenvalue of {dip.value:.2e} relative to P_0."
+    )
+    if (2 * len(P) - 1) * P[0].size <= MAX_DENSE_UNKNOWNS:
+        message += f" {remedies.nearest} gives the nearest one that is semidefinite."
+    if dip.value < -1e-2:  # too much to be rounding
+        return message
+    level = float(f"{-dip.value:.0e}")
+    with np.errstate(all="ignore"):
+        settles = P.size <= _MOST_REHEARSED_ENTRIES and (
+            resolve(P.astype(np.result_type(P, float)), Noise.of(level, P.dtype)).status
+            == Status.SUCCESS
+        )
+    also = "" if settles else f", and use {remedies.accept} for an approximate factor"
+    return f"{message} If P is only that accurate, set {remedies.noise} to {level:.0e}{also}."

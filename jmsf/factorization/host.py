@@ -23,6 +23,7 @@ from jmsf.factorization.solvers.doubling import Doubling
 from jmsf.factorization.solvers.solver import Solver
 from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.polynomial.products import host_product
+from jmsf.progress import report
 
 # Compiling for a pattern takes seconds, and the host takes about a hundredth of one per problem.
 # From this many expected matches on, a script that calls jmsf a few times gets that back.
@@ -45,6 +46,7 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
             if not waiting[index]:
                 continue
             waiting[index], sampled = False, sampled + 1
+            report(f"{waiting.sum() + 1} degenerate problems to go")
             solver = _resolve_one(P, solution, index, noise)
             if solver is None or not shares_patterns:
                 continue
@@ -101,15 +103,14 @@ def _on_device(problems: np.ndarray, solver: Solver, noise: Noise) -> Any:
 
 
 def _store(solution: Any, index: int, P: np.ndarray, outcome: Outcome) -> None:
-    rank = outcome.factor.shape[-1]
-    factor = np.pad(outcome.factor, ((0, 0), (0, 0), (0, P.shape[-1] - rank)))
-    if np.isfinite(factor).all():
-        factor[0] = np.tril(factor[0], -1) + np.diag(np.diagonal(factor[0]).real)
+    solution.status[index] = outcome.status
+    factor = outcome.square_factor()
+    if outcome.status == Status.UNRESOLVED and not np.isfinite(factor).all():
+        return  # too large for the host, so the device's iterate is the best there is
     solution.factor[index] = factor
     misfit = np.abs(P - host_product(solution.factor[index].astype(P.dtype))).max()
     solution.residual[index] = misfit / (np.abs(P).max() or 1) if np.isfinite(misfit) else np.inf
     solution.error[index] = max(outcome.error, outcome.doubt)
-    solution.status[index] = outcome.status
     solution.steps[index] = outcome.steps
-    solution.rank[index] = rank
+    solution.rank[index] = outcome.factor.shape[-1]
     solution.zeros_on_circle[index] = sum(zero.multiplicity for zero in outcome.zeros)

@@ -12,6 +12,8 @@ PathLike = str | os.PathLike[str]
 
 FORMAT_VERSION = 1
 
+_partial_files: set[Path] = set()
+
 
 def check_version(version: object) -> None:
     if not isinstance(version, int | float) or not version >= 1:
@@ -64,6 +66,7 @@ def writing(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
     check_destination(path)
     target = path.resolve()
     partial = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    _partial_files.add(partial)
     try:
         with partial.open("x+b") as file:
             yield file
@@ -74,3 +77,11 @@ def writing(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+        _partial_files.discard(partial)
+
+
+def discard_partial_files() -> None:
+    """For a process that is about to end without unwinding."""
+    for partial in list(_partial_files):
+        with contextlib.suppress(OSError):
+            partial.unlink()

@@ -132,7 +132,7 @@ class Zero:
         return np.linalg.svd([chain[0] for chain in self.chains[-count:]])[2][count:]
 
 
-def as_reals(array: np.ndarray) -> np.ndarray:
+def interleaved(array: np.ndarray) -> np.ndarray:
     """Real and imaginary parts, interleaved along the last axis."""
     return np.ascontiguousarray(array).view(float)
 

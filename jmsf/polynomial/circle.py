@@ -1,12 +1,15 @@
 """The eigenvalues of a product filter on the unit circle."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 
 from jmsf.arrays import adjoint
 
 _ENTRIES_PER_PASS = 2**22
+_MOST_ZOOMED_ENTRIES = 2**15  # a zoom on more minima would take seconds
 
 
 class Dip(NamedTuple):
@@ -21,6 +24,13 @@ def normalize(P: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     scaled = P / scale[:, None] / scale
     scaled[0] = (scaled[0] + adjoint(scaled[0])) / 2
     return scaled, scale
+
+
+def without_dead_channels(P: np.ndarray, noise: float) -> np.ndarray:
+    """`P` with zeros for each channel that holds only the rounding of the others."""
+    size = np.maximum(np.abs(P).max(axis=(0, 1)), np.abs(P).max(axis=(0, 2)))
+    alive = size > noise * size.max()
+    return P * np.outer(alive, alive)
 
 
 def two_sided(P: np.ndarray) -> np.ndarray:
@@ -49,28 +59,70 @@ def smallest(P: np.ndarray, angles: np.ndarray) -> np.ndarray:
     return eigenvalues(P, angles)[..., 0]
 
 
+def on_grid(P: np.ndarray, points: int, order: int = 0) -> np.ndarray:
+    """A derivative of `P` on an FFT grid. The variable is `n * angle`, which keeps it near one."""
+    weights = (1j * np.arange(len(P)) / max(len(P) - 1, 1)) ** order
+    weights[0] /= 2
+    ahead = scipy.fft.ifft(weights[:, None, None] * P, points, axis=0, norm="forward")
+    return ahead + adjoint(ahead)
+
+
+class Expansion(NamedTuple):
+    """Taylor series of `P` about some points of a grid of at least sixteen for each tap."""
+
+    derivatives: np.ndarray  # (orders, places, r, r)
+
+    @classmethod
+    def about(cls, P: np.ndarray, places: np.ndarray, points: int, order: int = 0) -> "Expansion":
+        """Good for derivatives up to `order`, within two cells of each of these places."""
+        reach, terms = 4 * np.pi * len(P) / points, 1
+        while reach**terms / math.factorial(terms) > np.finfo(float).eps:
+            terms += 1
+        return cls(np.stack([on_grid(P, points, d)[places] for d in range(order + terms)]))
+
+    def at(self, offsets: np.ndarray, order: int = 0) -> np.ndarray:
+        """A derivative at `offsets` of shape (..., places), in the variable `n * angle`."""
+        total = np.zeros((), complex)
+        for power, term in reversed(list(enumerate(self.derivatives[order:], 1))):
+            total = term + total * (offsets / power)[..., None, None]
+        return total
+
+
+def least_on_grid(P: np.ndarray, points: int) -> np.ndarray:
+    return _least(on_grid(P, points))
+
+
 def lowest_point(P: np.ndarray) -> Dip:
     """Where the smallest eigenvalue is least: a grid search, then a zoom on its minima."""
-    points = 16 * len(P)
-    step = 2 * np.pi / points
-    ahead = np.fft.ifft(np.concatenate([P[:1] / 2, P[1:]]), points, axis=0) * points
-    values = np.linalg.eigvalsh(ahead + adjoint(ahead))[:, 0]
+    n, points = max(len(P) - 1, 1), scipy.fft.next_fast_len(16 * len(P))
+    values = least_on_grid(P, points)
     rise = np.stack([np.roll(values, 1), np.roll(values, -1)]) - values
     # Between grid points a minimum sinks by less than its neighbours rise.
-    contenders = (rise.min(axis=0) >= 0) & (values - rise.max(axis=0) <= values.min())
-    angles = step * np.flatnonzero(contenders)
-    for _ in range(9):
+    floor = values - rise.max(axis=0)
+    places = np.flatnonzero((rise.min(axis=0) >= 0) & (floor <= values.min()))
+    places = places[np.argsort(floor[places])[: max(_MOST_ZOOMED_ENTRIES // P[0].size, 4)]]
+    near, offsets = Expansion.about(P, places, points), np.zeros(len(places))
+    cell = step = 2 * np.pi * n / points
+    for _ in range(9):  # to 1e-8 of a cell, where a minimum is flat to rounding
         step /= 8
-        nearby = angles[:, None] + step * np.arange(-8, 9)
-        values = smallest(P, nearby)
-        angles = np.take_along_axis(nearby, values.argmin(axis=1)[:, None], 1)[:, 0]
-    return Dip(float(wrap(angles[values.min(axis=1).argmin()])), float(values.min()))
+        nearby = offsets + step * np.arange(-8, 9)[:, None]
+        values = _least(near.at(nearby))
+        offsets = np.take_along_axis(nearby, values.argmin(axis=0)[None], 0)[0]
+    best = values.min(axis=0).argmin()
+    return Dip(float(wrap((places[best] * cell + offsets[best]) / n)), float(values.min()))
+
+
+def _least(matrices: np.ndarray) -> np.ndarray:
+    return (
+        matrices[..., 0, 0].real
+        if matrices.shape[-1] == 1
+        else np.linalg.eigvalsh(matrices)[..., 0]
+    )
 
 
 def normal_rank(P: np.ndarray, noise: float) -> int:
     """The rank that `P` has almost everywhere on the circle."""
-    points = 4 * len(P)
-    values = eigenvalues(P, 2 * np.pi * (np.arange(points) + 0.3) / points)
+    values = np.linalg.eigvalsh(on_grid(P, 4 * len(P) + 1))
     return int((values.max(axis=0) > 2 * noise * spread(P)).sum())
 
 

@@ -7,13 +7,17 @@ import scipy.fft
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, einsum
+from jmsf.arrays import AnyArray, adjoint, einsum, matmul
 from jmsf.execution import lanes
 from jmsf.execution.lanes import Lanes
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial, check_degree, restore_form
 
 _MOST_SUMMED_TAPS = 16  # past this, the FFT is the faster way to a misfit
+# Sums keep the digits of small late lags, which an FFT does not. These are as long as they can be
+# without taking milliseconds on the host, or seconds on the device.
+_MOST_HOST_SUMMED_TAPS = 256
+_MOST_EXACTLY_SUMMED_TAPS = 2**14
 
 
 def product_filter(H: ArrayLike) -> Array:
@@ -27,6 +31,8 @@ def product_filter(H: ArrayLike) -> Array:
 def correlate(A: Array, B: Array) -> Array:
     """`sum_j A_j B_{j+k}^H` for each lag `k >= 0`."""
     taps = A.shape[-3]
+    if taps > _MOST_EXACTLY_SUMMED_TAPS:
+        return _correlate_by_fft(A, B)
     padded = jnp.concatenate([B, jnp.zeros_like(B)], axis=-3).conj()
 
     def at_lag(lag: Array) -> Array:
@@ -36,8 +42,10 @@ def correlate(A: Array, B: Array) -> Array:
 
 
 def host_product(H: np.ndarray) -> np.ndarray:
-    """The product filter of a factor that need not be square."""
+    """The product filter of one factor, which need not be square, in NumPy."""
     taps, r, _ = H.shape
+    if taps > _MOST_HOST_SUMMED_TAPS:
+        return _correlate_by_fft(H, H)
     row = H.transpose(1, 0, 2)
     return np.stack(
         [
@@ -45,6 +53,27 @@ def host_product(H: np.ndarray) -> np.ndarray:
             for k in range(taps)
         ]
     )
+
+
+def exact_misfit(P: np.ndarray, H: np.ndarray) -> np.ndarray:
+    """`P - H H*` to about five digits beyond double precision, for a `P_0` near the identity.
+
+    The product of H's leading bits is a multiple of a known unit, so rounding makes it exact.
+    """
+    unit = 2.0**-22  # its square is still far above the errors of an FFT
+    high = np.round(H / unit) * unit
+    low = H - high
+    leading = np.round(_correlate_by_fft(high, high) / unit**2) * unit**2
+    return (P - leading) - (_correlate_by_fft(high, low) + _correlate_by_fft(low, H))
+
+
+def _correlate_by_fft(A: AnyArray, B: AnyArray) -> AnyArray:
+    xp, taps = A.__array_namespace__(), A.shape[-3]
+    points = scipy.fft.next_fast_len(2 * taps - 1, real=True)
+    forward, back = (xp.fft.fft, xp.fft.ifft) if np.iscomplexobj(A) else (xp.fft.rfft, xp.fft.irfft)
+    a, b = (forward(X.conj(), points, axis=-3) for X in (A, B))
+    products = a.conj() @ b.swapaxes(-1, -2) if xp is np else matmul(a.conj(), b.swapaxes(-1, -2))
+    return back(products, points, axis=-3)[..., :taps, :, :]
 
 
 def row_misfit(P: Lanes, factor: Lanes) -> Lanes:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.signal
 
 from experiments.paper.printed import TABLE_2, TABLE_3
 from jmsf import io
@@ -91,3 +92,25 @@ def test_a_spectrum_is_factorized(command):
     assert command("spectrum S.mat --n-fft 128 -o model.npz").code == 0
     np.testing.assert_allclose(io.load("model.npz"), transfer[:65], atol=1e-10)
     np.testing.assert_allclose(np.load("model.npz")["covariance"], covariance, atol=1e-10)
+
+
+def test_advice_names_flags_that_work(command, tmp_path):
+    np.save(tmp_path / "Q.npy", [1.0, 1])
+    assert "--nearest" in command("factorize Q.npy").err
+    summary = json.loads(command("factorize Q.npy --nearest --json").out)
+    assert summary["relative_distance_moved"] == pytest.approx(1 / 3, rel=1e-3)
+
+    np.save(tmp_path / "P.npy", product(SA4).round(4))
+    assert "--approximate" in command("factorize P.npy --noise 9e-5").err
+    assert command("factorize P.npy --noise 9e-5 --approximate -o H.npy").code == 0
+    assert np.abs(product(np.load(tmp_path / "H.npy")) - product(SA4)).max() < 1e-3
+
+
+def test_long_work_shows_progress_and_stops_on_ctrl_c(python, tmp_path):
+    h = scipy.signal.firwin(4001, 0.2, window="hann")
+    np.save(tmp_path / "P.npy", np.correlate(h, h, "full")[4000:])
+    process = python("-m", "jmsf", "factorize", "P.npy", "-o", "H.npy")
+    assert process.stdout.readline().startswith("jmsf: ")
+    process.send_signal(signal.SIGINT)
+    assert process.wait(timeout=20) == 128 + signal.SIGINT
+    assert not list(tmp_path.glob("*H.npy*"))

@@ -5,7 +5,7 @@ import numpy as np
 from jmsf.factorization.degenerate.clusters import Cluster
 from jmsf.factorization.noise import Noise
 from jmsf.polynomial import circle
-from jmsf.polynomial.chains import Zero, as_reals
+from jmsf.polynomial.chains import Zero, interleaved
 
 _MOST_ZEROS_PER_CLUSTER = 4
 _MAX_FITS = 40
@@ -89,9 +89,9 @@ def _fit(zero: Zero, coefficients: np.ndarray, reach: float, goal: float) -> tup
             break
         # Within the span of the rows a slope only rescales the violation, which is no progress.
         slopes = slopes - slopes @ rows.conj().T @ rows
-        jacobian = as_reals((slopes @ stacked).reshape(len(slopes), -1)).T
+        jacobian = interleaved((slopes @ stacked).reshape(len(slopes), -1)).T
         norms = np.linalg.norm(slopes, axis=(1, 2)) + np.finfo(float).tiny
-        step = np.linalg.lstsq(jacobian / norms, -as_reals(violations.ravel()))[0] / norms
+        step = np.linalg.lstsq(jacobian / norms, -interleaved(violations.ravel()))[0] / norms
         zero = zero.moved(step)
         if not abs(zero.angle - start) <= reach:
             break

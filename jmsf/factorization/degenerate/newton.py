@@ -10,10 +10,15 @@ import numpy as np
 import scipy.linalg
 
 from jmsf.arrays import adjoint
-from jmsf.polynomial.chains import Conditions, Zero, as_reals
+from jmsf.polynomial.chains import Conditions, Zero, interleaved
 from jmsf.polynomial.products import host_product
+from jmsf.progress import report
 
 _MAX_STEPS = 80
+# The largest problems get the steps that a right structure needs, and not those that a wrong one
+# would waste. The budget is in cubes of the number of unknowns, and is about a minute.
+_FEWEST_STEPS = 16
+_MOST_OPERATIONS = 5e11
 _PATIENCE = 3  # steps without a better residual before giving up
 _SETTLED = 1e-7  # a step this small is in the range of quadratic convergence
 
@@ -65,7 +70,9 @@ def refine(P: np.ndarray, H: np.ndarray, zeros: list[Zero], mixing: np.ndarray) 
     conditions = _joint_conditions(zeros, len(H), mixing)
     # Until the factor is close, the zeros stay where P put them.
     released, idle, previous = False, 0, np.inf
-    for steps in range(1, _MAX_STEPS + 1):
+    affordable = int(_MOST_OPERATIONS / (H.size * (1 + np.iscomplexobj(H))) ** 3)
+    for steps in range(1, min(_MAX_STEPS, max(affordable, _FEWEST_STEPS)) + 1):
+        report(f"imposing {len(zeros)} zeros, step {steps}")
         active = conditions if released else conditions._replace(slopes=conditions.slopes[:0])
         H, pivots = canonical(H)
         system = _Linearization(P, H, pivots, active)
@@ -121,7 +128,7 @@ class _Linearization:
         return self.correction + np.tensordot(step, self.moves, 1), shifts
 
     def sensitivity(self) -> float:
-        moves = as_reals(self.moves.reshape(len(self.moves), -1))
+        moves = interleaved(self.moves.reshape(len(self.moves), -1))
         gains = scipy.linalg.solve_triangular(self.triangle, moves, trans="T", check_finite=False)
         return float(np.linalg.norm(gains, axis=0).max() / np.abs(self.H).max())
 
@@ -142,7 +149,7 @@ class _Linearization:
         gauge = np.triu(block) - block.real * np.eye(len(self.pivots))
         batch = change_of_P.shape[:-3]
         parts = [change_of_P.reshape(*batch, -1), gauge.reshape(*batch, -1)]
-        return as_reals(np.concatenate(parts, axis=-1).astype(self.H.dtype))
+        return interleaved(np.concatenate(parts, axis=-1).astype(self.H.dtype))
 
 
 def _joint_conditions(zeros: list[Zero], taps: int, mixing: np.ndarray) -> Conditions:

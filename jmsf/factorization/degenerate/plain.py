@@ -11,6 +11,7 @@ from jmsf.polynomial.circle import two_sided
 from jmsf.polynomial.products import host_product
 
 _MAX_STEPS = 45
+_MOST_LIFTS = 25  # tenfold each, which passes any eigenvalue of a normalized P
 
 
 class Plain(NamedTuple):
@@ -52,9 +53,11 @@ def reduce(P: np.ndarray, noise: Noise, lift: float = 0) -> Plain | None:
 
 def reduce_lifted(P: np.ndarray, noise: Noise, least: float) -> Plain:
     """Factorize a semidefinite `P`, lifted by `least` or by as much more as it takes."""
-    while (plain := reduce(P, noise, least)) is None:
+    for _ in range(_MOST_LIFTS):
+        if plain := reduce(P, noise, least):
+            return plain
         least *= 10
-    return plain
+    raise np.linalg.LinAlgError("No lift makes this P definite.")
 
 
 def _whiten(S: np.ndarray, B: np.ndarray) -> np.ndarray:

@@ -1,22 +1,25 @@
 """Factorize one problem that the solvers could not, and say honestly how it went."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jmsf.arrays import adjoint
-from jmsf.factorization.degenerate import newton, plain
+from jmsf.factorization.degenerate import crowded, newton, plain
 from jmsf.factorization.degenerate.clusters import Cluster, find_clusters
 from jmsf.factorization.degenerate.detection import find_zeros
+from jmsf.factorization.degenerate.lifted import Lifted, factorize_lifted, unknowns_of
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
-from jmsf.limits import MAX_STRUCTURED_ENTRIES, MAX_STRUCTURED_WIDTH, MAX_WIDTH
+from jmsf.limits import MAX_DENSE_UNKNOWNS, MAX_STRUCTURED_ENTRIES, MAX_STRUCTURED_WIDTH
 from jmsf.polynomial import circle
 from jmsf.polynomial.chains import Zero
 from jmsf.polynomial.products import host_product
 from jmsf.polynomial.roots import determinant_zeros
+from jmsf.progress import report
 
 _CONVERGED = 1000  # a long recursion gathers up to this many times its rounding
 # Zeros that noise this much larger could merge form one cluster. The second margin is for a noisy
@@ -25,6 +28,11 @@ _ATTEMPTS = ((20, False), (1, False), (20, True))  # the margin, and whether par
 # A structure with the error e also fits zeros up to about sqrt(e) off the circle, and that is the
 # chance that some lie so near by accident. Above this chance the error has to allow for them.
 _CHANCE_OF_COINCIDENCE = 1e-4
+# A longer scalar goes to the general search only if it has few zeros, as db38 has. With more, that
+# search would take minutes to fail.
+_MOST_SEARCHED_TAPS = 32
+_MOST_SEARCHED_ZEROS = 40
+_MOST_SLOPES = 2**25  # entries of the conditions' derivative, half a gigabyte
 
 
 class Outcome(NamedTuple):
@@ -35,20 +43,38 @@ class Outcome(NamedTuple):
     zeros: tuple[Zero, ...] = ()
     doubt: float = 0  # the error if the zeros that were put on the circle are only near it
 
+    def square_factor(self) -> np.ndarray:
+        """With a zero column for each rank that P lacks, and an exactly triangular C_0."""
+        _, r, rank = self.factor.shape
+        factor = np.pad(self.factor, ((0, 0), (0, 0), (0, r - rank)))
+        if np.isfinite(factor).all():
+            factor[0] = np.tril(factor[0], -1) + np.diag(np.diagonal(factor[0]).real)
+        return factor
 
-def resolve(P: np.ndarray, noise: Noise) -> Outcome:
+
+def resolve(given: np.ndarray, noise: Noise) -> Outcome:
     """Factorize a finite product filter of shape (taps, r, r), in double precision."""
-    P, scale = circle.normalize(P)
-    dip = circle.lowest_point(P).value
+    P, scale, (_, dip) = examine(given, noise)
     if is_negative(P, dip, noise):
         return Outcome(np.full_like(P, np.nan), Status.INDEFINITE)
-    if (len(P) - 1) * P.shape[-1] > MAX_WIDTH:
-        return Outcome(np.full_like(P, np.nan), Status.STALLED)
     outcome = _resolve_by_rank(P, circle.normal_rank(P, noise.level), noise, dip)
-    if outcome.status == Status.SUCCESS and may_be_coincidence(outcome.error):
+    if outcome.status == Status.SUCCESS and may_be_coincidence(outcome.error) and not outcome.doubt:
         outcome = outcome._replace(doubt=_doubt(P, outcome, noise, dip))
     factor = outcome.factor if np.iscomplexobj(P) else outcome.factor.real
     return outcome._replace(factor=scale[:, None] * factor)
+
+
+def examine(given: np.ndarray, noise: Noise) -> tuple[np.ndarray, np.ndarray, circle.Dip]:
+    """`P` normalized, the scale taken from each channel, and its lowest point."""
+    P, scale = circle.normalize(given)
+    dip = circle.lowest_point(P)
+    if is_negative(P, dip.value, noise):
+        # At its own scale a channel of pure rounding is as likely negative as not.
+        alive = circle.without_dead_channels(given, noise.clearance)
+        if (alive != given).any():
+            P, scale = circle.normalize(alive)
+            dip = circle.lowest_point(P)
+    return P, scale, dip
 
 
 def may_be_coincidence(error: Any) -> Any:
@@ -58,12 +84,18 @@ def may_be_coincidence(error: Any) -> Any:
 
 def _doubt(P: np.ndarray, outcome: Outcome, noise: Noise, dip: float) -> float:
     """How far the factor is from that of a definite P which the noise cannot tell from this one."""
-    missing = P.shape[-1] - outcome.factor.shape[-1]
-    if not (outcome.zeros or missing):
+    if not outcome.zeros and outcome.factor.shape == P.shape:
         return 0
-    lifted = plain.reduce_lifted(P, noise, noise.clearance - min(dip, 0)).factor
-    found = np.pad(outcome.factor, ((0, 0), (0, 0), (0, missing)))
-    return min(float(np.abs(found - lifted).max() / np.abs(lifted).max()), 1)
+    lifted = factorize_lifted(P, _lift(dip, noise), noise)
+    return _distance(outcome.square_factor(), lifted.factor) if lifted else 1
+
+
+def _lift(dip: float, noise: Noise) -> float:
+    return noise.clearance - min(dip, 0)
+
+
+def _distance(factor: np.ndarray, other: np.ndarray) -> float:
+    return min(float(np.abs(factor - other).max() / np.abs(other).max()), 1)
 
 
 def confirms(P: np.ndarray, factor: np.ndarray, noise: Noise) -> bool:
@@ -71,7 +103,7 @@ def confirms(P: np.ndarray, factor: np.ndarray, noise: Noise) -> bool:
 
     The solvers' own test is a bound that is loose for long filters, which are slow to solve again.
     """
-    if _is_small(P):
+    if _is_small(P) or not np.isfinite(factor).all():
         return False
     P, scale = circle.normalize(P)  # or a loud channel would hide a quiet one's misfit
     misfit = float(np.abs(P - host_product(factor / scale[:, None])).max())
@@ -90,16 +122,58 @@ def _resolve_by_rank(P: np.ndarray, rank: int, noise: Noise, dip: float) -> Outc
         return Outcome(P[..., :0], Status.SUCCESS, error=0)
     if rank < r and len(channels := _independent_channels(P[0], noise)) < r:
         return _resolve_dependent_channels(P, channels, rank, noise, dip)
-    unlifted = plain.reduce(P, noise) if rank == r and dip > noise.level else None
+    long_scalar = r == 1 and len(P) > _MOST_SEARCHED_TAPS
+    quick = rank == r and dip > noise.level and _is_small(P) and not long_scalar
+    unlifted = plain.reduce(P, noise) if quick else None
     if unlifted and unlifted.definite:
         return _polish(P, unlifted, noise)
-    for margin, partial in _ATTEMPTS if _is_small(P) else ():
-        # A singular Jacobian means that the structure was not the right one.
-        with contextlib.suppress(np.linalg.LinAlgError):
-            if outcome := _impose_structure(P, rank, noise, dip, unlifted, margin, partial):
+    definite = rank == r and dip > noise.clearance
+    lifted = functools.cache(
+        lambda: factorize_lifted(P, 0 if definite else _lift(dip, noise), noise)
+    )
+
+    def attempts() -> Iterator[Callable[[], Outcome | None]]:
+        if long_scalar and not definite and unknowns_of(P) <= MAX_DENSE_UNKNOWNS:
+            yield lambda: _impose_crowded(P, lifted, noise)
+        if _is_small(P) and not (long_scalar and (definite or _is_crowded(P, noise))):
+            for attempt in _ATTEMPTS:
+                yield functools.partial(_impose_structure, P, rank, noise, dip, unlifted, *attempt)
+
+    for attempt in attempts():
+        # A singular Jacobian, or the NaN that follows one, means that the structure was wrong.
+        with contextlib.suppress(np.linalg.LinAlgError, ValueError):
+            if outcome := attempt():
                 return outcome
-    lifted = plain.reduce_lifted(P, noise, max(-2 * dip, noise.level))
-    return _outcome(lifted, noise)._replace(status=Status.UNRESOLVED)
+    if (fit := lifted()) is None:
+        return Outcome(np.full_like(P, np.nan), Status.UNRESOLVED)
+    outcome = _outcome(fit, noise)
+    if definite and fit.misfit <= _CONVERGED * noise.level and outcome.error < 1:
+        return outcome
+    # Taking the lift away moves a zero further than the slope at its start says.
+    return outcome._replace(status=Status.UNRESOLVED, error=min(4 * outcome.error, 1))
+
+
+def _impose_crowded(
+    P: np.ndarray, lifted: Callable[[], Lifted | None], noise: Noise
+) -> Outcome | None:
+    if not (zeros := crowded.locate(P, noise)) or (start := lifted()) is None:
+        return None
+    fit = crowded.impose(P, start.factor, zeros)
+    outcome = _outcome(fit, noise)._replace(zeros=tuple(fit.zeros))
+    if not (fit.misfit <= noise.fitting and outcome.error < noise.largest_error):
+        return None
+    doubt = _distance(fit.factor, start.factor) if may_be_coincidence(outcome.error) else 0
+    return outcome._replace(doubt=doubt)
+
+
+def _is_crowded(P: np.ndarray, noise: Noise) -> bool:
+    """Whether a scalar has more zeros near the circle than the general search could settle."""
+    values = circle.least_on_grid(P, 16 * len(P))
+    hidden = values <= noise.level * circle.spread(P)
+    # At this density a zero between grid points leaves a minimum far below its higher neighbour.
+    neighbours = np.stack([np.roll(values, 1), np.roll(values, -1)])
+    minima = (values <= neighbours.min(axis=0)) & (4 * values < neighbours.max(axis=0)) & ~hidden
+    return bool(minima.sum() + hidden.sum() / 16 > _MOST_SEARCHED_ZEROS)
 
 
 def _impose_structure(
@@ -114,9 +188,16 @@ def _impose_structure(
     r = P.shape[-1]
     mixing = np.eye(r) if rank == r else _generic_rows(rank, r)
     mixed = mixing @ P @ adjoint(mixing)
+    report("searching for the zeros on the circle")
     threshold = margin * noise.level * circle.spread(mixed)
     clusters = find_clusters(mixed, max(threshold, -2 * dip))
     if (zeros := find_zeros(mixed, clusters, noise, partial)) is None:
+        return None
+
+    if (
+        sum(zero.parameters for zero in zeros) * sum(z.multiplicity for z in zeros) * len(P) * r
+        > _MOST_SLOPES
+    ):
         return None
 
     def starts() -> Iterator[np.ndarray]:
@@ -172,7 +253,7 @@ def _independent_channels(P_0: np.ndarray, noise: Noise) -> list[int]:
     return newton.independent_rows(span, noise.level**0.25 / len(P_0))[: span.shape[1]]
 
 
-def _outcome(fit: newton.Fit | plain.Plain, noise: Noise) -> Outcome:
+def _outcome(fit: newton.Fit | plain.Plain | Lifted, noise: Noise) -> Outcome:
     error = min(fit.sensitivity * (noise.level + fit.misfit), 1)
     return Outcome(fit.factor, Status.SUCCESS, error, fit.steps)
 

@@ -1,13 +1,21 @@
 """The default's whole policy on the device: which route, and when to move to the next."""
 
+from scipy.fft import next_fast_len
+
 from jmsf.execution.lanes import LARGEST_UNROLLED, LARGEST_UNROLLED_ALONE
+from jmsf.factorization.solvers.cepstrum import Cepstrum
 from jmsf.factorization.solvers.doubling import Doubling
 from jmsf.factorization.solvers.newton import Newton
 from jmsf.factorization.solvers.schur import HastySchur, Schur
 from jmsf.factorization.solvers.solver import Plan, Router, Solver
+from jmsf.factorization.solvers.wilson import Wilson
 from jmsf.limits import MAX_WIDTH
 
 _NARROW = 6  # up to this degree x channels, all of doubling costs less than a try at anything else
+_LONG = 512  # taps, from which a failed FFT costs under a third of Newton's method
+_DENSITIES = 8, 16, 64  # the last is enough for zeros 1 / n from the circle
+_MOST_SAMPLES = 2**26  # half a gigabyte for each array
+_LONGEST_QUADRATIC = 2**16  # taps, at which a route of O(n^2) a step takes minutes
 _FEWEST_USEFUL_ROWS = 24  # Schur's recursion needs more unless every zero is within radius 1/2
 
 
@@ -16,6 +24,7 @@ class Auto(Router):
 
     1. Schur's recursion is cheapest when every zero is well inside the circle. It runs for as long
        as its rate of convergence promises to finish for less than the next route would cost.
+       For a long filter, FFTs on a fixed grid come before it, or for a scalar in its place.
     2. Doubling, or for long scalars Newton's method, hardly minds how near the circle a zero is.
     3. Newton's method polishes a factor that was left rough, and settles whether a problem that
        might be singular to within its noise really is.
@@ -27,15 +36,24 @@ class Auto(Router):
         width = (taps - 1) * r
         if width <= _NARROW:
             return Plan((Doubling(),), polisher=Newton())
-        if r > 1 and width > MAX_WIDTH:
-            return Plan((Schur(),))
+        if r == 1 and taps >= _LONG:
+            grids = tuple(Cepstrum(d) for d in _DENSITIES if d * taps <= _MOST_SAMPLES or d <= 8)
+            return Plan(grids) if taps > _LONGEST_QUADRATIC else Plan((*grids, Newton()), Newton())
+        # Wilson's method is the FFT route for matrices. It wins only on longer filters.
+        fft = (Wilson(next_fast_len(8 * taps, real=True)),) if taps >= 4 * _LONG else ()
+        if width > MAX_WIDTH:
+            return Plan(
+                fft
+                if fft and taps > _LONGEST_QUADRATIC
+                else (*fft, HastySchur(max_steps=200 * (taps + 19)))
+            )
         robust: Solver
         if r == 1:
             robust, rows = Newton(), 16 * taps + 400  # what a dozen of its steps cost
         else:
             robust, rows = Doubling(), int(_doubling_cost(count, width) / _row_cost(count, taps, r))
         cheap = (HastySchur(max_steps=rows),) if rows >= _FEWEST_USEFUL_ROWS + taps else ()
-        return Plan((*cheap, robust), polisher=Newton())
+        return Plan((*fft, *cheap, robust), polisher=Newton())
 
 
 # Both costs are per problem, in microseconds on one core, fitted to the sweep in the benchmarks.

@@ -77,9 +77,9 @@ def factor_from_innovations(row: Lanes) -> Lanes:
     return lanes.whiten(row[:, : len(row)], row)
 
 
-def fits_to_rounding(P: Lanes, factor: Lanes) -> Array:
+def fits_to_rounding(P: Lanes, factor: Lanes, last_places: int = 100) -> Array:
     """Convergence, for a solver that has no measure of its own."""
-    return lanes.largest(row_misfit(P, factor)) <= 100 * jnp.finfo(P.dtype).eps
+    return lanes.largest(row_misfit(P, factor)) <= last_places * jnp.finfo(P.dtype).eps
 
 
 def inverse_energy(factor: Lanes, samples: Array | int) -> Array:

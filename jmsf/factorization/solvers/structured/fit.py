@@ -19,6 +19,7 @@ from jmsf.factorization.solvers.structured.conditions import (
 from jmsf.factorization.solvers.structured.deflation import rest_is_minimum_phase, start_by_division
 from jmsf.factorization.solvers.structured.pattern import Group
 from jmsf.factorization.solvers.structured.system import System
+from jmsf.polynomial.jacobian import as_change, product_equations
 from jmsf.polynomial.products import row_misfit
 
 _MAX_STEPS = 40
@@ -63,13 +64,13 @@ def fit(P: Lanes, groups: list[Group], noise: Noise) -> Fit:
         unknowns, leftover, gain = lanes.least_squares(
             system.matrix(), system.target(difference, state.factor)
         )
-        factor = state.factor + system.as_factor(unknowns)
+        factor = state.factor + as_change(unknowns, state.factor)
         shifts = [block.step(factor) for block in system.blocks]
-        size = abs(jnp.concatenate([unknowns, *(s.reshape(-1, len(gain)) for s in shifts)])).max(0)
+        step = jnp.concatenate([unknowns, *(s.reshape(-1, len(gain)) for s in shifts)])
         zeros = [moved(*own) for own in zip(state.zeros, shifts, groups, strict=True)]
-        # A step leaves its own square as the misfit.
         stuck = (state.steps >= _PATIENCE) & (misfit > 0.9 * state.misfit)
-        running = (size**2 > eps) & ~stuck & (state.steps + 1 < _MAX_STEPS)
+        # A step leaves its own square as the misfit.
+        running = ((step**2).sum(axis=0) > eps) & ~stuck & (state.steps + 1 < _MAX_STEPS)
         new = _State(factor, zeros, misfit, leftover, gain, state.steps + 1, running)
         return jax.tree.map(lambda a, b: jnp.where(state.running, a, b), new, state)
 
@@ -103,11 +104,9 @@ def _fitted_jvp(
 ) -> tuple[tuple[Lanes, list[Zeros]], tuple[Lanes, list[Zeros]]]:
     H, zeros = fitted(*primals, groups, noise)
     system = System.at(H, zeros, groups, jnp.zeros_like(H[0, 0, 0].real))
-    target = system.target(tangents[0], jnp.zeros_like(H))[
-        : H[..., 0].size * (1 + jnp.iscomplexobj(H))
-    ]
+    target = product_equations(tangents[0], jnp.zeros_like(H))  # the conditions go on holding
     inverse = lanes.pseudoinverse(system.matrix())[:, : len(target)]
-    dH = system.as_factor((inverse * target.swapaxes(0, 1)).sum(axis=1))
+    dH = as_change((inverse * target[None]).sum(axis=1), H)
 
     def shift(own: Zeros, step: Array, group: Group) -> Zeros:
         return jax.jvp(lambda step: moved(own, step, group), (jnp.zeros_like(step),), (step,))[1]

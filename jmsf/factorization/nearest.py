@@ -1,0 +1,176 @@
+"""The semidefinite product filter that is nearest to a given one.
+
+It is `Q + Y` for the `Y` that makes this least while the block Toeplitz matrix `T(Y)` stays
+semidefinite: the dual problem. Newton's method follows the path of a log-determinant barrier to it.
+With `W = T(Y)^-1`, the path has `Q + Y = weight * (sums along the block diagonals of W)`, which is
+definite on the circle. So every point on it is an answer, with a known excess in distance.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.typing import ArrayLike
+
+from jmsf.arrays import adjoint, as_operand, check_finite, is_traced, matmul, x64_enabled
+from jmsf.execution import lanes
+from jmsf.execution.chunks import chunk_size, flatten, map_chunks
+from jmsf.factorization.chunk import Scaled
+from jmsf.factorization.noise import Noise
+from jmsf.factorization.solvers.doubling import Doubling
+from jmsf.factorization.solvers.toeplitz import leading_blocks
+from jmsf.limits import MAX_DENSE_UNKNOWNS, check_size
+from jmsf.polynomial.shapes import block_shape
+
+_EXCESS = 2e-4  # of the distance over the least, which also leaves the answer clearly definite
+_MAX_STEPS = 300  # the weight falls tenfold about every five, and by 1e-16 at most
+_STEP_SIZES = 0.8 ** np.arange(-3, 40)
+
+
+class _Path(NamedTuple):
+    dual: Array
+    weight: Array
+    best: Array  # the nearest product filter so far that is known to be definite
+    steps: Array
+    running: Array
+
+
+def nearest_product_filter(Q: ArrayLike) -> Array:
+    """The positive semidefinite product filter nearest to `Q`, in the L2 norm on the circle.
+
+    The distance is within 0.1% of the least, or within about 1e-7 of the size of `Q`. The answer
+    is just definite, so `factorize` accepts it. A semidefinite `Q` comes back as it is.
+
+    Args:
+        Q: `Q_0 ... Q_n`, of shape (..., n + 1, r, r), or (n + 1,) if scalar.
+
+    Returns:
+        An array like `Q`. It has no derivative.
+
+    Example:
+        >>> jmsf.nearest_product_filter([1, 1]).round(2).tolist()
+        [1.33, 0.67]
+    """
+    given = as_operand(Q, "Q")
+    *_, taps, r, _ = block_shape(given.shape, "Q")
+    check_size("the number of two-sided entries of Q", (2 * taps - 1) * r * r, MAX_DENSE_UNKNOWNS)
+    check_finite(given, "Q")
+    if is_traced(given):
+        return _project(given)
+    with jax.enable_x64(True):  # single precision would end the path far too early
+        return _project(given)
+
+
+def distance(P: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    """The L2 norm of `P - Q` on the circle, relative to that of `Q`, per problem."""
+    weights = np.where(np.arange(Q.shape[-3]) == 0, 1, 2)[:, None, None]
+    change, size = ((weights * np.abs(A) ** 2).sum(axis=(-3, -2, -1)) for A in (P - Q, Q))
+    return np.sqrt(change / np.where(size > 0, size, 1))
+
+
+@jax.jit
+def _project(Q: Array) -> Array:
+    flat = flatten(Q.reshape(block_shape(Q.shape, "Q")))
+    wide = np.promote_types(Q.dtype, float) if x64_enabled() else Q.dtype
+    project = functools.partial(_project_chunk, noise=Noise.of(None, Q.dtype))
+    size = chunk_size(1, 16 * (flat.shape[1] * flat.shape[2] ** 2) ** 2)
+    return map_chunks(project, size, flat.astype(wide)).astype(Q.dtype).reshape(Q.shape)
+
+
+def _project_chunk(Q: Array, noise: Noise) -> Array:
+    scaled = Scaled.of(lanes.from_polynomials(Q))
+    # Cholesky's method breaks down unless P is definite to rounding. This lift is half of what
+    # factorize allows.
+    lifted = scaled.P + noise.limit / 2 * lanes.identity_like(scaled.P)
+    variances = jnp.diagonal(Q[:, 0], 0, 1, 2).real
+    empty = ~Q.any(axis=(1, 3)) & ~Q.any(axis=(1, 2))
+    semidefinite = (
+        Doubling().iterate(lifted, noise).converged
+        & (scaled.skew <= noise.limit)
+        & ((variances > 0) | empty).all(axis=1)
+    )
+    hermitian = Q.at[:, 0].set((Q[:, 0] + adjoint(Q[:, 0])) / 2)
+    if len(Q) == 1:  # vmap would make selections of every array in the loop
+        P = _follow_path(hermitian[0], ~semidefinite[0])[None]
+    else:
+        P = jax.vmap(_follow_path)(hermitian, ~semidefinite)
+    # Enough to stay clear of the circle after rounding to the caller's precision.
+    margin = 4 * noise.clearance * jnp.eye(Q.shape[-1], dtype=P.dtype)[None]
+    return jnp.where(semidefinite[:, None, None, None], Q, P.at[:, 0].multiply(1 + margin))
+
+
+def _follow_path(given: Array, needed: Array) -> Array:
+    taps, r, _ = given.shape
+    size = jnp.linalg.norm(_two_sided(given)).astype(given.dtype)
+    Q, identity = given / size, jnp.eye(taps * r, dtype=given.dtype)
+
+    def advance(path: _Path) -> _Path:
+        Y, weight = path.dual, path.weight
+        whitener = solve_triangular(
+            jnp.linalg.cholesky(leading_blocks(Y, taps, taps)), identity, lower=True
+        )
+        W = matmul(adjoint(whitener), whitener)
+        sums, curvature = _diagonal_sums(W, r), _curvature(W, r)
+        scale = weight.astype(Q.dtype)
+        hessian = jnp.eye(len(curvature), dtype=Q.dtype) + scale * curvature
+        slope = scale * sums - _two_sided(Q + Y)
+        both = cho_solve((jnp.linalg.cholesky(hessian), True), slope.ravel()).reshape(slope.shape)
+        dY = (both + adjoint(both[::-1]))[taps - 1 :] / 2
+
+        # The objective along the step, exactly, from the eigenvalues of T(dY) against T(Y).
+        relative = matmul(matmul(whitener, leading_blocks(dY, taps, taps)), adjoint(whitener))
+        growth = jnp.linalg.eigvalsh(relative)
+        t = _STEP_SIZES.astype(growth.dtype)
+        change = t * _inner(Q + Y, dY) + t**2 / 2 * _inner(dY, dY)
+        change -= weight * jnp.log1p(t[:, None] * growth[None]).sum(axis=1)
+        length = jnp.asarray(t)[jnp.nanargmin(change)].astype(Q.dtype)
+        # This is Q + Y + dY. Near the path it comes from a definite matrix, whatever the rounding.
+        P = scale * _diagonal_sums(W - matmul(matmul(adjoint(whitener), relative), whitener), r)
+        P, near = (P + adjoint(P[::-1]))[taps - 1 :] / 2, abs(growth).max() < 0.9
+        better = near & ~(_inner(P - Q, P - Q) > _inner(path.best - Q, path.best - Q))
+        close = near & (weight * taps * r <= _EXCESS * _inner(Y + dY, Y + dY))
+        return _Path(
+            Y + length * dY,
+            jnp.where(near, weight / 10, weight),
+            jnp.where(better, P, path.best),
+            path.steps + 1,
+            # Rounding ends the path too, once the weight is near the precision.
+            ~close & jnp.isfinite(growth).all() & (weight > jnp.finfo(Q.dtype).eps / 4),
+        )
+
+    start = jnp.zeros_like(Q).at[0].set(identity[:r, :r])
+    weight = jnp.ones_like(size.real) / taps
+    path = _Path(start, weight, Q * jnp.nan, jnp.zeros_like(needed, jnp.int32), needed)
+    return size * lax.while_loop(lambda p: p.running & (p.steps < _MAX_STEPS), advance, path).best
+
+
+def _diagonal_sums(W: Array, r: int) -> Array:
+    """By two-sided lag. For the inverse of T(Y), they are the gradient of `log det T(Y)`."""
+    taps = len(W) // r
+    lags = jnp.arange(taps)[None] - jnp.arange(taps)[:, None]
+    blocks = W.reshape(taps, r, taps, r).swapaxes(1, 2)
+    return jnp.zeros((2 * taps - 1, r, r), W.dtype).at[lags + taps - 1].add(blocks)
+
+
+def _curvature(W: Array, r: int) -> Array:
+    """Minus the Hessian of `log det T(Y)` by the two-sided lags of Y."""
+    taps = len(W) // r
+    blocks, lags = W.reshape(taps, r, taps, r).transpose(1, 3, 0, 2), np.arange(1 - taps, taps)
+    # Entry (k a b, l c d) is the correlation of W[a, c] with W[b, d] at the shift (k, l).
+    spectra = jnp.fft.fft2(blocks.astype(jnp.result_type(W.dtype, 1j)), (2 * taps, 2 * taps))
+    products = spectra.conj()[:, None, :, None] * spectra[None, :, None, :]
+    correlations = jnp.fft.ifft2(products).conj()[..., lags[:, None], lags[None]]
+    curvature = correlations.transpose(4, 0, 1, 5, 2, 3).reshape(len(lags) * r * r, -1)
+    return curvature if jnp.iscomplexobj(W) else curvature.real
+
+
+def _two_sided(P: Array) -> Array:
+    return jnp.concatenate([adjoint(P[:0:-1]), P])
+
+
+def _inner(A: Array, B: Array) -> Array:
+    return (_two_sided(A).conj() * _two_sided(B)).real.sum()

@@ -1,0 +1,65 @@
+"""`P = H H*`, linearized as a square real system. It serves NumPy and JAX alike.
+
+Polynomials have shape (r, r, taps, lanes). The upper triangle of `P_0` repeats its lower one, so
+those equations keep `C_0` lower triangular with a real diagonal instead.
+"""
+
+import numpy as np
+
+from jmsf.arrays import AnyArray
+
+
+def product_jacobian(H: AnyArray) -> AnyArray:
+    """The equations' derivative by the real numbers in H, as (equations, unknowns, lanes)."""
+    xp = H.__array_namespace__()
+    r, _, taps, count = H.shape
+    size = r * r * taps
+    padded = xp.pad(H, ((0, 0), (0, 0), (taps, taps), (0, 0)))
+    k, j = xp.arange(taps)[:, None], xp.arange(taps)[None]
+    later, earlier = (padded[:, :, taps + lag].swapaxes(1, 2) for lag in (j + k, j - k))
+    # The derivatives of P_k[a, b] by C_j[c, d] and by its conjugate, on the axes a b k c d j.
+    same = np.eye(r, dtype=H.dtype)
+    linear = same[:, None, None, :, None, None, None] * later.conj()[None, :, :, None]
+    conjugate = same[None, :, None, :, None, None, None] * earlier[:, None, :, None]
+    linear, conjugate = linear.reshape(size, size, count), conjugate.reshape(size, size, count)
+    upper, diagonal = (mask.reshape(size, 1, 1) for mask in _gauge(H))
+    identity = xp.eye(size, dtype=H.dtype)[..., None]
+    half = xp.where(diagonal, identity / 2, 0)
+    linear = xp.where(upper, identity, linear + half)
+    return real_matrix(linear, xp.where(upper, 0, conjugate - half), H)
+
+
+def product_equations(change_of_P: AnyArray, H: AnyArray) -> AnyArray:
+    """The right side, (equations, lanes), that changes P by this much and makes `H` canonical."""
+    xp = H.__array_namespace__()
+    upper, diagonal = _gauge(H)
+    on_diagonal = (change_of_P + change_of_P.conj() - H + H.conj()) / 2
+    equations = xp.where(upper, -H, xp.where(diagonal, on_diagonal, change_of_P))
+    return as_reals(equations.reshape(-1, 1, H.shape[-1]))
+
+
+def as_change(unknowns: AnyArray, H: AnyArray) -> AnyArray:
+    """The real unknowns as a polynomial like `H`."""
+    if np.iscomplexobj(H):
+        real, imaginary = unknowns.astype(H.dtype).reshape(2, -1, H.shape[-1])
+        unknowns = real + 1j * imaginary
+    return unknowns.reshape(H.shape)
+
+
+def as_reals(A: AnyArray) -> AnyArray:
+    """The first two axes as one, with any imaginary parts after the real ones."""
+    flat = A.reshape(A.shape[0] * A.shape[1], *A.shape[2:])
+    return A.__array_namespace__().concat([flat.real, flat.imag]) if np.iscomplexobj(A) else flat
+
+
+def real_matrix(linear: AnyArray, conjugate: AnyArray, H: AnyArray) -> AnyArray:
+    """The map `x -> linear x + conjugate conj(x)` in real numbers, for an `x` of H's kind."""
+    columns = linear + conjugate
+    if np.iscomplexobj(H):
+        columns = H.__array_namespace__().concat([columns, 1j * (linear - conjugate)], axis=1)
+    return as_reals(columns[:, None])
+
+
+def _gauge(H: AnyArray) -> tuple[np.ndarray, np.ndarray]:
+    i, j, k = np.indices((*H.shape[:3], 1), sparse=True)[:3]
+    return (k == 0) & (i < j), (k == 0) & (i == j)

@@ -1,0 +1,52 @@
+"""Move zeros of `det H` across the unit circle, which leaves `H H*` as it is. Runs on the host.
+
+Zeros are given here as `a = 1 / z`, so those outside the circle have `|a| < 1`, and a delay is 0.
+"""
+
+import numpy as np
+import scipy.linalg
+
+_POLISHES = 4
+_ON_THE_WAY = np.array([0.25, 0.5, 0.75, 1])  # the places at which a path to the circle is sampled
+
+
+def value_at(H: np.ndarray, a: complex) -> np.ndarray:
+    return np.tensordot(a ** np.arange(len(H)), H, 1)
+
+
+def is_scatter(H: np.ndarray, a: complex, noise: float) -> bool:
+    """Whether `H` is singular to within `noise` all the way from a zero to the circle.
+
+    Rounding scatters a multiple zero on the circle, and none of its members is really off it.
+    """
+    path = a + _ON_THE_WAY * (np.exp(1j * np.angle(a)) - a)
+    return all(_least_gain(value_at(H, point)) <= noise for point in path)
+
+
+def polished(H: np.ndarray, a: complex) -> complex:
+    """A zero after Newton's method, since moving other zeros may have disturbed it."""
+    slope = H[1:] * np.arange(1, len(H))[:, None, None]
+    for _ in range(_POLISHES):
+        left, gains, right = np.linalg.svd(value_at(H, a))
+        rate = left[:, -1].conj() @ value_at(slope, a) @ right[-1].conj()
+        better = a - gains[-1] / rate if rate else a
+        if not (abs(better) < 1 and _least_gain(value_at(H, better)) < gains[-1] / 2):
+            break
+        a = better
+    return a
+
+
+def reflected_inward(H: np.ndarray, a: complex, null: np.ndarray | None = None) -> np.ndarray:
+    """`H` with the zero at `a` moved to `1 / conj(a)`, in the unit vector `null` of `H(a)`."""
+    if null is None:
+        null = np.linalg.svd(value_at(H, a))[2][-1].conj()
+    column = H @ null
+    # Dividing from the last coefficient down is the stable direction for |a| < 1.
+    bands = np.stack([np.full(len(H) - 1, -a), np.ones(len(H) - 1)])
+    quotient = scipy.linalg.solve_banded((0, 1), bands, column[1:], check_finite=False)
+    moved = np.pad(quotient, ((0, 1), (0, 0))) - np.conj(a) * np.pad(quotient, ((1, 0), (0, 0)))
+    return H + (moved - column)[..., None] * null.conj()
+
+
+def _least_gain(matrix: np.ndarray) -> float:
+    return abs(matrix[0, 0]) if len(matrix) == 1 else np.linalg.svd(matrix, compute_uv=False)[-1]

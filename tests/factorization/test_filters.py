@@ -1,0 +1,195 @@
+import re
+
+import jax
+import numpy as np
+import pytest
+import pywt
+import scipy.optimize
+import scipy.signal
+
+import jmsf
+from experiments.benchmarks import workloads
+from jmsf import Status
+from jmsf.factorization.degenerate import lifted
+from jmsf.factorization.noise import Noise
+
+from references import (
+    CL,
+    alpert,
+    autocorrelation,
+    canonical,
+    cepstral_factor,
+    circle_norm,
+    daubechies,
+    error,
+    gaussian,
+    least_distance,
+    multiply,
+    product,
+    riccati_factor,
+    stable_batch,
+)
+
+FILTERS = workloads.fir_filters(95) | {"deep": scipy.signal.firwin(95, 0.3, window=("kaiser", 18))}
+
+
+def magnitude(h):
+    return np.abs(np.fft.fft(h, 8192))
+
+
+def linear_program_design(taps=17):
+    omega = np.linspace(0, np.pi, 15 * taps)
+    power = np.c_[np.ones_like(omega), 2 * np.cos(np.outer(omega, np.arange(1, taps)))]
+    passed, stopped = power[omega <= 0.12 * np.pi], power[omega >= 0.24 * np.pi]
+    limits = [(passed, 0, 1.26), (-passed, 0, -0.79), (stopped, -1, 0), (-power, 0, 0)]
+    A = np.vstack([np.c_[rows, np.full(len(rows), slack)] for rows, slack, _ in limits])
+    b = np.concatenate([np.full(len(rows), bound) for rows, _, bound in limits])
+    return scipy.optimize.linprog(np.eye(taps + 1)[-1], A, b, bounds=(None, None)).x[:-1]
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_an_fir_filter_from_itself_and_from_its_product_filter(name):
+    h = FILTERS[name]
+    minimal = np.asarray(jmsf.minimum_phase(h))
+    assert np.abs(magnitude(minimal) - magnitude(h)).max() < 1e-13
+    assert np.abs(np.roots(minimal)).max() < 1 + 1e-5
+
+    P = autocorrelation(h)
+    solution = jmsf.factorize(P, throw=False)
+    assert solution.ok or (solution.status == Status.UNRESOLVED and "Hamming" not in name)
+    assert np.abs(autocorrelation(solution.factor) - P).max() < 1e-13 * P[0]
+    assert np.abs(np.roots(solution.factor)).max() < 1 + 1e-6
+    assert np.abs(solution.factor - minimal).max() <= 3 * solution.error * np.abs(minimal).max()
+
+
+def test_hundreds_of_double_zeros_and_complex_coefficients():
+    comb = np.convolve(np.ones(150), np.r_[1, np.zeros(149), -1])
+    true = np.convolve(comb, [2, 0.5j]) * np.exp(0.3j * np.arange(301))
+    solution = jmsf.factorize(autocorrelation(true))
+    assert solution.zeros_on_circle == 299
+    assert np.abs(solution.factor - true).max() < 1e-11
+
+
+def test_an_unresolved_matrix_problem_still_reproduces_its_product_filter():
+    P = product(alpert(8))
+    solution = jmsf.factorize(P, throw=False)
+    assert solution.status == Status.UNRESOLVED
+    assert np.abs(product(np.asarray(solution.factor)) - P).max() < 1e-13
+    assert np.abs(jmsf.determinant_zeros(solution.factor)).max() < 1
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+def test_the_hosts_methods_for_long_scalars(complex_, monkeypatch):
+    true = stable_batch(0, 1, 1, 50, complex_)[0]
+    true /= np.linalg.norm(true)
+    monkeypatch.setattr(lifted, "MAX_DENSE_UNKNOWNS", 0)
+    for fewest in (0, 10**6):  # by the recursion, and then by the cepstrum
+        monkeypatch.setattr(lifted, "_FEWEST_RECURSIVE_TAPS", fewest)
+        found = lifted.factorize_lifted(product(true), 0, Noise.of(None, float))
+        assert error(found.factor, true) < 1e-13
+        assert (found.steps > 1) == (fewest == 0)
+
+
+def test_a_room_response():
+    h = workloads.room_response(2048)
+    solution = jmsf.factorize(autocorrelation(h))
+    assert solution.residual < 1e-13
+    assert np.abs(solution.factor - jmsf.minimum_phase(h)).max() < solution.error * np.abs(h).max()
+
+
+def test_a_very_long_complementary_polynomial():
+    P = workloads.complementary(100_000)
+    solution = jmsf.factorize(P, jmsf.Auto())
+    g = np.asarray(solution.factor)
+    assert np.abs(scipy.signal.correlate(g, g)[100_000:] - P).max() < 1e-14
+    assert np.abs(g - cepstral_factor(g, 2**21)).max() < 1e-14
+    assert jmsf.residual(P, g) < 1e-14
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+def test_minimum_phase_of_matrices(complex_):
+    H = gaussian(np.random.default_rng(0), (2, 6, 3, 3), complex_)
+    H[1] = multiply(H[1, :4], *[np.stack([np.diag([1, 1, 0]), np.diag([0, 0, 1])])] * 2)
+    true = np.stack([riccati_factor(P) for P in product(H)])
+    assert error(jmsf.minimum_phase(H), true).max() < 1e-10
+
+
+def test_minimum_phase_keeps_multiple_zeros_on_the_circle():
+    symlet = jmsf.minimum_phase(pywt.Wavelet("sym8").rec_lo)
+    assert error(symlet[:, None, None], daubechies(8)) < 1e-9
+    assert error(jmsf.minimum_phase(CL), np.asarray(jmsf.factorize(product(CL)).factor)) < 1e-10
+
+
+def test_minimum_phase_of_awkward_filters():
+    np.testing.assert_allclose(jmsf.minimum_phase([0, 0, -1, 2, 0]), [2, -1, 0, 0, 0], atol=1e-15)
+    np.testing.assert_allclose(jmsf.minimum_phase([-3]), [3])
+    assert not jmsf.minimum_phase(np.zeros(4)).any()
+    assert jmsf.minimum_phase(np.float32([1, 2])).dtype == np.float32
+    copied = np.array([1, 2])[:, None, None] * np.ones((2, 2))
+    np.testing.assert_allclose(jmsf.minimum_phase(copied)[:, :, 0], [[8**0.5] * 2, [2**0.5] * 2])
+    with pytest.raises(ValueError, match="NaN"):
+        jmsf.minimum_phase([1, np.nan])
+
+
+def test_minimum_phase_under_transformations():
+    H = np.array([[1.0, 2], [1, 1]])
+    found = jax.jit(jax.vmap(jmsf.minimum_phase))(H)
+    np.testing.assert_allclose(found, [[2, 1], [1, 1]], atol=1e-14)
+    np.testing.assert_allclose(jax.jacfwd(jmsf.minimum_phase)(H[0]), [[0, 1], [1, 0]], atol=1e-14)
+
+
+@pytest.mark.parametrize(("r", "n", "complex_"), [(1, 6, False), (2, 2, True), (4, 3, False)])
+def test_the_nearest_product_filter_is_nearest_and_has_a_factor(r, n, complex_):
+    rng = np.random.default_rng(r)
+    Q = product(gaussian(rng, (3, n + 1, r, r), complex_))
+    Q[1:, 1:] += gaussian(rng, (2, n, r, r), complex_) * np.array([1, 30])[:, None, None, None]
+    P = np.asarray(jmsf.nearest_product_filter(Q))
+    np.testing.assert_array_equal(P[0], Q[0])
+    for found, given in zip(P[1:], Q[1:], strict=True):
+        assert circle_norm(found - given) == pytest.approx(least_distance(given), rel=1e-3)
+    assert jmsf.factorize(P).residual.max() < 1e-12
+
+
+def test_the_nearest_product_filter_in_closed_form():
+    Q = np.array([[1, 1], [2, 1], [-1, 0], [0, 0]], np.float32)[..., None, None]
+    for P in (jmsf.nearest_product_filter(Q), jax.jit(jmsf.nearest_product_filter)(Q)):
+        assert P.dtype == np.float32
+        np.testing.assert_allclose(
+            P[..., 0, 0], [[4 / 3, 2 / 3], [2, 1], [0, 0], [0, 0]], atol=1e-3
+        )
+    assert jmsf.factorize(P).ok.all()
+    degenerate = product(canonical(daubechies(10)))
+    np.testing.assert_array_equal(jmsf.nearest_product_filter(degenerate), degenerate)
+
+
+def test_advice_on_a_design_from_a_grid_works():
+    P = linear_program_design()
+    with pytest.raises(jmsf.FactorizationError, match="nearest_product_filter") as caught:
+        jmsf.factorize(P)
+    nearest = jmsf.nearest_product_filter(P)
+    assert np.abs(nearest - P).max() < 1e-4 * P[0]
+    assert jmsf.factorize(nearest).residual < 1e-13
+    noise = float(re.search(r"set noise to ([\d.e-]+\d)", str(caught.value))[1])
+    assert (
+        jmsf.factorize(P, noise=noise, throw="throw=False" not in str(caught.value)).residual < 0.01
+    )
+
+
+@pytest.mark.parametrize("noise", [1e-12, 3e-5, 1e-3, 0.1])
+def test_any_noise_gives_an_answer_or_our_own_error(noise):
+    rng = np.random.default_rng(0)
+    filters = workloads.fir_filters(17).values()
+    P = np.stack([linear_program_design(), *map(autocorrelation, filters)][::3])
+    P += noise * P[:, :1] * rng.uniform(-1, 1, P.shape)
+    solution = jmsf.factorize(P[..., None, None], noise=noise, throw=False)
+    answered = np.asarray(solution.status <= Status.UNRESOLVED)
+    assert answered.sum() >= 5
+    assert (solution.residual[answered] < 100 * noise).all()
+
+
+@pytest.mark.parametrize("noise", [None, 1e-8])
+def test_a_channel_of_pure_rounding_is_dead(noise):
+    P = np.array([[[5, 1e-17], [1e-17, -1e-16]], [[2, 0], [-2e-17, 1e-17]]])
+    solution = jmsf.factorize(P, noise=noise)
+    np.testing.assert_allclose(solution.factor, [[[2, 0], [0, 0]], [[1, 0], [0, 0]]], atol=1e-14)
+    assert solution.rank == 1
