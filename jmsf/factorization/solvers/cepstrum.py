@@ -1,43 +1,87 @@
-"""Kolmogorov's formula: for a scalar, `log H` is the causal half of `log P`."""
+"""Kolmogorov's formula: for a scalar, `log H` is the causal half of `log P`.
+
+Only the first n + 1 coefficients of each series matter. So a fine grid is taken as several shifted
+copies of a coarse one, whose short FFTs run side by side and stay in the cache.
+"""
+
+import math
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 import scipy.fft
+from jax import Array, lax
 
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.solver import Iterate, Solver, fits_to_rounding
-from jmsf.polynomial.grid import Grid
 
 _CPU_SAMPLES = 2**15  # what stays in the second-level cache
-_LAST_PLACES = 16  # of misfit, which is all that the FFTs leave; more is aliasing
+_LAST_PLACES = 32  # of misfit, which is all that the FFTs leave; more is aliasing
 
 
 class Cepstrum(Solver):
-    """Two FFTs on a grid with an even `density` of points for each tap.
+    """FFTs on a grid of `density` points for each tap, a multiple of eight.
 
-    A zero at distance `d` from the circle needs about `60 / d` points. With fewer it stalls.
+    A zero at distance `d` from the circle needs about `40 / d` points. With fewer it stalls.
     """
 
     density: int = eqx.field(static=True)
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
-        lags, real = P[0].T, not jnp.iscomplexobj(P)
-        fine = Grid(self.work_entries(lags.shape[1], 1), real)
-        coarse = Grid(fine.n_fft // self.density, real)
-        power = 2 * fine.to_samples(lags).real - lags[:, :1].real
-        cepstrum = fine.to_lags(jnp.log(power).astype(jnp.result_type(P.dtype, 1j)))
-        causal = cepstrum[:, : fine.n_fft // 2].at[:, 0].multiply(0.5)
-        # The factor is a polynomial, so a coarse grid determines it. Folding samples log H there.
-        folded = sum(jnp.split(causal, self.density // 2, axis=1))
-        factor = coarse.to_lags(jnp.exp(coarse.to_samples(folded)))[:, : lags.shape[1]].T[None]
-        sensitivity = (1 / power).mean(axis=1)
-        memory = 1 / power.min(axis=1) / sensitivity
+        taps, count = P.shape[1:]
+        points = self.work_entries(taps, 1) // self.density
+        half = jnp.where(jnp.arange(points) == 0, 0.5, 1).astype(P.dtype)[None]
+        # Or XLA would compute the scaled P anew for every shift.
+        causal = lax.optimization_barrier(jnp.pad(P[0].T, ((0, 0), (0, points - taps))) * half)
+
+        shifts = _shifts(self.density, points, P)
+        power = _twice_real_part(shifts * causal.astype(shifts.dtype)[None])
+        cepstrum = _gather(_coefficients(jnp.log(power)), shifts, P) * half
+        shifts = _shifts(self.density * 3 // 4, points, P)  # this series dies out sooner
+        samples = jnp.exp(
+            jnp.fft.ifft(shifts * cepstrum.astype(shifts.dtype)[None], norm="forward")
+        )
+        factor = _gather(jnp.fft.fft(samples, norm="forward"), shifts, P)[:, :taps].T[None]
+
+        inverse = 1 / power
+        sensitivity, peak = inverse.mean(axis=(0, 2)), inverse.max(axis=(0, 2))
         converged = fits_to_rounding(P, factor, _LAST_PLACES)
-        return Iterate(factor, jnp.ones(len(lags), jnp.int32), converged, memory, sensitivity)
+        return Iterate(
+            factor, jnp.ones(count, jnp.int32), converged, peak / sensitivity, sensitivity
+        )
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         return max(_CPU_SAMPLES // self.work_entries(taps, r), 1)
 
     def work_entries(self, taps: int, r: int) -> int:
-        return self.density * scipy.fft.next_fast_len(taps, real=True)
+        return self.density * 2 * scipy.fft.next_fast_len((taps + 1) // 2, real=True)
+
+
+def _shifts(density: int, points: int, P: Lanes) -> Array:
+    """The phase of each lag on each shifted grid. For a real P, half of them mirror the others."""
+    count = density if jnp.iscomplexobj(P) else density // 2
+    angles = 2j * np.pi * (np.arange(count)[:, None, None] + 0.5) / (density * points)
+    side, dtype = math.isqrt(points) + 1, np.promote_types(P.dtype, np.complex64)
+    # Two short tables keep the program small, and need no sines at run time.
+    coarse, fine = (np.exp(angles * np.arange(side) * unit).astype(dtype) for unit in (side, 1))
+    coarse, fine = lax.optimization_barrier((coarse.swapaxes(1, 2), fine))
+    return (coarse * fine).reshape(count, 1, -1)[..., :points]
+
+
+def _twice_real_part(series: Array) -> Array:
+    """Of a power series on the coarse grid, by a real FFT."""
+    points = series.shape[-1]
+    mirror = jnp.concatenate([series[..., :1], series[..., : points // 2 - 1 : -1]], axis=-1)
+    return jnp.fft.irfft(series[..., : points // 2 + 1] + mirror.conj(), points, norm="forward")
+
+
+def _coefficients(samples: Array) -> Array:
+    first_half = jnp.fft.rfft(samples, norm="forward")
+    return jnp.concatenate([first_half, first_half[..., -2:0:-1].conj()], axis=-1)
+
+
+def _gather(coefficients: Array, shifts: Array, P: Lanes) -> Array:
+    """The first coefficients on the fine grid, from those on each shifted one."""
+    terms = coefficients * shifts.conj()
+    return (terms if jnp.iscomplexobj(P) else terms.real).mean(axis=0)
