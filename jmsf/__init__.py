@@ -20,7 +20,10 @@ from jmsf.polynomial.conventions import from_autocovariance, from_two_sided, is_
 from jmsf.polynomial.evaluation import evaluate, evaluate_product
 from jmsf.polynomial.products import product_filter, residual
 from jmsf.polynomial.roots import determinant_zeros
-from jmsf.spectra.factorize import SpectrumSolution, factorize_spectrum, from_spectrum
+from jmsf.spectra.estimation import cross_spectrum
+from jmsf.spectra.factorize import factorize_spectrum, from_spectrum
+from jmsf.spectra.granger import granger
+from jmsf.spectra.solution import SpectrumSolution
 from jmsf.transforms.coefficients import Coefficients
 from jmsf.transforms.decomposition import wavedec, wavedec2, wavedecn
 from jmsf.transforms.denoising import denoise
@@ -49,6 +52,7 @@ __all__ = [
     "bank_names",
     "circle_zeros",
     "complete",
+    "cross_spectrum",
     "denoise",
     "design",
     "determinant_zeros",
@@ -61,6 +65,7 @@ __all__ = [
     "from_autocovariance",
     "from_spectrum",
     "from_two_sided",
+    "granger",
     "io",
     "is_half_band",
     "minimum_phase",

@@ -1,24 +1,29 @@
 """Pictures of banks, factors and decompositions. Each function returns a Matplotlib figure."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax.typing import ArrayLike
 
 from jmsf import analysis
+from jmsf.arrays import as_numpy
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.factorization import bauer_rows
 from jmsf.factorization.factorize import factorize
+from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.products import residual
 from jmsf.polynomial.roots import determinant_zeros
-from jmsf.polynomial.shapes import as_host_polynomial
+from jmsf.polynomial.shapes import as_host_polynomial, with_blocks
 from jmsf.transforms.coefficients import Coefficients, as_bands
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "decomposition", "functions", "overview", "responses", "zeros"]
+__all__ = ["convergence", "decomposition", "functions", "overview", "responses", "spectra", "zeros"]
+
+_MOST_PANELS_A_SIDE = 16  # more could not be read
 
 
 def functions(bank: BankLike) -> "Figure":
@@ -116,6 +121,50 @@ def _mosaic(coeffs: Coefficients) -> np.ndarray:
         right, below, corner = (tile(bands[key], shape) for key in ("ad", "da", "dd"))
         picture = np.block([[picture, right], [below, corner]])
     return picture
+
+
+def spectra(
+    S: ArrayLike, n_fft: int | None = None, *, fs: float = 1, labels: Sequence[str] | None = None
+) -> "Figure":
+    """A matrix of spectra, one panel for each entry, such as `jmsf.granger` gives.
+
+    Args:
+        S: Shape (frequencies, r, r). Complex values are shown by their modulus, on a log scale.
+        n_fft: As in `factorize_spectrum`. Of a whole circle that mirrors itself, half is shown.
+        fs: The sampling rate, for the frequency axis.
+        labels: The channels' names.
+
+    Returns:
+        A figure whose panel [i, j] is titled "j to i".
+
+    Example:
+        >>> S = jmsf.cross_spectrum(np.random.default_rng(0).normal(size=(2, 1000)), 32)
+        >>> len(jmsf.plot.spectra(jmsf.granger(S), fs=250).axes)
+        4
+    """
+    values = with_blocks(as_numpy(S, "S"), "S")
+    r, grid = values.shape[-1], Grid.of(values, n_fft)
+    if values.ndim != 3 or r > _MOST_PANELS_A_SIDE:
+        raise ValueError(
+            f"S has shape {values.shape}, but a plot takes one spectrum of up to "
+            f"{_MOST_PANELS_A_SIDE} channels. Choose some with S[:, chosen][:, :, chosen]."
+        )
+    if len(names := list(labels or map(str, range(r)))) != r:
+        raise ValueError(f"S has {r} channels, but there are {len(names)} labels.")
+    power = np.iscomplexobj(values)
+    curves = np.abs(values) if power else values
+    bins = np.arange(grid.n_fft // 2 + 1)
+    if not (grid.one_sided or np.allclose(curves[bins], curves[-bins], atol=0, equal_nan=True)):
+        bins = np.arange(grid.n_fft) - grid.n_fft // 2
+    size = 1 + 2.2 * min(r, 5), 1 + 1.6 * min(r, 5)
+    figure, axes = _subplots(r, r, size, sharex=True, sharey=True, squeeze=False)
+    for (i, j), axis in np.ndenumerate(axes):
+        axis.plot(bins * fs / grid.n_fft, curves[bins, i, j])
+        axis.set_title(f"{names[j]} to {names[i]}", fontsize="small", parse_math=False)
+        axis.set_yscale("log" if power else "linear")
+        axis.grid(alpha=0.3)
+    figure.supxlabel("frequency")
+    return figure
 
 
 def _draw_functions(axes: Any, bank: BankLike) -> None:

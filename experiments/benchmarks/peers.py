@@ -5,6 +5,7 @@ import logging
 import numpy as np
 import scipy.linalg
 import scipy.signal
+from spectral_connectivity import Connectivity
 from spectral_connectivity.minimum_phase_decomposition import minimum_phase_decomposition
 
 from tests.references import adjoint, canonical
@@ -85,3 +86,8 @@ def cepstrum(P: np.ndarray, n_fft: int) -> np.ndarray:
     lags = np.fft.irfft(np.log(2 * np.fft.rfft(P, n_fft).real - P[0]), n_fft)[: n_fft // 2]
     lags[0] /= 2
     return np.fft.irfft(np.exp(np.fft.rfft(lags, n_fft)), n_fft)[: len(P)]
+
+
+def pairwise_granger(coefficients: np.ndarray) -> np.ndarray:
+    """spectral_connectivity's, from two-sided Fourier coefficients (trials, frequencies, r)."""
+    return Connectivity(coefficients[None, :, None]).pairwise_spectral_granger_prediction()[0]

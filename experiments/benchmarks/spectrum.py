@@ -1,5 +1,7 @@
 """`factorize_spectrum` beside spectral_connectivity, on spectra of known VAR(2) processes."""
 
+import functools
+
 import numpy as np
 
 import jmsf
@@ -29,12 +31,40 @@ def compare(batch: int, r: int) -> list[object]:
     return [f"{batch} x {r}", 1e3 * ours, 1e3 * theirs, theirs / ours, *errors, first_call - ours]
 
 
+def all_pairs(r: int) -> list[object]:
+    """Both start from the Fourier coefficients of 100 trials of white noise with some coupling."""
+    x = np.random.default_rng(0).normal(size=(100, r, FREQUENCIES))
+    x[:, 1:, 1:] += 0.4 * x[:, :-1, :-1].copy()
+    coefficients = np.fft.fft(x).transpose(0, 2, 1)
+    S = np.einsum("tfa,tfb->fab", coefficients, coefficients.conj()) / len(x)
+    first_call, _ = harness.timed(lambda: jmsf.granger(S))
+    (ours,) = harness.race(lambda: jmsf.granger(S), budget=1, rounds=2)
+    megabytes = harness.peak_megabytes()
+    theirs, _ = harness.timed(lambda: peers.pairwise_granger(coefficients))
+    return [r, ours, theirs, theirs / ours, megabytes, first_call - ours]
+
+
+def conditional(r: int) -> list[object]:
+    A = np.random.default_rng(0).normal(size=(2, r, r)) / (4 * r**0.5)
+    S, _ = var_spectrum(A, np.eye(r), FREQUENCIES)
+    seconds, _ = harness.timed(lambda: jmsf.granger(S, conditional=True))
+    return [r, seconds, harness.peak_megabytes()]
+
+
 def main() -> None:
     harness.announce(f"Spectra at {FREQUENCIES} frequencies")
+    run = functools.partial(harness.in_fresh_process, cores=1)
     harness.print_table(
         "spectra x channels | jmsf, ms | spectral_connectivity, ms | ratio | our error | "
         "its error | compiling, s",
-        [compare(1000, 2), compare(1, 16)],
+        [run(compare, 1000, 2), run(compare, 1, 16)],
+    )
+    harness.print_table(
+        "all pairs of channels | jmsf, s | spectral_connectivity, s | ratio | MB | compiling, s",
+        [run(all_pairs, 64)],
+    )
+    harness.print_table(
+        "conditional, channels | s, with compiling | MB", [run(conditional, r) for r in (16, 64)]
     )
 
 

@@ -17,21 +17,25 @@ from jmsf.execution.blas import single_threaded_blas
 Result = TypeVar("Result")
 
 
-def batched_natively(function: Callable[[Array], Result], batch: Array) -> Result:
+def batched_natively(function: Callable[..., Result], *batches: Array) -> Result:
     """Call a function of any leading axes, so that `vmap` only adds one more.
 
     Left to itself, `vmap` would undo the chunking and enter every callback unconditionally.
     """
-    if not is_traced(batch):
-        return function(batch)
+    if not any(map(is_traced, batches)):
+        return function(*batches)
     mapped = jax.custom_batching.custom_vmap(function)
 
     @mapped.def_vmap
-    def add_axis(_size: int, _batched: Any, batch: Array) -> tuple[Result, Any]:
-        result = batched_natively(function, batch)
+    def add_axis(size: int, batched: list[bool], *batches: Array) -> tuple[Result, Any]:
+        whole = [
+            x if has else jnp.broadcast_to(x, (size, *x.shape))
+            for x, has in zip(batches, batched, strict=True)
+        ]
+        result = batched_natively(function, *whole)
         return result, jax.tree.map(lambda _: True, result)
 
-    return mapped(batch)
+    return mapped(*batches)
 
 
 def on_host_if(

@@ -73,3 +73,10 @@ def update_where(
         return jax.tree.map(lambda x, new: x.at[at].set(new, mode="drop"), result, function(*taken))
 
     return lax.fori_loop(0, (needed.sum() + size - 1) // size, update, result)
+
+
+def select_problems(chosen: Array, these: Result, others: Result) -> Result:
+    """Each problem's whole result from one flat batch or the other."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.expand_dims(chosen, range(1, a.ndim)), a, b), these, others
+    )

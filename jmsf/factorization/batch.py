@@ -10,12 +10,11 @@ import math
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jmsf.arrays import is_traced
-from jmsf.execution.chunks import flatten, map_chunks, update_where
+from jmsf.execution.chunks import flatten, map_chunks, select_problems, update_where
 from jmsf.factorization.chunk import IN_DOUBT, solve_chunk
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Solution, Status
@@ -109,6 +108,4 @@ def _updating_stage(wanted: int, update: Stage, solver: Solver) -> Stage:
 def _better(new: Solution, old: Solution) -> Solution:
     """A route that fails too does not replace an iterate that fitted better."""
     newer = (new.status != Status.STALLED.value) | (new.residual <= old.residual)
-    return jax.tree.map(
-        lambda a, b: jnp.where(jnp.expand_dims(newer, range(1, a.ndim)), a, b), new, old
-    )
+    return select_problems(newer, new, old)

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jmsf.arrays import as_operand, is_traced
 from jmsf.execution.callbacks import batched_natively, on_host_if
 from jmsf.execution.chunks import flatten, map_batch
+from jmsf.execution.tangents import nan_unless, zero_tangent
 from jmsf.execution.threads import is_worth_threads, on_all_cores
 from jmsf.factorization.batch import reshaped, solve_batch
 from jmsf.factorization.derivative import factor_tangent, structured_tangent, truncated_tangent
@@ -116,22 +117,17 @@ def _solve_jvp(
     solution = _solve_differentiably(P, options)
     solver, flat, change = options.solver, flatten(P), flatten(dP)
     if isinstance(solver, Bauer):
-        dH = truncated_tangent(flat, change, solver) * _nan_unless(solution.error < jnp.inf)
+        valid, dH = solution.error < jnp.inf, truncated_tangent(flat, change, solver)
     elif isinstance(solver, Structured):
-        dH = structured_tangent(flat, change, solver, options.noise) * _nan_unless(solution.ok)
+        valid, dH = solution.ok, structured_tangent(flat, change, solver, options.noise)
     else:
-        smooth = solution.ok & (solution.zeros_on_circle == 0) & (solution.rank == P.shape[-1])
+        valid = solution.ok & (solution.zeros_on_circle == 0) & (solution.rank == P.shape[-1])
         if options.throw:
-            smooth = batched_natively(_require_smooth, smooth)
-        dH = factor_tangent(flatten(solution.factor), change) * _nan_unless(smooth)
-    dH = dH.reshape(P.shape)
-    constant = jax.tree.map(_zero_tangent, solution)
+            valid = batched_natively(_require_smooth, valid)
+        dH = factor_tangent(flatten(solution.factor), change)
+    dH = nan_unless(valid, dH.reshape(P.shape))
+    constant = jax.tree.map(zero_tangent, solution)
     return solution, eqx.tree_at(lambda s: s.factor, constant, dH)
-
-
-def _nan_unless(valid: Array) -> Array:
-    """A weight that spoils only a failed problem's own derivative, in either mode."""
-    return jnp.where(valid.reshape(-1, 1, 1, 1), 1.0, jnp.nan)
 
 
 def _require_smooth(smooth: Array) -> Array:
@@ -147,9 +143,3 @@ def _require_smooth(smooth: Array) -> Array:
         return smooth
 
     return on_host_if(lambda smooth: ~smooth, refuse, smooth)
-
-
-def _zero_tangent(leaf: Array) -> Any:
-    if jnp.issubdtype(leaf.dtype, jnp.inexact):
-        return jnp.zeros_like(leaf)
-    return np.zeros(leaf.shape, jax.dtypes.float0)

@@ -98,8 +98,8 @@ def _describe_unresolved(P: np.ndarray, error: float, noise: Noise, remedies: Re
     doubt = f"by about {error:.0e}" if error < 1 else "in every digit"
     return (
         f"{cause} A minimum-phase factor that reproduces P was found, so its magnitude response is "
-        f"certain. Its phase is not: its coefficients may differ from the true ones {doubt}. To get "
-        f"it, use {remedies.accept} and check the residual. If P came from a filter H, "
+        f"certain. Its phase is not: its coefficients may differ from the true ones {doubt}. To "
+        f"get it, use {remedies.accept} and check the residual. If P came from a filter H, "
         "jmsf.minimum_phase(H) is more accurate."
     )
 

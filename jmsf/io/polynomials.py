@@ -12,7 +12,7 @@ from jmsf.io.containers import choose, open_variables, suffix_of, write_variable
 from jmsf.io.files import PathLike, reading
 from jmsf.polynomial.conventions import is_two_sided
 from jmsf.polynomial.shapes import with_blocks
-from jmsf.spectra.factorize import SpectrumSolution
+from jmsf.spectra.solution import SpectrumSolution
 
 _LIKELY_NAMES = ("P", "S", "H", "factor", "transfer", "lowpass")
 

@@ -29,6 +29,10 @@ class Grid(NamedTuple):
             )
         return cls(n_fft, one_sided=True)
 
+    @property
+    def frequencies(self) -> int:
+        return self.n_fft // 2 + 1 if self.one_sided else self.n_fft
+
     def to_lags(self, samples: Array) -> Array:
         return jnp.fft.irfft(samples, self.n_fft) if self.one_sided else jnp.fft.ifft(samples)
 

@@ -1,54 +1,34 @@
 """Factorize a cross-spectral matrix that is sampled on an FFT grid."""
 
+import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Complex, Float, Inexact, Int
 
 from jmsf.arrays import adjoint, as_count, check_finite, is_traced
-from jmsf.execution import lanes
 from jmsf.execution.callbacks import batched_natively, on_host_if
-from jmsf.execution.chunks import chunk_size, map_batch, map_chunks
+from jmsf.execution.chunks import flatten, map_batch
+from jmsf.execution.tangents import nan_unless, zero_tangent
 from jmsf.execution.threads import is_worth_threads, on_all_cores
 from jmsf.factorization.failures import raise_first
-from jmsf.factorization.solution import Status
-from jmsf.factorization.solvers.wilson import factorize_samples, problems_per_chunk
 from jmsf.limits import MAX_WIDTH, check_size
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial, restore_form
-from jmsf.spectra.checks import judge, peak
+from jmsf.spectra.batch import Attempt, solve_batch
+from jmsf.spectra.derivative import spectrum_tangent
 from jmsf.spectra.failures import describe_spectrum_failure
+from jmsf.spectra.solution import SpectrumSolution
 
 
-class SpectrumSolution(eqx.Module):
-    """`S = transfer @ covariance @ transfer^H` at each frequency.
-
-    Attributes:
-        transfer: The minimum-phase transfer function on the grid of `S`, the identity at lag zero.
-        covariance: The covariance of the innovations. It is real if `n_fft` was given.
-        residual: The largest misfit on the grid, relative to `max |S|`.
-        error: An estimate of the transfer function's largest relative error, mostly aliasing.
-        status: A `Status`.
-        steps: The number of iterations.
-    """
-
-    transfer: Complex[Array, "..."]
-    covariance: Inexact[Array, "..."]
-    residual: Float[Array, "*batch"]
-    error: Float[Array, "*batch"]
-    status: Int[Array, "*batch"]
-    steps: Int[Array, "*batch"]
-
-    @property
-    def ok(self) -> Bool[Array, "*batch"]:
-        """Whether each problem converged, on a grid that is fine enough."""
-        return self.status == Status.SUCCESS.value
+class _Options(NamedTuple):
+    grid: Grid
+    tolerance: float | None
+    throw: bool
 
 
 def factorize_spectrum(
@@ -56,39 +36,35 @@ def factorize_spectrum(
 ) -> SpectrumSolution:
     """The minimum-phase transfer function and innovation covariance of a sampled spectrum.
 
+    Where the samples determine the spectrum between them, as those of `cross_spectrum` do, the
+    work is done on as fine a grid as it needs. Works under `jit`, `vmap` and `grad`.
+
     Args:
         S: Shape (..., frequencies, r, r), or (frequencies,) if scalar, with
             `S[j] = sum_k E[x_{t+k} x_t^H] exp(-2 pi i j k / n_fft)`.
         n_fft: Given, `S` is the spectrum of real data on NumPy's `rfft` grid. Omitted, it covers
             the whole `fft` grid.
         tolerance: The largest `error` to accept. The default accepts 1e-5, and more where it is
-            spread over all frequencies as an estimate's own noise is.
+            within an estimate's own noise.
         throw: Whether a failed problem raises. Otherwise it is flagged in the solution.
+
+    Returns:
+        A `SpectrumSolution`, with `transfer` in the shape of `S` and `covariance` (..., r, r).
+
+    Example:
+        >>> S = abs(np.fft.fft([2, 1], 64)) ** 2
+        >>> round(float(jmsf.factorize_spectrum(S).covariance), 6)
+        4.0
     """
     spectrum, scalar = as_polynomial(S, "S")
     check_size("the number of channels", spectrum.shape[-1], MAX_WIDTH)
-    grid = Grid.of(spectrum, n_fft)
     if tolerance is not None and not tolerance > 0:
         raise ValueError(f"tolerance must be positive, not {tolerance!r}.")
-
-    def inspect(solution: Any, S: np.ndarray) -> SpectrumSolution:
-        raise_first(
-            ~solution.ok,
-            lambda at: describe_spectrum_failure(
-                S[at], solution.status[at], solution.error[at], grid
-            ),
-        )
-        return solution
-
-    def solve(S: Array) -> SpectrumSolution:
-        solution = map_batch(lambda flat: _solve_flat(flat, grid, tolerance), S)
-        return on_host_if(lambda s: ~s.ok, inspect, solution, S) if throw else solution
-
-    solution = batched_natively(solve, spectrum)
+    solution = _solve(spectrum, _Options(Grid.of(spectrum, n_fft), tolerance, bool(throw))).solution
     if not scalar:
         return solution
-    plain = solution.transfer[..., 0, 0], solution.covariance[..., 0, 0].real
-    return eqx.tree_at(lambda s: (s.transfer, s.covariance), solution, plain)
+    transfer, covariance = solution.transfer[..., 0, 0], solution.covariance[..., 0, 0].real
+    return dataclasses.replace(solution, transfer=transfer, covariance=covariance)
 
 
 def from_spectrum(
@@ -113,62 +89,73 @@ def from_spectrum(
     return restore_form(adjoint(lags[..., : degree + 1, :, :]), scalar)
 
 
-def _solve_flat(S: Array, grid: Grid, tolerance: float | None) -> SpectrumSolution:
-    if grid.one_sided or is_traced(S) or not _mirrors_itself(S):
-        solve = functools.partial(_solve_batch, grid=grid, tolerance=tolerance)
+def is_mirrored(S: Array) -> bool:
+    """Whether a flat batch is known to be the spectra of real data, which take half the work."""
+    mirrored = _mirrors_itself(S)
+    return not is_traced(mirrored) and bool(mirrored)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def on_whole_grid(half: Array, n_fft: int) -> Array:
+    return jnp.concatenate([half, half[:, (n_fft - 1) // 2 : 0 : -1].conj()], axis=1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _solve(S: Array, options: _Options) -> Attempt:
+    grid, tolerance, throw = options
+
+    def refuse(solution: Any, S: np.ndarray) -> SpectrumSolution:
+        raise_first(
+            ~solution.ok,
+            lambda at: describe_spectrum_failure(
+                S[at], solution.status[at], solution.error[at], grid
+            ),
+        )
+        return solution
+
+    def solve(S: Array) -> Attempt:
+        attempt = map_batch(lambda flat: _solve_flat(flat, grid, tolerance), S)
+        if not throw:
+            return attempt
+        return attempt._replace(solution=on_host_if(lambda s: ~s.ok, refuse, attempt.solution, S))
+
+    return batched_natively(solve, S)
+
+
+@_solve.defjvp
+def _solve_jvp(
+    options: _Options, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Attempt, Attempt]:
+    attempt = _solve(*primals, options)
+    solution, r = attempt.solution, primals[0].shape[-1]
+    flat = flatten(solution.transfer), solution.covariance.reshape(-1, r, r), attempt.level.ravel()
+    dT, dCov = spectrum_tangent(*flat, flatten(tangents[0]), options.grid)
+    constant = jax.tree.map(zero_tangent, attempt)
+    changed = dataclasses.replace(
+        constant.solution,
+        transfer=nan_unless(solution.ok, dT.reshape(solution.transfer.shape)),
+        covariance=nan_unless(solution.ok, dCov.reshape(solution.covariance.shape)),
+    )
+    return attempt, constant._replace(solution=changed)
+
+
+def _solve_flat(S: Array, grid: Grid, tolerance: float | None) -> Attempt:
+    if grid.one_sided or not is_mirrored(S):
+        solve = functools.partial(solve_batch, grid=grid, tolerance=tolerance)
         return on_all_cores(solve, S) if is_worth_threads(S) else solve(S)
-    # The spectrum of real data takes half the work.
     half = _solve_flat(S[:, : grid.n_fft // 2 + 1], grid._replace(one_sided=True), tolerance)
-    return _on_whole_grid(half, grid.n_fft)
+    transfer = on_whole_grid(half.solution.transfer, grid.n_fft)
+    covariance = half.solution.covariance.astype(transfer.dtype)
+    return half._replace(
+        solution=dataclasses.replace(half.solution, transfer=transfer, covariance=covariance)
+    )
 
 
 @jax.jit
 def _mirrors_itself(S: Array) -> Array:
     half = np.arange(S.shape[1] // 2 + 1)
+    # An estimator that does not know its data is real rounds the two halves differently.
     size = jnp.sqrt(abs(jnp.diagonal(S[:, half], 0, -2, -1)) * 256 * jnp.finfo(S.dtype).eps)
     mismatch = S[:, half] - S[:, -half].conj()
     larger = jnp.maximum(abs(mismatch.real), abs(mismatch.imag))
     return (larger <= size[..., None] * size[..., None, :]).all()
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _on_whole_grid(half: SpectrumSolution, n_fft: int) -> SpectrumSolution:
-    mirrored = half.transfer[:, (n_fft - 1) // 2 : 0 : -1].conj()
-    whole = jnp.concatenate([half.transfer, mirrored], 1), half.covariance.astype(mirrored.dtype)
-    return eqx.tree_at(lambda s: (s.transfer, s.covariance), half, whole)
-
-
-@functools.partial(jax.jit, static_argnames=("grid", "tolerance"))
-def _solve_batch(S: Array, grid: Grid, tolerance: float | None) -> SpectrumSolution:
-    _, frequencies, r, _ = S.shape
-    size = chunk_size(problems_per_chunk(r, frequencies), frequencies * r * r)
-    return map_chunks(lambda chunk: _solve_chunk(chunk, grid, tolerance), size, S)
-
-
-def _solve_chunk(chunk: Array, grid: Grid, tolerance: float | None) -> SpectrumSolution:
-    given = lanes.lanes_last(chunk).astype(jnp.result_type(chunk, 1j))
-    power = lanes.diagonal(given).mean(axis=-1, keepdims=True)
-    scale = jnp.sqrt(jnp.where(power > 0, power, 1))
-    scaled = given / scale[:, None] / scale
-    S = (scaled + lanes.adjoint(scaled)) / 2
-    sampled = factorize_samples(S, grid)
-
-    factor = sampled.samples
-    leading = grid.to_lags(factor)[..., :1]
-    covariance = lanes.matmul(leading, lanes.adjoint(leading))
-    transfer = lanes.matmul(factor, lanes.adjoint(lanes.solve(covariance, leading)))
-    difference = S - lanes.matmul(factor, lanes.adjoint(factor))
-
-    status, error = judge(scaled, sampled, grid, tolerance)
-    solved = (status == Status.SUCCESS.value) | (status == Status.COARSE_GRID.value)
-    blank = jnp.where(solved, 1, jnp.nan)[:, None].astype(scale.dtype)
-    return SpectrumSolution(
-        transfer=lanes.lanes_first(transfer * (scale[:, None] / scale * blank)),
-        covariance=lanes.lanes_first(covariance * scale[:, None] * scale * blank)[:, 0],
-        residual=jnp.where(
-            solved, peak(difference * scale[:, None] * scale) / peak(given), jnp.inf
-        ),
-        error=jnp.where(solved, error, jnp.inf),
-        status=status,
-        steps=sampled.steps,
-    )

@@ -6,23 +6,27 @@ from jmsf.arrays import adjoint
 from jmsf.factorization.solution import Status
 from jmsf.polynomial.grid import Grid
 from jmsf.spectra.checks import looks_one_sided
+from jmsf.spectra.refinement import LAST_PLACES
 
 
-def describe_spectrum_failure(S: np.ndarray, status: int, error: float, grid: Grid) -> str:
-    """One message for one spectrum of shape (frequencies, r, r)."""
+def describe_spectrum_failure(
+    S: np.ndarray, status: int, error: float, grid: Grid, channels: np.ndarray | None = None
+) -> str:
+    """One message for one spectrum of shape (frequencies, r, r), with these `channels`."""
+    labels = np.arange(S.shape[-1]) if channels is None else channels
     if status == Status.NOT_FINITE:
         return (
             f"S contains NaN or inf, first in frequency bin {np.argwhere(~np.isfinite(S))[0, 0]}."
         )
     power = np.abs(np.diagonal(S, 0, 1, 2)).mean(axis=0)
     if status == Status.SINGULAR and not power.all():
-        return f"S is singular: channel {power.argmin()} is zero. Drop it."
+        return f"S is singular: channel {labels[power.argmin()]} is zero. Drop it."
     scale = np.sqrt(np.where(power > 0, power, 1))
     scaled = S / scale[:, None] / scale
     if status == Status.NOT_HERMITIAN:
         return _describe_asymmetry(scaled, grid)
     if status in (Status.INDEFINITE, Status.SINGULAR):
-        return _describe_singularity(scaled, status, grid)
+        return _describe_singularity(scaled, status, grid, labels)
 
     if not grid.one_sided and looks_one_sided(np.moveaxis(scaled, 0, -1)[:, :, None])[0]:
         return (
@@ -30,13 +34,23 @@ def describe_spectrum_failure(S: np.ndarray, status: int, error: float, grid: Gr
             f"circle. If so, pass n_fft ({2 * len(S) - 2} or {2 * len(S) - 1}). If it is "
             "two-sided, its grid is too coarse: use a finer one, or raise tolerance."
         )
-    if status == Status.STALLED:
-        return "The iteration stalled. S is nearly singular, or its grid is too coarse for it."
+    lags = (
+        np.fft.irfft(scaled, grid.n_fft, axis=0) if grid.one_sided else np.fft.ifft(scaled, axis=0)
+    )
+    outcome = "stalled" if status == Status.STALLED else f"has an error of about {error:.0e}"
+    if np.abs(lags[grid.n_fft // 2]).max() <= LAST_PLACES * np.finfo(S.dtype).eps:
+        return (
+            f"S is singular, or nearly so, at some frequency, and on the finest grid the iteration "
+            f"{outcome}. For a moving average use from_spectrum and factorize. For a filtered "
+            "recording, add a floor to the diagonal of S, such as 1e-10 of its peak, or lower the "
+            "sampling rate until no band is empty. Raise tolerance to accept the result as it is."
+        )
     return (
-        f"The grid of {grid.n_fft} frequencies is too coarse for the factor, which has not died "
-        f"out by lag {grid.n_fft // 2}: the error is about {error:.0e}. Use a finer grid, and "
-        "check the bins at zero and Nyquist for a step left by detrending or one-sided scaling. "
-        "For a polynomial spectrum use from_spectrum and factorize. Raise tolerance to accept it."
+        f"The grid of {grid.n_fft} frequencies is too coarse for S, and the iteration {outcome}. "
+        "If S is an estimate, pad its segments with zeros to twice their length, as "
+        "jmsf.cross_spectrum does; longer segments do not help. If it comes from a model, use a "
+        "finer grid. S must cover the whole circle, or 0 to Nyquist with n_fft: one band will not "
+        "do. Raise tolerance to accept the result as it is."
     )
 
 
@@ -50,7 +64,7 @@ def _describe_asymmetry(S: np.ndarray, grid: Grid) -> str:
     return f"S is not Hermitian in frequency bin {skew.argmax()}. Check the order of the axes."
 
 
-def _describe_singularity(S: np.ndarray, status: int, grid: Grid) -> str:
+def _describe_singularity(S: np.ndarray, status: int, grid: Grid, labels: np.ndarray) -> str:
     values = np.linalg.eigvalsh(S)
     worst = int(values[:, 0].argmin())
     place = f"frequency bin {worst} ({2 * worst / grid.n_fft:.4g} pi rad/sample)"
@@ -61,7 +75,7 @@ def _describe_singularity(S: np.ndarray, status: int, grid: Grid) -> str:
     if np.median(ranks) < r:
         variances, directions = np.linalg.eigh(S.mean(axis=0))
         if variances[0] < rounding * variances[-1]:
-            channels = np.flatnonzero(np.abs(directions[:, 0]) > 1e-3).tolist()
+            channels = labels[np.abs(directions[:, 0]) > 1e-3].tolist()
             return (
                 f"S is singular at every frequency: channels {channels} are linearly dependent, "
                 "as with a duplicated channel or an average reference. Drop one of them."

@@ -1,0 +1,57 @@
+"""The derivative of a spectrum's factor, from `S = T Cov T^H` and not from the iteration.
+
+With `M = T^-1 dS T^-H`, the lag zero of M is `dCov`, and its positive lags are `T^-1 dT Cov`.
+"""
+
+import functools
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jmsf.execution import lanes
+from jmsf.execution.chunks import chunk_size, map_chunks
+from jmsf.execution.lanes import adjoint, matmul, outer
+from jmsf.polynomial.grid import Grid
+from jmsf.spectra import refinement
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def spectrum_tangent(
+    transfer: Array, covariance: Array, level: Array, dS: Array, grid: Grid
+) -> tuple[Array, Array]:
+    """For a flat batch, each on the grid of its own `level` of refinement. Linear in `dS`."""
+    r = transfer.shape[-1]
+    grids = [grid, *refinement.finer_grids(grid, r)]
+
+    def on_grid(fine: Grid) -> Array:
+        # Recomputing keeps reverse mode from storing arrays of every grid's size.
+        return jax.checkpoint(functools.partial(_tangent, grid=grid, fine=fine))
+
+    def change(transfer: Array, covariance: Array, level: Array, dS: Array) -> tuple[Array, Array]:
+        return lax.switch(level.max(), [on_grid(fine) for fine in grids], transfer, covariance, dS)
+
+    size = chunk_size(1, 2 * r * r * grids[-1].frequencies)
+    return map_chunks(
+        jax.checkpoint(change), size, transfer, covariance, level, dS.astype(transfer.dtype)
+    )
+
+
+def _tangent(
+    transfer: Array, covariance: Array, dS: Array, grid: Grid, fine: Grid
+) -> tuple[Array, Array]:
+    T = refinement.interpolated(lanes.lanes_last(transfer), grid, fine, causal=True)
+    change = refinement.interpolated(lanes.lanes_last(dS), grid, fine)
+    noise = lanes.lanes_last(covariance).astype(T.dtype)[..., None]
+    inverse = invert(T, noise)
+    M = outer(matmul(inverse, (change + adjoint(change)) / 2), inverse)
+    later = fine.causal_part(M, np.arange(fine.n_fft) > 0)
+    dT = matmul(matmul(T, later), lanes.solve(noise, lanes.identity_like(noise)))
+    dCov = lanes.lanes_first(fine.to_lags(M)[..., 0])
+    return lanes.lanes_first(refinement.coarsened(dT, fine, grid)), dCov
+
+
+def invert(T: Array, covariance: Array) -> Array:
+    """`T^-1 = Cov T^H S^-1`, which needs only Cholesky's method."""
+    weighted = matmul(T, covariance)
+    return adjoint(lanes.solve(outer(weighted, T), weighted))

@@ -1,0 +1,137 @@
+"""Estimate a cross-spectral matrix from a recording."""
+
+import functools
+import math
+import numbers
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jmsf.arrays import as_array, as_count, check_finite, einsum
+from jmsf.limits import check_size
+
+_ENTRIES_PER_PASS = 2**20  # of transformed segments, so that memory does not grow with the length
+
+
+def cross_spectrum(
+    x: ArrayLike,
+    segment: int = 256,
+    *,
+    window: str | tuple = "hann",
+    bandwidth: float | None = None,
+    overlap: int | None = None,
+    trial_axis: int | None = None,
+    fs: float = 1,
+    density: bool = False,
+    n_fft: int | None = None,
+) -> Array:
+    """Welch's estimate of the cross-spectral matrix, or with a `bandwidth` the multitaper one.
+
+    Each channel's overall mean is removed. Segments are padded with zeros, so that the samples
+    determine the estimate between them and `factorize_spectrum` can refine the grid.
+
+    Args:
+        x: A real or complex recording of shape (..., channels, samples).
+        segment: The length of the pieces that are averaged. Samples after the last are unused.
+        window: For Welch's method, as `scipy.signal.get_window` takes it.
+        bandwidth: The full width over which Slepian's tapers smooth, in the units of `fs`. There
+            are `bandwidth * segment / fs - 1` tapers, rounded down.
+        overlap: Samples shared by successive segments. The default is half, or with tapers none.
+        trial_axis: An axis of `x` that holds trials, which are averaged too.
+        fs: The sampling rate.
+        density: Whether to divide by `fs`, as SciPy does. Otherwise the mean over frequency is
+            the covariance of `x`, and so the innovations come out in its own units.
+        n_fft: The number of frequencies, at least `2 * segment`. The default is twice that, which
+            also keeps the digits of a band that filtering has emptied.
+
+    Returns:
+        Shape (..., n_fft, channels, channels), at the frequencies `np.fft.fftfreq(n_fft, 1 / fs)`.
+
+    Example:
+        >>> x = np.random.default_rng(0).normal(size=(3, 10_000))
+        >>> jmsf.cross_spectrum(x, segment=64).shape
+        (256, 3, 3)
+    """
+    recording = _with_trials(as_array(x, "x"), trial_axis)
+    *batch, _, channels, samples = recording.shape
+    segment = as_count(segment, "segment", 2)
+    if segment > samples:
+        raise ValueError(
+            f"segment is {segment}, but x has only {samples} samples. They belong on the last axis."
+        )
+    if not (isinstance(fs, numbers.Real) and 0 < float(fs) < math.inf):
+        raise ValueError(f"fs must be a positive number, not {fs!r}.")
+    default_overlap = segment // 2 if bandwidth is None else 0
+    overlap = default_overlap if overlap is None else as_count(overlap, "overlap", 0)
+    if overlap >= segment:
+        raise ValueError(f"overlap must be less than the segment, {segment}, not {overlap}.")
+    n_fft = 4 * segment if n_fft is None else as_count(n_fft, "n_fft", 2 * segment)
+    check_size("the number of entries of the spectrum", math.prod(batch) * n_fft * channels**2)
+    check_finite(recording, "x")
+    tapers = _tapers(segment, window, bandwidth, fs) / math.sqrt(fs if density else 1)
+    return _average(recording, tapers.astype(recording.real.dtype), segment - overlap, n_fft)
+
+
+def _with_trials(x: Array, trial_axis: int | None) -> Array:
+    if x.ndim < 2 or 0 in x.shape[-2:]:
+        raise ValueError(f"x has shape {x.shape}, but needs shape (..., channels, samples).")
+    if trial_axis is None:
+        return x[..., None, :, :]
+    if not (-x.ndim <= trial_axis < -2 or 0 <= trial_axis < x.ndim - 2) or not x.shape[trial_axis]:
+        raise ValueError(
+            f"trial_axis must be an axis of x, with shape {x.shape}, that holds trials and comes "
+            f"before the channels and samples, not {trial_axis!r}."
+        )
+    return jnp.moveaxis(x, trial_axis, -3)
+
+
+def _tapers(segment: int, window: str | tuple, bandwidth: float | None, fs: float) -> np.ndarray:
+    """As rows, with unit energy in all."""
+    import scipy.signal  # which takes most of a second
+
+    if bandwidth is None:
+        tapers = scipy.signal.get_window(window, segment)[None]
+    elif 2 * fs / segment <= bandwidth < fs:
+        half_width = bandwidth * segment / fs / 2
+        count = int(2 * half_width + 1e-9) - 1  # the next would leak too much
+        tapers = scipy.signal.windows.dpss(segment, half_width, count)
+    else:
+        raise ValueError(
+            f"bandwidth must be from {2 * fs / segment:g}, which gives one taper, to below the "
+            f"sampling rate {fs:g}, not {bandwidth!r}."
+        )
+    return tapers / np.linalg.norm(tapers)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _average(x: Array, tapers: Array, hop: int, n_fft: int) -> Array:
+    *batch, trials, channels, samples = x.shape
+    x = x - x.mean(axis=(-3, -1), keepdims=True)
+    segment, real = tapers.shape[1], not jnp.iscomplexobj(x)
+    per_trial = (samples - segment) // hop + 1
+    count = trials * per_trial
+    entries = max(math.prod(batch), 1) * channels * len(tapers) * n_fft
+    # A pass also adds up a whole spectrum, so it takes enough segments to be worth that.
+    per_pass = min(max(_ENTRIES_PER_PASS // entries, channels // len(tapers), 1), count)
+
+    def cut(index: Array) -> Array:
+        trial = lax.dynamic_index_in_dim(x, index // per_trial, -3, keepdims=False)
+        piece = lax.dynamic_slice_in_dim(trial, index % per_trial * hop, segment, -1)
+        return jnp.where(index < count, piece, 0)
+
+    @jax.checkpoint
+    def products(first: Array) -> Array:
+        pieces = jax.vmap(cut, out_axes=-2)(first + jnp.arange(per_pass))
+        tapered = pieces[..., None, :] * jnp.expand_dims(tapers.astype(x.dtype), range(x.ndim - 1))
+        X = (jnp.fft.rfft if real else jnp.fft.fft)(tapered, n_fft)
+        return einsum("...astf,...bstf->...fab", X, X.conj())
+
+    firsts = jnp.arange(0, count, per_pass)
+    nothing = jnp.zeros_like(jax.eval_shape(products, firsts[0]))
+    S = lax.scan(lambda total, first: (total + products(first), None), nothing, firsts)[0] / count
+    if real:
+        S = jnp.concatenate([S, S[..., (n_fft - 1) // 2 : 0 : -1, :, :].conj()], axis=-3)
+    return S

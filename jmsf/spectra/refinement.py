@@ -1,0 +1,87 @@
+"""Finer grids, for a spectrum that its samples determine.
+
+Samples have shape (r, r, problems, frequencies).
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jmsf.arrays import einsum
+from jmsf.execution import lanes
+from jmsf.polynomial.grid import Grid
+
+# Four times is enough for a padded estimate of a smooth spectrum. The last grid resolves zeros
+# about 1e-4 from the circle, and takes seconds.
+_DENSITIES = 4, 32
+_FINEST = 2**18
+_MOST_ENTRIES = 2**24  # of one problem on a finer grid: 256 MB for each of a few arrays
+# A Gaussian of this width, in samples, passes lags up to a quarter of the grid to within 1e-20, and
+# has fallen to that at this reach.
+_WIDTH, _REACH = 6, 58
+LAST_PLACES = 64  # what the sums of an estimate and an FFT leave in a lag that should be zero
+
+
+def finer_grids(grid: Grid, r: int) -> list[Grid]:
+    densities = [*_DENSITIES, max(_FINEST // grid.n_fft, 1)]
+    fitting = _MOST_ENTRIES // (r * r * (grid.n_fft // (1 + grid.one_sided) + 1))
+    usable = {min(density, fitting) for density in densities} - {0, 1}
+    return [grid._replace(n_fft=grid.n_fft * density) for density in sorted(usable)]
+
+
+def is_determined(S: Array, grid: Grid) -> Array:
+    """Whether the lags of a spectrum with unit mean power end before they could wrap around."""
+    if grid.n_fft < 4:
+        return jnp.zeros(S.shape[2], bool)
+    middle = grid.n_fft // 2
+    lags = lanes.largest(grid.to_lags(S)[..., middle - 2 : middle + 1])
+    third, second, last = (lags <= LAST_PLACES * jnp.finfo(S.dtype).eps).T
+    return last & (second | ~third)  # or else only every other lag is zero, as symmetry can cause
+
+
+def interpolated(samples: Array, grid: Grid, fine: Grid, causal: bool = False) -> Array:
+    """On a finer grid. The lags reach halfway to either side, or if `causal` all to one."""
+    if fine == grid:
+        return samples
+    lags, half = grid.to_lags(samples), (grid.n_fft + 1) // 2
+    if not causal:
+        gap = jnp.zeros((*lags.shape[:-1], fine.n_fft - 2 * half + 1), lags.dtype)
+        lags = jnp.concatenate([lags[..., :half], gap, lags[..., grid.n_fft - half + 1 :]], -1)
+    return fine.to_samples(lags)
+
+
+def refined(S: Array, grid: Grid, fine: Grid) -> tuple[Array, Array]:
+    """A determined spectrum on a finer grid, and the rounding error in its entries.
+
+    An FFT spreads the rounding of the peak over all frequencies, which drowns an empty band. If the
+    lags end by a quarter of the grid, a short kernel interpolates instead and keeps errors local.
+    """
+    if fine == grid:
+        return S, jnp.zeros_like(S[0, 0, :, 0].real)
+    eps = jnp.finfo(S.dtype).eps
+    far = grid.to_lags(S)[..., -(-grid.n_fft // 4) : grid.n_fft // 2 + 1]
+    local = lanes.largest(far).max(axis=-1) <= LAST_PLACES * eps
+    samples = jnp.where(
+        local[None, None, :, None], _by_kernel(S, grid, fine), interpolated(S, grid, fine)
+    )
+    # Each sample's error is independent, so their effect on the factor averages out.
+    return samples, jnp.where(local, 0, 4 * eps / grid.n_fft**0.5)
+
+
+def _by_kernel(S: Array, grid: Grid, fine: Grid) -> Array:
+    density, offsets = fine.n_fft // grid.n_fft, np.arange(-_REACH, _REACH + 1)
+    distances = np.arange(density) / density - offsets[:, None]
+    kernel = (np.sinc(distances) * np.exp(-((distances / _WIDTH) ** 2) / 2)).astype(S.real.dtype)
+    if grid.one_sided:
+        whole = jnp.concatenate([S, S[..., (grid.n_fft - 1) // 2 : 0 : -1].conj()], axis=-1)
+    else:
+        whole = S
+    windows = whole[..., (jnp.arange(grid.frequencies)[:, None] + offsets[None]) % grid.n_fft]
+    samples = lax.complex(
+        *(einsum("...w,wd->...d", part, kernel) for part in (windows.real, windows.imag))
+    )
+    return samples.reshape(*S.shape[:-1], -1)[..., : fine.frequencies]
+
+
+def coarsened(samples: Array, fine: Grid, grid: Grid) -> Array:
+    return samples[..., :: fine.n_fft // grid.n_fft]
