@@ -36,7 +36,7 @@ def reporting(show: Callable[[str], None]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def progress_bar(total: int, *, shown: bool) -> Iterator[Callable[[int, str], None]]:
+def progress_bar(total: int, *, shown: bool) -> Iterator[Callable[[float, str], None]]:
     """Yields a function that takes how much is done and a short label."""
     if not shown:
         yield lambda done, label: None

@@ -217,6 +217,26 @@ def paraunitarity_defect(filters):
     return np.abs(products).max()
 
 
+def cascade_exponent(lowpass, levels=13):
+    """The Sobolev exponent, up to 5, from how fast fifth differences of the cascade die out."""
+    lowpass = np.asarray(lowpass)
+    r = lowpass.shape[-1]
+    # Values at the integers keep the cascade on the function itself.
+    n = len(lowpass) - 1
+    padded = np.pad(lowpass, ((n, 2 * n), (0, 0), (0, 0)))
+    blocks = padded[n + 2 * np.arange(n + 1)[:, None] - np.arange(n + 1)]
+    matrix = np.sqrt(2) * blocks.swapaxes(1, 2).reshape((n + 1) * r, -1)
+    values, energies = np.linalg.svd(matrix - np.eye(len(matrix)))[2][-1].reshape(-1, r), []
+    for level in range(levels):
+        finer = np.zeros((2 * len(values) - 1, r))
+        for k, tap in enumerate(lowpass):
+            finer[k << level :][: len(values)] += np.sqrt(2) * values @ tap.T
+        values = finer
+        differences = np.diff(np.pad(values, ((5, 5), (0, 0))), 5, axis=0)
+        energies.append((differences**2).sum() / 2**level)
+    return np.log2(energies[-5] / energies[-1]) / 8
+
+
 def up_to_row_signs(found, true):
     return found * np.sign((np.asarray(found) * true).sum(axis=(0, 2), keepdims=True))
 

@@ -2,6 +2,7 @@
 
 from jmsf.analysis.functions import frequency_response, function_values
 from jmsf.analysis.gain import coding_gain, table7_coding_gain
+from jmsf.analysis.localization import time_frequency
 from jmsf.analysis.moments import approximation_order, balancing_order, gmp_order, vanishing_moments
 from jmsf.analysis.smoothness import sobolev_exponent
 from jmsf.analysis.structure import orthogonality_defect, reconstruction_defect, symmetry
@@ -20,5 +21,6 @@ __all__ = [
     "summarize",
     "symmetry",
     "table7_coding_gain",
+    "time_frequency",
     "vanishing_moments",
 ]

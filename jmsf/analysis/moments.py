@@ -1,21 +1,34 @@
 """How a bank treats polynomials: approximation, balancing and good multifilter properties."""
 
+import jax
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
 from jmsf.analysis.structure import tolerance_for
-from jmsf.arrays import as_count
+from jmsf.arrays import AnyArray, as_count
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import balancing_prefilter
 from jmsf.banks.steps import equivalent_filters
-from jmsf.polynomial.sum_rules import sum_rule_vectors
+from jmsf.polynomial.chains import chebyshev_basis
+from jmsf.polynomial.sum_rules import sum_rules_of
+
+_MOST_MOMENTS = 64
+_LONG_ORDER = 16  # below it, even a coiflet's first true moment is above the tolerance
+_JUMP = 1e4  # more than rounding varies from one moment to the next
 
 
 def approximation_order(bank: BankLike, *, tolerance: float | None = None) -> int:
     """The number of sum rules: the scaling functions span the polynomials of lower degree."""
     bank = catalog.bank(bank)
-    return len(sum_rule_vectors(np.asarray(bank.lowpass, float), tolerance_for(bank, tolerance)))
+    with jax.enable_x64(True):
+        misses = np.asarray(
+            sum_rules_of(np.asarray(bank.lowpass, float), most_rules(bank.lowpass))[1]
+        )
+    return _count_vanishing(misses, tolerance_for(bank, tolerance))
+
+
+def most_rules(lowpass: AnyArray) -> int:
+    return min(lowpass.shape[0] * lowpass.shape[-1], _MOST_MOMENTS)
 
 
 def vanishing_moments(bank: BankLike, level: int = 1, *, tolerance: float | None = None) -> int:
@@ -56,6 +69,13 @@ def gmp_order(bank: BankLike, *, tolerance: float | None = None) -> tuple[int, i
 def _zero_moments(rows: np.ndarray, tolerance: float) -> int:
     """The lowest degree of a polynomial that some row does not annihilate."""
     length = rows.shape[1]
-    polynomials = legvander(np.linspace(-1, 1, length), min(length, 64))
-    moments = np.abs(rows @ polynomials) > tolerance * np.linalg.norm(rows, axis=1, keepdims=True)
-    return int(np.append(moments.any(axis=0), True).argmax())
+    moments = np.abs(rows @ chebyshev_basis(length, min(length, _MOST_MOMENTS))[0])
+    sizes = np.linalg.norm(rows, axis=1, keepdims=True)
+    return _count_vanishing((moments / np.where(sizes > 0, sizes, 1)).max(axis=0), tolerance)
+
+
+def _count_vanishing(misses: np.ndarray, tolerance: float) -> int:
+    # A very long filter's first true moment can be below any tolerance, but not its own rounding.
+    before = np.maximum.accumulate(np.append(np.finfo(float).eps, misses[:-1]))
+    jumps = (np.arange(len(misses)) >= _LONG_ORDER) & (misses > _JUMP * before)
+    return int(np.append(~(misses <= tolerance) | jumps, True).argmax())

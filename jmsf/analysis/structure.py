@@ -50,5 +50,9 @@ def tolerance_for(bank: FilterBank, given: float | None) -> float:
     """A property holds if it does about as well as the bank reconstructs."""
     if given is not None:
         return given
-    rounding = max(1e-9, 100 * float(np.finfo(bank.lowpass.dtype).eps))
-    return max(rounding, min(10 * reconstruction_defect(bank), 1e-2))
+    return max(least_tolerance(bank.lowpass.dtype), min(10 * reconstruction_defect(bank), 1e-2))
+
+
+def least_tolerance(dtype: np.dtype) -> float:
+    """Published tables often have no more than ten or twelve digits."""
+    return max(1e-9, 100 * float(np.finfo(dtype).eps))

@@ -1,10 +1,12 @@
 """Banks by name, and whatever else may stand for a bank."""
 
 import functools
+import json
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
+from importlib import resources
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +26,8 @@ from jmsf.polynomial.products import product_filter
 BankLike = Any  # a FilterBank, a name, or a PyWavelets Wavelet
 
 _MOST_DAUBECHIES = 20
+# Our own computations, which experiments/design_catalog.py repeats.
+_DESIGNED = json.loads((resources.files("jmsf.banks") / "designed.json").read_text("utf-8"))
 
 # Each preserves constants. Among those that do, an orthogonal bank takes an orthogonal one.
 _PUBLISHED_DEFAULTS = {
@@ -143,6 +147,11 @@ def _published(name: str) -> Entry:
     return Entry(filters[0].shape[-1], max(map(len, filters)), kind, prefilter, lambda: filters)
 
 
+def _designed(low_and_high: list) -> Entry:
+    filters = tuple(np.array(low_and_high))
+    return Entry(filters[0].shape[-1], len(filters[0]), "orthogonal", "haar", lambda: filters)
+
+
 def _computed_daubechies(order: int) -> Entry:
     return Entry(1, 2 * order, "orthogonal", "none", lambda: _daubechies(order))
 
@@ -157,6 +166,7 @@ CATALOG: dict[str, Entry] = {
     "sa4_approximate": _computed_sa4(sa4.approximate_sa4, 21),
     "sa4_exact": _computed_sa4(sa4.exact_sa4, 12_042),
     **{name: _published(name) for name in published.BANKS},
+    **{name: _designed(filters) for name, filters in _DESIGNED.items()},
     "haar": _computed_daubechies(1),
     **{f"db{k}": _computed_daubechies(k) for k in range(1, _MOST_DAUBECHIES + 1)},
 }

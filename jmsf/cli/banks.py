@@ -68,8 +68,8 @@ def build(
 ) -> None:
     """Make an orthogonal bank from a half-band product filter.
 
-    Factorizes FILE, turns the factor into the smoothest lowpass filter, completes it and saves the
-    bank as .json, .npz or .mat.
+    Factorizes FILE, finds among its factors the smoothest of the highest approximation order,
+    completes it and saves the bank as .json, .npz or .mat.
 
     \b
     Example:
@@ -77,6 +77,6 @@ def build(
     """
     options.check_output(output, NAMED_SUFFIXES, file)
     P = jmsf.io.load_product_filter(file, variable=variable, decimal=decimal)
-    options.save_and_report(
-        jmsf.design.bank_from_product_filter(P, noise=noise), output, force, as_json
-    )
+    bank = jmsf.design.bank_from_product_filter(P, noise=noise)
+    jmsf.io.save_bank(output, bank, overwrite=force)
+    options.report({**jmsf.analysis.summarize(bank), "output": str(output)}, as_json)

@@ -50,22 +50,17 @@ def report(summary: dict[str, Any], as_json: bool) -> None:
     shown = {key: value for key, value in summary.items() if value is not None and value != []}
     width = max(map(len, shown))
     for key, value in shown.items():
-        typer.echo(f"{key.replace('_', ' '):{width}}  {_readable(value)}")
+        typer.echo(f"{key.replace('_', ' '):{width}}  {readable(value)}")
 
 
-def _readable(value: Any) -> str:
+def readable(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
         return f"{value:.5g}" if abs(value) >= 0.01 else f"{value:.2g}"
     if isinstance(value, dict):
-        return "; ".join(f"{key} {_readable(item)}" for key, item in value.items())
+        return "; ".join(f"{key} {readable(item)}" for key, item in value.items())
     if isinstance(value, list | tuple):
         more = f", and {len(value) - 20} more" if len(value) > 20 else ""
         return ", ".join(str(item) for item in value[:20]) + more
     return str(value)
-
-
-def save_and_report(bank: jmsf.FilterBank, output: Path, force: bool, as_json: bool) -> None:
-    jmsf.io.save_bank(output, bank, overwrite=force)
-    report({**jmsf.analysis.summarize(bank), "output": str(output)}, as_json)

@@ -2,13 +2,15 @@
 
 from jmsf.banks.sa4 import apply_angle, approximate_sa4, closed_form_angle, exact_sa4, filter_errors
 from jmsf.design import losses
+from jmsf.design.bank import BankDesign, optimize_bank
 from jmsf.design.construction import bank_from_product_filter
-from jmsf.design.lattice import BankDesign, optimize_bank
+from jmsf.design.lattice import Lattice
 from jmsf.design.postfactor import Postfactor, PostfactorDesign, optimize_postfactor
 from jmsf.design.reflection import reflect_zeros
 
 __all__ = [
     "BankDesign",
+    "Lattice",
     "Postfactor",
     "PostfactorDesign",
     "apply_angle",

@@ -1,151 +1,143 @@
-"""Optimize a whole orthogonal bank over a paraunitary lattice.
+"""An orthogonal bank as a lattice, which stays orthogonal whatever its parameters are.
 
 The polyphase matrix is `U V_1(z) V_2(z) ...`, with `U` orthogonal and `V = I - Q + Q z^-1` for a
-projector `Q`. The parameters rotate `U` and each `Q` away from where the given bank has them, so
-every iterate reconstructs perfectly. A constraint restricts the rotations to those that keep it.
+projector `Q`. The parameters rotate `U` and each `Q` away from where a given bank has them.
 """
 
-from collections.abc import Callable
+import itertools
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jmsf.analysis import orthogonality_defect
-from jmsf.arrays import as_count, matmul
+from jmsf.arrays import AnyArray, as_count, matmul
 from jmsf.banks import catalog, polyphase
 from jmsf.banks.catalog import BankLike
-from jmsf.banks.filter_bank import FilterBank, rotation_between
-from jmsf.banks.symmetry import find_mirror
-from jmsf.design.descent import count_starts, minimize
+from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.limits import check_size
 
 _LARGEST_DEFECT = 0.02  # admits approximate SA4, which is orthogonalized first
-_WIDEST_START = 0.4  # in radians; from further away, starts end in poor local minima
 _MOST_TAPS = 256
 
 
-class BankDesign(eqx.Module):
-    """The best start's `bank`, its `loss`, and the `history` of the loss at each step."""
+class Stages(NamedTuple):
+    constant: AnyArray  # an orthogonal matrix, or several with a leading axis of delays
+    projectors: AnyArray
 
-    bank: FilterBank
-    loss: Float[Array, ""]
-    history: Float[Array, " steps"]
-
-
-class _Lattice(NamedTuple):
-    constant: np.ndarray
-    projectors: np.ndarray
-    mirror: np.ndarray  # rotations commute with this
-    fixed: np.ndarray  # and the constant's rotation leaves this vector alone
-
-    def filters(self, parameters: Array) -> Array:
-        """The lowpass filter over the highpass filter."""
-        constant, projectors, mirror, fixed = (jnp.asarray(a, parameters.dtype) for a in self)
-        identity = jnp.eye(len(constant), dtype=parameters.dtype)
-        skew = (parameters - parameters.mT) / 2
-        skew = (skew + matmul(mirror, matmul(skew, mirror))) / 2
-        free = identity - jnp.outer(fixed, fixed)
-        skew = skew.at[0].set(matmul(free, matmul(skew[0], free)))
-        rotations = jnp.linalg.solve(identity - skew / 2, identity + skew / 2)  # Cayley's transform
-        projectors = matmul(rotations[1:], matmul(projectors, rotations[1:].mT))
-        return polyphase.from_polyphase(
-            polyphase.multiply_stages(matmul(constant, rotations[0]), projectors)
+    @classmethod
+    def of(cls, bank: FilterBank, taps: int) -> "Stages":
+        """Of an orthogonal bank, in the middle of this many taps, rounded up to even."""
+        if not (defect := orthogonality_defect(bank)) <= _LARGEST_DEFECT:
+            raise ValueError(
+                f"The bank must be orthogonal, but {bank.name} has defect {defect:.2g}."
+            )
+        r = bank.r
+        blocks = polyphase.to_polyphase(np.asarray(bank.analysis, float))
+        constant, projectors = polyphase.peel(
+            blocks, 100 * float(jnp.finfo(bank.lowpass.dtype).eps)
         )
+        # Each added stage delays the bank by one tap, which keeps it in the middle.
+        swap, first_half = np.roll(np.eye(2 * r), r, axis=0), np.diag(np.arange(2 * r) < r) * 1.0
+        for _ in range((taps - bank.taps) // 2):
+            constant, projectors = (
+                constant @ swap,
+                [*(swap @ Q @ swap for Q in projectors), first_half],
+            )
+        projectors += [0 * swap] * ((taps - 1) // 2 - len(projectors))
+        return cls(scipy.linalg.polar(constant)[0], np.reshape(projectors, (-1, 2 * r, 2 * r)))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of the angles."""
+        return len(self.projectors) + 1, math.comb(self.constant.shape[-1], 2)
+
+    def blocks(self, angles: Array) -> Array:
+        """The polyphase matrix after these rotations, by delay."""
+        constant, projectors = (jnp.asarray(table, angles.dtype) for table in self)
+        turns = rotations(angles, constant.shape[-1])
+        projectors = matmul(turns[1:], matmul(projectors, turns[1:].mT))
+        start = matmul(constant.reshape(-1, *constant.shape[-2:]), turns[:1])
+
+        def delay(blocks: Array, projector: Array) -> tuple[Array, None]:
+            return blocks + matmul(jnp.roll(blocks, 1, axis=0) - blocks, projector[None]), None
+
+        return lax.scan(delay, jnp.pad(start, ((0, len(projectors)), (0, 0), (0, 0))), projectors)[
+            0
+        ]
 
 
-def optimize_bank(
-    bank: BankLike,
-    loss: Callable[[FilterBank], Any],
-    taps: int | None = None,
-    *,
-    symmetric: bool = False,
-    balanced: bool = False,
-    optimizer: Any = None,
-    steps: int = 500,
-    starts: int = 8,
-    seed: int = 0,
-    progress: bool = False,
-) -> BankDesign:
-    """The orthogonal bank near `bank` that minimizes `loss`. It keeps the prefilter.
+class Lattice(eqx.Module):
+    """An orthogonal bank to train inside a model of your own. Calling it gives the `FilterBank`.
+
+    Its only array is `angles`, which start at zero. The bank is orthogonal to rounding whatever
+    their values, and keeps the prefilter.
 
     Args:
         bank: An orthogonal bank to start from.
-        loss: A differentiable function of a `FilterBank`, such as those in `losses`.
         taps: An even number, at least the bank's own, which is the default.
-        symmetric: Keep the bank's symmetry. It needs an even length and one common centre.
-        balanced: Impose first-order balancing: a constant signal leaves no details.
-        optimizer: Any Optax optimizer. The default, L-BFGS, stops once it reaches rounding.
-        steps: The most steps to take.
-        starts: The bank itself, and random starts ever further from it, in one batch.
-        seed: For the starts.
-        progress: Whether to show a progress bar.
+
+    Example:
+        >>> lattice = jmsf.design.Lattice("sa4", taps=6)
+        >>> lattice.angles.shape, lattice().taps
+        ((3, 6), 6)
     """
-    start = catalog.bank(bank)
-    if not (defect := orthogonality_defect(start)) <= _LARGEST_DEFECT:
-        raise ValueError(f"The bank must be orthogonal, but {start.name} has defect {defect:.2g}.")
-    taps = start.taps + start.taps % 2 if taps is None else as_count(taps, "taps")
-    if taps % 2 or taps < start.taps:
-        raise ValueError(f"taps must be even and at least the bank's {start.taps}, not {taps}.")
+
+    angles: Float[Array, "stages planes"]
+    # As nested tuples, so that no optimizer takes them for parameters.
+    _tables: tuple = eqx.field(static=True, repr=False)
+    _prefilter_name: str = eqx.field(static=True, repr=False)
+
+    def __init__(self, bank: BankLike, taps: int | None = None):
+        start = catalog.bank(bank)
+        stages = Stages.of(start, checked_taps(start, taps))
+        self.angles = jnp.zeros(stages.shape, start.lowpass.dtype)
+        tables = *stages, start.prefilter.pre, start.prefilter.post
+        self._tables = tuple((x.shape, tuple(np.ravel(x).tolist())) for x in tables)
+        self._prefilter_name = start.prefilter.name
+
+    def __call__(self) -> FilterBank:
+        *stages, pre, post = (
+            np.reshape(x, shape).astype(self.angles.dtype) for shape, x in self._tables
+        )
+        filters = polyphase.from_polyphase(Stages(*stages).blocks(self.angles))
+        return as_bank(filters, Prefilter(pre, post, name=self._prefilter_name))
+
+
+def as_bank(filters: AnyArray, prefilter: Prefilter) -> FilterBank:
+    """From the lowpass filter over the highpass filter."""
+    r = filters.shape[-1]
+    return FilterBank(filters[:, :r], filters[:, r:], prefilter=prefilter, name="designed")
+
+
+def checked_taps(bank: FilterBank, taps: Any, odd: bool = False) -> int:
+    if taps is None:
+        return bank.taps + (0 if odd else bank.taps % 2)
+    if as_count(taps, "taps") < bank.taps or (taps % 2 and not odd):
+        rule = "" if odd else "even, unless the bank is to be symmetric, and "
+        raise ValueError(f"taps must be {rule}at least the bank's {bank.taps}, not {taps}.")
     check_size("taps", taps, _MOST_TAPS)
-    lattice = _lattice_of(start, taps)
-    if symmetric:
-        lattice = _keep_symmetric(lattice, start)
-    if balanced:
-        lattice = _keep_balanced(lattice, start)
-
-    def build(parameters: Array) -> FilterBank:
-        lowpass, highpass = jnp.split(lattice.filters(parameters), 2, axis=1)
-        return FilterBank(lowpass, highpass, prefilter=start.prefilter, name="designed")
-
-    shape = (count_starts(starts), taps // 2, 2 * start.r, 2 * start.r)
-    widths = np.linspace(0, _WIDEST_START, starts)[:, None, None, None]
-    initial = jnp.asarray(
-        widths * np.random.default_rng(seed).normal(size=shape), start.lowpass.dtype
-    )
-    best = minimize(lambda at, _: jnp.asarray(loss(build(at))), initial, optimizer, steps, progress)
-    return BankDesign(build(best.parameters), best.loss, best.history)
+    return int(taps)
 
 
-def _lattice_of(bank: FilterBank, taps: int) -> _Lattice:
-    r = bank.r
-    blocks = polyphase.to_polyphase(np.asarray(bank.analysis, float))
-    constant, projectors = polyphase.peel(blocks, 100 * float(jnp.finfo(bank.lowpass.dtype).eps))
-    # Each added stage delays the bank by one tap, which keeps it in the middle of the new length.
-    swap, first_half = np.roll(np.eye(2 * r), r, axis=0), np.diag(np.arange(2 * r) < r)
-    for _ in range(taps // 2 - len(blocks)):
-        constant, projectors = constant @ swap, [*(swap @ Q @ swap for Q in projectors), first_half]
-    stages = np.reshape(projectors, (-1, 2 * r, 2 * r)).astype(float)
-    return _Lattice(scipy.linalg.polar(constant)[0], stages, np.eye(2 * r), np.zeros(2 * r))
+def centred(bank: FilterBank, taps: int) -> FilterBank:
+    """The same bank in the middle of a greater length."""
+    before = (taps - bank.taps) // 2
+    padding = (before, taps - bank.taps - before), (0, 0), (0, 0)
+    return as_bank(np.pad(np.asarray(bank.analysis), padding), bank.prefilter)
 
 
-def _keep_symmetric(lattice: _Lattice, bank: FilterBank) -> _Lattice:
-    tolerance = max(100 * orthogonality_defect(bank), 1e-9)
-    if found := find_mirror(np.asarray(bank.lowpass, float), min(tolerance, 1e-2)):
-        mirror = np.kron([[0, 1], [1, 0]], found.reflection)
-        # Reversal in time swaps what each stage delays with what it does not.
-        misfit = mirror @ lattice.projectors @ mirror + lattice.projectors - np.eye(len(mirror))
-        parities = lattice.constant @ mirror @ lattice.constant.T
-        mixed = parities[bank.r :] - np.diag(np.diagonal(parities))[bank.r :]
-        if max(np.abs(misfit).max(initial=0), np.abs(mixed).max()) <= tolerance:
-            return lattice._replace(mirror=mirror)
-    raise ValueError(
-        "symmetric=True needs a start with an even number of taps whose functions are all "
-        f"symmetric or antisymmetric about its middle, such as sa4 or cl3. {bank.name} is not."
-    )
-
-
-def _keep_balanced(lattice: _Lattice, bank: FilterBank) -> _Lattice:
-    """At z = 1 every stage is the identity, so balancing concerns the constant alone."""
-    u = np.asarray(bank.prefilter.pre, float).sum(axis=(0, 2))
-    u /= np.linalg.norm(u)
-    constant_in, wanted = np.tile(u, 2) / 2**0.5, np.concatenate([u, 0 * u])
-    now = lattice.constant @ constant_in
-    if np.abs(lattice.mirror @ constant_in - constant_in).max() > 1e-6 or now @ wanted < -0.99:
-        raise ValueError(f"The prefilter {bank.prefilter.name!r} cannot balance this bank.")
-    correction = np.asarray(rotation_between(jnp.asarray(now), jnp.asarray(wanted)))
-    return lattice._replace(constant=correction @ lattice.constant, fixed=constant_in)
+def rotations(angles: Array, size: int) -> Array:
+    """The product of one plane rotation for each angle on the last axis."""
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=angles.dtype), (*angles.shape[:-1], size, size))
+    rows = list(jnp.moveaxis(identity, -2, 0))
+    cosines, sines = jnp.cos(angles), jnp.sin(angles)
+    for plane, (i, j) in enumerate(itertools.combinations(range(size), 2)):
+        cos, sin = cosines[..., plane, None], sines[..., plane, None]
+        rows[i], rows[j] = cos * rows[i] + sin * rows[j], cos * rows[j] - sin * rows[i]
+    return jnp.stack(rows, axis=-2)

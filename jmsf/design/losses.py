@@ -9,18 +9,21 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import Array, lax
 
-from jmsf.analysis import gain
-from jmsf.arrays import as_count, einsum, matmul
+from jmsf.analysis import gain, localization
+from jmsf.analysis.smoothness import check_operator_size, differentiable_sobolev
+from jmsf.arrays import as_count, matmul
 from jmsf.banks import catalog
 from jmsf.banks.filter_bank import FilterBank, Prefilter, as_filter
 from jmsf.banks.steps import equivalent_filters, refine
 from jmsf.design.postfactor import mirrored
-from jmsf.polynomial.sum_rules import sum_rule_system, taylor_terms
+from jmsf.polynomial.sum_rules import sampled_series, sum_rule_system
 
 __all__ = [
     "Loss",
@@ -29,26 +32,40 @@ __all__ = [
     "distance",
     "gmp",
     "smoothness",
+    "sobolev",
     "stopband_energy",
     "sum_rules",
     "symmetry",
+    "time_frequency",
 ]
 
 
 @dataclasses.dataclass(frozen=True)
 class Loss:
-    """Wraps a function, so that it adds to other losses and scales."""
+    """Wraps a function, so that it adds to other losses and scales.
+
+    Args:
+        function: Of a lowpass filter or a bank.
+        sum_rules: How many it needs to mean anything, which `optimize_bank` then imposes.
+
+    Example:
+        >>> first_tap = jmsf.design.losses.Loss(lambda bank: bank.lowpass[0].sum() ** 2)
+        >>> round(float((4 * first_tap)(jmsf.bank("haar"))), 6)
+        2.0
+    """
 
     function: Callable[[Any], Array]
+    sum_rules: int = 0
 
     def __call__(self, filters: Any) -> Array:
         return self.function(filters)
 
     def __add__(self, other: Callable[[Any], Array] | float) -> "Loss":
-        return Loss(lambda x: self(x) + (other(x) if callable(other) else other))
+        needed = max(self.sum_rules, getattr(other, "sum_rules", 0))
+        return Loss(lambda x: self(x) + (other(x) if callable(other) else other), needed)
 
     def __mul__(self, weight: float) -> "Loss":
-        return Loss(lambda x: weight * self(x))
+        return Loss(lambda x: weight * self(x), self.sum_rules)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -88,13 +105,8 @@ def balancing(order: int = 1, *, prefilter: Prefilter | str | None = None) -> Lo
 
     def loss(filters: Any) -> Array:
         bank = _bank(filters, prefilter)
-        pre = bank.prefilter.pre
-        places = np.arange(len(pre))[:, None] + np.arange(pre.shape[-1]) / pre.shape[-1]
-        series = einsum("atp,trp->ar", taylor_terms(places.mean() - places, order, pre.dtype), pre)
-        series /= jnp.linalg.norm(series[0])
-        # The sum rules' vectors must be this series times a scalar one.
-        multiples = [jnp.pad(series[: order - a], ((a, 0), (0, 0))).ravel() for a in range(order)]
-        return _least_misfit(matmul(jnp.stack(multiples), sum_rule_system(bank.lowpass, order)), 1)
+        series = sampled_series(bank.prefilter.pre, order)
+        return _least_misfit(matmul(series, sum_rule_system(bank.lowpass, order)), 1)
 
     return Loss(loss)
 
@@ -152,10 +164,50 @@ def coding_gain(
     return Loss(loss)
 
 
+def sobolev() -> Loss:
+    """Minus the Sobolev exponent, for exponents up to twelve.
+
+    The exponent is below the number of sum rules, and so drops when one of them is lost. The
+    derivative holds along changes that keep them, as `optimize_bank` does.
+
+    Example:
+        >>> round(float(jmsf.design.losses.sobolev()("ghm")), 6)
+        -1.5
+    """
+
+    def loss(filters: Any) -> Array:
+        check_operator_size(lowpass := _lowpass(filters))
+        return -jax.jit(differentiable_sobolev)(lowpass)
+
+    return Loss(loss, sum_rules=1)
+
+
+def time_frequency() -> Loss:
+    """The sum of `analysis.time_frequency`'s areas over the scaling functions and the wavelets.
+
+    A bare lowpass filter has only the former. It is infinite up to a Sobolev exponent of one.
+
+    Example:
+        >>> loss = jmsf.design.losses.time_frequency()
+        >>> bool(loss("jopt4") < loss("cl3"))
+        True
+    """
+
+    def loss(filters: Any) -> Array:
+        if _is_bank(filters):
+            return localization.time_frequency(filters).area.sum()
+        lowpass = _lowpass(filters)
+        twice = eqx.tree_at(lambda bank: bank.highpass, _bank(lowpass, None), lowpass)
+        return localization.time_frequency(twice).area.sum() / 2
+
+    return Loss(loss, sum_rules=2)
+
+
 def smoothness(level: int = 5) -> Loss:
     """Minus the rate at which second differences die out over `level` steps of the cascade.
 
-    As `level` grows this tends to minus the Sobolev exponent, where that is below 2.
+    It tells a rough postfactor from a smooth one without needing exact sum rules. It is no measure
+    of smoothness, though, and minimizing it over whole banks makes them rougher: use `sobolev`.
     """
     level = as_count(level, "level")
 

@@ -1,6 +1,5 @@
 """The orthogonal matrix that turns one spectral factor into another, and its optimization."""
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,7 +13,9 @@ from jaxtyping import Float
 
 from jmsf.arrays import as_array, as_count, matmul
 from jmsf.banks.filter_bank import as_filter
-from jmsf.design.descent import count_starts, minimize
+from jmsf.design import search
+from jmsf.design.descent import Problem
+from jmsf.design.lattice import rotations
 
 
 class Postfactor(eqx.Module):
@@ -50,13 +51,8 @@ class Postfactor(eqx.Module):
     @property
     def matrix(self) -> Array:
         """`U`, which is orthogonal to rounding whatever the angles."""
-        rows = list(jnp.eye(self.r, dtype=self.angles.dtype))
-        for angle, (i, j) in zip(
-            self.angles, itertools.combinations(range(self.r), 2), strict=True
-        ):
-            cos, sin = jnp.cos(angle), jnp.sin(angle)
-            rows[i], rows[j] = cos * rows[i] + sin * rows[j], cos * rows[j] - sin * rows[i]
-        return jnp.stack([*rows[:-1], -rows[-1] if self.reflect else rows[-1]])
+        signs = np.append(np.ones(self.r - 1), -1 if self.reflect else 1).astype(self.angles.dtype)
+        return signs[:, None] * rotations(self.angles, self.r)
 
     def __call__(self, H: ArrayLike) -> Array:
         factor = as_filter(H, "H")
@@ -119,9 +115,9 @@ def optimize_postfactor(
     Args:
         H: One real factor, of shape (taps, r, r).
         loss: A differentiable function of the lowpass filter, such as those in `losses`.
-        optimizer: Any Optax optimizer. The default, L-BFGS, stops once it reaches rounding.
+        optimizer: One from Optax. The default, BFGS, stops once it reaches rounding.
         steps: The most steps to take.
-        starts: How many random starts run in one batch. Every other one is a reflection.
+        starts: How many random starts to take. Every other one is a reflection.
         average: As in `Postfactor`. The loss sees the averaged filter.
         delays: How many zeros at the origin to reflect first, in directions that are optimized
             too. Each uses up a zero tap at the end of `H`, or adds a tap.
@@ -143,18 +139,27 @@ def optimize_postfactor(
             directions = jnp.concatenate([directions, v[None]])
         return taps, directions
 
-    def objective(angles: Array, start: Array) -> Array:
+    # For r = 1 there is only the sign to choose, but an optimizer needs something to move.
+    shape = 1 + delays, max(planes, 1)
+
+    def objective(parameters: Array, sign: Array) -> Array:
+        angles = parameters.reshape(shape).astype(factor.dtype)
         # Negating the last column of H reflects as negating the last row of U does.
-        flipped = delayed(angles)[0].at[..., -1].multiply(jnp.where(start % 2 == 1, -1, 1))
+        flipped = delayed(angles)[0].at[..., -1].multiply(sign)
         return jnp.asarray(loss(Postfactor(angles[0, :planes], average=average)(flipped)))
 
-    # For r = 1 there is only the sign to choose, but an optimizer needs something to move.
-    shape = (count_starts(starts), 1 + delays, max(planes, 1))
-    initial = jnp.asarray(np.random.default_rng(seed).uniform(-np.pi, np.pi, shape), factor.dtype)
-    best = minimize(objective, initial, optimizer, steps, progress)
-    taps, directions = delayed(best.parameters)
-    last = Postfactor(best.parameters[0, :planes], reflect=best.start % 2 == 1, average=average)
-    return PostfactorDesign(last(taps), last.matrix, directions, best.loss, best.history)
+    search.check_effort(starts, steps)
+    problem, rng = Problem(objective), np.random.default_rng(seed)
+    initial = rng.uniform(-np.pi, np.pi, (starts, math.prod(shape)))
+    signs = list(((-1) ** np.arange(starts)).astype(factor.dtype))
+    search.check_loss(problem, initial[0], signs[0])
+    points = [(problem.point_near(at, sign), sign) for at, sign in zip(initial, signs, strict=True)]
+    run = search.best_run(problem, points, starts, steps, optimizer, progress)
+    angles = jnp.asarray(run.best.parameters.reshape(shape), factor.dtype)
+    taps, directions = delayed(angles)
+    last = Postfactor(angles[0, :planes], reflect=run.data < 0, average=average)
+    outcome = (jnp.asarray(x, factor.dtype) for x in (run.best.loss, run.history))
+    return PostfactorDesign(last(taps), last.matrix, directions, *outcome)
 
 
 def _with_room(factor: Array, delays: int) -> Array:

@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, as_array, as_numpy, check_finite
+from jmsf.arrays import as_array, as_numpy, check_finite
+from jmsf.polynomial import reflection
 from jmsf.polynomial.products import host_product
 from jmsf.polynomial.roots import determinant_zeros
 from jmsf.polynomial.shapes import as_host_polynomial, restore_form
@@ -39,9 +39,18 @@ def reflect_zeros(H: ArrayLike, zeros: ArrayLike, *, direction: ArrayLike | None
     start = factor = factor / np.where(scale == 0, 1, scale)
     while waiting:
         zero = _locate(factor, waiting.pop(0), tolerance)
+        if reflection.is_scatter(
+            *((factor, 1 / zero) if abs(zero) > 1 else (factor[::-1], zero)), tolerance
+        ):
+            if abs(abs(zero) - 1) <= tolerance**0.5:
+                continue  # a zero on the circle is its own reflection
+            raise ValueError(
+                f"{zero:.4g} is only rounding's scatter of a multiple zero on the unit circle, so "
+                "there is nothing to reflect. jmsf.circle_zeros lists those zeros."
+            )
         factor = _reflect(factor, zero, preferred, tolerance)
         if real and zero.imag:
-            factor = _make_real(_reflect(factor, zero.conjugate(), preferred, tolerance))
+            factor = reflection.made_real(_reflect(factor, zero.conjugate(), preferred, tolerance))
             partners = [i for i, z in enumerate(waiting) if abs(z - zero.conjugate()) < _REACH]
             waiting = [z for i, z in enumerate(waiting) if i not in partners[:1]]
     if np.abs(host_product(factor) - host_product(start)).max() > tolerance**0.5:
@@ -51,8 +60,9 @@ def reflect_zeros(H: ArrayLike, zeros: ArrayLike, *, direction: ArrayLike | None
 
 def _value(factor: np.ndarray, z: complex) -> np.ndarray:
     """`H(z)` outside the circle and `z^n H(z)` inside, so that no power is large."""
-    powers = np.arange(len(factor))
-    return np.tensordot(z ** powers[::-1] if abs(z) <= 1 else z**-powers, factor, 1)
+    return (
+        reflection.value_at(factor, 1 / z) if abs(z) > 1 else reflection.value_at(factor[::-1], z)
+    )
 
 
 def _locate(factor: np.ndarray, guess: complex, tolerance: float) -> complex:
@@ -80,16 +90,6 @@ def _reflect(
     null = rows[-1]
     if len(choices := rows[values <= tolerance]) > 1 and (weights := choices @ preferred).any():
         null = weights.conj() @ choices / np.linalg.norm(weights)
-    column = factor @ null.conj()
-    taps = len(factor)
-    divisor = scipy.linalg.convolution_matrix([1, -zero], taps - 1)
-    quotient = np.linalg.lstsq(divisor, column)[0]
-    moved = scipy.linalg.convolution_matrix([-np.conj(zero), 1], taps - 1) @ quotient
-    return factor + (moved - column)[..., None] * null
-
-
-def _make_real(factor: np.ndarray) -> np.ndarray:
-    """Undo the constant unitary matrix by which `factor` differs from a real one."""
-    rows = factor.reshape(-1, factor.shape[-1])
-    rotation, triangle, _ = scipy.linalg.qr(adjoint(rows), pivoting=True)
-    return (factor @ (rotation * np.sign(np.diagonal(triangle)))).real
+    if abs(zero) > 1:
+        return reflection.reflected_inward(factor, 1 / zero, null.conj())
+    return reflection.reflected_inward(factor[::-1], zero, null.conj())[::-1]

@@ -6,6 +6,8 @@ Zeros are given here as `a = 1 / z`, so those outside the circle have `|a| < 1`,
 import numpy as np
 import scipy.linalg
 
+from jmsf.arrays import adjoint
+
 _POLISHES = 4
 _ON_THE_WAY = np.array([0.25, 0.5, 0.75, 1])  # the places at which a path to the circle is sampled
 
@@ -50,3 +52,10 @@ def reflected_inward(H: np.ndarray, a: complex, null: np.ndarray | None = None) 
 
 def _least_gain(matrix: np.ndarray) -> float:
     return abs(matrix[0, 0]) if len(matrix) == 1 else np.linalg.svd(matrix, compute_uv=False)[-1]
+
+
+def made_real(factor: np.ndarray) -> np.ndarray:
+    """Undo the constant unitary matrix by which `factor` differs from a real one."""
+    rows = factor.reshape(-1, factor.shape[-1])
+    rotation, triangle, _ = scipy.linalg.qr(adjoint(rows), pivoting=True)
+    return (factor @ (rotation * np.sign(np.diagonal(triangle)))).real

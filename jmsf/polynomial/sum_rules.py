@@ -1,58 +1,84 @@
 """The sum rules, by which scaling functions reproduce polynomials."""
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jmsf.arrays import einsum
+from jmsf.arrays import einsum, matmul
+from jmsf.polynomial.chains import centred_lags, chebyshev_basis, taylor_in_chebyshev
 
 
-def sum_rule_vectors(lowpass: np.ndarray, tolerance: float) -> np.ndarray:
-    """The longest series `y(s)` with `y(2s) M(s) = y(s)` and `y(2s) M(s + i pi) = 0`, as rows.
+@functools.partial(jax.jit, static_argnums=1)
+def sum_rules_of(lowpass: Array, most: int) -> tuple[Array, Array]:
+    """The vectors that best fit the first `most` sum rules in turn, and by how much each misses.
 
-    `M(s) = sum_k C_k exp(k s) / sqrt(2)`, with k counted from the filter's centre of energy.
+    Each miss is a distance between filters, relative to this one's size.
     """
+    r = lowpass.shape[-1]
+    system = sum_rule_system(lowpass, most).reshape(most, r, most, 2 * r)
+    identity, eps = jnp.eye(r, dtype=lowpass.dtype), jnp.finfo(lowpass.dtype).eps
+    # One step of inverse iteration from the answer gives it a derivative, even at a tie.
+    gram = matmul(system[0, :, 0], system[0, :, 0].T)
+    guess = jnp.linalg.svd(lax.stop_gradient(system[0, :, 0]))[0][:, -1]
+    rest = identity - jnp.outer(guess, guess)
+    fixed = lax.stop_gradient(gram)
+    bordered = matmul(rest, matmul(fixed, rest)) + identity - rest + eps**0.75 * rest
+    first = guess - jnp.linalg.solve(bordered, matmul(rest, matmul(gram - fixed, guess)))
+
+    def add(y: Array, order: Array) -> tuple[Array, None]:
+        own, known = system[order, :, order], einsum("ia,iab->b", y, system[:, :, order])
+        return y.at[order].set(-matmul(known, jnp.linalg.pinv(own, rtol=eps**0.5))), None
+
+    y = lax.scan(add, jnp.zeros((most, r), lowpass.dtype).at[0].set(first), jnp.arange(1, most))[0]
+    return y, _misses(*lax.stop_gradient((lowpass, y, system)))
+
+
+def _misses(lowpass: Array, y: Array, system: Array) -> Array:
     taps, r, _ = lowpass.shape
-    energy = (lowpass**2).sum(axis=(1, 2))
-    lags = np.arange(taps) - np.arange(taps) @ energy / (energy.sum() or 1)
-    both = np.concatenate([lowpass, (-1) ** np.arange(taps)[:, None, None] * lowpass], 2) / 2**0.5
-    system = both.sum(axis=0)
-    vectors = [np.linalg.svd(system - np.eye(r, 2 * r))[0][:, -1]]
-    if np.abs(vectors[0] @ (system - np.eye(r, 2 * r))).max() > tolerance:
-        return np.zeros((0, r))
-    for order in range(1, taps * r):
-        terms = np.stack(
-            [
-                2.0 ** (i - order)
-                * (lags ** (order - i) / math.factorial(order - i))[:, None]
-                * (y @ both)
-                for i, y in enumerate(vectors)
-            ]
-        )
-        matrix, known = system - 2.0**-order * np.eye(r, 2 * r), terms.sum(axis=(0, 1))
-        y = np.linalg.lstsq(matrix.T, -known)[0]
-        if np.abs(y @ matrix + known).max() > tolerance * np.abs(terms).sum(axis=(0, 1)).max():
-            break
-        vectors.append(y)
-    return np.array(vectors)
+    most = len(y)
+    terms = einsum("ia,iajb->jb", abs(y), abs(system)).max(axis=1)
+    at_zero = abs(einsum("ia,iajb->jb", y, system)).max(axis=1) / jnp.maximum(terms, 1)
+    # High moments of a long filter cancel to any tolerance. Orthonormal conditions do not.
+    earlier = np.arange(most)[:, None] - np.arange(most)
+    weights = np.where(earlier >= 0, taylor_in_chebyshev(taps, most, taps)[:, earlier], 0)
+    weights = weights * (2 / taps) ** np.arange(most)
+    weights = (weights / np.abs(weights).max(axis=(0, 2), keepdims=True)).astype(y.dtype)
+    conditions = jnp.linalg.qr(einsum("dji,ia->daj", weights, y).reshape(taps * r, most))[0]
+    waves = (chebyshev_basis(taps, taps)[0] * (-1) ** np.arange(taps)[:, None]).astype(y.dtype)
+    at_pi = matmul(conditions.T, einsum("kd,kab->dab", waves, lowpass).reshape(taps * r, r))
+    return jnp.maximum(at_zero, abs(at_pi).max(axis=1) / jnp.linalg.norm(lowpass))
+
+
+def sampled_series(pre: Array, order: int) -> Array:
+    """In a balanced bank, the sum rules' vectors are a combination of these rows.
+
+    They are what a prefilter makes of the polynomials below `order`, times each power of `s`.
+    """
+    places = np.arange(len(pre))[:, None] + np.arange(pre.shape[-1]) / pre.shape[-1]
+    series = einsum("atp,trp->ar", taylor_terms(places.mean() - places, order, pre.dtype), pre)
+    series /= jnp.linalg.norm(series[0])
+    return jnp.stack([jnp.pad(series[: order - a], ((a, 0), (0, 0))).ravel() for a in range(order)])
 
 
 def sum_rule_system(lowpass: Array, order: int) -> Array:
-    """The matrix that annihilates `[y_0 ... y_{order-1}]` when those satisfy the sum rules."""
+    """The matrix that annihilates `[y_0 ... y_{order-1}]` when those satisfy the sum rules.
+
+    With `M(s) = sum_k C_k exp(k s) / sqrt(2)`, and k counted from the middle, they say that the
+    series `y(s)` has `y(2s) M(s) = y(s)` and `y(2s) M(s + i pi) = 0` to this order.
+    """
     taps, r, _ = lowpass.shape
     signs = ((-1) ** np.arange(taps)).astype(lowpass.dtype)[:, None, None]
     both = jnp.concatenate([lowpass, signs * lowpass], axis=2) / 2**0.5
-    moments = einsum(
-        "ak,kij->aij", taylor_terms(np.arange(taps) - (taps - 1) / 2, order, both.dtype), both
-    )
-    rows = [
-        jnp.pad(2**i * moments[: order - i], ((i, 0), (0, 0), (0, 0))).at[i, :, :r].add(-jnp.eye(r))
-        for i in range(order)
-    ]
-    return jnp.stack(rows).swapaxes(1, 2).reshape(order * r, -1)
+    i, j = np.indices((order, order))
+    terms = taylor_terms(centred_lags(taps), order, np.dtype(float))[j - i]
+    weights = (np.where(j >= i, 2.0**i, 0)[..., None] * terms).astype(both.dtype)
+    system = einsum("ijk,kab->iajb", weights, both).reshape(order * r, -1)
+    return system - np.kron(np.eye(order), np.eye(r, 2 * r)).astype(both.dtype)
 
 
 def taylor_terms(places: np.ndarray, order: int, dtype: np.dtype) -> np.ndarray:
-    return np.stack([places**a / math.factorial(a) for a in range(order)]).astype(dtype)
+    return np.stack([places**a / float(math.factorial(a)) for a in range(order)]).astype(dtype)

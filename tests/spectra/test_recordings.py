@@ -82,7 +82,7 @@ def test_a_hard_recording_is_right_when_padded_and_never_wrong_when_not(name):
     assert error(padded.transfer, np.asarray(true.transfer[::16])) < 1e-4
 
     twice = jmsf.factorize_spectrum(welch(x, nfft=512))
-    assert error(twice.transfer, np.asarray(true.transfer[::32])) < 10 * twice.error + 1e-10
+    assert error(twice.transfer, np.asarray(true.transfer[::32])) < 10 * (twice.error + true.error)
 
     raw = jmsf.factorize_spectrum(welch(x), throw=False)
     if raw.ok:
@@ -160,7 +160,7 @@ def test_gradients_from_a_recording_agree_with_differences(conditional):
         return (weights * jmsf.granger(jmsf.cross_spectrum(x, 8), None, conditional)).sum()
 
     expected = (loss(x + 1e-4 * direction) - loss(x - 1e-4 * direction)) / 2e-4
-    assert (jax.grad(loss)(x) * direction).sum() == pytest.approx(expected, rel=1e-6)
+    assert (jax.grad(loss)(x) * direction).sum() == pytest.approx(float(expected), rel=1e-6)
 
 
 def test_the_forward_derivative_of_a_complex_spectrum_in_closed_form():

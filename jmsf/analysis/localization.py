@@ -1,0 +1,90 @@
+"""How concentrated a bank's functions are in time and in frequency, from exact moments."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jmsf.analysis.smoothness import check_operator_size, differentiable_sobolev
+from jmsf.arrays import matmul
+from jmsf.banks import catalog
+from jmsf.banks.catalog import BankLike
+from jmsf.polynomial.sum_rules import sum_rules_of
+from jmsf.polynomial.transition import forced_functionals, from_chebyshev, transition_operator
+
+
+class Localization(NamedTuple):
+    """For the scaling functions and then the wavelets."""
+
+    duration: Array
+    bandwidth: Array
+
+    @property
+    def area(self) -> Array:
+        """Their product, which is at least a Gaussian's 1/2."""
+        return self.duration * self.bandwidth
+
+
+def time_frequency(bank: BankLike) -> Localization:
+    """The standard deviations of each function's energy in time, and in frequency about zero.
+
+    The bandwidth is in radians per unit of time, and is infinite unless the Sobolev exponent is
+    above one. Both are differentiable along changes that keep two sum rules.
+
+    Args:
+        bank: A bank whose analysis functions are square integrable.
+
+    Returns:
+        `duration`, `bandwidth` and their product `area`, each of shape (2 r,).
+
+    Example:
+        >>> round(float(jmsf.analysis.time_frequency("haar").duration[0]) ** -2)
+        12
+    """
+    bank = catalog.bank(bank)
+    check_operator_size(bank.lowpass)
+    return _localization(bank.lowpass, bank.highpass)
+
+
+@jax.jit
+def _localization(lowpass: Array, highpass: Array) -> Localization:
+    taps, r, _ = lowpass.shape
+    low = [transition_operator(lowpass, power) for power in range(3)]
+    identity = jnp.eye(len(low[0]), dtype=lowpass.dtype)
+    rows = from_chebyshev(forced_functionals(sum_rules_of(lowpass, 2)[0], taps), taps)
+
+    def eigenvector(value: float, functionals: Array, last: float) -> Array:
+        """On which these functionals vanish, but for the last."""
+        Q, R = jnp.linalg.qr(jnp.concatenate([low[0] - value * identity, functionals]))
+        return solve_triangular(R, last * Q[-1])
+
+    # The inner products of the functions with their shifts, weighted by 1, t and t^2 ...
+    gram = eigenvector(1, rows[0, -2:-1], 1)
+    first = jnp.linalg.solve(2 * identity - low[0], matmul(low[1], gram))
+    second = jnp.linalg.solve(
+        4 * identity - low[0], 2 * matmul(low[1], first) + matmul(low[2], gram)
+    )
+    # ... and those of their derivatives, scaled so that the slope of a line comes out as one.
+    slopes = eigenvector(1 / 4, rows.reshape(-1, len(identity))[:-1], -1)
+
+    def moments(filters: Array) -> Array:
+        T_0, T_1, T_2 = (transition_operator(filters, power) for power in range(3))
+        sequences = [
+            matmul(T_0, gram),
+            (matmul(T_0, first) + matmul(T_1, gram)) / 2,
+            (matmul(T_0, second) + 2 * matmul(T_1, first) + matmul(T_2, gram)) / 4,
+            4 * matmul(T_0, slopes),
+        ]
+        return jnp.diagonal(jnp.stack(sequences).reshape(4, -1, r, r)[:, taps - 1], 0, 1, 2)
+
+    energy, centre, spread, slope = jnp.concatenate([moments(lowpass), moments(highpass)], axis=1)
+    # At exactly one, as db2 has, rounding must not decide.
+    smooth = (
+        differentiable_sobolev(jax.lax.stop_gradient(lowpass))
+        > 1 + np.finfo(lowpass.dtype).eps ** 0.5
+    )
+    bandwidth = jnp.where(smooth, jnp.sqrt(slope / energy), jnp.inf)
+    return Localization(jnp.sqrt(spread / energy - (centre / energy) ** 2), bandwidth)

@@ -1,0 +1,182 @@
+"""Optimize a whole orthogonal bank, under constraints that hold exactly."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jmsf.analysis import orthogonality_defect, sobolev_exponent
+from jmsf.banks import catalog, polyphase
+from jmsf.banks.catalog import BankLike
+from jmsf.banks.filter_bank import FilterBank
+from jmsf.design import search
+from jmsf.design.constraints import Constraints, InfeasibleError, as_order, with_symmetry
+from jmsf.design.descent import FEASIBLE, Point, Problem
+from jmsf.design.lattice import Stages, as_bank, centred, checked_taps
+
+_WIDEST_START = 0.4  # in radians, of the starts near the given bank
+_FAR_STARTS = 48  # for each near one; a few in a hundred lead to the smoothest banks
+_NEAR_CAP = 0.05  # an exponent this close to its number of sum rules is being held down by it
+
+
+class BankDesign(eqx.Module):
+    """The best start's `bank`, its `loss`, and the `history` of the loss at each step."""
+
+    bank: FilterBank
+    loss: Float[Array, ""]
+    history: Float[Array, " steps"]
+
+
+def optimize_bank(
+    bank: BankLike,
+    loss: Callable[[FilterBank], Any],
+    taps: int | None = None,
+    *,
+    symmetric: bool = False,
+    balanced: bool | int = False,
+    sum_rules: int | None = None,
+    optimizer: Any = None,
+    steps: int = 500,
+    starts: int = 8,
+    seed: int = 0,
+    progress: bool = False,
+) -> BankDesign:
+    """The orthogonal bank that minimizes `loss`, with constraints that hold to rounding.
+
+    The start need not meet the constraints. If it does, the result is never worse than it.
+
+    Args:
+        bank: An orthogonal bank to start from. The result has its r and its prefilter.
+        loss: A differentiable function of a `FilterBank`, such as those in `losses`.
+        taps: At least the bank's own, which is the default. It is even unless `symmetric`.
+        symmetric: Impose the bank's symmetry, with each function's own centre. A bank that has
+            none gets parities that alternate, and its prefilter is turned to suit them.
+        balanced: The order of balancing, below which sampled polynomials leave no details. True
+            is 1, for constants.
+        sum_rules: The least approximation order. The default is none, except for a loss that
+            needs some, such as `sobolev`: then it is as many as hold the smoothness up.
+        optimizer: One from Optax, which gets only the starts near `bank`. The default is BFGS.
+        steps: The most steps to take.
+        starts: How many starts get all the steps. They are chosen from the bank itself, random
+            ones near it, and fifty times as many from anywhere.
+        seed: For the starts.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A `BankDesign`.
+
+    Example:
+        >>> loss = jmsf.design.losses.sobolev()
+        >>> found = jmsf.design.optimize_bank("db4", loss, sum_rules=2, starts=1)
+        >>> round(jmsf.analysis.sobolev_exponent(found.bank), 2)
+        1.82
+    """
+    start = catalog.bank(bank)
+    taps, balanced = checked_taps(start, taps, odd=symmetric), as_order(balanced, "balanced")
+    search.check_effort(starts, steps)
+    Stages.of(start, taps)  # refuses a bank that is not orthogonal, before anything else is said
+    start, symmetry = with_symmetry(start, taps) if symmetric else (start, None)
+
+    def design(rules: int) -> BankDesign:
+        constraints = Constraints(taps, max(rules, balanced), balanced, symmetry)
+        constraints.check(start)
+        with jax.enable_x64(True):  # the constraints need it, whatever the loss is given
+            return _design(start, loss, constraints, optimizer, steps, starts, seed, progress)
+
+    if sum_rules is not None or not (needed := getattr(loss, "sum_rules", 0)):
+        return design(as_order(sum_rules, "sum_rules"))
+    # The exponent is always below the number of sum rules, and each rule costs freedom.
+    fewest = max(needed, balanced, math.floor(sobolev_exponent(start)) + 1)
+    best = design(fewest)
+    for rules in range(fewest + 1, taps * start.r):
+        if sobolev_exponent(best.bank) < rules - 1 - _NEAR_CAP:
+            break
+        try:
+            best = min(best, design(rules), key=lambda found: float(found.loss))
+        except InfeasibleError:
+            break
+    return best
+
+
+def _design(
+    start: FilterBank,
+    loss: Callable[[FilterBank], Any],
+    constraints: Constraints,
+    optimizer: Any,
+    steps: int,
+    starts: int,
+    seed: int,
+    progress: bool,
+) -> BankDesign:
+    own, dtype = Stages.of(start, constraints.taps), start.lowpass.dtype
+    size = math.prod(own.shape)
+
+    def filters(parameters: Array, stages: Stages) -> Array:
+        return polyphase.from_polyphase(stages.blocks(parameters[:size].reshape(own.shape)))
+
+    def build(parameters: Array, stages: Stages) -> FilterBank:
+        return as_bank(
+            filters(parameters, stages)[: constraints.taps].astype(dtype), start.prefilter
+        )
+
+    def misfit(parameters: Array, data: Stages) -> Array:
+        return constraints.misfit(filters(parameters, data), parameters[size:], start.prefilter)
+
+    free = not (constraints.sum_rules or constraints.symmetry)
+    problem = Problem(
+        lambda at, stages: jnp.asarray(loss(build(at, stages))), None if free else misfit
+    )
+    rng = np.random.default_rng(seed)
+
+    def begin(stages: Stages, spread: float) -> tuple[Point, Stages]:
+        lowpass = polyphase.from_polyphase(stages.constant[None])[:, : start.r]
+        unknowns = constraints.first_unknowns(lowpass, start.prefilter)
+        parameters, stages = (
+            np.append(spread * rng.normal(size=size), unknowns),
+            jax.device_put(stages),
+        )
+        # The unknowns go first, so that a bank which meets the constraints does not move.
+        fitted = problem.point_near(parameters, stages, movable=np.arange(len(parameters)) >= size)
+        return problem.point_near(fitted.parameters, stages), stages
+
+    search.check_loss(problem, np.zeros(size), own)
+    points = [begin(own, spread) for spread in np.linspace(0, _WIDEST_START, starts)]
+    if optimizer is None or not any(np.isfinite(point.loss) for point, _ in points):
+        far = _random_stages(rng, own, constraints, _FAR_STARTS * starts)
+        points += [begin(stages, 0) for stages in far]
+    if (least := min(point.violation for point, _ in points)) > FEASIBLE:
+        raise InfeasibleError(
+            f"No orthogonal bank with r = {start.r}, {constraints.describe()} was found. The best "
+            f"of {len(points)} starts misses by {least:.0e}. Allow more taps, or ask for less."
+        )
+    run = search.best_run(problem, points, starts, steps, optimizer, progress)
+    found, least = build(run.best.parameters, run.data), run.best.loss
+
+    # The lattice of a feasible start differs from it by rounding, which could cost a sum rule.
+    given = centred(start, constraints.taps)
+    moved = np.abs(build(points[0][0].parameters, own).analysis - given.analysis).max()
+    if max(moved, orthogonality_defect(given)) < 1e4 * np.finfo(dtype).eps and loss(given) < least:
+        found, least = given, loss(given)
+    return BankDesign(found, jnp.asarray(least, dtype), jnp.asarray(run.history, dtype))
+
+
+def _random_stages(
+    rng: np.random.Generator, own: Stages, constraints: Constraints, count: int
+) -> Iterator[Stages]:
+    size, stages = len(own.constant), len(own.projectors)
+    for _ in range(count):
+        # Stages that delay half of the channels give every lowpass filter. Symmetry has a say.
+        degree = int(constraints.symmetry.degree) if constraints.symmetry else stages * size // 2
+        ranks = rng.permutation(
+            [len(part) for part in np.array_split(range(degree), max(stages, 1))]
+        )
+        Q, R = np.linalg.qr(rng.normal(size=(stages + 1, size, size)))
+        constant, *frames = Q * np.sign(np.diagonal(R, 0, 1, 2))[:, None]
+        projectors = [F[:, :rank] @ F[:, :rank].T for F, rank in zip(frames, ranks, strict=False)]
+        yield Stages(constant, np.reshape(projectors, own.projectors.shape))
