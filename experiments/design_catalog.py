@@ -17,9 +17,9 @@ from tests.references import cascade_exponent
 ROOT = Path(__file__).parent.parent
 DESIGNS = {  # all from SA4, whose prefilter they keep
     "jopt4": (losses.time_frequency(), {"taps": 4, "symmetric": True, "balanced": 1}),
-    "smooth4": (losses.sobolev(), {"taps": 4, "sum_rules": 2, "balanced": 1}),
-    "smooth6": (losses.sobolev(), {"taps": 6, "sum_rules": 3, "balanced": 1}),
-    "smooth8": (losses.sobolev(), {"taps": 8, "sum_rules": 4, "balanced": 1}),
+    "smooth4": (losses.sobolev(), {"taps": 4, "sum_rules": 3, "balanced": 1}),
+    "smooth6": (losses.sobolev(), {"taps": 6, "sum_rules": 4, "balanced": 1}),
+    "smooth8": (losses.sobolev(), {"taps": 8, "sum_rules": 5, "balanced": 1}),
     "smoothbal6": (losses.sobolev(), {"taps": 6, "sum_rules": 3, "balanced": 2}),
 }
 

@@ -4,10 +4,9 @@ from jmsf import analysis, design, io, plot
 from jmsf.banks.catalog import bank, bank_names
 from jmsf.banks.completion import complete
 from jmsf.banks.filter_bank import FilterBank, Prefilter
-from jmsf.factorization.factorize import factorize
+from jmsf.factorization.factorize import factorize, factorize_sharded
 from jmsf.factorization.minimum_phase import minimum_phase
 from jmsf.factorization.nearest import nearest_product_filter
-from jmsf.factorization.sharding import factorize_sharded
 from jmsf.factorization.solution import FactorizationError, Solution, Status
 from jmsf.factorization.solvers.auto import Auto
 from jmsf.factorization.solvers.bauer import Bauer

@@ -4,7 +4,8 @@ import functools
 import math
 import numbers
 import warnings
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,10 @@ from jmsf.limits import MAX_ENTRIES, check_size
 # A NumPy or a JAX array, for the algebra that serves both the host and the device.
 AnyArray: TypeAlias = Any
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_DLPACK_CPU = 1
 _SINGLE = np.dtype(np.float32), np.dtype(np.complex64)
 _DOUBLE = np.dtype(np.float64), np.dtype(np.complex128)
 
@@ -24,8 +29,26 @@ matmul = functools.partial(jnp.matmul, precision="highest")
 einsum = functools.partial(jnp.einsum, precision="highest")
 
 
+def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keep a caller's strict rank and dtype promotion out of our code."""
+
+    @functools.wraps(function)
+    def promoting(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if (
+            jax.numpy_rank_promotion.value == "allow"
+            and jax.numpy_dtype_promotion.value == "standard"
+        ):
+            return function(*arguments, **keywords)
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*arguments, **keywords)
+
+    return promoting
+
+
 def as_array(data: Any, name: str) -> Array:
     """`data` as a floating or complex JAX array of at least single precision."""
+    if _is_on_accelerator(data):
+        data = _from_dlpack(data, name)
     if not _holds_tracer(data) and not isinstance(data, Array):
         data = as_numpy(data, name)
         if data.dtype in (np.float64, np.complex128) and not x64_enabled():
@@ -60,11 +83,7 @@ def as_numpy(data: Any, name: str) -> np.ndarray:
     if np.ma.is_masked(data):
         raise ValueError(f"{name} has masked entries. Fill them in first.")
     try:
-        if hasattr(data, "__dlpack__") and not hasattr(data, "__array__"):
-            data = (
-                jnp.from_dlpack(data) if data.__dlpack_device__()[0] != 1 else np.from_dlpack(data)
-            )
-        array = np.asarray(data)
+        array = _on_host(_from_dlpack(data, name) if _is_on_accelerator(data) else data)
     except (TypeError, ValueError, RuntimeError, BufferError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error
     if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
@@ -85,6 +104,10 @@ def check_finite(array: Any, name: str) -> None:
     """Refuse NaN and inf. A traced array has no values to check."""
     if is_traced(array):
         return
+    if isinstance(array, Array):  # which may be large, or spread over processes
+        with jax.ensure_compile_time_eval():
+            if jnp.isfinite(array).all():
+                return
     finite = np.isfinite(array)
     if not finite.all():
         first = tuple(int(i) for i in np.argwhere(~finite)[0])
@@ -106,3 +129,26 @@ def adjoint(matrices: Any) -> Any:
 
 def _holds_tracer(data: Any) -> bool:
     return isinstance(data, list | tuple) and any(map(is_traced, jax.tree.leaves(data)))
+
+
+def _is_on_accelerator(data: Any) -> bool:
+    """Whether this is another library's array, such as torch's or CuPy's, on a GPU."""
+    foreign = hasattr(data, "__dlpack_device__") and not isinstance(data, Array | np.ndarray)
+    return foreign and data.__dlpack_device__()[0] != _DLPACK_CPU
+
+
+def _from_dlpack(data: Any, name: str) -> Array:
+    try:
+        return jnp.from_dlpack(data)
+    except (TypeError, ValueError, RuntimeError, BufferError) as error:
+        raise ValueError(f"{name} is on a device from which JAX cannot take it: {error}") from error
+
+
+def _on_host(data: Any) -> np.ndarray:
+    if not hasattr(data, "__dlpack__") or hasattr(data, "__array__"):
+        try:
+            return np.asarray(data)
+        except TypeError:
+            if not hasattr(data, "__dlpack__"):
+                raise
+    return np.from_dlpack(data)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jmsf.arrays import as_array, check_finite
+from jmsf.arrays import as_array, check_finite, standard_promotion, x64_enabled
 from jmsf.banks import published, sa4
 from jmsf.banks.filter_bank import FilterBank, Prefilter, in_default_precision
 from jmsf.banks.prefilters import match_name, with_prefilter
@@ -86,7 +86,7 @@ def bank(name: BankLike, *, prefilter: Prefilter | str | None = None, t: Any = N
 
 def _from_catalog(name: str, t: Any) -> FilterBank:
     if t is None:
-        return _cached_bank(name, jax.dtypes.canonicalize_dtype(float))
+        return _cached_bank(name, x64_enabled())
     if name != "sa4":
         raise ValueError(f"Only the bank named 'sa4' has the parameter t, and {name!r} does not.")
     t = as_array(t if isinstance(t, jax.Array) else in_default_precision(t), "t")
@@ -97,27 +97,23 @@ def _from_catalog(name: str, t: Any) -> FilterBank:
 
 
 @functools.cache
-def _cached_bank(name: str, _dtype: np.dtype) -> FilterBank:
-    filters = _in_double_precision(CATALOG[name].build)
-    with jax.ensure_compile_time_eval():  # a tracer must not get into the cache
-        return with_prefilter(_assemble(filters, name), CATALOG[name].prefilter)
+def _cached_bank(name: str, x64: bool) -> FilterBank:
+    """Built in a thread of its own, so that no trace, mesh or device gets into it."""
+
+    def build() -> FilterBank:
+        with jax.enable_x64(True):
+            filters = tuple(map(np.asarray, CATALOG[name].build()))
+        with jax.enable_x64(x64):
+            return with_prefilter(_assemble(filters, name), CATALOG[name].prefilter)
+
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(standard_promotion(build)).result()
 
 
 def _assemble(filters: Filters, name: str) -> FilterBank:
     arrays = [in_default_precision(taps) for taps in filters]
     identity = in_default_precision(np.eye(arrays[0].shape[-1] if arrays[0].ndim > 1 else 1)[None])
     return FilterBank(*arrays, prefilter=Prefilter(identity, identity, name="none"), name=name)
-
-
-def _in_double_precision(build: Callable[[], Filters]) -> Filters:
-    """Run `build` in a thread of its own, away from the caller's x64 mode and any tracing."""
-
-    def run() -> Filters:
-        with jax.enable_x64(True):
-            return tuple(map(np.asarray, build()))
-
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(run).result()
 
 
 def _with_flip(lowpass: Any) -> Filters:

@@ -1,9 +1,6 @@
 """Set up the process, and run one command."""
 
-import contextlib
-import os
 import sys
-from pathlib import Path
 from typing import Annotated
 
 import jax
@@ -11,6 +8,7 @@ import typer
 
 import jmsf
 from jmsf.cli import banks, denoise, design, factorize, spectrum
+from jmsf.cli.cache import cache_compiled_code
 from jmsf.cli.interrupts import stop_on_signals
 from jmsf.progress import reporting
 
@@ -66,16 +64,5 @@ def main() -> None:
 
 def _set_up_process() -> None:
     jax.config.update("jax_enable_x64", True)
-    _cache_compiled_code()
+    cache_compiled_code()
     stop_on_signals()
-
-
-def _cache_compiled_code() -> None:
-    """Keep compiled code between runs, unless there is nowhere to keep it."""
-    with contextlib.suppress(OSError, RuntimeError):
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or home / "jmsf")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -2,20 +2,20 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jmsf.arrays import einsum, matmul
 from jmsf.banks.completion import complete
 from jmsf.banks.filter_bank import FilterBank, as_filter
 from jmsf.design import search
 from jmsf.design.constraints import sum_rule_misfit
 from jmsf.design.descent import Point, Problem
-from jmsf.design.lattice import Stages
 from jmsf.factorization.factorize import factorize
 from jmsf.factorization.zeros import circle_zeros
 from jmsf.polynomial import reflection
@@ -23,8 +23,9 @@ from jmsf.polynomial.conventions import is_half_band
 from jmsf.polynomial.roots import determinant_zeros
 from jmsf.polynomial.transition import sobolev_from
 
-_MOST_SUBSETS = 64  # of the zeros to reflect; past six real zeros or pairs, they are sampled
-_STARTS = 12  # for each choice of zeros: the sum rules usually leave a few isolated postfactors
+_MOST_CHOICES = 128  # of which zeros to reflect; past that they are sampled
+_STARTS = 12  # for each choice and channel: the sum rules leave a few isolated postfactors
+_SAME_ZERO = 1e-3  # rounding scatters a zero of multiplicity up to five by less than this
 _FINALISTS, _STEPS = 4, 200
 
 
@@ -65,71 +66,115 @@ def bank_from_product_filter(P: ArrayLike, *, noise: float | None = None) -> Fil
     return complete(lowpass.astype(product.dtype), tolerance=tolerance)
 
 
+class _Reflections(NamedTuple):
+    """For each zero, what reflecting it does to a column of H, and what that column must satisfy."""
+
+    changes: np.ndarray  # (zeros, taps, taps), and zero for one that stays
+    values: np.ndarray  # (zeros, taps): the column's value at the zero
+
+
 def _smoothest(H: np.ndarray, order: int, accuracy: float) -> np.ndarray | None:
-    """Among the factors with this many sum rules. None if none of them has scaling functions."""
+    """Among the factors with this many sum rules. None if none of them has scaling functions.
+
+    Where H loses more than one rank at a zero, a reflection has a direction to choose. So the
+    directions are unknowns, like the postfactor, and both are complex until the end.
+    """
     taps, r, _ = H.shape
-    delays, zeros = _movable_zeros(H, accuracy)
-    size = (delays + 1) * math.comb(r, 2)
+    zeros = _zeros_inside(H, accuracy)
+    stages = sum(count * (2 if zero.imag else 1) for zero, count in zeros)
+    size = 2 * (stages + r) * r
 
-    def delayed(parameters: Array, stages: Stages) -> Array:
-        return stages.blocks(parameters[:size].reshape(delays + 1, -1))
+    def reflect(factor: Array, stage: tuple[Array, ...]) -> tuple[Array, Array]:
+        direction, change, value = stage
+        column = matmul(factor, direction)
+        return factor + matmul(change, column)[..., None] * direction.conj(), matmul(value, column)
 
-    def misfit(parameters: Array, data: Stages) -> Array:
-        lowpass, beyond = jnp.split(delayed(parameters, data), [taps])
-        return jnp.append(sum_rule_misfit(lowpass, parameters[size:]), beyond)
+    def candidate(parameters: Array, data: _Reflections) -> tuple[Array, list[Array]]:
+        """The factor, and what has to vanish for it to be a real one."""
+        directions, U = jnp.split(lax.complex(*parameters[:size].reshape(2, -1, r)), [stages])
+        factor, remainders = lax.scan(reflect, H.astype(complex), (directions, *data))
+        factor, lengths = matmul(factor, U), einsum("sa,sa->s", directions.conj(), directions)
+        return factor.real, [
+            factor.imag,
+            remainders,
+            lengths - 1,
+            matmul(U.conj().T, U) - np.eye(r),
+        ]
 
-    def roughness(parameters: Array, stages: Stages) -> Array:
+    def misfit(parameters: Array, data: _Reflections) -> Array:
+        lowpass, vanishing = candidate(parameters, data)
+        parts = [part.ravel() for x in vanishing for part in (x.real, x.imag)]
+        return jnp.concatenate([sum_rule_misfit(lowpass, parameters[size:]), *parts])
+
+    def roughness(parameters: Array, data: _Reflections) -> Array:
         y = parameters[size:].reshape(order, r)
-        return -sobolev_from(delayed(parameters, stages)[:taps], y, jnp.ones(order, bool))
+        return -sobolev_from(candidate(parameters, data)[0], y, jnp.ones(order, bool))
 
     problem, rng = Problem(roughness, misfit, accuracy), np.random.default_rng(0)
+    geometry = np.arange(size + order * r) < size
 
-    def begin(factor: np.ndarray, used: int, reflect: bool) -> tuple[Point, Stages]:
-        projectors = (np.arange(delays) < used)[:, None, None] * np.diag(np.eye(r)[0])
-        stages = jax.device_put(
-            Stages(factor * np.append(np.ones(r - 1), 1 - 2 * reflect), projectors)
-        )
-        y = rng.normal(size=r)
-        y = np.pad(y / np.linalg.norm(y), (0, (order - 1) * r))
-        return problem.point_near(np.append(rng.uniform(-np.pi, np.pi, size), y), stages), stages
+    def begin(data: _Reflections) -> tuple[Point, _Reflections]:
+        # A random factor with these zeros moved comes first, and the sum rules after it.
+        start = np.append(rng.normal(size=size), np.eye(order * r)[0]) / (2 * r) ** 0.5
+        start = factors_only.point_near(start, data, movable=geometry).parameters
+        start[size : size + r] = np.linalg.svd(
+            np.asarray(lowpass_of(start, data)).sum(0) - 2**0.5 * np.eye(r)
+        )[0][:, -1]
+        return problem.point_near(start, data), data
 
-    choices = itertools.product(_reflections(H, zeros, rng), range(delays + 1), range(_STARTS * r))
-    points = [begin(factor, used, index % 2 == 1) for factor, used, index in choices]
+    lowpass_of = jax.jit(lambda parameters, data: candidate(parameters, data)[0])
+    factors_only = Problem(
+        lambda at, _: 0 * at[0], lambda at, data: misfit(at, data)[2 * r * order + 1 :]
+    )
+    choices = [jax.device_put(_reflections(zeros, moved, taps)) for moved in _choices(zeros, rng)]
+    points = [begin(data) for data in choices for _ in range(_STARTS * r)]
     if not (usable := [start for start in points if np.isfinite(start[0].loss)]):
         return None
     run = search.best_run(problem, usable, _FINALISTS, _STEPS)
     return (
-        np.asarray(delayed(run.best.parameters, run.data)[:taps])
-        if run.best.loss < -accuracy
-        else None
+        np.asarray(lowpass_of(run.best.parameters, run.data)) if run.best.loss < -accuracy else None
     )
 
 
-def _movable_zeros(H: np.ndarray, accuracy: float) -> tuple[int, list[complex]]:
-    """How many zeros of det H are at the origin, and the others inside, one of each pair."""
+def _zeros_inside(H: np.ndarray, accuracy: float) -> list[tuple[complex, int]]:
+    """Of det H, with their multiplicities, and only one of each conjugate pair."""
     backward, delays = H[::-1], 0  # the zeros of this, as `reflection` takes them, are H's own
-    for _ in range(H.size):
-        if np.linalg.svd(backward[0], compute_uv=False)[-1] > accuracy:
-            break
+    # Those at the origin go first, since there may be enough of them to scatter widely.
+    while delays < H.size and np.linalg.svd(backward[0], compute_uv=False)[-1] <= accuracy:
         backward, delays = reflection.reflected_inward(backward, 0.0), delays + 1
-    inside = [z for z in determinant_zeros(backward[::-1]) if abs(z) < 1 and z.imag >= 0]
-    return delays, [z for z in inside if not reflection.is_scatter(backward, z, accuracy)]
+    rest = determinant_zeros(backward[::-1])
+    rest = rest[[abs(z) < 1 and not reflection.is_scatter(backward, z, accuracy) for z in rest]]
+    zeros = [(0j, delays)]
+    while len(rest):
+        same = np.abs(rest - rest[0]) < _SAME_ZERO
+        zero, rest = complex(rest[same].mean()), rest[~same]
+        if zero.imag > -_SAME_ZERO / 2:
+            zeros.append(
+                (zero if zero.imag > _SAME_ZERO / 2 else complex(zero.real), int(same.sum()))
+            )
+    return zeros
+
+
+def _choices(zeros: list[tuple[complex, int]], rng: np.random.Generator) -> list[tuple[int, ...]]:
+    """How many of each zero to reflect."""
+    counts = [count + 1 for _, count in zeros]
+    if math.prod(counts) <= _MOST_CHOICES:
+        return list(itertools.product(*map(range, counts)))
+    # Symmetric filters, which are among the smoothest, have half of each zero outside.
+    usual = [tuple(0 for _ in counts), tuple((count - 1) // 2 for count in counts)]
+    return usual + [tuple(rng.integers(counts)) for _ in range(_MOST_CHOICES)]
 
 
 def _reflections(
-    H: np.ndarray, zeros: list[complex], rng: np.random.Generator
-) -> Iterator[np.ndarray]:
-    if 2 ** len(zeros) <= _MOST_SUBSETS:
-        subsets = np.array(list(itertools.product([False, True], repeat=len(zeros))), bool)
-    else:
-        subsets = (
-            rng.random((_MOST_SUBSETS, len(zeros))) < np.linspace(0, 1, _MOST_SUBSETS)[:, None]
-        )
-    for subset in subsets:
-        backward = H[::-1].astype(complex)
-        for zero in itertools.compress(zeros, subset):
-            for member in {zero, zero.conjugate()}:
-                backward = reflection.reflected_inward(
-                    backward, reflection.polished(backward, member)
-                )
-        yield reflection.made_real(backward[::-1])
+    zeros: list[tuple[complex, int]], moved: tuple[int, ...], taps: int
+) -> _Reflections:
+    changes, values, units = [], [], np.eye(taps)[::-1, :, None]
+    for (zero, count), used in zip(zeros, moved, strict=True):
+        for index, member in itertools.product(range(count), {zero, zero.conjugate()}):
+            image = reflection.reflected_inward(units, member, np.ones(1))[::-1, :, 0]
+            changes.append((index < used) * (image - np.eye(taps)))
+            values.append((index < used) * member ** np.arange(taps)[::-1])
+    return _Reflections(
+        np.array(changes, complex).reshape(-1, taps, taps),
+        np.array(values, complex).reshape(-1, taps),
+    )

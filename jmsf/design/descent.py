@@ -3,7 +3,6 @@
 The loop runs in Python around one small compiled function, so it ends and can be interrupted.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -66,8 +65,10 @@ class Problem:
     def _projection(self, start: Array, data: Any, weights: Array) -> tuple[Array, Array, Array]:
         """Levenberg-Marquardt, which does not mind that some constraints imply others."""
         assert self.constraints is not None
-        misfit = functools.partial(self.constraints, data=data)  # type: ignore[call-arg]
-        identity = jnp.eye(len(start), dtype=start.dtype)
+        constraints, identity = self.constraints, jnp.eye(len(start), dtype=start.dtype)
+
+        def misfit(parameters: Array) -> Array:
+            return constraints(parameters, data)
 
         def triangle(system: Array, ridge: Array | float) -> Array:
             damped = jnp.concatenate([system, ridge * jnp.pad(identity, ((0, 0), (0, 1)))])

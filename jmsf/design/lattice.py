@@ -12,7 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from jmsf.analysis import orthogonality_defect
@@ -20,6 +20,7 @@ from jmsf.arrays import AnyArray, as_count, matmul
 from jmsf.banks import catalog, polyphase
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
+from jmsf.execution import loops
 from jmsf.limits import check_size
 
 _LARGEST_DEFECT = 0.02  # admits approximate SA4, which is orthogonalized first
@@ -67,9 +68,9 @@ class Stages(NamedTuple):
         def delay(blocks: Array, projector: Array) -> tuple[Array, None]:
             return blocks + matmul(jnp.roll(blocks, 1, axis=0) - blocks, projector[None]), None
 
-        return lax.scan(delay, jnp.pad(start, ((0, len(projectors)), (0, 0), (0, 0))), projectors)[
-            0
-        ]
+        return loops.scan(
+            delay, jnp.pad(start, ((0, len(projectors)), (0, 0), (0, 0))), projectors
+        )[0]
 
 
 class Lattice(eqx.Module):

@@ -9,70 +9,53 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jmsf.arrays import is_traced
+from jmsf.execution import loops
 from jmsf.execution.blas import single_threaded_blas
+from jmsf.execution.devices import placed_like
 
 Result = TypeVar("Result")
-
-
-def batched_natively(function: Callable[..., Result], *batches: Array) -> Result:
-    """Call a function of any leading axes, so that `vmap` only adds one more.
-
-    Left to itself, `vmap` would undo the chunking and enter every callback unconditionally.
-    """
-    if not any(map(is_traced, batches)):
-        return function(*batches)
-    mapped = jax.custom_batching.custom_vmap(function)
-
-    @mapped.def_vmap
-    def add_axis(size: int, batched: list[bool], *batches: Array) -> tuple[Result, Any]:
-        whole = [
-            x if has else jnp.broadcast_to(x, (size, *x.shape))
-            for x, has in zip(batches, batched, strict=True)
-        ]
-        result = batched_natively(function, *whole)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return mapped(*batches)
 
 
 def on_host_if(
     needed: Callable[[Any], Any], function: Callable[..., Result], result: Result, *inputs: Any
 ) -> Result:
     """Replace `result` by `function(result, *inputs)`, run in NumPy, if any of it is `needed`."""
-
     function = single_threaded_blas()(function)
-
-    def in_numpy(*arguments: Any) -> Result:
-        return function(*jax.tree.map(np.asarray, arguments))
-
-    if not any(map(is_traced, jax.tree.leaves(result))):
-        if not needed(jax.tree.map(np.asarray, result)).any():
+    if any(map(is_traced, jax.tree.leaves((result, inputs)))):
+        return loops.cond(
+            needed(result).any(), lambda: call_host(function, result, *inputs), lambda: result
+        )
+    with jax.ensure_compile_time_eval():
+        if not np.asarray(needed(result)).any():
             return result
-        return jax.tree.map(jnp.asarray, in_numpy(result, *inputs))
+    return placed_like(function(*jax.tree.map(np.asarray, (result, *inputs))), inputs[0])
 
-    def call_back() -> Result:
-        # The callback's thread may not share the caller's x64 mode, so only bytes cross over.
-        leaves, structure = jax.tree.flatten((result, *inputs))
-        dtypes = [leaf.dtype for leaf in leaves]
 
-        def on_bytes(*raw: Array) -> list[np.ndarray]:
-            arrays = [np.asarray(x).view(t)[..., 0] for x, t in zip(raw, dtypes, strict=True)]
-            outputs = jax.tree.leaves(function(*jax.tree.unflatten(structure, arrays)))
-            return [np.ascontiguousarray(x[..., None]).view(np.uint8) for x in outputs]
+def call_host(function: Callable[..., Result], result: Result, *inputs: Any) -> Result:
+    """`function(result, *inputs)` from compiled code, giving arrays like those of `result`."""
+    # The callback's thread may not share the caller's x64 mode, so only bytes cross over.
+    leaves, structure = jax.tree.flatten((result, *inputs))
+    dtypes = [leaf.dtype for leaf in leaves]
 
-        raw = [_to_bytes(leaf) for leaf in leaves]
-        outputs = jax.pure_callback(on_bytes, raw[: len(jax.tree.leaves(result))], *raw)
-        return jax.tree.unflatten(jax.tree.structure(result), map(_from_bytes, outputs, dtypes))
+    def on_bytes(*raw: Array) -> list[np.ndarray]:
+        arrays = [np.asarray(x).view(t)[..., 0] for x, t in zip(raw, dtypes, strict=True)]
+        outputs = jax.tree.leaves(function(*jax.tree.unflatten(structure, arrays)))
+        return [np.ascontiguousarray(x[..., None]).view(np.uint8) for x in outputs]
 
-    return lax.cond(needed(result).any(), call_back, lambda: result)
+    raw = [_to_bytes(jnp.asarray(leaf)) for leaf in leaves]
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in raw[: len(jax.tree.leaves(result))]]
+    outputs = jax.pure_callback(on_bytes, shapes, *raw)
+    return jax.tree.unflatten(jax.tree.structure(result), map(_from_bytes, outputs, dtypes))
 
 
 def _to_bytes(array: Array) -> Array:
-    return array[..., None].view(jnp.uint8)
+    return (
+        array[..., None].astype(jnp.uint8 if array.dtype == bool else array.dtype).view(jnp.uint8)
+    )
 
 
 def _from_bytes(raw: Array, dtype: np.dtype) -> Array:
-    return raw.view(dtype)[..., 0]
+    return raw[..., 0] > 0 if dtype == np.bool_ else raw.view(dtype)[..., 0]

@@ -20,6 +20,7 @@ from jax import Array, lax
 from jaxtyping import Inexact
 
 from jmsf import arrays
+from jmsf.execution import loops
 
 Result = TypeVar("Result")
 Lanes = Inexact[Array, "rows columns *lanes"]
@@ -201,12 +202,12 @@ def one_by_one(function: Callable[[Lanes], Result], A: Lanes) -> Result:
 
     if A.shape[-1] == 1:
         return function(A)
-    return lax.platform_dependent(A, cpu=in_turn, default=function)
+    return loops.platform_dependent(A, cpu=in_turn, default=function)
 
 
 def unrolls(A: Lanes) -> bool:
     """Whether to work across the lanes. One lane gives nothing to vectorize over."""
-    return len(A) <= (LARGEST_UNROLLED if math.prod(A.shape[2:]) > 1 else LARGEST_UNROLLED_ALONE)
+    return len(A) <= (LARGEST_UNROLLED if math.prod(A.shape[2:]) != 1 else LARGEST_UNROLLED_ALONE)
 
 
 def _positive(pivot: Array) -> Array:
@@ -233,10 +234,10 @@ def _with_lapack(function: Callable[..., Array], *operands: Lanes) -> Lanes:
     def in_turn(*flat: Array) -> Array:
         return lax.map(lambda matrices: function(*matrices), flat)
 
-    if len(flat[0]) == 1:
+    if math.prod(lanes_shape) == 1:
         result = function(*(A[0] for A in flat))
     else:
-        result = lax.platform_dependent(*flat, cpu=in_turn, default=function)
+        result = loops.platform_dependent(*flat, cpu=in_turn, default=function)
     return lanes_last(result.reshape(*lanes_shape, *result.shape[-2:]))
 
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import is_traced, x64_enabled
+from jmsf.arrays import is_traced, standard_promotion, x64_enabled
 from jmsf.execution.blas import single_threaded_blas
-from jmsf.execution.chunks import pad_batch
+from jmsf.execution.chunks import is_on_cpu, pad_batch
 
 Result = TypeVar("Result")
 
@@ -23,8 +23,8 @@ _ENTRIES_PER_THREAD = 2048  # with fewer, handing work over costs more than it s
 
 def is_worth_threads(batch: Any) -> bool:
     """Whether a batch is large, concrete and on one CPU, with other cores to spare."""
-    large = batch.size >= 2 * _ENTRIES_PER_THREAD
-    return large and not is_traced(batch) and _on_one_cpu(batch) and _cores() > 1
+    large = not is_traced(batch) and batch.size >= 2 * _ENTRIES_PER_THREAD
+    return large and is_on_cpu(batch) and _cores() > 1
 
 
 def on_all_cores(function: Callable[[Array], Result], batch: Any) -> Result:
@@ -49,7 +49,7 @@ def _in_threads(function: Callable[[Any], Result], pieces: list[Any]) -> list[Re
 
     def run(piece: Any) -> Result:
         with jax.enable_x64(x64), jax.default_device(device):  # both are local to a thread
-            return jax.block_until_ready(function(piece))
+            return jax.block_until_ready(standard_promotion(function)(piece))
 
     with single_threaded_blas():
         return list((_pool().map if len(pieces) > 1 else map)(run, pieces))
@@ -63,12 +63,6 @@ def _split(batch: Array, pieces: int) -> list[Array]:
 @functools.partial(jax.jit, static_argnums=1)
 def _join(results: list[Result], count: int) -> Result:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *results)
-
-
-def _on_one_cpu(batch: Any) -> bool:
-    if isinstance(batch, np.ndarray):
-        return jax.default_backend() == "cpu"
-    return [device.platform for device in batch.devices()] == ["cpu"]
 
 
 def _cores() -> int:

@@ -1,6 +1,7 @@
 """The derivative of the factor, from `dP = dH H* + H dH*` and not from any iteration."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +9,12 @@ from jax import Array, lax
 
 from jmsf.arrays import adjoint
 from jmsf.execution import lanes
-from jmsf.execution.chunks import map_chunks
+from jmsf.execution.chunks import map_chunks_anywhere
 from jmsf.factorization.chunk import Scaled
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.bauer import Bauer
 from jmsf.factorization.solvers.newton import Newton
+from jmsf.factorization.solvers.solver import Solver
 from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.factorization.tangent import tangent
 from jmsf.limits import MAX_WIDTH, check_size
@@ -24,7 +26,7 @@ def factor_tangent(H: Array, dP: Array) -> Array:
     _, taps, r, _ = H.shape
     check_size("degree x channels", (taps - 1) * r, MAX_WIDTH)
     # Recomputing each chunk's work arrays keeps reverse mode from storing them all.
-    return map_chunks(jax.checkpoint(_chunk_tangent), Newton().chunk_size(taps, r), H, dP)
+    return _in_chunks(jax.checkpoint(_chunk_tangent), Newton(), H, dP)
 
 
 def _chunk_tangent(H: Array, dP: Array) -> Array:
@@ -46,7 +48,7 @@ def structured_tangent(P: Array, dP: Array, solver: Structured, noise: Noise) ->
     def change(chunk: Array, direction: Array) -> Array:
         return jax.jvp(factor, (chunk,), (direction,))[1]
 
-    return map_chunks(change, solver.chunk_size(*P.shape[1:3]), P, dP)
+    return _in_chunks(change, solver, P, dP)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -55,6 +57,13 @@ def truncated_tangent(P: Array, dP: Array, solver: Bauer) -> Array:
 
     def last_rows(P: Array) -> Array:
         hermitian = P.at[:, 0].set((P[:, 0] + adjoint(P[:, 0])) / 2)
-        return map_chunks(jax.vmap(solver.last_row), solver.chunk_size(*P.shape[1:3]), hermitian)
+        return _in_chunks(jax.vmap(solver.last_row), solver, hermitian)
 
     return jax.jvp(last_rows, (P,), (dP,))[1]
+
+
+def _in_chunks(function: Callable[..., Array], solver: Solver, *batches: Array) -> Array:
+    _, taps, r, _ = batches[0].shape
+    # A scalar's derivative keeps every step of its recursion.
+    work = max(solver.work_entries(taps, r), (taps * r) ** 2)
+    return map_chunks_anywhere(function, solver.cpu_lanes(taps, r), work, *batches)

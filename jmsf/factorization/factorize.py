@@ -1,49 +1,60 @@
-"""The entry point, and how it behaves under JAX's transformations."""
+"""The entry points, and the path of a batch through the devices, the host and the checks."""
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_operand, is_traced
-from jmsf.execution.callbacks import batched_natively, on_host_if
+from jmsf.arrays import as_operand, is_traced, standard_promotion
 from jmsf.execution.chunks import flatten, map_batch
-from jmsf.execution.tangents import nan_unless, zero_tangent
+from jmsf.execution.devices import mesh_of, on_shards, spread_over
+from jmsf.execution.raising import unless_any
+from jmsf.execution.rules import batched_natively, nan_unless, with_rules, zero_tangent
 from jmsf.execution.threads import is_worth_threads, on_all_cores
 from jmsf.factorization.batch import reshaped, solve_batch
 from jmsf.factorization.derivative import factor_tangent, structured_tangent, truncated_tangent
-from jmsf.factorization.failures import describe_failure, find_failures, raise_first
-from jmsf.factorization.host import resolve_hard_problems
+from jmsf.factorization.failures import describe_failure, refusal
+from jmsf.factorization.host import flag_indefinite, resolve_hard_problems
 from jmsf.factorization.noise import Noise
-from jmsf.factorization.solution import Solution
+from jmsf.factorization.solution import Solution, Status
 from jmsf.factorization.solvers.auto import Auto
 from jmsf.factorization.solvers.bauer import Bauer
 from jmsf.factorization.solvers.solver import Router
 from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.polynomial.shapes import block_shape, check_degree
 
+Result = TypeVar("Result")
+
 _AUTO = Auto()
+_NO_DERIVATIVE = (
+    "The factor has no derivative here, because P is degenerate: det P has zeros on the unit "
+    "circle. If your changes of P keep them there, pass the solver "
+    "jmsf.Structured(jmsf.circle_zeros(P)), which differentiates along such changes."
+)
 
 
 class _Options(NamedTuple):
-    solver: Router
+    solver: Router | None
     noise: Noise
-    resolves: bool  # whether what the solver cannot do goes to the host
     throw: bool
+    mesh: Mesh | None  # to spread the batch over, in place of the one that it is on
 
 
+@standard_promotion
 def factorize(
     P: ArrayLike, solver: Router | None = None, noise: float | None = None, throw: bool = True
 ) -> Solution:
     """The minimum-phase spectral factor `H` of `P = H H*`.
 
-    Works under `jit`, `vmap` and `grad`. Where `det P` has zeros on the unit circle, only the
-    `Structured` solver has a derivative. The others raise, or with `throw=False` give NaN.
+    Works under `jit`, `vmap` and `grad`, and on sharded arrays. Where `det P` has zeros on the unit
+    circle, only the `Structured` solver has a derivative. The others raise, or give NaN.
 
     Args:
         P: `P_0 ... P_n`, of shape (..., n + 1, r, r), or (n + 1,) if scalar.
@@ -53,46 +64,97 @@ def factorize(
             suits values rounded to the dtype or typed to 15 decimals.
         throw: Whether a failed problem raises. Otherwise it is flagged in the solution.
 
+    Returns:
+        A `Solution`, whose `factor` has the shape of `P`. Its other fields have shape (...).
+
     Raises:
         FactorizationError: For the first failed problem. Under `jit`, JAX wraps it in its own
             runtime error.
+
+    Example:
+        >>> print(jmsf.factorize([5, 2]).factor.round(12))
+        [2. 1.]
+    """
+    return _factorize(as_operand(P, "P"), solver, noise, throw, None)
+
+
+@standard_promotion
+def factorize_sharded(
+    P: ArrayLike,
+    solver: Router | None = None,
+    noise: float | None = None,
+    throw: bool = True,
+    *,
+    devices: Sequence[jax.Device] | None = None,
+) -> Solution:
+    """`factorize`, with a batch of any length split evenly over several devices.
+
+    Under `jax.distributed`, every process passes the same batch and gets the whole solution.
+
+    Args:
+        P: As in `factorize`, and so are `solver`, `noise` and `throw`.
+        devices: By default all, unless `P` is on a mesh already and stays as it is.
+
+    Returns:
+        A `Solution` on those devices.
+
+    Example:
+        >>> P = np.array([[5, 2], [10, 3]])[..., None, None]
+        >>> jmsf.factorize_sharded(P).ok.tolist()
+        [True, True]
     """
     product = as_operand(P, "P")
-    check_degree(block_shape(product.shape, "P"))
+    if devices is not None and not len(devices):
+        raise ValueError("devices is empty.")
+    if (
+        product.ndim <= 3
+        or not jax.sharding.get_abstract_mesh().empty
+        or (devices is None and mesh_of(product))
+    ):
+        return _factorize(product, solver, noise, throw, None)
+    mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("problems",))
+    return _factorize(product, solver, noise, throw, mesh)
+
+
+def _factorize(
+    P: Array, solver: Router | None, noise: float | None, throw: bool, mesh: Mesh | None
+) -> Solution:
+    shape = block_shape(P.shape, "P")
+    check_degree(shape)
     if not (solver is None or isinstance(solver, Router)):
         raise ValueError(f"solver must be a solver such as jmsf.Doubling(), not {solver!r}.")
-    uncertainty = Noise.of(noise, product.dtype)
-    options = _Options(
-        _AUTO if solver is None else solver, uncertainty, solver is None, bool(throw)
-    )
-    # JAX's wrappers take longer than a small problem does, so concrete arrays go round them.
-    return (_solve if is_traced(product) else _solve_any_batch)(product, options)
-
-
-def raise_on_failure(solution: Solution, P: Any, noise: Noise) -> Solution:
-    """Pass a solution through, unless one of its problems has failed."""
-
-    def inspect(solution: Any, P: np.ndarray) -> Solution:
-        raise_first(
-            find_failures(solution, P, noise),
-            lambda at: describe_failure(P[at], solution.status[at], solution.error[at], noise),
-        )
-        return solution
-
-    return on_host_if(lambda solution: ~solution.ok, inspect, solution, P)
+    options = _Options(solver, Noise.of(noise, P.dtype), bool(throw), mesh)
+    if P.ndim == 1 and is_traced(P):  # vmap could not tell its own axis from the lags
+        return reshaped(_transformable(P.reshape(shape), options), P.shape)
+    return _transformable(P, options)
 
 
 def _solve(P: Array, options: _Options) -> Solution:
-    return reshaped(_solve_differentiably(P.reshape(block_shape(P.shape, "P")), options), P.shape)
+    solution = _where_it_lives(_solve_share, (P,), options)
+    status = solution.status
+    if not options.throw or (
+        not is_traced(status) and status.is_fully_addressable and not np.asarray(status).any()
+    ):
+        return solution
+
+    def describe(P: np.ndarray, status: int, error: float) -> str:
+        return describe_failure(P.reshape(block_shape(P.shape, "P")), status, error, options.noise)
+
+    return unless_any(
+        status > Status.TRUNCATED.value, solution, refusal(describe), P, status, solution.error
+    )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _solve_differentiably(P: Array, options: _Options) -> Solution:
-    return batched_natively(lambda P: _solve_any_batch(P, options), P)
+def _where_it_lives(
+    function: Callable[..., Result], batches: tuple[Array, ...], options: _Options
+) -> Result:
+    if (mesh := options.mesh) is None:
+        return on_shards(function, batches, range(batches[0].ndim - 3), (options,))
+    return map_batch(lambda *flat: spread_over(mesh, function, flat, (options,)), *batches)
 
 
-def _solve_any_batch(P: Array, options: _Options) -> Solution:
-    solver, noise, resolves, throw = options
+def _solve_share(P: Array, options: _Options) -> Solution:
+    solver, noise = _AUTO if options.solver is None else options.solver, options.noise
     if P.ndim > 1 and is_worth_threads(P):
         solve = functools.partial(solve_batch, solver=solver, noise=noise)
         solution = map_batch(lambda flat: on_all_cores(solve, flat), P)
@@ -100,46 +162,36 @@ def _solve_any_batch(P: Array, options: _Options) -> Solution:
         solution = solve_batch(P, solver, noise)
     if not is_traced(solution.status) and not np.asarray(solution.status).any():
         return solution
-    blocks = P.reshape(block_shape(P.shape, "P"))
-    if resolves:
-        flat = flatten(blocks)
-        solution = resolve_hard_problems(flat, reshaped(solution, flat.shape), noise)
-    if throw:
-        solution = raise_on_failure(reshaped(solution, blocks.shape), blocks, noise)
-    return reshaped(solution, P.shape)
+    if options.solver is not None and not (options.throw and isinstance(solver, Bauer)):
+        return solution
+    flat = flatten(P.reshape(block_shape(P.shape, "P")))
+    on_host = resolve_hard_problems if options.solver is None else flag_indefinite
+    return reshaped(on_host(flat, reshaped(solution, flat.shape), noise), P.shape)
 
 
-@_solve_differentiably.defjvp
-def _solve_jvp(
-    options: _Options, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Solution, Solution]:
-    (P,), (dP,) = primals, tangents
-    solution = _solve_differentiably(P, options)
-    solver, flat, change = options.solver, flatten(P), flatten(dP)
-    if isinstance(solver, Bauer):
-        valid, dH = solution.error < jnp.inf, truncated_tangent(flat, change, solver)
-    elif isinstance(solver, Structured):
-        valid, dH = solution.ok, structured_tangent(flat, change, solver, options.noise)
+def _tangent(solution: Solution, P: Array, dP: Array, options: _Options) -> Solution:
+    if isinstance(options.solver, Bauer):
+        valid = solution.error < jnp.inf
+    elif isinstance(options.solver, Structured):
+        valid = solution.ok
     else:
         valid = solution.ok & (solution.zeros_on_circle == 0) & (solution.rank == P.shape[-1])
         if options.throw:
-            valid = batched_natively(_require_smooth, valid)
-        dH = factor_tangent(flatten(solution.factor), change)
-    dH = nan_unless(valid, dH.reshape(P.shape))
-    constant = jax.tree.map(zero_tangent, solution)
-    return solution, eqx.tree_at(lambda s: s.factor, constant, dH)
+            refuse = refusal(lambda: _NO_DERIVATIVE)
+            valid = batched_natively(lambda valid: unless_any(~valid, valid, refuse), valid)
+    dH = _where_it_lives(_tangent_of_share, (P, solution.factor, dP), options)
+    # Through `valid` the tangent depends on the checks, which so run even if it alone is used.
+    return dataclasses.replace(jax.tree.map(zero_tangent, solution), factor=nan_unless(valid, dH))
 
 
-def _require_smooth(smooth: Array) -> Array:
-    def refuse(smooth: Any) -> Any:
-        raise_first(
-            ~smooth,
-            lambda _: (
-                "The factor has no derivative here, because P is degenerate: det P has "
-                "zeros on the unit circle. If your changes of P keep them there, pass the solver "
-                "jmsf.Structured(jmsf.circle_zeros(P)), which differentiates along such changes."
-            ),
+def _tangent_of_share(P: Array, H: Array, dP: Array, options: _Options) -> Any:
+    if isinstance(solver := options.solver, Bauer):
+        return map_batch(functools.partial(truncated_tangent, solver=solver), P, dP)
+    if isinstance(solver, Structured):
+        return map_batch(
+            functools.partial(structured_tangent, solver=solver, noise=options.noise), P, dP
         )
-        return smooth
+    return map_batch(factor_tangent, H, dP)
 
-    return on_host_if(lambda smooth: ~smooth, refuse, smooth)
+
+_transformable = with_rules(_solve, _tangent)

@@ -1,11 +1,12 @@
 """Say why a problem failed, and what to try."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from jmsf.arrays import adjoint
+from jmsf.execution.raising import Refusal
 from jmsf.factorization.degenerate.resolve import examine, is_negative, resolve
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import FactorizationError, Status
@@ -23,26 +24,24 @@ class Remedies(NamedTuple):
     default: str = "the default solver"
 
 
+_THROW_HINT = "; throw=False flags them and returns the rest"
 _IN_PYTHON = Remedies()
 _MOST_REHEARSED_ENTRIES = 256  # up to this size, trying advice before giving it takes a moment
 
 
-def raise_first(
-    failed: np.ndarray,
-    describe: Callable[[tuple[int, ...]], str],
-    hint: str = "; throw=False flags them and returns the rest",
-) -> None:
-    """Raise for the first of the `failed` problems, if there is one."""
-    if not failed.any():
-        return
-    index = tuple(int(i) for i in np.argwhere(failed)[0])
-    message = describe(index)
-    if index:
-        place = index[0] if len(index) == 1 else index
-        message = (
-            f"Problem at index {place}: {message} ({failed.sum()} of {failed.size} failed{hint}.)"
-        )
-    raise FactorizationError(message, index)
+def refusal(describe: Callable[..., str], hint: str = _THROW_HINT) -> Refusal:
+    """Raises with what `describe` says of the failed problem's details, and with its index."""
+
+    def refuse(index: tuple[int, ...], failures: int, problems: int, *details: Any) -> NoReturn:
+        message = describe(*details)
+        if index:
+            place = index[0] if len(index) == 1 else index
+            message = (
+                f"Problem at index {place}: {message} ({failures} of {problems} failed{hint}.)"
+            )
+        raise FactorizationError(message, index)
+
+    return refuse
 
 
 def find_failures(solution: Any, P: np.ndarray, noise: Noise) -> np.ndarray:

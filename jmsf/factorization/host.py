@@ -5,6 +5,7 @@ the host solves may be tried on all the others, and only those left over come ba
 """
 
 import collections
+import dataclasses
 import functools
 from typing import Any
 
@@ -14,9 +15,11 @@ from jax import Array
 
 from jmsf.arrays import is_traced
 from jmsf.execution.callbacks import on_host_if
+from jmsf.execution.chunks import is_on_cpu
 from jmsf.execution.threads import map_blocks
 from jmsf.factorization.batch import solve_batch
 from jmsf.factorization.degenerate.resolve import Outcome, confirms, may_be_coincidence, resolve
+from jmsf.factorization.failures import find_failures
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Solution, Status
 from jmsf.factorization.solvers.doubling import Doubling
@@ -56,7 +59,20 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
                 seen[solver], sampled = -len(P), sampled + _WEIGHT_OF_A_TRY
         return solution
 
-    return on_host_if(lambda s: s.status == Status.STALLED.value, solve_each, solution, P)
+    device = next(iter(P.devices())) if isinstance(P, Array) and not is_traced(P) else None
+    with jax.default_device(device or jax.default_device.value):
+        return on_host_if(lambda s: s.status == Status.STALLED.value, solve_each, solution, P)
+
+
+def flag_indefinite(P: Array, solution: Solution, noise: Noise) -> Solution:
+    """A row of Bauer's method may be unconverged, but fails if `P` has no factor at all."""
+
+    def flag(solution: Any, P: np.ndarray) -> Solution:
+        failed = find_failures(solution, P, noise) & (solution.status == Status.TRUNCATED)
+        status = np.where(failed, Status.INDEFINITE, solution.status).astype(np.int32)
+        return dataclasses.replace(solution, status=status)
+
+    return on_host_if(lambda s: s.status == Status.TRUNCATED.value, flag, solution, P)
 
 
 def _resolve_one(P: np.ndarray, solution: Any, index: int, noise: Noise) -> Structured | None:
@@ -99,7 +115,7 @@ def _on_device(problems: np.ndarray, solver: Solver, noise: Noise) -> Any:
     """In double precision, as on the host, so that both give one answer."""
     with jax.enable_x64(True):
         solve = functools.partial(solve_batch, solver=solver, noise=noise)
-        return map_blocks(solve, solver.chunk_size(*problems.shape[1:3]), problems)
+        return map_blocks(solve, solver.chunk_size(problems.shape, is_on_cpu(problems)), problems)
 
 
 def _store(solution: Any, index: int, P: np.ndarray, outcome: Outcome) -> None:

@@ -4,19 +4,19 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_operand, check_finite, is_traced
-from jmsf.execution.callbacks import batched_natively, on_host_if
-from jmsf.execution.chunks import flatten
+from jmsf.arrays import AnyArray, as_operand, check_finite, is_traced
+from jmsf.execution.callbacks import on_host_if
+from jmsf.execution.devices import on_shards
+from jmsf.execution.raising import unless_any
+from jmsf.execution.rules import with_rules
 from jmsf.factorization.degenerate.newton import canonical
 from jmsf.factorization.degenerate.resolve import resolve
-from jmsf.factorization.derivative import factor_tangent
 from jmsf.factorization.factorize import factorize
-from jmsf.factorization.failures import raise_first
+from jmsf.factorization.failures import refusal
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.auto import Auto
@@ -34,8 +34,8 @@ _MOST_HOST_TAPS = 2048
 
 
 class _Filters(NamedTuple):
-    minimal: Array
-    done: Array
+    minimal: AnyArray
+    done: AnyArray
 
 
 def minimum_phase(H: ArrayLike) -> Array:
@@ -61,24 +61,23 @@ def minimum_phase(H: ArrayLike) -> Array:
     shape = block_shape(given.shape, "H")
     check_degree(shape)
     check_finite(given, "H")
-    blocks = given.reshape(shape)
-    return (_differentiably if is_traced(given) else _solve)(blocks).reshape(given.shape)
+    return _transformable(given.reshape(shape), None).reshape(given.shape)
 
 
-@jax.custom_jvp
-def _differentiably(H: Array) -> Array:
-    return batched_natively(_solve, H)
+def _solve(H: Array, _: None) -> Array:
+    minimal, done = on_shards(_solve_share, (H,), range(H.ndim - 3))
+    return unless_any(~done, minimal, refusal(_describe_failure, hint=""), H)
 
 
-@_differentiably.defjvp
-def _differentiably_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    G = _differentiably(*primals)
-    P, dP = jax.jvp(product_filter, primals, tangents)
-    factorize(P)  # raises where the factor has no derivative
-    return G, factor_tangent(flatten(G), flatten(dP)).reshape(G.shape)
+def _tangent(G: Array, H: Array, dH: Array, _: None) -> Array:
+    # This factorization is the same filter, and raises where that has no derivative.
+    return jax.jvp(lambda H: factorize(product_filter(H)).factor, (H,), (dH,))[1]
 
 
-def _solve(H: Array) -> Array:
+_transformable = with_rules(_solve, _tangent)
+
+
+def _solve_share(H: Array) -> _Filters:
     noise, batch = Noise.of(None, H.dtype), H.shape[:-3]
     if is_traced(H) or np.prod(batch) > _MOST_HOST_FILTERS or H.shape[-3] > _MOST_HOST_TAPS:
         solution = factorize(product_filter(H), Auto(), throw=False)
@@ -86,28 +85,28 @@ def _solve(H: Array) -> Array:
         good = (solution.error <= _PROMISE) & (solution.residual <= 20 * noise.level)
         filters = _Filters(solution.factor, solution.ok & good)
     else:
-        filters = _Filters(H, np.zeros(batch, bool))  # type: ignore[arg-type]
-    finish = functools.partial(_finish_on_host, noise=noise)
-    return jnp.asarray(on_host_if(lambda f: ~f.done, finish, filters, H).minimal)
+        filters = _Filters(H, np.zeros(batch, bool))
+    return on_host_if(
+        lambda f: ~f.done, functools.partial(_finish_on_host, noise=noise), filters, H
+    )
 
 
 def _finish_on_host(filters: _Filters, H: np.ndarray, noise: Noise) -> _Filters:
-    minimal, failed = np.array(filters.minimal), np.zeros(H.shape[:-3], bool)
-    for index in map(tuple, np.argwhere(~filters.done)):
+    minimal, done = np.array(filters.minimal), np.array(filters.done)
+    for index in map(tuple, np.argwhere(~done)):
         with np.errstate(all="ignore"):
             found = _one_filter(H[index].astype(np.result_type(H, float)), noise)
-        failed[index], minimal[index] = found is None, np.nan if found is None else found
-    raise_first(
-        failed,
-        lambda at: (
-            f"No minimum-phase filter was found within {_PROMISE:.0e} of this magnitude response. "
-            "jmsf.factorize(jmsf.product_filter(H), throw=False) gives a rougher one."
-            if np.isfinite(H[at]).all()
-            else "H contains NaN or inf."
-        ),
-        hint="",
+        done[index], minimal[index] = found is not None, np.nan if found is None else found
+    return _Filters(minimal, done)
+
+
+def _describe_failure(H: np.ndarray) -> str:
+    if not np.isfinite(H).all():
+        return "H contains NaN or inf."
+    return (
+        f"No minimum-phase filter was found within {_PROMISE:.0e} of this magnitude response. "
+        "jmsf.factorize(jmsf.product_filter(H), throw=False) gives a rougher one."
     )
-    return filters._replace(minimal=minimal)  # type: ignore[arg-type]
 
 
 def _one_filter(H: np.ndarray, noise: Noise) -> np.ndarray | None:

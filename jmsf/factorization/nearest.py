@@ -12,13 +12,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
 from jmsf.arrays import adjoint, as_operand, check_finite, is_traced, matmul, x64_enabled
-from jmsf.execution import lanes
-from jmsf.execution.chunks import chunk_size, flatten, map_chunks
+from jmsf.execution import lanes, loops
+from jmsf.execution.chunks import flatten, map_chunks_anywhere
+from jmsf.execution.devices import on_shards
 from jmsf.factorization.chunk import Scaled
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.doubling import Doubling
@@ -59,10 +60,9 @@ def nearest_product_filter(Q: ArrayLike) -> Array:
     *_, taps, r, _ = block_shape(given.shape, "Q")
     check_size("the number of two-sided entries of Q", (2 * taps - 1) * r * r, MAX_DENSE_UNKNOWNS)
     check_finite(given, "Q")
-    if is_traced(given):
-        return _project(given)
-    with jax.enable_x64(True):  # single precision would end the path far too early
-        return _project(given)
+    # Single precision would end the path far too early, but a trace cannot leave it.
+    with jax.enable_x64(x64_enabled() or not is_traced(given)):
+        return on_shards(_project, (given,), range(given.ndim - 3))
 
 
 def distance(P: np.ndarray, Q: np.ndarray) -> np.ndarray:
@@ -77,8 +77,8 @@ def _project(Q: Array) -> Array:
     flat = flatten(Q.reshape(block_shape(Q.shape, "Q")))
     wide = np.promote_types(Q.dtype, float) if x64_enabled() else Q.dtype
     project = functools.partial(_project_chunk, noise=Noise.of(None, Q.dtype))
-    size = chunk_size(1, 16 * (flat.shape[1] * flat.shape[2] ** 2) ** 2)
-    return map_chunks(project, size, flat.astype(wide)).astype(Q.dtype).reshape(Q.shape)
+    work = (2 * flat.shape[1] * flat.shape[2] ** 2) ** 2
+    return map_chunks_anywhere(project, 1, work, flat.astype(wide)).astype(Q.dtype).reshape(Q.shape)
 
 
 def _project_chunk(Q: Array, noise: Noise) -> Array:
@@ -145,7 +145,7 @@ def _follow_path(given: Array, needed: Array) -> Array:
     start = jnp.zeros_like(Q).at[0].set(identity[:r, :r])
     weight = jnp.ones_like(size.real) / taps
     path = _Path(start, weight, Q * jnp.nan, jnp.zeros_like(needed, jnp.int32), needed)
-    return size * lax.while_loop(lambda p: p.running & (p.steps < _MAX_STEPS), advance, path).best
+    return size * loops.while_loop(lambda p: p.running & (p.steps < _MAX_STEPS), advance, path).best
 
 
 def _diagonal_sums(W: Array, r: int) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jmsf.execution import lanes
+from jmsf.execution import lanes, loops
 from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
 
 _SHORTEST_LEG = 32  # a shorter one saves less than its loop costs
@@ -52,12 +52,12 @@ def _by_schur_cohn(a: Array, b: Array) -> Array:
     for high, low in itertools.pairwise(ends[::-1].tolist()):
         degrees = jnp.arange(high, low, -1)
         state = [state[0][: high + 1], state[1][: high + 1], *state[2:]]
-        state, steps = lax.scan(lower, state, degrees)
+        state, steps = loops.scan(lower, state, degrees)
         legs.append((degrees, *steps))
     x = (state[1][:1].real / state[0][:1].real / 2).astype(b.dtype)
     for degrees, reflections, tops in reversed(legs):
         x = jnp.concatenate([x, tops[::-1]])
-        x, _ = lax.scan(lift, x, (degrees, reflections), reverse=True)
+        x, _ = loops.scan(lift, x, (degrees, reflections), reverse=True)
     # The equation leaves the phase free, and C_0 has to stay real.
     return x - (x[:1] - x[:1].conj()) / 2 / first[:1] * first if jnp.iscomplexobj(x) else x
 
@@ -116,7 +116,7 @@ def _sum_series(F: Lanes, first: Lanes) -> Lanes:
         power, total, count = state
         return matmul(power, power), total + _sandwich(power, total), count + 1
 
-    return lax.while_loop(unfinished, double, (F, first, 0))[1]
+    return loops.while_loop(unfinished, double, (F, first, 0))[1]
 
 
 def _sandwich(F: Lanes, S: Lanes) -> Lanes:

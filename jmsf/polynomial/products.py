@@ -8,7 +8,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jmsf.arrays import AnyArray, adjoint, einsum, matmul
-from jmsf.execution import lanes
+from jmsf.execution import lanes, loops
+from jmsf.execution.devices import on_shards
 from jmsf.execution.lanes import Lanes
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial, check_degree, restore_form
@@ -24,7 +25,7 @@ def product_filter(H: ArrayLike) -> Array:
     """The product filter `P = H H*`, with `P_k = sum_j C_j C_{j+k}^H`, in the shape of `H`."""
     factor, scalar = as_polynomial(H, "H")
     check_degree(factor.shape)
-    return restore_form(correlate(factor, factor), scalar)
+    return restore_form(on_shards(correlate, (factor, factor), range(factor.ndim - 3)), scalar)
 
 
 @jax.jit
@@ -91,7 +92,7 @@ def row_misfit(P: Lanes, factor: Lanes) -> Lanes:
         term = lanes.matmul(lanes.adjoint(shifted[:, :r]), shifted)
         return rest - term, lanes.drop_first_block(shifted)
 
-    return lax.fori_loop(0, taps, subtract_term, (P, factor))[0]
+    return loops.fori_loop(0, taps, subtract_term, (P, factor))[0]
 
 
 def residual(P: ArrayLike, H: ArrayLike) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jmsf.arrays import einsum, matmul
+from jmsf.execution import loops
 from jmsf.polynomial.chains import centred_lags, chebyshev_basis, taylor_in_chebyshev
 
 
@@ -33,7 +34,9 @@ def sum_rules_of(lowpass: Array, most: int) -> tuple[Array, Array]:
         own, known = system[order, :, order], einsum("ia,iab->b", y, system[:, :, order])
         return y.at[order].set(-matmul(known, jnp.linalg.pinv(own, rtol=eps**0.5))), None
 
-    y = lax.scan(add, jnp.zeros((most, r), lowpass.dtype).at[0].set(first), jnp.arange(1, most))[0]
+    y = loops.scan(add, jnp.zeros((most, r), lowpass.dtype).at[0].set(first), jnp.arange(1, most))[
+        0
+    ]
     return y, _misses(*lax.stop_gradient((lowpass, y, system)))
 
 

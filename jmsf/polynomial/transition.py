@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jmsf.arrays import einsum, matmul
+from jmsf.execution import loops
 from jmsf.polynomial.chains import chebyshev_basis, taylor_in_chebyshev
 
 
@@ -94,7 +95,7 @@ def _orthonormal(rows: Array, wanted: Array) -> Array:
             jnp.where(keep, row, 0) * lax.rsqrt(jnp.where(keep, energy, 1))
         ), None
 
-    return lax.scan(add, jnp.zeros_like(rows), (jnp.arange(len(rows)), rows, wanted))[0]
+    return loops.scan(add, jnp.zeros_like(rows), (jnp.arange(len(rows)), rows, wanted))[0]
 
 
 def _symmetric_basis(taps: int, r: int) -> np.ndarray:

@@ -10,7 +10,13 @@ from jax import Array
 
 from jmsf.arrays import is_traced
 from jmsf.execution import lanes
-from jmsf.execution.chunks import chunk_size, map_chunks, select_problems, update_where
+from jmsf.execution.chunks import (
+    chunk_size,
+    for_platform,
+    map_chunks,
+    select_problems,
+    update_where,
+)
 from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.wilson import factorize_samples, problems_per_chunk
 from jmsf.polynomial.grid import Grid
@@ -29,35 +35,51 @@ class Attempt(NamedTuple):
 
 def solve_batch(S: Array, grid: Grid, tolerance: float | None) -> Attempt:
     """A finer grid that no concrete problem needs is neither compiled nor run."""
-    attempt = _on_own_grid(S, grid, tolerance)
-    for level, fine in enumerate(refinement.finer_grids(grid, S.shape[-1]), 1):
-        if not is_traced(attempt.refinable) and not np.asarray(attempt.refinable).any():
-            break
-        attempt = _on_finer_grid(S, attempt, grid, fine, level, tolerance)
-    return attempt
+    return (_solve_traced if is_traced(S) else _solve)(S, grid, tolerance)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _on_own_grid(S: Array, grid: Grid, tolerance: float | None) -> Attempt:
+def _solve(S: Array, grid: Grid, tolerance: float | None) -> Attempt:
+    def on_platform(S: Array, on_cpu: bool) -> Attempt:
+        attempt = _on_own_grid(S, grid, tolerance, on_cpu)
+        for level, fine in enumerate(refinement.finer_grids(grid, S.shape[-1]), 1):
+            if not is_traced(attempt.refinable) and not np.asarray(attempt.refinable).any():
+                break
+            attempt = _on_finer_grid(S, attempt, grid, fine, level, tolerance, on_cpu)
+        return attempt
+
+    return for_platform(on_platform, S)
+
+
+_solve_traced = jax.jit(_solve, static_argnums=(1, 2))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _on_own_grid(S: Array, grid: Grid, tolerance: float | None, on_cpu: bool) -> Attempt:
     solve = functools.partial(_solve_chunk, grid=grid, fine=grid, level=0, tolerance=tolerance)
-    return map_chunks(solve, _chunk_size(S, grid), S)
+    return map_chunks(solve, _chunk_size(S, grid, on_cpu), S, on_cpu=on_cpu)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
 def _on_finer_grid(
-    S: Array, attempt: Attempt, grid: Grid, fine: Grid, level: int, tolerance: float | None
+    S: Array,
+    attempt: Attempt,
+    grid: Grid,
+    fine: Grid,
+    level: int,
+    tolerance: float | None,
+    on_cpu: bool,
 ) -> Attempt:
     def retry(old: Attempt, chunk: Array) -> Attempt:
         new = _solve_chunk(chunk, grid, fine, level, tolerance)
         better = new.solution.error <= old.solution.error
         return select_problems(better, new, old._replace(refinable=new.refinable))
 
-    return update_where(attempt.refinable, retry, _chunk_size(S, fine), attempt, S)
+    return update_where(attempt.refinable, retry, _chunk_size(S, fine, on_cpu), attempt, S)
 
 
-def _chunk_size(S: Array, grid: Grid) -> int:
+def _chunk_size(S: Array, grid: Grid, on_cpu: bool) -> int:
     r, frequencies = S.shape[-1], grid.frequencies
-    return chunk_size(problems_per_chunk(r, frequencies), 2 * frequencies * r * r)
+    return chunk_size(on_cpu, problems_per_chunk(r, frequencies), 2 * frequencies * r * r)
 
 
 def _solve_chunk(

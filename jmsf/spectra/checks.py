@@ -5,10 +5,10 @@ Samples have shape (r, r, problems, frequencies), and every answer is per proble
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jmsf.arrays import AnyArray
-from jmsf.execution import lanes
+from jmsf.execution import lanes, loops
 from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.wilson import SampledFactor
 from jmsf.polynomial.grid import Grid
@@ -56,7 +56,7 @@ def judge(
         resolved = error + drowned <= tolerance
     if tolerance is None and excuses_noise:
         fine = resolved
-        resolved = lax.cond(
+        resolved = loops.cond(
             fine.all(),
             lambda: fine,
             lambda: fine | ((gap <= _KOLMOGOROV) & _is_noise(S, factor, whitener, grid)),
@@ -66,7 +66,7 @@ def judge(
         [
             ~jnp.isfinite((0 * scaled).sum(axis=(0, 1, 3))),
             peak(scaled - S) + _imaginary_ends(S, grid) > eps**0.5 * peak(S),
-            lax.cond(definite.all(), lambda: ~definite, lambda: _is_indefinite(S, eps)),
+            loops.cond(definite.all(), lambda: ~definite, lambda: _is_indefinite(S, eps)),
             ~definite | (redundancy * eps * _LEAST_DIGITS > 1) | _has_gap(S),
             ~converged,
             ~resolved,

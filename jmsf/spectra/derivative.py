@@ -4,13 +4,14 @@ With `M = T^-1 dS T^-H`, the lag zero of M is `dCov`, and its positive lags are 
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jmsf.execution import lanes
-from jmsf.execution.chunks import chunk_size, map_chunks
+from jmsf.execution import lanes, loops
+from jmsf.execution.chunks import map_chunks_anywhere
 from jmsf.execution.lanes import adjoint, matmul, outer
 from jmsf.polynomial.grid import Grid
 from jmsf.spectra import refinement
@@ -24,16 +25,18 @@ def spectrum_tangent(
     r = transfer.shape[-1]
     grids = [grid, *refinement.finer_grids(grid, r)]
 
-    def on_grid(fine: Grid) -> Array:
+    def on_grid(fine: Grid) -> Callable[..., tuple[Array, Array]]:
         # Recomputing keeps reverse mode from storing arrays of every grid's size.
         return jax.checkpoint(functools.partial(_tangent, grid=grid, fine=fine))
 
     def change(transfer: Array, covariance: Array, level: Array, dS: Array) -> tuple[Array, Array]:
-        return lax.switch(level.max(), [on_grid(fine) for fine in grids], transfer, covariance, dS)
+        return loops.switch(
+            level.max(), [on_grid(fine) for fine in grids], transfer, covariance, dS
+        )
 
-    size = chunk_size(1, 2 * r * r * grids[-1].frequencies)
-    return map_chunks(
-        jax.checkpoint(change), size, transfer, covariance, level, dS.astype(transfer.dtype)
+    batches = transfer, covariance, level, dS.astype(transfer.dtype)
+    return map_chunks_anywhere(
+        jax.checkpoint(change), 1, 2 * r * r * grids[-1].frequencies, *batches
     )
 
 

@@ -11,6 +11,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jmsf.arrays import as_array, as_count, check_finite, einsum
+from jmsf.execution import loops
+from jmsf.execution.devices import on_shards
 from jmsf.limits import check_size
 
 _ENTRIES_PER_PASS = 2**20  # of transformed segments, so that memory does not grow with the length
@@ -72,7 +74,8 @@ def cross_spectrum(
     check_size("the number of entries of the spectrum", math.prod(batch) * n_fft * channels**2)
     check_finite(recording, "x")
     tapers = _tapers(segment, window, bandwidth, fs) / math.sqrt(fs if density else 1)
-    return _average(recording, tapers.astype(recording.real.dtype), segment - overlap, n_fft)
+    shared = (tapers.astype(np.finfo(recording.dtype).dtype),)
+    return on_shards(_average, (recording,), range(len(batch)), (segment - overlap, n_fft), shared)
 
 
 def _with_trials(x: Array, trial_axis: int | None) -> Array:
@@ -130,8 +133,9 @@ def _average(x: Array, tapers: Array, hop: int, n_fft: int) -> Array:
         return einsum("...astf,...bstf->...fab", X, X.conj())
 
     firsts = jnp.arange(0, count, per_pass)
-    nothing = jnp.zeros_like(jax.eval_shape(products, firsts[0]))
-    S = lax.scan(lambda total, first: (total + products(first), None), nothing, firsts)[0] / count
+    shape = *batch, n_fft // 2 + 1 if real else n_fft, channels, channels
+    nothing = jnp.zeros(shape, np.promote_types(x.dtype, np.complex64))
+    S = loops.scan(lambda total, first: (total + products(first), None), nothing, firsts)[0] / count
     if real:
         S = jnp.concatenate([S, S[..., (n_fft - 1) // 2 : 0 : -1, :, :].conj()], axis=-3)
     return S

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.arrays import adjoint, as_count, check_finite, is_traced
-from jmsf.execution.callbacks import batched_natively, on_host_if
 from jmsf.execution.chunks import flatten, map_batch
-from jmsf.execution.tangents import nan_unless, zero_tangent
+from jmsf.execution.devices import on_shards
+from jmsf.execution.raising import unless_any
+from jmsf.execution.rules import nan_unless, with_rules, zero_tangent
 from jmsf.execution.threads import is_worth_threads, on_all_cores
-from jmsf.factorization.failures import raise_first
+from jmsf.factorization.failures import refusal
 from jmsf.limits import MAX_WIDTH, check_size
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial, restore_form
@@ -60,7 +61,9 @@ def factorize_spectrum(
     check_size("the number of channels", spectrum.shape[-1], MAX_WIDTH)
     if tolerance is not None and not tolerance > 0:
         raise ValueError(f"tolerance must be positive, not {tolerance!r}.")
-    solution = _solve(spectrum, _Options(Grid.of(spectrum, n_fft), tolerance, bool(throw))).solution
+    solution = _transformable(
+        spectrum, _Options(Grid.of(spectrum, n_fft), tolerance, bool(throw))
+    ).solution
     if not scalar:
         return solution
     transfer, covariance = solution.transfer[..., 0, 0], solution.covariance[..., 0, 0].real
@@ -100,43 +103,40 @@ def on_whole_grid(half: Array, n_fft: int) -> Array:
     return jnp.concatenate([half, half[:, (n_fft - 1) // 2 : 0 : -1].conj()], axis=1)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _solve(S: Array, options: _Options) -> Attempt:
-    grid, tolerance, throw = options
-
-    def refuse(solution: Any, S: np.ndarray) -> SpectrumSolution:
-        raise_first(
-            ~solution.ok,
-            lambda at: describe_spectrum_failure(
-                S[at], solution.status[at], solution.error[at], grid
-            ),
-        )
-        return solution
-
-    def solve(S: Array) -> Attempt:
-        attempt = map_batch(lambda flat: _solve_flat(flat, grid, tolerance), S)
-        if not throw:
-            return attempt
-        return attempt._replace(solution=on_host_if(lambda s: ~s.ok, refuse, attempt.solution, S))
-
-    return batched_natively(solve, S)
-
-
-@_solve.defjvp
-def _solve_jvp(
-    options: _Options, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Attempt, Attempt]:
-    attempt = _solve(*primals, options)
-    solution, r = attempt.solution, primals[0].shape[-1]
-    flat = flatten(solution.transfer), solution.covariance.reshape(-1, r, r), attempt.level.ravel()
-    dT, dCov = spectrum_tangent(*flat, flatten(tangents[0]), options.grid)
-    constant = jax.tree.map(zero_tangent, attempt)
-    changed = dataclasses.replace(
-        constant.solution,
-        transfer=nan_unless(solution.ok, dT.reshape(solution.transfer.shape)),
-        covariance=nan_unless(solution.ok, dCov.reshape(solution.covariance.shape)),
+    attempt = on_shards(_solve_share, (S,), range(S.ndim - 3), (options,))
+    if not options.throw:
+        return attempt
+    solution, refuse = (
+        attempt.solution,
+        refusal(functools.partial(describe_spectrum_failure, grid=options.grid)),
     )
-    return attempt, constant._replace(solution=changed)
+    return unless_any(~solution.ok, attempt, refuse, S, solution.status, solution.error)
+
+
+def _solve_share(S: Array, options: _Options) -> Attempt:
+    return map_batch(lambda flat: _solve_flat(flat, options.grid, options.tolerance), S)
+
+
+def _tangent(attempt: Attempt, S: Array, dS: Array, options: _Options) -> Attempt:
+    dT, dCov = on_shards(_tangent_of_share, (attempt, dS), range(S.ndim - 3), (options.grid,))
+    constant = jax.tree.map(zero_tangent, attempt)
+    return constant._replace(
+        solution=dataclasses.replace(constant.solution, transfer=dT, covariance=dCov)
+    )
+
+
+def _tangent_of_share(attempt: Attempt, dS: Array, grid: Grid) -> list[Array]:
+    solution, r = attempt.solution, dS.shape[-1]
+    flat = flatten(solution.transfer), solution.covariance.reshape(-1, r, r), attempt.level.ravel()
+    changes = spectrum_tangent(*flat, flatten(dS), grid)
+    shapes = solution.transfer.shape, solution.covariance.shape
+    return [
+        nan_unless(solution.ok, x.reshape(shape)) for x, shape in zip(changes, shapes, strict=True)
+    ]
+
+
+_transformable = with_rules(_solve, _tangent)
 
 
 def _solve_flat(S: Array, grid: Grid, tolerance: float | None) -> Attempt:

@@ -12,10 +12,11 @@ from jax.typing import ArrayLike
 
 from jmsf.arrays import is_traced
 from jmsf.execution import lanes
-from jmsf.execution.callbacks import batched_natively, on_host_if
-from jmsf.execution.chunks import flatten
-from jmsf.execution.tangents import nan_unless
-from jmsf.factorization.failures import raise_first
+from jmsf.execution.chunks import map_batch
+from jmsf.execution.devices import on_shards
+from jmsf.execution.raising import unless_any
+from jmsf.execution.rules import batched_natively, nan_unless
+from jmsf.factorization.failures import refusal
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial
 from jmsf.spectra.derivative import invert
@@ -70,33 +71,65 @@ def granger(
     grid, r = Grid.of(spectrum, n_fft), spectrum.shape[-1]
     if r < 2:
         raise ValueError("Granger causality needs at least two channels.")
-    flat = flatten(spectrum)
-    if halved := not grid.one_sided and is_mirrored(flat):
-        flat, grid = flat[:, : grid.n_fft // 2 + 1], grid._replace(one_sided=True)
-    solve = functools.partial(
-        factorize_spectrum,
-        n_fft=grid.n_fft if grid.one_sided else None,
-        tolerance=tolerance,
-        throw=False,
+    conditional = bool(conditional) and r > 2
+    found = on_shards(
+        _measure, (spectrum,), range(spectrum.ndim - 3), (grid, conditional, tolerance)
     )
-    check = functools.partial(_checked, S=flat, grid=grid, batch=spectrum.shape[:-3], throw=throw)
-    F = (_conditional if conditional and r > 2 else _pairwise)(flat, solve, check)
-    return (on_whole_grid(F, grid.n_fft) if halved else F).reshape(spectrum.shape)
+    if not throw:
+        return found.causality
+
+    def describe(S: np.ndarray, status: np.ndarray, error: np.ndarray) -> str:
+        which = int((status != 0).argmax())
+        channels = [np.arange(r), *_all_but_one(r)][which] if conditional else _pairs(r)[which]
+        part = S[:, channels][:, :, channels]
+        cause = describe_spectrum_failure(part, status[which], error[which], grid, channels)
+        return f"{_name(channels, r)}: {cause} With throw=False the rest is kept."
+
+    def check(S: Array, status: Array, error: Array) -> Array:
+        failed = (status != 0).any(axis=-1)
+        return unless_any(failed, failed, refusal(describe, hint=""), S, status, error)
+
+    failed = batched_natively(check, *lax.stop_gradient((spectrum, found.status, found.error)))
+    return nan_unless(~failed, found.causality)  # which also ties the result to the check
 
 
 Solve = Callable[[Array], SpectrumSolution]
-Check = Callable[[_Measured, np.ndarray], Array]
 
 
-def _pairwise(S: Array, solve: Solve, check: Check) -> Array:
-    pairs = np.stack(np.triu_indices(S.shape[-1], 1), axis=1)
+def _measure(S: Array, grid: Grid, conditional: bool, tolerance: float | None) -> _Measured:
+    def measure_flat(S: Array) -> _Measured:
+        halved = not grid.one_sided and is_mirrored(S)
+        n_fft = grid.n_fft if grid.one_sided or halved else None
+        solve = functools.partial(factorize_spectrum, n_fft=n_fft, tolerance=tolerance, throw=False)
+        found = (_conditional if conditional else _pairwise)(
+            S[:, : grid.n_fft // 2 + 1] if halved else S, solve
+        )
+        return (
+            found._replace(causality=on_whole_grid(found.causality, grid.n_fft))
+            if halved
+            else found
+        )
 
+    return map_batch(measure_flat, S)
+
+
+def _pairs(r: int) -> np.ndarray:
+    return np.stack(np.triu_indices(r, 1), axis=1)
+
+
+def _all_but_one(r: int) -> np.ndarray:
+    return np.stack([np.delete(np.arange(r), source) for source in range(r)])
+
+
+def _pairwise(S: Array, solve: Solve) -> _Measured:
     def measure(recordings: Array, subsets: Array) -> _Measured:
         model = solve(_cut_out(S, recordings, subsets))
-        return _Measured(_both_ways(model.transfer, model.covariance), model.status, model.error)
+        causality = nan_unless(model.ok, _both_ways(model.transfer, model.covariance))
+        return _Measured(causality, model.status, model.error)
 
-    F = check(_in_blocks(measure, S, pairs), pairs)
-    return _placed(F, pairs, pairs[:, ::-1], S.shape[-1])
+    pairs = _pairs(S.shape[-1])
+    found = _in_blocks(measure, S, pairs)
+    return found._replace(causality=_placed(found.causality, pairs, pairs[:, ::-1], S.shape[-1]))
 
 
 @jax.jit
@@ -112,14 +145,9 @@ def _both_ways(T: Array, covariance: Array) -> Array:
     return jnp.stack([into(0, 1), into(1, 0)], axis=-1)
 
 
-def _conditional(S: Array, solve: Solve, check: Check) -> Array:
-    r = S.shape[-1]
-    full = solve(S)
-    weights = _Measured(
-        jnp.ones_like(full.error)[:, None, None, None], full.status[:, None], full.error[:, None]
-    )
-    valid = check(weights, np.arange(r)[None])
-    others = np.stack([np.delete(np.arange(r), source) for source in range(r)])
+def _conditional(S: Array, solve: Solve) -> _Measured:
+    """The subsets are all the channels, and then all but each source."""
+    r, full = S.shape[-1], solve(S)
     responses = _responses(full.transfer, full.covariance)
 
     def measure(recordings: Array, subsets: Array) -> _Measured:
@@ -127,10 +155,16 @@ def _conditional(S: Array, solve: Solve, check: Check) -> Array:
         causality = _beyond(
             reduced.transfer, reduced.covariance, _cut_out(responses, recordings, subsets)
         )
-        return _Measured(causality, reduced.status, reduced.error)
+        return _Measured(nan_unless(reduced.ok, causality), reduced.status, reduced.error)
 
-    F = check(_in_blocks(measure, S, others), others) * valid
-    return _placed(F, others, np.broadcast_to(np.arange(r)[:, None], others.shape), r)
+    targets = _all_but_one(r)
+    found = _in_blocks(measure, S, targets)
+    sources = np.broadcast_to(np.arange(r)[:, None], targets.shape)
+    return _Measured(
+        _placed(nan_unless(full.ok, found.causality), targets, sources, r),
+        jnp.concatenate([full.status[:, None], found.status], axis=1),
+        jnp.concatenate([full.error[:, None], found.error], axis=1),
+    )
 
 
 @jax.jit
@@ -183,39 +217,6 @@ def _in_blocks(
         ),
         found,
     )
-
-
-def _checked(
-    measured: _Measured,
-    subsets: np.ndarray,
-    S: Array,
-    grid: Grid,
-    batch: tuple[int, ...],
-    throw: bool,
-) -> Array:
-    """The causality with NaN for each failed subset, unless one of them has to raise."""
-
-    def refuse(status: np.ndarray, error: np.ndarray, S: np.ndarray) -> np.ndarray:
-        failed = status.reshape(*status.shape[:-2], *batch, -1) != 0
-
-        def describe(at: tuple[int, ...]) -> str:
-            which = int(failed[at].argmax())
-            channels, place = subsets[which], (*at, which)
-            part = S.reshape(*failed.shape[:-1], *S.shape[-3:])[at][:, channels][:, :, channels]
-            found = (x.reshape(failed.shape)[place] for x in (status, error))
-            cause = describe_spectrum_failure(part, *found, grid, channels)
-            return f"{_name(channels, S.shape[-1])}: {cause} With throw=False the rest is kept."
-
-        raise_first(failed.any(axis=-1), describe, hint="")
-        return status
-
-    status = measured.status
-    if throw:
-        status = batched_natively(
-            lambda *given: on_host_if(lambda status: status != 0, refuse, *given),
-            *lax.stop_gradient((status, measured.error, S)),
-        )
-    return nan_unless(status == 0, measured.causality)
 
 
 def _name(channels: np.ndarray, r: int) -> str:

@@ -14,6 +14,7 @@ from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.prefilters import match_name
+from jmsf.execution import loops
 from jmsf.transforms.coefficients import Coefficients
 from jmsf.transforms.decomposition import Axes, choose_level, normalize_axes, wavedecn
 from jmsf.transforms.noise import band_variance, estimate_sigma
@@ -178,7 +179,7 @@ def _spin(
         coeffs = shrink(*(wavedecn(x, bank, "periodization", level, axes) for x in moved))
         return total + jnp.roll(waverecn(coeffs, bank), -offsets, axes)
 
-    return lax.fori_loop(0, shifts, add_shift, jnp.zeros_like(signals[0])) / shifts
+    return loops.fori_loop(0, shifts, add_shift, jnp.zeros_like(signals[0])) / shifts
 
 
 def _offsets(index: Array, dimensions: int) -> list[Array]:

@@ -3,6 +3,7 @@
 Whole, a large image spends most of its time faulting in fresh memory for intermediate arrays.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jmsf.execution import loops
+
 Bands = dict[str, Array]
+Borders = dict[str, tuple[Array, Array]]
 
 _STRIP_ENTRIES = 2**18
 
@@ -27,17 +31,29 @@ class Rows(NamedTuple):
 def in_strips(
     function: Callable[[Bands], Bands],
     bands: Bands,
-    borders: dict[str, tuple[Array, Array]],
+    borders: Borders,
     rows: Rows,
 ) -> Bands:
     """Apply `function` to the bands, each with its borders attached along the first axis."""
     entries = sum(band.size for band in bands.values())
-    strips = min(entries // _STRIP_ENTRIES, rows.blocks // max(4 * rows.halo, 1))
+    entries = entries if isinstance(entries, int) else 0  # an exported shape may be symbolic
+    strips = entries and min(entries // _STRIP_ENTRIES, rows.blocks // max(4 * rows.halo, 1))
     flat = all(band.ndim == 1 for band in bands.values())
-    if strips < 2 or flat or jax.default_backend() != "cpu":
+
+    def whole(bands: Bands, borders: Borders) -> Bands:
         return function(
             {key: jnp.concatenate([borders[key][0], bands[key], borders[key][1]]) for key in bands}
         )
+
+    if strips < 2 or flat:
+        return whole(bands, borders)
+    on_cpu = functools.partial(_strip_by_strip, function, rows=rows, strips=strips)
+    return loops.platform_dependent(bands, borders, cpu=on_cpu, default=whole)
+
+
+def _strip_by_strip(
+    function: Callable[[Bands], Bands], bands: Bands, borders: Borders, rows: Rows, strips: int
+) -> Bands:
     height = -(-rows.blocks // strips)
 
     def strip_from(block: Array | int) -> Bands:
@@ -55,7 +71,7 @@ def in_strips(
         key: jnp.zeros((rows.blocks * rows.rows_out, *strip.shape[1:]), strip.dtype)
         for key, strip in jax.eval_shape(strip_from, 0).items()
     }
-    return lax.fori_loop(0, strips, write, blank)
+    return loops.fori_loop(0, strips, write, blank)
 
 
 def _read(band: Array, before: Array, after: Array, places: Array) -> Array:

@@ -29,10 +29,11 @@ class Auto(Router):
     3. Newton's method polishes a factor that was left rough, and settles whether a problem that
        might be singular to within its noise really is.
 
+    An accelerator skips the first route, and takes doubling for scalars that are not long.
     What remains is degenerate or indefinite, and is flagged as `STALLED`.
     """
 
-    def plan(self, count: int, taps: int, r: int) -> Plan:
+    def plan(self, count: int, taps: int, r: int, on_cpu: bool) -> Plan:
         width = (taps - 1) * r
         if width <= _NARROW:
             return Plan((Doubling(),), polisher=Newton())
@@ -47,6 +48,8 @@ class Auto(Router):
                 if fft and taps > _LONGEST_QUADRATIC
                 else (*fft, HastySchur(max_steps=200 * (taps + 19)))
             )
+        if not on_cpu:  # where every step is a launch, and so a few large ones are best
+            return Plan((*fft, Doubling()), polisher=Newton())
         robust: Solver
         if r == 1:
             robust, rows = Newton(), 16 * taps + 400  # what a dozen of its steps cost

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jmsf.arrays import adjoint, as_count, check_finite
-from jmsf.execution import lanes
+from jmsf.execution import lanes, loops
 from jmsf.execution.chunks import flatten
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
@@ -105,8 +105,8 @@ def _run(product: Array, lift: Array, size: int) -> _Rows:
     def advance(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         return next_row(state[0], band_row(lifted, index))
 
-    halfway = lax.fori_loop(0, size // 2, advance, (empty_window(product), 0 * product))
-    return _Rows(lift, halfway[1], lax.fori_loop(size // 2, size, advance, halfway)[1])
+    halfway = loops.fori_loop(0, size // 2, advance, (empty_window(product), 0 * product))
+    return _Rows(lift, halfway[1], loops.fori_loop(size // 2, size, advance, halfway)[1])
 
 
 def _run_despite_rounding(product: Array, size: int) -> _Rows:
@@ -125,4 +125,4 @@ def _run_despite_rounding(product: Array, size: int) -> _Rows:
 
     none = jnp.zeros((), eps.dtype)
     untried = _Rows(none, product * jnp.nan, product * jnp.nan)
-    return lax.while_loop(broke_down, attempt, (untried, none))[0]
+    return loops.while_loop(broke_down, attempt, (untried, none))[0]

@@ -8,6 +8,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jmsf.arrays import adjoint, as_array, check_finite, is_traced, matmul
+from jmsf.execution import loops
 from jmsf.limits import MAX_WIDTH, check_size
 
 
@@ -37,7 +38,7 @@ def banded_cholesky(band: ArrayLike) -> Array:
 @jax.jit
 def _factorize_bands(bands: Array) -> Array:
     def factorize_band(band: Array) -> Array:
-        return lax.scan(next_row, empty_window(band[0]), band)[1]
+        return loops.scan(next_row, empty_window(band[0]), band)[1]
 
     return lax.map(factorize_band, bands.reshape(-1, *bands.shape[-4:])).reshape(bands.shape)
 

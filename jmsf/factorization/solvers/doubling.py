@@ -11,10 +11,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jmsf.arrays import as_count
-from jmsf.execution import lanes
+from jmsf.execution import lanes, loops
 from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.solver import Iterate, Solver, factor_from_innovations
@@ -72,7 +72,7 @@ class Doubling(Solver):
         return Iterate(factor, end.steps, end.converged, memory, central)
 
     def _reduce(self, state: _Reduction) -> _Reduction:
-        return lax.while_loop(lambda s: self._unfinished(s).any(), _step, state)
+        return loops.while_loop(lambda s: self._unfinished(s).any(), _step, state)
 
     def _unfinished(self, state: _Reduction) -> Array:
         return state.running & (state.steps < self.max_steps)
@@ -96,7 +96,7 @@ class Doubling(Solver):
             before, basis, narrow = loop
             state = _step(before)
             hopeful = self._unfinished(state) & (state.steps >= _FIRST_NARROWING_STEP)
-            basis, narrow = lax.cond(hopeful.any(), find_range, lambda _: (basis, narrow), state)
+            basis, narrow = loops.cond(hopeful.any(), find_range, lambda _: (basis, narrow), state)
             return state, basis, narrow
 
         def is_wide(loop: tuple[_Reduction, Lanes, Array]) -> Array:
@@ -104,8 +104,8 @@ class Doubling(Solver):
 
         count = len(state.steps)
         start = state, jnp.zeros_like(state.inner[:rank]), ~state.running
-        state, basis, _ = lax.while_loop(is_wide, advance, start)
-        return lax.cond(
+        state, basis, _ = loops.while_loop(is_wide, advance, start)
+        return loops.cond(
             self._unfinished(state).any(),
             lambda: _finish_in_range(state, basis, self._reduce),
             lambda: state,

@@ -4,9 +4,9 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jmsf.execution import lanes
+from jmsf.execution import lanes, loops
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.doubling import Doubling
@@ -82,7 +82,7 @@ class Newton(Solver):
         none = jnp.zeros(P.shape[-1], jnp.int32)
         unknown = jnp.full_like(P[0, 0].real, jnp.inf)
         state = _State(start, jnp.zeros_like(P), none, none, unknown, unknown, none > 0)
-        end = lax.while_loop(lambda state: (state.task < _Task.DONE.value).any(), advance, state)
+        end = loops.while_loop(lambda state: (state.task < _Task.DONE.value).any(), advance, state)
         # Noise at every lag adds up to a few times its level at the frequency that matters.
         return Iterate(end.factor, end.steps, end.clear, None, 4 * end.sensitivity)
 

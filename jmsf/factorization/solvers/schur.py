@@ -6,10 +6,10 @@ from typing import ClassVar, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jmsf.arrays import as_count
-from jmsf.execution import lanes
+from jmsf.execution import lanes, loops
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.solver import (
@@ -129,7 +129,7 @@ class _Schedule(NamedTuple):
 
         def advance(loop: tuple[State, _Progress]) -> tuple[State, _Progress]:
             state, (steps, running, done, mark) = loop
-            state = lax.fori_loop(0, self.stride, lambda _, s: step(s), state, unroll=self.unroll)
+            state = loops.fori_loop(0, self.stride, lambda _, s: step(s), state, unroll=self.unroll)
             steps += self.stride * running
             term, goal = measure(state, steps)
             done |= running & (term <= goal)  # and stays so, though the term may oscillate
@@ -143,7 +143,7 @@ class _Schedule(NamedTuple):
         start = _Progress(
             steps, active, jnp.zeros_like(active), _Mark(steps, unknown, unknown, active)
         )
-        state, end = lax.while_loop(lambda loop: loop[1].running.any(), advance, (state, start))
+        state, end = loops.while_loop(lambda loop: loop[1].running.any(), advance, (state, start))
         return state, end.steps, end.done
 
     def _take_rate(

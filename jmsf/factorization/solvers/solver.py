@@ -5,9 +5,9 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jmsf.execution import lanes
+from jmsf.execution import lanes, loops
 from jmsf.execution.chunks import chunk_size
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
@@ -40,7 +40,7 @@ class Router(eqx.Module):
     """What `factorize` takes as its solver."""
 
     @abc.abstractmethod
-    def plan(self, count: int, taps: int, r: int) -> Plan:
+    def plan(self, count: int, taps: int, r: int, on_cpu: bool) -> Plan:
         """The solvers to run on a batch of this shape."""
 
 
@@ -57,7 +57,7 @@ class Solver(Router):
         """The same, from an approximate factor if the method can use one."""
         return self.iterate(P, noise)
 
-    def plan(self, count: int, taps: int, r: int) -> Plan:
+    def plan(self, count: int, taps: int, r: int, on_cpu: bool) -> Plan:
         return Plan((self,))
 
     @abc.abstractmethod
@@ -68,8 +68,9 @@ class Solver(Router):
     def work_entries(self, taps: int, r: int) -> int:
         """The size of the largest work array for one problem."""
 
-    def chunk_size(self, taps: int, r: int) -> int:
-        return chunk_size(self.cpu_lanes(taps, r), self.work_entries(taps, r))
+    def chunk_size(self, shape: tuple[int, ...], on_cpu: bool) -> int:
+        taps, r, _ = shape[-3:]
+        return chunk_size(on_cpu, self.cpu_lanes(taps, r), self.work_entries(taps, r))
 
 
 def factor_from_innovations(row: Lanes) -> Lanes:
@@ -95,4 +96,4 @@ def inverse_energy(factor: Lanes, samples: Array | int) -> Array:
         return remainder, following, total + lanes.energy(quotient)
 
     start = lanes.identity_like(factor), inverse, jnp.zeros_like(factor[0, 0].real)
-    return lax.fori_loop(0, samples, divide, start)[2]
+    return loops.fori_loop(0, samples, divide, start)[2]

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jmsf.arrays import as_count
-from jmsf.execution import lanes
+from jmsf.execution import lanes, loops
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.solver import (
@@ -43,7 +43,7 @@ def factorize_samples(S: Array, grid: Grid) -> SampledFactor:
         gram = lanes.matmul(lanes.adjoint(W), W)
         misfit = lanes.energy(gram - identity).max(axis=-1)
         # Near the identity a first-order inverse keeps the convergence quadratic.
-        update = lax.cond(
+        update = loops.cond(
             (misfit > _NEAR**2).any(),
             lambda: _newton_update(W, lanes.solve(gram, identity)),
             lambda: 3 * identity - gram,
@@ -57,7 +57,7 @@ def factorize_samples(S: Array, grid: Grid) -> SampledFactor:
 
     steps = jnp.ones(S.shape[2], jnp.int32)
     start = _first_step(S, whitener, grid), steps, steps == 1
-    W, steps, running = lax.while_loop(
+    W, steps, running = loops.while_loop(
         lambda state: state[2].any() & (state[1].max() < _MAX_STEPS), improve, start
     )
     samples = lanes.matmul(S, lanes.matmul(lanes.adjoint(whitener), W))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jmsf.execution import lanes
+from jmsf.execution import lanes, loops
 from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.doubling import Doubling
@@ -34,7 +34,7 @@ def start_by_division(P: Lanes, groups: list[Group], noise: Noise) -> Start:
     for group in groups:
         rest = rest.astype(_dtype(P, group))
         remove = functools.partial(_remove, group=group, degree=degree)
-        rest, (found, *divisor) = lax.scan(remove, rest, length=group.size)
+        rest, (found, *divisor) = loops.scan(remove, rest, length=group.size)
         angles.append(found)
         divisors.append([part.reshape(-1, *part.shape[2:]) for part in divisor])
         degree -= group.total
@@ -49,7 +49,7 @@ def start_by_division(P: Lanes, groups: list[Group], noise: Noise) -> Start:
             jnp.concatenate([part.astype(factor.dtype) for part in parts])
             for parts in zip(*divisors, strict=True)
         ]
-        factor, _ = lax.scan(_multiply, factor, joined, reverse=True)
+        factor, _ = loops.scan(_multiply, factor, joined, reverse=True)
     return Start(factor if jnp.iscomplexobj(P) else factor.real, angles, definite.converged)
 
 
@@ -63,7 +63,7 @@ def rest_is_minimum_phase(H: Lanes, groups: list[Group], angles: list[Array]) ->
 
     for group, found in zip(groups, angles, strict=True):
         H = H.astype(_dtype(H, group))
-        H, _ = lax.scan(divide, H, _points(found, group).reshape(-1, H.shape[-1]))
+        H, _ = loops.scan(divide, H, _points(found, group).reshape(-1, H.shape[-1]))
     row = lanes.to_row(adjoint(H))
     row = lanes.whiten(
         matmul(adjoint(row[:, : len(H)]), row[:, : len(H)]), matmul(adjoint(row[:, : len(H)]), row)
@@ -104,7 +104,7 @@ def _remove(P: Lanes, _: None, group: Group, degree: int) -> tuple[Lanes, tuple[
     else:
         angle = _locate(_determinant(P, degree), group)
     points = _points(angle, group)
-    P, vectors = lax.scan(_divide, P, points)
+    P, vectors = loops.scan(_divide, P, points)
     return P, (angle, points, vectors)
 
 
@@ -130,7 +130,7 @@ def _tail_sums(A: Lanes, point: Array) -> Lanes:
     def add(total: Lanes, block: Lanes) -> tuple[Lanes, Lanes]:
         return point[None, None] * (total + block), total
 
-    _, sums = lax.scan(add, jnp.zeros_like(A[:, :, 0]), jnp.moveaxis(A, 2, 0), reverse=True)
+    _, sums = loops.scan(add, jnp.zeros_like(A[:, :, 0]), jnp.moveaxis(A, 2, 0), reverse=True)
     return jnp.moveaxis(sums, 0, 2)
 
 
@@ -164,7 +164,9 @@ def _locate(determinant: Array, group: Group) -> Array:
     def derivatives(angles: Array, first: int) -> Array:
         point = lax.complex(jnp.cos(angles), jnp.sin(angles))[None]
         zero = jnp.zeros_like(point * terms[0, first:])
-        horner = lax.scan(lambda s, t: (s * point + t, None), zero, terms[:, first:], reverse=True)
+        horner = loops.scan(
+            lambda s, t: (s * point + t, None), zero, terms[:, first:], reverse=True
+        )
         return horner[0].real
 
     spacing = 2 * np.pi / (_STARTS_PER_DEGREE * degree)
@@ -175,7 +177,7 @@ def _locate(determinant: Array, group: Group) -> Array:
 
     starts = np.arange(spacing / 2, np.pi if group.paired else 2 * np.pi, spacing)
     angles = jnp.zeros_like(determinant[:1].real) + starts[:, None].astype(terms.real.dtype)
-    angles = lax.fori_loop(0, _NEWTON_STEPS, improve, angles)
+    angles = loops.fori_loop(0, _NEWTON_STEPS, improve, angles)
     values = derivatives(angles, 0)
     misfit = jnp.where(values[-1] > 0, abs(values[:-1]).sum(axis=0) / values[-1], jnp.inf)
     return jnp.take_along_axis(angles, misfit.argmin(axis=0)[None], axis=0)[0]

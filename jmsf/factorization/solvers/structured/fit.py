@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jmsf.execution import lanes
+from jmsf.arrays import standard_promotion
+from jmsf.execution import lanes, loops
 from jmsf.execution.lanes import Lanes, adjoint, matmul
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.structured.conditions import (
@@ -51,7 +52,7 @@ def fit(P: Lanes, groups: list[Group], noise: Noise) -> Fit:
     divided, angles, definite = start_by_division(P, groups, noise)
     zeros = [find_frames(divided, *own) for own in zip(angles, groups, strict=True)]
     usable = definite & (_largest(_misfit(P, divided)) < _USABLE_START)
-    start = lax.cond(
+    start = loops.cond(
         usable.all() | (not groups),
         lambda: divided,
         lambda: jnp.where(usable, divided, _far_start(divided, zeros, groups)),
@@ -76,7 +77,7 @@ def fit(P: Lanes, groups: list[Group], noise: Noise) -> Fit:
 
     unknown, steps = jnp.full_like(P[0, 0, 0].real, jnp.inf), jnp.zeros_like(usable, jnp.int32)
     state = _State(start, zeros, unknown, unknown, unknown, steps, jnp.isfinite(_largest(start)))
-    end = lax.while_loop(lambda state: state.running.any(), advance, state)
+    end = loops.while_loop(lambda state: state.running.any(), advance, state)
 
     gain = end.gain / _largest(end.factor)
     tolerance = max(noise.fitting, 8 * eps)  # in single precision our own rounding is the larger
@@ -84,7 +85,7 @@ def fit(P: Lanes, groups: list[Group], noise: Noise) -> Fit:
     complete = noise.pins_down(gain)
     # No other factor of P is within 1 / gain of this one, so none can be nearer the start.
     evident = usable & (_largest(end.factor - start) * gain < 0.01)
-    minimum_phase = lax.cond(
+    minimum_phase = loops.cond(
         (fits & ~evident).any(),
         lambda: evident | rest_is_minimum_phase(end.factor, groups, [z.angles for z in end.zeros]),
         lambda: evident,
@@ -99,6 +100,7 @@ def fitted(P: Lanes, groups: list[Group], noise: Noise) -> tuple[Lanes, list[Zer
 
 
 @fitted.defjvp
+@standard_promotion
 def _fitted_jvp(
     groups: list[Group], noise: Noise, primals: tuple[Lanes], tangents: tuple[Lanes]
 ) -> tuple[tuple[Lanes, list[Zeros]], tuple[Lanes, list[Zeros]]]:

@@ -1,0 +1,72 @@
+"""JAX's control flow, made to work inside a caller's own `shard_map`.
+
+There a value's type says whether it differs between devices, and a loop may not change that type.
+These mark every carried value as differing, which is always safe.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+State = TypeVar("State")
+
+
+def checked_axes() -> frozenset:
+    """The mesh axes of an enclosing `shard_map`, if it tracks which values differ along them."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    return varying_axes(lax.axis_index(axes)) if axes else frozenset()
+
+
+def varying_axes(value: Any) -> frozenset:
+    return jax.typeof(value).manual_axis_type.varying
+
+
+def varying(tree: State) -> State:
+    if not (axes := checked_axes()):
+        return tree
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(sorted(axes - varying_axes(leaf)))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree)
+
+
+def while_loop(
+    unfinished: Callable[[State], Any], step: Callable[[State], State], start: State
+) -> State:
+    return lax.while_loop(unfinished, _marking(step), varying(start))
+
+
+def fori_loop(
+    first: Any, end: Any, step: Callable[[Any, State], State], start: State, **options: Any
+) -> State:
+    return lax.fori_loop(first, end, _marking(step), varying(start), **options)
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, Any]], start: State, *inputs: Any, **options: Any
+) -> tuple[State, Any]:
+    return lax.scan(_marking(step), varying(start), *inputs, **options)
+
+
+def cond(
+    chosen: Any, this: Callable[..., State], other: Callable[..., State], *inputs: Any
+) -> State:
+    return lax.cond(chosen, _marking(this), _marking(other), *inputs)
+
+
+def switch(index: Any, branches: Sequence[Callable[..., State]], *inputs: Any) -> State:
+    return lax.switch(index, [_marking(branch) for branch in branches], *inputs)
+
+
+def platform_dependent(
+    *inputs: Any, cpu: Callable[..., State], default: Callable[..., State]
+) -> State:
+    return lax.platform_dependent(*inputs, cpu=_marking(cpu), default=_marking(default))
+
+
+def _marking(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *arguments: varying(function(*arguments))

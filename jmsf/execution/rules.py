@@ -1,0 +1,76 @@
+"""How a solver of batches behaves under `vmap` and differentiation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jmsf.arrays import is_traced, standard_promotion
+
+Result = TypeVar("Result")
+
+
+def with_rules(
+    solve: Callable[[Array, Any], Result], tangent: Callable[[Result, Array, Array, Any], Result]
+) -> Callable[[Array, Any], Result]:
+    """A function of a batch and static options, with `tangent(result, batch, change, options)`."""
+
+    def differentiable(function: Callable[[Array, Any], Result]) -> Callable[[Array, Any], Result]:
+        wrapped = jax.custom_jvp(standard_promotion(function), nondiff_argnums=(1,))
+        wrapped.defjvp(rule)
+        return wrapped
+
+    @standard_promotion
+    def rule(options: Any, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Result, Result]:
+        result = outer(*primals, options)
+        return result, tangent(result, *primals, *tangents, options)
+
+    # Inside a scan JAX may inline the outer rule, and a second derivative then finds the inner one.
+    inner = differentiable(solve)
+    outer = differentiable(
+        lambda batch, options: batched_natively(lambda x: inner(x, options), batch)
+    )
+    # JAX's wrappers take longer than a small problem does, so concrete arrays go round them.
+    return lambda batch, options: (outer if is_traced(batch) else solve)(batch, options)
+
+
+def batched_natively(function: Callable[..., Result], *batches: Any) -> Result:
+    """Call a function of any leading axes, so that `vmap` only adds one more.
+
+    Left to itself, `vmap` would undo the chunking and enter every callback unconditionally.
+    """
+    if not any(map(is_traced, jax.tree.leaves(batches))):
+        return function(*batches)
+    mapped = jax.custom_batching.custom_vmap(function)
+
+    @mapped.def_vmap
+    @standard_promotion
+    def add_axis(size: int, batched: list[Any], *batches: Any) -> tuple[Result, Any]:
+        if not (any_batched := any(jax.tree.leaves(batched))):
+            result = function(*batches)
+        else:
+            widen = functools.partial(_with_axis, size=size)
+            result = batched_natively(function, *jax.tree.map(widen, list(batches), batched))
+        return result, jax.tree.map(lambda _: any_batched, result)
+
+    return mapped(*batches)
+
+
+def _with_axis(array: Array, has_it: bool, size: int) -> Array:
+    return array if has_it else jnp.broadcast_to(array, (size, *array.shape))
+
+
+def nan_unless(valid: Array, values: Array) -> Array:
+    """Spoil only the failed problems, which lead the axes. Being linear, it suits either mode."""
+    weights = jnp.where(valid, 1, jnp.nan).astype(values.dtype)
+    return values * jnp.expand_dims(weights, range(valid.ndim, values.ndim))
+
+
+def zero_tangent(leaf: Array) -> Any:
+    if jnp.issubdtype(leaf.dtype, jnp.inexact):
+        return jnp.zeros_like(leaf)
+    return np.zeros(leaf.shape, jax.dtypes.float0)
