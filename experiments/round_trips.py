@@ -4,11 +4,12 @@ from collections.abc import Iterable, Iterator
 
 import jax
 import numpy as np
+import pywt
 
 import jmsf
 from jmsf.banks.prefilters import prefilter_names
 
-MODES = ["periodization", "symmetric", "zero"]
+MODES = pywt.Modes.modes
 SHAPES = [(7,), (128,), (1001,), (511, 255)]
 
 

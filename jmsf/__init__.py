@@ -26,8 +26,12 @@ from jmsf.spectra.solution import SpectrumSolution
 from jmsf.transforms.coefficients import Coefficients
 from jmsf.transforms.decomposition import wavedec, wavedec2, wavedecn
 from jmsf.transforms.denoising import denoise
-from jmsf.transforms.noise import estimate_sigma, noise_covariances, psnr
+from jmsf.transforms.noise import noise_covariances, psnr
+from jmsf.transforms.packing import array_to_coeffs, coeffs_to_array
 from jmsf.transforms.reconstruction import waverec, waverec2, waverecn
+from jmsf.transforms.sigma import estimate_sigma
+from jmsf.transforms.single import dwt, dwt2, idwt, idwt2
+from jmsf.transforms.stationary import iswt, iswt2, swt, swt2
 from jmsf.transforms.thresholding import threshold
 
 __version__ = "0.1.0"
@@ -47,14 +51,18 @@ __all__ = [
     "Structured",
     "Wilson",
     "analysis",
+    "array_to_coeffs",
     "bank",
     "bank_names",
     "circle_zeros",
+    "coeffs_to_array",
     "complete",
     "cross_spectrum",
     "denoise",
     "design",
     "determinant_zeros",
+    "dwt",
+    "dwt2",
     "estimate_sigma",
     "evaluate",
     "evaluate_product",
@@ -65,8 +73,12 @@ __all__ = [
     "from_spectrum",
     "from_two_sided",
     "granger",
+    "idwt",
+    "idwt2",
     "io",
     "is_half_band",
+    "iswt",
+    "iswt2",
     "minimum_phase",
     "nearest_product_filter",
     "noise_covariances",
@@ -74,6 +86,8 @@ __all__ = [
     "product_filter",
     "psnr",
     "residual",
+    "swt",
+    "swt2",
     "threshold",
     "wavedec",
     "wavedec2",

@@ -60,7 +60,7 @@ def test_what_is_no_array_is_named(data, cause):
         lambda: jmsf.factorization.dense_toeplitz([2, 1], 10**6),
         lambda: jmsf.factorization.bauer_rows([2, 1], 10**10),
         lambda: jmsf.Bauer(10**12),
-        lambda: jmsf.factorize(np.ones(10**5)),
+        lambda: jmsf.factorize(np.ones(2**24 + 1)),
         lambda: jmsf.factorize([2, 1], jmsf.Wilson(2**40)),
         lambda: jmsf.analysis.coding_gain("sa4", level=60),
         lambda: jmsf.analysis.function_values("sa4", level=60),

@@ -47,8 +47,33 @@ def compare(title: str, shape: tuple[int, int], suffix: str, mode: str) -> list[
 
 
 def figures(runs: Sequence[Callable[[], object]], first_call: float) -> list[float]:
-    times = harness.race(*runs, budget=9, rounds=5)
+    times = harness.race(*runs, budget=3, rounds=5)
     return [*(1e3 * seconds for seconds in times), times[1] / times[0], first_call - times[0]]
+
+
+def stationary(title: str, shape: tuple[int, int]) -> list[list[object]]:
+    """jaxwavelets is left out, and its column holds no time."""
+    x = np.random.default_rng(0).normal(size=shape)
+    on_device = jax.device_put(x)
+    forward = lambda: jmsf.swt2(on_device, "sa4", 3), lambda: pywt.swt2(x, "db4", 3)
+    first_forward, (ours, theirs) = zip(*map(harness.timed, forward), strict=True)
+    inverse = lambda: jmsf.iswt2(ours, "sa4"), lambda: pywt.iswt2(theirs, "db4")
+    rows = [figures(forward, first_forward[0]), figures(inverse, harness.timed(inverse[0])[0])]
+    names = f"{title}, swt2", f"{title}, iswt2"
+    return [
+        [name, "three levels", *row[:2], "", *row[2:]]
+        for name, row in zip(names, rows, strict=True)
+    ]
+
+
+def all_rows() -> list[list[object]]:
+    return (
+        compare("2048 x 2048", (2048, 2048), "2", "periodization")
+        + compare("1500 x 2001", (1500, 2001), "2", "symmetric")
+        + compare("1024 signals of 4096", (1024, 4096), "", "periodization")
+        + compare("700 signals of 3001", (700, 3001), "", "symmetric")
+        + stationary("800 x 1200", (800, 1200))
+    )
 
 
 def main() -> None:
@@ -56,9 +81,7 @@ def main() -> None:
     harness.print_table(
         "task | mode | jmsf, ms | PyWavelets, ms | jaxwavelets, ms | ratio to PyWavelets | "
         "compiling, s",
-        compare("2048 x 2048", (2048, 2048), "2", "periodization")
-        + compare("2048 x 2048", (2048, 2048), "2", "symmetric")
-        + compare("1024 signals of 4096", (1024, 4096), "", "periodization"),
+        harness.in_fresh_process(all_rows, cores=1),
     )
 
 

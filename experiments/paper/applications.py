@@ -86,7 +86,7 @@ def _round_trip(x: np.ndarray, level: int, axes: tuple[int, ...]) -> np.ndarray:
 def _denoised(clean: np.ndarray, bank: jmsf.FilterBank, sigma: float, levels: int) -> np.ndarray:
     """The PSNR of each image, with 1 to `levels` of the finest levels thresholded."""
     coeffs = jmsf.wavedec2(images.with_noise(clean, sigma), bank, MODE, levels)
-    cut = jmsf.threshold(coeffs, bank, sigma)
+    cut = jmsf.threshold(coeffs, bank, sigma, value=np.sqrt(2 * np.log(np.prod(coeffs.lengths))))
     mixtures = (coeffs.replace(coeffs[:-j] + cut[-j:]) for j in range(1, levels + 1))
     return np.stack([_psnr(clean, jmsf.waverec2(mixture, bank)) for mixture in mixtures])
 

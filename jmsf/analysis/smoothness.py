@@ -14,9 +14,6 @@ from jmsf.polynomial.sum_rules import sum_rules_of
 from jmsf.polynomial.transition import sobolev_from
 
 _WIDEST_OPERATOR = 4096
-# The exponent found is at most the number of rules used. db38's is below this, and the eigenvalue
-# of a higher one would be lost in rounding.
-_MOST_RULES = 12
 
 
 def sobolev_exponent(bank: BankLike, *, tolerance: float | None = None) -> float:
@@ -27,7 +24,7 @@ def sobolev_exponent(bank: BankLike, *, tolerance: float | None = None) -> float
     """
     bank = catalog.bank(bank)
     check_operator_size(bank.lowpass)
-    order = min(approximation_order(bank, tolerance=tolerance), _MOST_RULES)
+    order = approximation_order(bank, tolerance=tolerance)
     with jax.enable_x64(True):
         lowpass = np.asarray(bank.lowpass, float)
         y = sum_rules_of(lowpass, most_rules(lowpass))[0][: max(order, 1)]
@@ -36,7 +33,7 @@ def sobolev_exponent(bank: BankLike, *, tolerance: float | None = None) -> float
 
 def differentiable_sobolev(lowpass: Array) -> Array:
     """The same under tracing, where the number of sum rules cannot set a shape."""
-    y, misses = sum_rules_of(lowpass, min(most_rules(lowpass), _MOST_RULES))
+    y, misses = sum_rules_of(lowpass, most_rules(lowpass))
     holds = jnp.cumsum(~(misses <= least_tolerance(lowpass.dtype))) == 0
     return sobolev_from(lowpass, y, holds)
 

@@ -2,30 +2,27 @@
 
 import functools
 import json
-import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from fractions import Fraction
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+import pywt
 
 from jmsf.arrays import as_array, check_finite, standard_promotion, x64_enabled
 from jmsf.banks import published, sa4
 from jmsf.banks.filter_bank import FilterBank, Prefilter, in_default_precision
 from jmsf.banks.prefilters import match_name, with_prefilter
 from jmsf.banks.published import Filters
-from jmsf.factorization.degenerate.resolve import resolve
 from jmsf.factorization.factorize import factorize
-from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.bauer import Bauer
 from jmsf.polynomial.products import product_filter
 
-BankLike = Any  # a FilterBank, a name, or a PyWavelets Wavelet
+BankLike: TypeAlias = FilterBank | str | pywt.Wavelet
 
-_MOST_DAUBECHIES = 20
+_LISTED_DAUBECHIES = 20  # the rest of PyWavelets' wavelets are known by name, but not listed
 # Our own computations, which experiments/design_catalog.py repeats.
 _DESIGNED = json.loads((resources.files("jmsf.banks") / "designed.json").read_text("utf-8"))
 
@@ -55,27 +52,29 @@ def bank_names() -> list[str]:
     return list(CATALOG)
 
 
+def is_known(name: str) -> bool:
+    return name in _ALL
+
+
+@standard_promotion
 def bank(name: BankLike, *, prefilter: Prefilter | str | None = None, t: Any = None) -> FilterBank:
     """A bank from the catalog, with its default prefilter unless another is given.
 
     Args:
-        name: One of `bank_names()`, in any case. A `FilterBank` or a PyWavelets `Wavelet` is
+        name: One of `bank_names()` or of PyWavelets' discrete wavelets, in any case.
+            A `FilterBank` or a PyWavelets `Wavelet` is
             converted and returned.
         prefilter: A `Prefilter`, or the name of one that suits the bank.
         t: The parameter of "sa4", by default `4 + sqrt(15)`.
     """
     if isinstance(name, str):
-        found = _from_catalog(match_name(name, CATALOG, "bank"), t)
+        found = _from_catalog(match_name(name, _ALL, "bank"), t)
     elif t is not None:
         raise ValueError("Only the bank named 'sa4' has the parameter t.")
     elif isinstance(name, FilterBank):
         found = name
     elif hasattr(name, "filter_bank"):
-        # PyWavelets convolves where we correlate, so its analysis filters are stored reversed.
-        low, high, dual_low, dual_high = (np.array(taps) for taps in name.filter_bank)
-        filters: Filters = low[::-1], high[::-1], dual_low, dual_high
-        orthogonal = all(map(np.array_equal, filters[:2], filters[2:]))
-        found = _assemble(filters[:2] if orthogonal else filters, str(name.name))
+        found = _assemble(_filters_of(name), str(name.name))
     else:
         raise ValueError(
             f"Expected a FilterBank, a name or a PyWavelets Wavelet, not {type(name).__name__}. "
@@ -102,9 +101,9 @@ def _cached_bank(name: str, x64: bool) -> FilterBank:
 
     def build() -> FilterBank:
         with jax.enable_x64(True):
-            filters = tuple(map(np.asarray, CATALOG[name].build()))
+            filters = tuple(map(np.asarray, _ALL[name].build()))
         with jax.enable_x64(x64):
-            return with_prefilter(_assemble(filters, name), CATALOG[name].prefilter)
+            return with_prefilter(_assemble(filters, name), _ALL[name].prefilter)
 
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(standard_promotion(build)).result()
@@ -125,17 +124,6 @@ def _from_bauer(construction: Callable[[Any], Any], size: int) -> Filters:
     return _with_flip(construction(solution.factor))
 
 
-def _daubechies(order: int) -> Filters:
-    """Factorize the maximally flat half-band filter, whose odd taps are Lagrange weights."""
-    P = np.zeros(2 * order)
-    P[0] = 1
-    nodes = range(1 - 2 * order, 2 * order, 2)
-    for lag in nodes[order:]:
-        P[lag] = math.prod(Fraction(node, node - lag) for node in nodes if node != lag)
-    # All of its work would be the host's anyway, so nothing needs compiling.
-    return _with_flip(resolve(P[:, None, None], Noise.of(None, float)).factor)
-
-
 def _published(name: str) -> Entry:
     filters = published.BANKS[name]
     kind = "orthogonal" if len(filters) == 2 else "biorthogonal"
@@ -148,8 +136,17 @@ def _designed(low_and_high: list) -> Entry:
     return Entry(filters[0].shape[-1], len(filters[0]), "orthogonal", "haar", lambda: filters)
 
 
-def _computed_daubechies(order: int) -> Entry:
-    return Entry(1, 2 * order, "orthogonal", "none", lambda: _daubechies(order))
+def _tabulated(name: str) -> Entry:
+    wavelet = pywt.Wavelet(name)
+    kind = "orthogonal" if wavelet.orthogonal else "biorthogonal"
+    return Entry(1, wavelet.dec_len, kind, "none", lambda: _filters_of(wavelet))
+
+
+def _filters_of(wavelet: pywt.Wavelet) -> Filters:
+    # PyWavelets convolves where we correlate, so its analysis filters are stored reversed.
+    low, high, dual_low, dual_high = (np.array(taps) for taps in wavelet.filter_bank)
+    filters: Filters = low[::-1], high[::-1], dual_low, dual_high
+    return filters[:2] if all(map(np.array_equal, filters[:2], filters[2:])) else filters
 
 
 def _computed_sa4(construction: Callable[[Any], Any], size: int) -> Entry:
@@ -163,6 +160,6 @@ CATALOG: dict[str, Entry] = {
     "sa4_exact": _computed_sa4(sa4.exact_sa4, 12_042),
     **{name: _published(name) for name in published.BANKS},
     **{name: _designed(filters) for name, filters in _DESIGNED.items()},
-    "haar": _computed_daubechies(1),
-    **{f"db{k}": _computed_daubechies(k) for k in range(1, _MOST_DAUBECHIES + 1)},
+    **{name: _tabulated(name) for name in ["haar", *pywt.wavelist("db")[:_LISTED_DAUBECHIES]]},
 }
+_ALL = CATALOG | {name: _tabulated(name) for name in pywt.wavelist(kind="discrete")}

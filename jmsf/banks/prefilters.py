@@ -15,6 +15,7 @@ from jmsf.banks.filter_bank import (
     in_default_precision,
 )
 
+_MOST_LISTED = 30  # names in a message
 _HAAR = np.array([[1, 1], [-1, 1]]) / np.sqrt(2)
 
 
@@ -54,5 +55,6 @@ def match_name(given: str, names: Collection[str], kind: str) -> str:
     if name in names:
         return name
     close = difflib.get_close_matches(name, names, cutoff=0.5)
-    hint = f"Did you mean {' or '.join(close)}?" if close else f"Choose from {', '.join(names)}."
+    listed = ", ".join(list(names)[:_MOST_LISTED]) + (", ..." if len(names) > _MOST_LISTED else "")
+    hint = f"Did you mean {' or '.join(close)}?" if close else f"Choose from {listed}."
     raise ValueError(f"Unknown {kind}: {given!r}. {hint}")

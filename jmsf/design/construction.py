@@ -67,7 +67,7 @@ def bank_from_product_filter(P: ArrayLike, *, noise: float | None = None) -> Fil
 
 
 class _Reflections(NamedTuple):
-    """For each zero, what reflecting it does to a column of H, and what that column must satisfy."""
+    """What reflecting each zero does to a column of H, and what that column must satisfy."""
 
     changes: np.ndarray  # (zeros, taps, taps), and zero for one that stays
     values: np.ndarray  # (zeros, taps): the column's value at the zero
@@ -116,7 +116,7 @@ def _smoothest(H: np.ndarray, order: int, accuracy: float) -> np.ndarray | None:
     def begin(data: _Reflections) -> tuple[Point, _Reflections]:
         # A random factor with these zeros moved comes first, and the sum rules after it.
         start = np.append(rng.normal(size=size), np.eye(order * r)[0]) / (2 * r) ** 0.5
-        start = factors_only.point_near(start, data, movable=geometry).parameters
+        start = factors_only.point_near(start, data, movable=geometry).parameters.copy()
         start[size : size + r] = np.linalg.svd(
             np.asarray(lowpass_of(start, data)).sum(0) - 2**0.5 * np.eye(r)
         )[0][:, -1]

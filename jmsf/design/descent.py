@@ -84,7 +84,7 @@ class Problem:
             least = jnp.fmin(size, state.size)
             R = triangle(system, least / boldness + _LEAST_GRIP**2)
             trial = best - solve_triangular(R[:, :-1], R[:, -1])
-            stuck = (size > 0.8 * state.size) & (least < self.tolerance / 4) | (boldness < 1e-3)
+            stuck = (size > 0.8 * state.size) & (least < FEASIBLE / 4) | (boldness < 1e-3)
             running = ~stuck & (least > 2 * jnp.finfo(start.dtype).eps)
             return _Projection(best, trial, system, least, boldness, state.steps + 1, running)
 

@@ -165,7 +165,7 @@ def coding_gain(
 
 
 def sobolev() -> Loss:
-    """Minus the Sobolev exponent, for exponents up to twelve.
+    """Minus the Sobolev exponent.
 
     The exponent is below the number of sum rules, and so drops when one of them is lost. The
     derivative holds along changes that keep them, as `optimize_bank` does.

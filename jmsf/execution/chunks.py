@@ -64,6 +64,12 @@ def map_chunks(function: Callable[..., Result], size: int, *batches: Array, on_c
         stacks = [pad_batch(x, size).reshape(-1, size, *x.shape[1:]) for x in batches]
         results = lax.map(lambda chunk: function(*chunk), stacks)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+    return map_slices(function, size, *batches)
+
+
+def map_slices(function: Callable[..., Result], size: int, *batches: Array) -> Result:
+    """The same in place, which copies neither the batch nor the result."""
+    count = len(batches[0])
 
     def write(index: Array, result: Result) -> Result:
         start = jnp.minimum(index * size, count - size)  # the last chunk may overlap
@@ -72,7 +78,7 @@ def map_chunks(function: Callable[..., Result], size: int, *batches: Array, on_c
             lambda x, y: lax.dynamic_update_slice_in_dim(x, y, start, 0), result, new
         )
 
-    return loops.fori_loop(0, chunks, write, _blank(function, batches, size))
+    return loops.fori_loop(0, -(-count // size), write, _blank(function, batches, size))
 
 
 def map_chunks_anywhere(
@@ -94,7 +100,7 @@ def map_chunks_anywhere(
 def _blank(function: Callable[..., Result], batches: tuple[Array, ...], size: int) -> Result:
     chunk = [jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype) for x in batches]
     shapes = jax.eval_shape(lambda *chunk: function(*loops.varying(chunk)), *chunk)
-    return jax.tree.map(lambda x: jnp.zeros((len(batches[0]), *x.shape[1:]), x.dtype), shapes)
+    return jax.tree.map(lambda x: lax.empty((len(batches[0]), *x.shape[1:]), x.dtype), shapes)
 
 
 def pad_batch(batch: Array, multiple: int) -> Array:

@@ -85,12 +85,11 @@ def _orthonormal(rows: Array, wanted: Array) -> Array:
     """Gram-Schmidt, with zeros in place of the rows that are not wanted or add nothing."""
 
     def add(basis: Array, entry: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        index, given, keep = entry
-        row = given
+        index, row, keep = entry
         for _ in range(2):  # once is not enough for nearly dependent rows
             row = row - matmul(matmul(basis, row), basis)
         energy = matmul(row, row)
-        keep &= energy > jnp.finfo(row.dtype).eps ** 3 * matmul(given, given)
+        keep &= energy > jnp.finfo(row.dtype).tiny
         return basis.at[index].set(
             jnp.where(keep, row, 0) * lax.rsqrt(jnp.where(keep, energy, 1))
         ), None

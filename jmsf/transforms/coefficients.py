@@ -2,24 +2,16 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
+from jmsf.transforms.origin import Origin
 from jmsf.transforms.strips import Bands
 
 _PLANE_KEYS = ("da", "ad", "dd")  # horizontal, vertical and diagonal details
-
-
-class Origin(NamedTuple):
-    """What reconstruction has to know about the decomposition."""
-
-    shape: tuple[int, ...]
-    axes: tuple[int, ...]
-    mode: str
-    prefilter: str | None  # if it was not the bank's own
-    bank: tuple[str, int, int]  # name, r and taps
 
 
 class Coefficients(eqx.Module):
@@ -29,8 +21,14 @@ class Coefficients(eqx.Module):
     `wavedec2`, and a dict from `wavedecn`. Along a transformed axis the r components of each
     vector are adjacent, so `band[c::r]` is component c.
 
-    The bands are the only leaves, and `jax.tree.map` edits them. The signal's shape, the mode
-    and the prefilter travel with them.
+    The bands are the only leaves. Assign to one, or edit them with `jax.tree.map` or `replace`.
+    The signal's shape, the mode, the filters and the prefilter travel with them.
+
+    Example:
+        >>> coeffs = jmsf.wavedec([1, 3, 2, 2], "haar", level=1)
+        >>> coeffs[1] = None
+        >>> print(jmsf.waverec(coeffs, "haar"))
+        [2. 2. 2. 2.]
     """
 
     levels: tuple[Any, ...]
@@ -39,7 +37,7 @@ class Coefficients(eqx.Module):
     @property
     def axes(self) -> tuple[int, ...]:
         """The transformed axes of the bands, which under `vmap` gain or lose leading ones."""
-        gained = np.ndim(self.levels[0]) - len(self.origin.shape)
+        gained = np.ndim(jax.tree.leaves(self.levels)[0]) - len(self.origin.shape)
         return tuple(axis + gained for axis in self.origin.axes)
 
     @property
@@ -56,6 +54,22 @@ class Coefficients(eqx.Module):
     def __getitem__(self, index: int | slice) -> Any:
         return list(self.levels)[index]
 
+    def __setitem__(self, index: Any, value: Any) -> None:
+        levels = list(self.levels)
+        levels[index] = value
+        if len(levels) != len(self):
+            raise ValueError("The number of levels cannot change. For that, edit list(coeffs).")
+        object.__setattr__(self, "levels", tuple(levels))  # as code written for a list expects
+
+    def __add__(self, other: Sequence[Any]) -> list[Any]:
+        return [*self, *other]
+
+    def __radd__(self, other: Sequence[Any]) -> list[Any]:
+        return [*other, *self]
+
+    def copy(self) -> "Coefficients":
+        return self.replace(self.levels)
+
     def replace(self, levels: Sequence[Any]) -> "Coefficients":
         """New bands, with everything else as it is here."""
         return dataclasses.replace(self, levels=tuple(levels))
@@ -67,7 +81,7 @@ def as_bands(details: Any) -> Bands:
         return dict(details)
     if isinstance(details, tuple | list) and len(details) == len(_PLANE_KEYS):
         return dict(zip(_PLANE_KEYS, details, strict=True))
-    return {"d": details}
+    return {} if details is None else {"d": details}
 
 
 def in_form(bands: Bands, form: type) -> Any:

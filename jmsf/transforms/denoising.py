@@ -1,6 +1,7 @@
 """Remove white Gaussian noise from signals and images."""
 
 import functools
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -9,21 +10,28 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_array, as_count, check_finite, matmul
+from jmsf.analysis.structure import reconstruction_defect
+from jmsf.arrays import as_array, as_count, check_finite, is_traced, matmul, standard_promotion
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.prefilters import match_name
 from jmsf.execution import loops
+from jmsf.execution.devices import on_shards
+from jmsf.transforms.arguments import Axes, choose_level, normalize_axes, other_axes
 from jmsf.transforms.coefficients import Coefficients
-from jmsf.transforms.decomposition import Axes, choose_level, normalize_axes, wavedecn
-from jmsf.transforms.noise import band_variance, estimate_sigma
+from jmsf.transforms.decomposition import wavedecn
+from jmsf.transforms.noise import band_variance
 from jmsf.transforms.reconstruction import waverecn
+from jmsf.transforms.sigma import estimate_sigma
 from jmsf.transforms.thresholding import as_magnitude, map_details, threshold
 
 METHODS = ("wiener", "vector_hard")
 
-_DEFAULT_LEVELS = 5
+_DEFAULT_LEVELS = 5  # a coarser level holds under a thousandth of an image's noise
+# Reconstruction defects. The first is single precision's, and past the second the bank does more
+# harm than most noise does.
+_EXACT, _USABLE = 1e-5, 0.05
 _MARGIN = 16  # mirrored samples, which keep opposite edges apart under periodization
 
 # Chosen by experiments/benchmarks/tune_denoiser.py, on images that no benchmark reports.
@@ -32,6 +40,7 @@ _PILOT_THRESHOLD = 2.0
 _PILOT_SHARPNESS = 2
 
 
+@standard_promotion
 def denoise(
     y: ArrayLike,
     sigma: ArrayLike | None = None,
@@ -58,26 +67,66 @@ def denoise(
             others are batch axes.
         channel_axis: An axis of colours, which are decorrelated first. By default the last of
             three axes, if it has at most 4 entries and `axes` is not given.
+
+    Returns:
+        An array in the shape of `y`. If no noise is found in `y`, that is `y`, with a warning.
+
+    Example:
+        >>> noisy = 5 + np.random.default_rng(0).normal(size=500)
+        >>> bool(jmsf.denoise(noisy).std() < 0.3)
+        True
     """
     noisy, bank = as_array(y, "y"), catalog.bank(bank)
     check_finite(noisy, "y")
     if jnp.iscomplexobj(noisy):
         raise ValueError("y is complex. Denoise its real and imaginary parts separately.")
+    _check_reconstruction(bank)
     method = match_name(method, METHODS, "method")
     axes, channel_axis = layout(noisy.shape, axes, channel_axis)
     length = min(noisy.shape[axis] for axis in axes)
     if level is None:
         level = min(_DEFAULT_LEVELS, max(length.bit_length() - 3, 1))
-    level = choose_level(level, length, bank)
+    level = choose_level(level, length, bank, strictly=True)
     shifts = (16 if method == "wiener" else 1) if shifts is None else as_count(shifts, "shifts")
 
     if sigma is None:
         sigma = jnp.expand_dims(estimate_sigma(noisy, axes=axes), axes)
         sigma = sigma if channel_axis is None else sigma.mean(channel_axis, keepdims=True)
+        if not is_traced(sigma) and not sigma.any():
+            warnings.warn(
+                "No noise was found, so nothing is removed. Give sigma if there is some.",
+                stacklevel=3,
+            )
     elif np.ndim(sigma):
         raise ValueError(f"sigma must be one number, not an array of shape {np.shape(sigma)}.")
     scale = as_magnitude(sigma, "sigma").astype(noisy.dtype)
-    return _denoise(noisy, scale, bank, method, level, shifts, axes, channel_axis)
+    batch_axes = [axis for axis in other_axes(axes, noisy.ndim) if axis != channel_axis]
+    scale = jnp.broadcast_to(
+        scale, [n if axis in batch_axes else 1 for axis, n in enumerate(noisy.shape)]
+    )
+    return on_shards(
+        _denoise, (noisy, scale), batch_axes, (method, level, shifts, axes, channel_axis), (bank,)
+    )
+
+
+def _check_reconstruction(bank: FilterBank) -> None:
+    if any(map(is_traced, jax.tree.leaves(bank))):
+        return
+    with jax.ensure_compile_time_eval():
+        if (defect := reconstruction_defect(bank)) <= _EXACT:
+            return
+        gain = float(abs((bank.analysis * bank.synthesis).sum()) / (2 * bank.r)) ** 0.5 or 1
+        rescaled = jax.tree.map(
+            lambda x: x if x is bank.prefilter.pre or x is bank.prefilter.post else x / gain, bank
+        )
+        only_scaled = reconstruction_defect(rescaled) < defect / 100
+    message = f"The bank {bank.name} does not reconstruct: its defect is {defect:.2g}."
+    if only_scaled:
+        size = {2: "sqrt(2)", 0.5: "1 / sqrt(2)"}.get(round(gain**2, 3), f"{gain:.4g}")
+        message += f" It is scaled by {size}, so divide its filters by that."
+    if defect > _USABLE:
+        raise ValueError(message)
+    warnings.warn(f"{message} The result is off by about as much.", stacklevel=4)
 
 
 def layout(

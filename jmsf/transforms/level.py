@@ -9,76 +9,89 @@ import operator
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmsf.banks.steps import Step
-from jmsf.transforms.boundary import Margins, block_count, borders, extend
+from jmsf.banks.filter_bank import FilterBank
+from jmsf.banks.steps import step_at
+from jmsf.transforms import folding
+from jmsf.transforms.boundary import Margins, adds_coefficients, block_count, borders, extend
 from jmsf.transforms.strips import Bands, Rows, in_strips
 
 
-def decompose(x: Array, step: Step, axes: tuple[int, ...], mode: str) -> Bands:
-    """Split `x` into `2^len(axes)` bands."""
-    step = Step(*(matrix.astype(x.dtype) for matrix in step))
-    blocks, hop, r = len(step.analysis), step.hop, step.r
+def decompose(x: Array, bank: FilterBank, depth: int, modes: dict[int, str]) -> Bands:
+    """Split `x` into a band for each choice of filters along the axes, which are the keys."""
+    step, axes = step_at(bank, depth), tuple(modes)
+    taps, hop, r = step.analysis.astype(x.dtype), step.hop, step.r
+    halo = len(taps) - 1
 
-    def margins(axis: int) -> Margins:
-        length = x.shape[axis]
-        before = (blocks - 1) * hop // (2 if mode == "periodization" else 1)
-        total = (block_count(length, hop, blocks, mode) + blocks - 1) * hop
-        return Margins(before, total - before - length, -(-length // hop) * hop)
+    def extension(axis: int) -> tuple[int, Margins, str, Array]:
+        length, mode = x.shape[axis], modes[axis]
+        before = halo * hop // (1 if adds_coefficients(mode) else 2)
+        total = (block_count(length, hop, len(taps), mode) + halo) * hop
+        mirror = folding.mirrors(bank)[0] if mode == "nonexpansive" and depth > 1 else step.mirror
+        margins = Margins(before, total - before - length, -(-length // hop) * hop)
+        return axis, margins, mode, mirror.astype(x.dtype)
 
     def split(bands: Bands) -> Bands:
         for axis in sorted(axes):
             halves = {}
             for key, band in bands.items():
-                whole = extend(band, axis, margins(axis), mode, step.mirror) if axis else band
-                low, high = _correlate(_blocked(whole, axis, hop), step.analysis, axis, parts=2)
+                whole = extend(band, *extension(axis)) if axis else band
+                low, high = _correlate(_blocked(whole, axis, hop), taps, axis, parts=2)
                 halves[key + "a"], halves[key + "d"] = low, high
             bands = halves
         return bands
 
-    rows, ends = Rows(len(x)), (x[:0], x[:0])
+    rows, ends = Rows(x.shape[0]), (x[:0], x[:0])
     if 0 in axes:
-        rows = Rows(block_count(len(x), hop, blocks, mode), blocks - 1, hop, r)
-        ends = borders(x, 0, margins(0), mode, step.mirror)
+        rows = Rows(block_count(len(x), hop, len(taps), modes[0]), halo, hop, r)
+        ends = borders(x, *extension(0))
     return _reorder(in_strips(split, {"": x}, {"": ends}, rows), tuple(sorted(axes)), axes)
 
 
 def reconstruct(
-    bands: Bands, step: Step, axes: tuple[int, ...], mode: str, shape: tuple[int, ...]
+    bands: Bands, bank: FilterBank, depth: int, modes: dict[int, str], lengths: dict[int, int]
 ) -> Array:
-    """Merge the bands of one level into an array of this shape."""
-    bands = _reorder(bands, axes, tuple(sorted(axes)))
+    """Merge the bands of one level into an array with these lengths along the axes."""
+    step, axes = step_at(bank, depth), sorted(modes)
+    bands = _reorder(bands, tuple(modes), tuple(axes))
     sample = next(iter(bands.values()))
     taps = step.synthesis[::-1].mT.astype(sample.dtype)
     halo, hop, r = len(taps) - 1, step.hop, step.r
-    wraps = mode == "periodization"
-    # Periodization centres the filter, which may start the signal in the middle of a block.
-    lead, phase = divmod(halo * hop // 2, hop) if wraps else (halo, 0)
-    reach = halo + (phase > 0)
-    unused_mirror = jnp.eye(r, dtype=sample.dtype)
 
-    def margins(axis: int) -> Margins:
-        before, after = (halo - lead, lead + (phase > 0)) if wraps else (0, 0)
-        return Margins(before * r, after * r, sample.shape[axis])
+    def lead_and_phase(axis: int) -> tuple[int, int]:
+        """Without extra coefficients the filter is centred, and may start within a block."""
+        return (halo, 0) if adds_coefficients(modes[axis]) else divmod(halo * hop // 2, hop)
+
+    def extension(axis: int, letter: str) -> tuple[int, Margins, str, Array]:
+        (lead, phase), mode = lead_and_phase(axis), modes[axis]
+        before, after = (0, 0) if adds_coefficients(mode) else (halo - lead, lead + (phase > 0))
+        mirror = folding.mirrors(bank)[letter == "d"] if mode == "nonexpansive" else jnp.eye(r)
+        margins = Margins(before * r, after * r, sample.shape[axis])
+        return axis, margins, mode, mirror.astype(sample.dtype)
 
     def merge(bands: Bands) -> Bands:
-        for axis in sorted(axes, reverse=True):
-            merged = {}
+        for axis in reversed(axes):
+            merged, phase = {}, lead_and_phase(axis)[1]
             for key in sorted({key[:-1] for key in bands}):
                 pair = [bands[key + letter] for letter in "ad"]
                 if axis:
-                    pair = [extend(band, axis, margins(axis), mode, unused_mirror) for band in pair]
+                    pair = [
+                        extend(band, *extension(axis, c))
+                        for band, c in zip(pair, "ad", strict=True)
+                    ]
                 both = jnp.concatenate([_blocked(band, axis, r) for band in pair], axis + 1)
                 (whole,) = _correlate(both, taps, axis, parts=1)
-                length = shape[axis] if axis else (len(both) - reach) * hop
+                length = lengths[axis] if axis else (len(both) - halo - (phase > 0)) * hop
                 merged[key] = lax.slice_in_dim(whole, phase, phase + length, axis=axis)
             bands = merged
         return bands
 
-    rows, ends = Rows(len(sample)), dict.fromkeys(bands, (sample[:0], sample[:0]))
-    if 0 in axes:
-        rows = Rows(len(sample) // r - (0 if wraps else halo), reach, r, hop)
-        ends = {key: borders(bands[key], 0, margins(0), mode, unused_mirror) for key in bands}
-    return in_strips(merge, bands, ends, rows)[""][: shape[0]]
+    if 0 not in axes:
+        ends = dict.fromkeys(bands, (sample[:0], sample[:0]))
+        return in_strips(merge, bands, ends, Rows(sample.shape[0]))[""]
+    blocks = len(sample) // r - halo * adds_coefficients(modes[0])
+    rows = Rows(blocks, halo + (lead_and_phase(0)[1] > 0), r, hop)
+    ends = {key: borders(bands[key], *extension(0, key[0])) for key in bands}
+    return in_strips(merge, bands, ends, rows)[""][: lengths[0]]
 
 
 def _blocked(x: Array, axis: int, size: int) -> Array:

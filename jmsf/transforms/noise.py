@@ -6,13 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_array, as_count, check_finite, einsum, matmul
+from jmsf.arrays import as_array, as_count, einsum, matmul
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.steps import equivalent_filters
-from jmsf.transforms.decomposition import Axes, normalize_axes, wavedecn
-
-_MEDIAN_OF_ABS_NORMAL = 0.6744897501960817
 
 Covariances = dict[str, Array]
 
@@ -60,22 +57,6 @@ def vector_energy(band: Array, covariances: list[Array], axes: tuple[int, ...]) 
     for axis, covariance in zip(axes, covariances, strict=True):
         energy = per_vector(energy, axis, jnp.ones_like(covariance))
     return energy
-
-
-def estimate_sigma(y: ArrayLike, *, axes: Axes = None) -> Array:
-    """The standard deviation of white noise in `y`, from the median of its finest details.
-
-    Axes that are not in `axes` get an estimate each. Exactly flat regions are left out.
-    """
-    signal = as_array(y, "y")
-    check_finite(signal, "y")
-    axes = normalize_axes(axes, signal.shape)
-    varying = tuple(axis for axis in axes if signal.shape[axis] > 1) or axes
-    finest = abs(wavedecn(signal, "sa4", "periodization", 1, varying)[1]["d" * len(varying)])
-    flat = finest <= 16 * jnp.finfo(signal.dtype).eps * abs(signal).max(axes, keepdims=True)
-    median = jnp.nanmedian(jnp.where(flat, jnp.nan, finest), axes)
-    # Where nearly everything is flat, what remains is edges and not noise.
-    return jnp.where(flat.mean(axes) > 0.75, 0, median) / _MEDIAN_OF_ABS_NORMAL
 
 
 def psnr(reference: ArrayLike, estimate: ArrayLike, *, peak: float = 255) -> Array:

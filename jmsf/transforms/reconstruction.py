@@ -9,164 +9,220 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmsf.arrays import as_array
+from jmsf.arrays import as_array, standard_promotion
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
-from jmsf.banks.prefilters import prefilter_names
-from jmsf.banks.steps import step_at
-from jmsf.transforms.boundary import block_count, check_mode
-from jmsf.transforms.coefficients import Coefficients, Origin, as_bands
-from jmsf.transforms.decomposition import Axes, normalize_axes
+from jmsf.execution.devices import on_shards
+from jmsf.transforms import folding
+from jmsf.transforms.arguments import Axes, also_takes, normalize_axes, other_axes, two_axes
+from jmsf.transforms.boundary import Modes, as_modes, block_count
+from jmsf.transforms.coefficients import Coefficients, as_bands
 from jmsf.transforms.level import reconstruct
-from jmsf.transforms.strips import Bands
+from jmsf.transforms.strips import Bands, in_groups
 
 Shape = tuple[int, ...]
 
 
+@also_takes(wavelet="bank")
 def waverec(
-    coeffs: Coefficients | Sequence[Any],
+    coeffs: Coefficients | Sequence,
     bank: BankLike,
-    mode: str | None = None,
+    mode: Modes | None = None,
     axis: int | None = None,
     *,
     prefilter: Prefilter | str | None = None,
 ) -> Array:
-    """The signal that `wavedec` decomposed, in its own shape.
+    """The signal that `wavedec` decomposed.
 
-    `Coefficients` know their mode, axis and prefilter. A plain list does not: as in PyWavelets it
-    needs them repeated, and the result may have a few extra samples at the end.
+    Args:
+        coeffs: Its result, or a plain list of bands. A band that is None counts as zeros.
+        bank: The bank that made them, also called `wavelet`. `Coefficients` refuse any other.
+        mode: Needed only with a plain list, and so are `axis` and `prefilter`.
+
+    Returns:
+        The signal in its own shape. From a plain list it may have a few extra samples at the end,
+        as in PyWavelets.
+
+    Example:
+        >>> print(jmsf.waverec(jmsf.wavedec([3, 1, 4], "sa4", level=1), "sa4").round(12))
+        [3. 1. 4.]
     """
     return _waverec(coeffs, bank, mode, axis, prefilter, 1)
 
 
+@also_takes(wavelet="bank")
 def waverec2(
-    coeffs: Coefficients | Sequence[Any],
+    coeffs: Coefficients | Sequence,
     bank: BankLike,
-    mode: str | None = None,
+    mode: Modes | None = None,
     axes: Sequence[int] | None = None,
     *,
     prefilter: Prefilter | str | None = None,
 ) -> Array:
-    """The inverse of `wavedec2`. See `waverec`."""
-    return _waverec(coeffs, bank, mode, axes, prefilter, 2)
+    """The inverse of `wavedec2`, with the arguments of `waverec` and two `axes`.
+
+    Returns:
+        The image.
+
+    Example:
+        >>> jmsf.waverec2(jmsf.wavedec2(np.ones((9, 7)), "db2", level=1), "db2").shape
+        (9, 7)
+    """
+    return _waverec(coeffs, bank, mode, None if axes is None else two_axes(axes), prefilter, 2)
 
 
+@also_takes(wavelet="bank")
 def waverecn(
-    coeffs: Coefficients | Sequence[Any],
+    coeffs: Coefficients | Sequence,
     bank: BankLike,
-    mode: str | None = None,
+    mode: Modes | None = None,
     axes: Axes = None,
     *,
     prefilter: Prefilter | str | None = None,
 ) -> Array:
-    """The inverse of `wavedecn`. See `waverec`."""
+    """The inverse of `wavedecn`, with the arguments of `waverec` and any `axes`.
+
+    Returns:
+        The array.
+
+    Example:
+        >>> jmsf.waverecn(jmsf.wavedecn(np.ones((2, 3, 4)), "haar"), "haar").shape
+        (2, 3, 4)
+    """
     return _waverec(coeffs, bank, mode, axes, prefilter, None)
 
 
-def bank_for(
-    origin: Origin, bank: BankLike, prefilter: Prefilter | str | None = None
-) -> FilterBank:
-    """The bank with the prefilter that made these coefficients, if it is the right bank."""
-    found = catalog.bank(bank, prefilter=prefilter)
-    name, r, taps = origin.bank
-    renamed = r > 1 and name != found.name and {name, found.name} <= set(catalog.bank_names())
-    if renamed or (r, taps) != (found.r, found.taps):
-        raise ValueError(
-            f"The coefficients do not fit the bank: they come from {name} (r = {r}, {taps} taps), "
-            f"not {found.name} (r = {found.r}, {found.taps} taps)."
-        )
-    if prefilter is not None or origin.prefilter in (None, found.prefilter.name):
-        return found
-    if origin.prefilter not in prefilter_names(found):
-        raise ValueError(f"Pass the prefilter {origin.prefilter!r} that made these coefficients.")
-    return catalog.bank(found, prefilter=origin.prefilter)
-
-
+@standard_promotion
 def _waverec(
     coeffs: Any,
     bank: BankLike,
-    mode: str | None,
+    mode: Modes | None,
     axes: Axes,
     prefilter: Prefilter | str | None,
     dimensions: int | None,
 ) -> Array:
     if not isinstance(coeffs, Coefficients | list | tuple) or not len(coeffs):
         raise ValueError("coeffs must be the result of a decomposition, or a list of its bands.")
-    approximation = as_array(coeffs[0], "the approximation")
+    approximation = None if coeffs[0] is None else as_array(coeffs[0], "the approximation")
     details = [
-        {key: as_array(band, "a detail band") for key, band in as_bands(level).items()}
+        {
+            key: as_array(band, "a detail band")
+            for key, band in as_bands(level).items()
+            if band is not None
+        }
         for level in coeffs[1:]
     ]
-    shape = None
+    if not (given := jax.tree.leaves((approximation, details))):
+        raise ValueError("Every band is None, so there is nothing to reconstruct.")
     if isinstance(coeffs, Coefficients):
-        origin = coeffs.origin
-        bank = bank_for(origin, bank, prefilter)
-        if mode not in (None, origin.mode):
-            raise ValueError(f"The coefficients were made in mode {origin.mode!r}, not {mode!r}.")
-        if axes is not None and normalize_axes(axes, approximation.shape) != coeffs.axes:
+        bank, modes = coeffs.origin.bank_for(bank, prefilter), coeffs.origin.modes
+        if mode is not None and as_modes(mode, len(modes)) != modes:
+            raise ValueError(
+                f"The coefficients were made in mode {coeffs.origin.mode!r}, not {mode!r}."
+            )
+        if axes is not None and normalize_axes(axes, given[0].shape) != coeffs.axes:
             raise ValueError(f"The coefficients were made along axes {coeffs.axes}, not {axes}.")
-        mode, axes = origin.mode, coeffs.axes
-        lengths = dict(zip(axes, coeffs.lengths, strict=True))
-        shape = tuple(lengths.get(axis, size) for axis, size in enumerate(approximation.shape))
+        axes, signal = coeffs.axes, coeffs.lengths
     else:
-        bank, mode = catalog.bank(bank, prefilter=prefilter), mode or "symmetric"
-        check_mode(mode)
         if axes is None:
-            count = dimensions or (len(next(iter(details[0]), "")) if details else 1)
-            axes = range(-count, 0)
-    axes = normalize_axes(axes, approximation.shape)
-    shapes = _output_shapes(approximation.shape, details, bank, axes, mode, shape)
-    return _reconstruct(approximation, details, bank, axes, mode, shapes)
+            axes = range(
+                -(dimensions or max((len(key) for bands in details for key in bands), default=1)), 0
+            )
+        axes, signal = normalize_axes(axes, given[0].shape), None
+        bank = catalog.bank(bank, prefilter=prefilter)
+        modes = as_modes("symmetric" if mode is None else mode, len(axes))
+    bank = folding.checked(bank) if "nonexpansive" in modes else bank
+    sizes = _level_lengths(approximation, details, bank, axes, modes, signal)
+    batch_axes = other_axes(axes, given[0].ndim)
+    return on_shards(
+        _reconstruct, (approximation, details), batch_axes, (axes, modes, sizes), (bank,)
+    )
 
 
-def _output_shapes(
-    coarsest: Shape,
+def _level_lengths(
+    approximation: Array | None,
     details: list[Bands],
     bank: FilterBank,
     axes: tuple[int, ...],
-    mode: str,
+    modes: tuple[str, ...],
     signal: Shape | None,
 ) -> tuple[Shape, ...]:
-    """The shape that each level rebuilds, coarsest first. Bands that do not fit raise."""
-    keys = {"".join(letters) for letters in itertools.product("ad", repeat=len(axes))}
-    keys.remove("a" * len(axes))
-    if any(set(bands) != keys for bands in details):
-        raise ValueError(f"The coefficients do not fit: each level needs bands {sorted(keys)}.")
-    shapes, current = [], coarsest
-    for depth, bands in zip(range(len(details), 0, -1), details, strict=True):
+    """Along the axes: those of each level's bands, coarsest first, and then the signal's."""
+
+    def geometry(depth: int) -> tuple[int, int]:
         pre_taps, _, width = bank.prefilter.pre.shape if depth == 1 else (1, 0, bank.r)
-        hop, blocks = 2 * width, (bank.taps + pre_taps) // 2
-        finer = details[len(details) - depth + 1][min(keys)].shape if depth > 1 else signal
-        rebuilt = list(current)
-        for axis in axes:
-            longest = (current[axis] // bank.r - block_count(0, hop, blocks, mode)) * hop
-            rebuilt[axis] = finer[axis] if finer and len(finer) == len(current) else longest
+        return 2 * width, (bank.taps + pre_taps) // 2
+
+    def coarser(lengths: Shape, depth: int) -> Shape:
+        pairs = zip(lengths, modes, strict=True)
+        return tuple(bank.r * block_count(max(n, 1), *geometry(depth), mode) for n, mode in pairs)
+
+    def longest_finer(lengths: Shape, depth: int) -> Shape:
+        hop, blocks = geometry(depth)
+        pairs = zip(lengths, modes, strict=True)
+        return tuple((n // bank.r - block_count(0, hop, blocks, mode)) * hop for n, mode in pairs)
+
+    levels = [list(bands.values()) for bands in (*details, {})]
+    levels[0] += [] if approximation is None else [approximation]
+    sample = next(band for bands in levels for band in bands)
+    keys = {"".join(letters) for letters in itertools.product("ad", repeat=len(axes))}
+    if any(not set(bands) <= keys - {"a" * len(axes)} for bands in details):
+        raise ValueError(f"The coefficients do not fit: a level's bands are {sorted(keys)[1:]}.")
+    if any(band.ndim != sample.ndim for bands in levels for band in bands):
+        raise ValueError("The coefficients do not fit: their bands differ in their number of axes.")
+
+    # From the coarsest band that is there toward the signal, and from the signal back again.
+    found: list[Any] = [
+        tuple(bands[0].shape[a] for a in axes) if bands else None for bands in levels
+    ]
+    for index in range(1, len(found)) if signal is None else ():
+        if found[index] is None and found[index - 1] is not None:
+            found[index] = longest_finer(found[index - 1], len(found) - index)
+    lengths = [signal or found[-1]]
+    for depth in range(1, len(found)):
+        expected = coarser(lengths[0], depth)
+        lengths.insert(0, expected)
+    for depth, bands, along in zip(range(len(details), -1, -1), levels, lengths, strict=True):
         expected = tuple(
-            bank.r * block_count(max(length, 1), hop, blocks, mode) if axis in axes else length
-            for axis, length in enumerate(rebuilt)
+            dict(zip(axes, along, strict=True)).get(a, n) for a, n in enumerate(sample.shape)
         )
-        for found in (current, *(band.shape for band in bands.values())):
-            if found != expected:
+        for band in bands:
+            if band.shape != expected:
                 raise ValueError(
-                    f"The coefficients do not fit the bank {bank.name} in mode {mode!r}: level "
-                    f"{depth} has a band of shape {found} where {expected} was expected."
+                    f"The coefficients do not fit the bank {bank.name} in mode {modes[0]!r}: level "
+                    f"{depth} has a band of shape {band.shape} where {expected} was expected."
                 )
-        shapes.append(current := tuple(rebuilt))
-    return tuple(shapes)
+    return tuple(lengths)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
 def _reconstruct(
-    x: Array,
+    approximation: Array | None,
     details: list[Bands],
     bank: FilterBank,
     axes: tuple[int, ...],
-    mode: str,
-    shapes: tuple[Shape, ...],
+    modes: tuple[str, ...],
+    sizes: tuple[Shape, ...],
 ) -> Array:
-    dtype = jnp.result_type(x, *jax.tree.leaves(details))
-    for index, (bands, shape) in enumerate(zip(details, shapes, strict=True)):
-        level = {key: band.astype(dtype) for key, band in {"a" * len(axes): x, **bands}.items()}
-        x = reconstruct(level, step_at(bank, len(details) - index), axes, mode, shape)
-    return x
+    keys = ["".join(letters) for letters in itertools.product("ad", repeat=len(axes))]
+
+    def rebuild(x: Any, details: list[Bands]) -> Array:
+        given = jax.tree.leaves((x, details))
+        dtype, lengths = jnp.result_type(*given), [dict(zip(axes, s, strict=True)) for s in sizes]
+        for index, bands in enumerate(details):
+            zeros = jnp.zeros(
+                [lengths[index].get(a, n) for a, n in enumerate(given[0].shape)], dtype
+            )
+            level = {**bands, keys[0]: zeros if x is None else x}
+            level = {key: level.get(key, zeros).astype(dtype) for key in keys}
+            x = reconstruct(
+                level,
+                bank,
+                len(details) - index,
+                dict(zip(axes, modes, strict=True)),
+                lengths[index + 1],
+            )
+        return x
+
+    return in_groups(rebuild, (approximation, details), axes)

@@ -5,18 +5,22 @@ Whole, a large image spends most of its time faulting in fresh memory for interm
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jmsf.execution import loops
+from jmsf.execution.chunks import map_slices
 
 Bands = dict[str, Array]
 Borders = dict[str, tuple[Array, Array]]
 
-_STRIP_ENTRIES = 2**18
+Result = TypeVar("Result")
+
+_STRIP_ENTRIES = 2**18  # fewer would spend more on the rows that strips share
+_GROUP_ENTRIES = 2**15  # a quarter of a second-level cache
 
 
 class Rows(NamedTuple):
@@ -26,6 +30,23 @@ class Rows(NamedTuple):
     halo: int = 0
     rows_in: int = 1  # per block
     rows_out: int = 1
+
+
+def in_groups(
+    function: Callable[..., Result], arrays: tuple[Any, ...], axes: tuple[int, ...]
+) -> Result:
+    """Take a few signals at a time through all the levels, while they are in the cache."""
+    leaves, structure = jax.tree.flatten(arrays)
+    count, entries = leaves[0].shape[0], sum(leaf.size for leaf in leaves)
+    if 0 in axes or not isinstance(entries, int) or entries < 2 * _STRIP_ENTRIES:
+        return function(*arrays)
+
+    def on_leaves(*leaves: Array) -> Result:
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    size = max(_GROUP_ENTRIES * count // entries, 1)
+    grouped = functools.partial(map_slices, on_leaves, size)
+    return loops.platform_dependent(*leaves, cpu=grouped, default=on_leaves)
 
 
 def in_strips(
@@ -68,7 +89,7 @@ def _strip_by_strip(
         }
 
     blank = {
-        key: jnp.zeros((rows.blocks * rows.rows_out, *strip.shape[1:]), strip.dtype)
+        key: lax.empty((rows.blocks * rows.rows_out, *strip.shape[1:]), strip.dtype)
         for key, strip in jax.eval_shape(strip_from, 0).items()
     }
     return loops.fori_loop(0, strips, write, blank)

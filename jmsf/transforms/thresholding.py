@@ -5,17 +5,20 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import is_traced
+from jmsf.arrays import is_traced, standard_promotion
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.transforms.coefficients import Coefficients, as_bands, in_form
 from jmsf.transforms.noise import band_variance, noise_covariances, vector_energy
-from jmsf.transforms.reconstruction import bank_for
+
+_KEPT_NOISE = 5e-5  # what the paper's threshold keeps with r = 2 in an image of 512 x 512
 
 
+@standard_promotion
 def threshold(
     coeffs: Coefficients,
     bank: BankLike,
@@ -36,7 +39,16 @@ def threshold(
             `sqrt(v^T Cov^-1 v)`. "scalar" judges each by its own standard deviation.
         rule: "hard" keeps what exceeds the threshold, and "soft" shrinks it by that much too.
         value: The threshold in standard deviations, by default `sqrt(2 ln N)` for N samples.
-        prefilter: Needed only if a custom one was passed to the decomposition.
+            For vectors it is raised where that would keep more than a trace of pure noise.
+        prefilter: Needed only if a custom one was being traced in the decomposition.
+
+    Returns:
+        `Coefficients` like `coeffs`.
+
+    Example:
+        >>> noise = np.random.default_rng(0).normal(size=256)
+        >>> bool(jmsf.threshold(jmsf.wavedec(noise, "sa4", level=1), "sa4", 1)[1].any())
+        False
     """
     if kind not in ("vector", "scalar") or rule not in ("hard", "soft"):
         raise ValueError(
@@ -45,7 +57,7 @@ def threshold(
     if not isinstance(coeffs, Coefficients):
         raise ValueError("threshold needs the result of a decomposition, not a plain list.")
     if value is None:
-        value = math.sqrt(2 * math.log(math.prod(coeffs.lengths)))
+        value = _default_value(coeffs, kind)
     cut = as_magnitude(sigma, "sigma") * as_magnitude(value, "value")
 
     def shrink(band: Array, covariances: list[Array]) -> Array:
@@ -57,7 +69,18 @@ def threshold(
         gain = energy > 1 if rule == "hard" else 1 - jnp.maximum(energy, 1) ** -0.5
         return jnp.where(cut > 0, gain * band, band)
 
-    return map_details(shrink, bank_for(coeffs.origin, bank, prefilter), coeffs)
+    return map_details(shrink, coeffs.origin.bank_for(bank, prefilter), coeffs)
+
+
+def _default_value(coeffs: Coefficients, kind: str) -> float:
+    universal = 2 * math.log(math.prod(coeffs.lengths))
+    # Under pure noise a block's energy is chi-squared, with one degree for each of its values.
+    degrees = coeffs.origin.bank[1] ** len(coeffs.axes)
+    return math.sqrt(
+        max(universal, scipy.special.chdtri(degrees, _KEPT_NOISE))
+        if kind == "vector"
+        else universal
+    )
 
 
 def map_details(
@@ -70,9 +93,11 @@ def map_details(
         others = [as_bands(guide[index]) for guide in guides]
         bands = {
             key: function(band, [covariances[c] for c in key], *(other[key] for other in others))
+            if band is not None
+            else None
             for key, band in as_bands(coeffs[index]).items()
         }
-        levels.append(in_form(bands, type(coeffs[index])))
+        levels.append(in_form(bands, type(coeffs[index])) if bands else None)
     return coeffs.replace(levels)
 
 

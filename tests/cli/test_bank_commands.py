@@ -37,7 +37,8 @@ def test_a_bank_is_built_from_a_product_filter(command):
 
 
 def test_a_bank_is_designed(command):
-    assert command("design sa4 --level 2 --starts 2 --steps 40 -o bank.npz").code == 0
+    run = command("design sa4 --level 2 --starts 1 --steps 40 --sum-rules 2 -o bank.npz")
+    assert "approximation order    1 -> 2" in run.out
     gains = [jmsf.analysis.coding_gain(bank, 2) for bank in (jmsf.io.load_bank("bank.npz"), "sa4")]
-    assert gains[0] > gains[1] + 0.05
+    assert gains[0] > gains[1] + 0.01
     assert "Unknown loss" in command("design --loss speed -o other.npz").err

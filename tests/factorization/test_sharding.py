@@ -14,6 +14,8 @@ np.testing.assert_array_equal(sharded.zeros_on_circle, single.zeros_on_circle)
 P[7, 1] *= 20
 with pytest.raises(jmsf.FactorizationError, match="index 7"):
     jmsf.factorize_sharded(P)
+with pytest.raises(Exception, match="index 7: P is indefinite"):
+    jax.jit(lambda P: jmsf.factorize_sharded(P, jmsf.Doubling()).factor.sum())(P).block_until_ready()
 print("agreed on", jax.device_count(), "devices")
 """
 
@@ -22,12 +24,10 @@ import jax
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 {BATCH}
-from jmsf.factorization.sharding import sharded_solver
-solve = sharded_solver(jax.sharding.Mesh(jax.devices(), "problems"), None, None)
-code = solve.lower(P[:8]).compile().as_text()
-assert not any(word in code for word in ("all-reduce", "all-gather", "all-to-all", "collective-"))
-traced = jax.jit(jmsf.factorize_sharded)(P[:3])
-assert error(traced.factor, true[:3]).max() < 1e-13
+solve = jax.jit(lambda P: jmsf.factorize_sharded(P, throw=False)).lower(P[:8]).compile()
+words = "all-reduce", "all-gather", "all-to-all", "collective-"
+assert not any(word in solve.as_text() for word in words)
+assert error(solve(P[:8]).factor, true[:8])[:7].max() < 1e-13
 """
 
 TWO_PROCESSES = f"""

@@ -108,3 +108,43 @@ def test_memory_does_not_grow_with_the_shifts():
 def test_bad_input_is_named(y, options, cause):
     with pytest.raises(ValueError, match=cause):
         jmsf.denoise(y, **options)
+
+
+def awkward_noise():
+    row, column = np.mgrid[-64:64, -64:64]
+    spiked = noise(4096).astype(np.float32)
+    spiked[7] = 1e6
+    return {
+        **{str(shape): noise(*shape) for shape in [(17, 17, 17), (64, 64, 5), (33, 33), (2, 501)]},
+        "grey as colours": np.repeat(100 + noise(64, 64, 1), 3, axis=2),
+        "masked": (np.hypot(row, column) < 25) * (100 + noise(128, 128)),
+        "spiked": spiked,
+        "whole numbers": np.round(100 + noise(64, 64)).astype(np.uint8),
+    }
+
+
+@pytest.mark.parametrize("name", awkward_noise())
+def test_sigma_of_awkward_arrays(name):
+    assert jmsf.estimate_sigma(awkward_noise()[name]) == pytest.approx(1, rel=0.15)
+
+
+def test_finding_no_noise_is_reported():
+    with pytest.warns(UserWarning, match="No noise was found"):
+        np.testing.assert_array_equal(jmsf.denoise(np.ones(501), level=3), 1)
+
+
+@pytest.mark.parametrize(("name", "shape"), [("donovan3", (48, 48, 48)), ("sa4", (2000, 32))])
+def test_the_default_threshold_keeps_hardly_any_noise(name, shape):
+    axes = None if len(shape) == 3 else -1
+    coeffs = jmsf.wavedecn(noise(*shape), name, "periodization", 1, axes)
+    kept = np.array(list(jmsf.threshold(coeffs, name, 1)[1].values())) != 0
+    assert kept.mean() < 1e-3
+
+
+def test_a_bank_that_does_not_reconstruct_is_named():
+    bank = jmsf.bank("db2")
+    scaled = jmsf.FilterBank(bank.lowpass * 2**0.5, bank.highpass * 2**0.5)
+    with pytest.raises(ValueError, match=r"does not reconstruct.*scaled by sqrt\(2\)"):
+        jmsf.denoise(noise(64), bank=scaled)
+    with pytest.warns(UserWarning, match="does not reconstruct"):
+        jmsf.denoise(noise(64), bank="sa4_approximate", method="vector_hard", level=1)

@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import numpy as np
 import pytest
 
@@ -45,3 +46,25 @@ def test_coefficients_remember_an_overriding_prefilter():
     x = np.arange(24.0)
     coeffs = jmsf.wavedec(x, "ghm", level=1, prefilter="repeated_row")
     np.testing.assert_allclose(jmsf.waverec(coeffs, "ghm"), x, atol=1e-12)
+
+
+def test_coefficients_remember_the_banks_own_prefilter_and_filters():
+    x = np.random.default_rng(0).normal(size=64)
+    coeffs = jmsf.wavedec(x, jmsf.bank("ghm", prefilter="interpolating"), level=2)
+    for restore in (jmsf.waverec, jax.jit(jmsf.waverec)):
+        np.testing.assert_allclose(restore(coeffs, jmsf.bank("ghm")), x, atol=1e-12)
+    with pytest.raises(ValueError, match="Pass the prefilter 'interpolating'"):
+        jmsf.waverec(coeffs, "ghm", prefilter="minimal")
+    for first, second in (("db4", "sym4"), ("sa4", jmsf.bank("sa4", t=3))):
+        with pytest.raises(ValueError, match="has other filters"):
+            jmsf.waverec(jmsf.wavedec(x, first, level=2), second)
+    np.testing.assert_allclose(jmsf.waverec(jmsf.wavedec(x, "haar", level=2), "db1"), x, atol=1e-12)
+
+
+def test_a_large_batch_comes_back_through_its_groups():
+    x = np.random.default_rng(0).normal(size=(201, 3001))
+    coeffs = jmsf.wavedec(x, "sa4", "smooth", 2)
+    np.testing.assert_allclose(
+        coeffs[0][-1], jmsf.wavedec(x[-1], "sa4", "smooth", 2)[0], atol=1e-13
+    )
+    np.testing.assert_allclose(jmsf.waverec(coeffs, "sa4"), x, atol=1e-12)

@@ -1,0 +1,64 @@
+"""Check the arguments that the transforms share."""
+
+import functools
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+from jmsf.arrays import as_count
+from jmsf.banks.filter_bank import FilterBank
+
+Axes = int | Sequence[int] | None
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_MOST_SCALAR_LEVELS = 40  # PyWavelets takes any number, and more than this is a mistake
+
+
+def also_takes(**synonyms: str) -> Callable[[Function], Function]:
+    """Accept each of these keywords for the argument that it names."""
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def renaming(*arguments: Any, **keywords: Any) -> Any:
+            for synonym, name in synonyms.items():
+                if synonym in keywords and name in keywords:
+                    raise TypeError(f"{function.__name__}() takes {name} or {synonym}, not both.")
+                if synonym in keywords:
+                    keywords[name] = keywords.pop(synonym)
+            return function(*arguments, **keywords)
+
+        return cast(Function, renaming)
+
+    return decorate
+
+
+def two_axes(axes: Any) -> Any:
+    if isinstance(axes, int) or len(axes) != 2:
+        raise ValueError(f"A two-dimensional transform needs two axes, not {axes!r}.")
+    return axes
+
+
+def other_axes(axes: tuple[int, ...], dimensions: int) -> list[int]:
+    return [axis for axis in range(dimensions) if axis not in axes]
+
+
+def normalize_axes(axes: Axes, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Distinct, non-negative and non-empty axes of an array of this shape."""
+    given = range(len(shape)) if axes is None else axes
+    listed = list(given) if isinstance(given, Sequence) else [given]
+    valid = [a for a in listed if isinstance(a, numbers.Integral) and -len(shape) <= a < len(shape)]
+    found = tuple(int(axis) % len(shape) for axis in valid)
+    if not found or len(set(found)) != len(listed):
+        raise ValueError(f"Cannot transform axes {axes!r} of an array of shape {shape}.")
+    if any(shape[axis] == 0 for axis in found):
+        raise ValueError(f"Cannot transform an empty axis, in an array of shape {shape}.")
+    return found
+
+
+def choose_level(level: int | None, length: int, bank: FilterBank, strictly: bool = False) -> int:
+    if level is None:
+        return max((length // max(bank.taps * bank.r - 1, 1)).bit_length() - 1, 0)
+    most = max((length - 1).bit_length(), 1) if strictly or bank.r > 1 else _MOST_SCALAR_LEVELS
+    if as_count(level, "level", 0) > most:
+        raise ValueError(f"Too many levels: {level} for {length} samples, which allow {most}.")
+    return int(level)

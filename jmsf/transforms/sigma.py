@@ -1,0 +1,82 @@
+"""Estimate the level of white noise."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jmsf.arrays import as_array, check_finite, standard_promotion
+from jmsf.banks import catalog
+from jmsf.banks.filter_bank import FilterBank
+from jmsf.execution.devices import on_shards
+from jmsf.transforms.arguments import Axes, normalize_axes, other_axes
+from jmsf.transforms.level import decompose
+
+_MEDIAN_OF_ABS_NORMAL = 0.6744897501960817
+_SHORTEST_AXIS = 8  # SA4's filters span this; a shorter axis holds colours or a few slices
+_FEWEST_DETAILS = 2**12  # with fewer the median is off by over 2%, and other shifts are used too
+_EDGE_REACH = 2  # coefficients: an edge between flat regions leaves a band of at most four
+_LAST_PLACES = 8  # what rounding leaves in the details of a constant, of the samples' own size
+
+
+@standard_promotion
+def estimate_sigma(y: ArrayLike, *, axes: Axes = None) -> Array:
+    """The standard deviation of white noise in `y`, from the median of its finest details.
+
+    Exactly flat regions, such as a masked background, are left out together with their edges.
+    Fine texture inflates the estimate.
+
+    Args:
+        y: The noisy data.
+        axes: The axes to pool, by default all. Each place on the others gets its own estimate.
+
+    Returns:
+        An array with the shape of the other axes. It is zero where nothing but edges was found.
+
+    Example:
+        >>> y = 100 + 20 * np.random.default_rng(0).normal(size=(256, 256, 3))
+        >>> round(float(jmsf.estimate_sigma(y)))
+        20
+    """
+    signal = as_array(y, "y")
+    check_finite(signal, "y")
+    axes = normalize_axes(axes, signal.shape)
+    along = tuple(axis for axis in axes if signal.shape[axis] >= _SHORTEST_AXIS)
+    bank = catalog.bank("sa4" if along else "haar")
+    along = along or tuple(axis for axis in axes if signal.shape[axis] > 1)
+    return on_shards(
+        _estimate, (signal,), other_axes(axes, signal.ndim), (axes, along), (bank,)
+    ).squeeze(axes)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _estimate(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[int, ...]) -> Array:
+    if not along:
+        return jnp.zeros_like(y.real)
+    # Whole blocks, since padding would repeat samples, and so make the details smaller.
+    hop, count = 2 * bank.r, 1
+    for axis in axes:
+        if axis in along:
+            y = lax.slice_in_dim(y, 0, y.shape[axis] // hop * hop, axis=axis)
+        count *= y.shape[axis] // (2 if axis in along else 1)
+    y -= y.mean(axes, keepdims=True)
+    shifts = range(hop if count < _FEWEST_DETAILS else 1)
+    copies = jnp.stack(
+        [jnp.roll(y, [shift * (1 + 2 * i) for i in range(len(along))], along) for shift in shifts],
+        axis=0,
+    )
+    along, pooled = tuple(axis + 1 for axis in along), (0, *(axis + 1 for axis in axes))
+    modes = dict.fromkeys(along, "periodization")
+    finest = abs(decompose(copies, bank, 1, modes)["d" * len(along)])
+
+    unsigned = jax.tree.map(abs, bank)
+    rounding = decompose(abs(copies), unsigned, 1, modes)["d" * len(along)] * jnp.finfo(y.dtype).eps
+    flat = finest <= _LAST_PLACES * rounding / 2 ** len(along)
+    for axis in along if bank.r > 1 else ():
+        flat = functools.reduce(
+            jnp.logical_or, (jnp.roll(flat, k, axis) for k in range(-_EDGE_REACH, _EDGE_REACH + 1))
+        )
+    median = jnp.nanmedian(jnp.where(flat, jnp.nan, finest), pooled, keepdims=True)[0]
+    return jnp.nan_to_num(median) / _MEDIAN_OF_ABS_NORMAL

@@ -1,0 +1,65 @@
+import jax
+import numpy as np
+import pytest
+
+import jmsf
+
+
+def signal(*shape):
+    return np.random.default_rng(shape).normal(size=shape)
+
+
+@pytest.mark.parametrize(("name", "shape"), [("sa4", (64,)), ("cl3", (16, 32)), ("bat2", (32,))])
+def test_a_dyadic_size_keeps_the_count_and_the_energy(name, shape):
+    x = signal(*shape)
+    coeffs = jmsf.wavedecn(x, name, "nonexpansive", 3)
+    bands = jax.tree.leaves(coeffs)
+    assert sum(band.size for band in bands) == x.size
+    assert sum((band**2).sum() for band in bands) == pytest.approx((x**2).sum(), rel=1e-12)
+    np.testing.assert_allclose(jmsf.waverecn(coeffs, name), x, atol=1e-12)
+    constant = jmsf.wavedecn(np.ones(shape), name, "nonexpansive", 3)
+    assert max(abs(band).max() for band in jax.tree.leaves(constant[1:])) < 1e-13
+
+
+def test_it_is_half_of_the_transform_of_the_mirrored_signal():
+    x = signal(48)
+    doubled = jmsf.wavedec(np.r_[x, x[::-1]], "sa4", "periodization", 2)
+    for band, whole in zip(jmsf.wavedec(x, "sa4", "nonexpansive", 2), doubled, strict=True):
+        np.testing.assert_allclose(band, whole[: len(whole) // 2], atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"), [("sa4", (101,)), ("cl3", (7, 13)), ("bior3.5", (11,)), ("sa4", (1101, 515))]
+)
+def test_other_sizes_are_padded_to_whole_blocks_only(name, shape):
+    x, r = signal(*shape), jmsf.bank(name).r
+    coeffs = jmsf.wavedecn(x, name, "nonexpansive", 2)
+    assert coeffs[2]["d" * x.ndim].shape == tuple(-(-n // (2 * r)) * r for n in shape)
+    np.testing.assert_allclose(jmsf.waverecn(coeffs, name), x, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("bank", "cause"),
+    [
+        ("cl", "even number of taps"),
+        ("ghm", "one square matrix"),
+        ("db2", "all symmetric or antisymmetric"),
+        ("bior4.4", "all symmetric or antisymmetric"),
+        (jmsf.bank("sa4", prefilter="none"), "a prefilter that keeps this"),
+    ],
+    ids=range(5),
+)
+def test_any_other_bank_is_refused(bank, cause):
+    with pytest.raises(ValueError, match=cause):
+        jmsf.wavedec(signal(16), bank, "nonexpansive")
+
+
+def test_a_traced_bank_is_checked_too():
+    def first_band(bank):
+        return jmsf.wavedec(signal(16), bank, "nonexpansive", 1)[0].sum()
+
+    slope = jax.jit(jax.grad(lambda t: first_band(jmsf.bank("sa4", t=t))))(3.0)
+    ahead, behind = (first_band(jmsf.bank("sa4", t=t)) for t in (3.0001, 2.9999))
+    np.testing.assert_allclose(slope, (ahead - behind) / 2e-4, rtol=1e-6)
+    with pytest.raises(Exception, match="all symmetric or antisymmetric"):
+        jax.jit(first_band)(jmsf.bank("db2")).block_until_ready()
