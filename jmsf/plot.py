@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "decomposition", "functions", "overview", "responses", "spectra", "zeros"]
 
 _MOST_PANELS_A_SIDE = 16  # more could not be read
+_BAND_LABEL = {"va": "top", "fontsize": 7, "bbox": {"fc": "white", "ec": "none", "pad": 1}}
 
 
 def functions(bank: BankLike) -> "Figure":
@@ -86,8 +87,12 @@ def decomposition(coeffs: Coefficients) -> "Figure":
     levels = len(coeffs) - 1
     if coeffs[0].ndim == 2:
         figure, axis = _subplots(1, 1, (6.5, 6.5))
-        axis.imshow(_mosaic(coeffs), cmap="gray", vmin=0, vmax=1)
+        picture, corners = _mosaic(coeffs)
+        axis.imshow(picture, cmap="gray", vmin=0, vmax=1)
+        for name, corner in corners.items():
+            axis.annotate(name, corner, (2, -2), textcoords="offset points", **_BAND_LABEL)
         axis.set(title=f"{coeffs.origin.bank[0]}, {levels} levels", xticks=[], yticks=[])
+        axis.set(xlabel="A: approximation. H, V, D: horizontal, vertical and diagonal details")
         return figure
     figure, axes = _subplots(levels + 1, 1, (8, 1.2 * levels + 1.6), sharex=True, squeeze=False)
     names = [f"A{levels}", *(f"D{depth}" for depth in range(levels, 0, -1))]
@@ -95,12 +100,15 @@ def decomposition(coeffs: Coefficients) -> "Figure":
         vectors = np.asarray(as_bands(level)["d"]).real.reshape(-1, coeffs.origin.bank[1])
         axis.plot(np.linspace(0, coeffs.lengths[0], len(vectors)), vectors, linewidth=0.8)
         axis.set(ylabel=name)
+    axes[0, 0].set(title="approximation (A) and details (D), by level")
+    if (r := coeffs.origin.bank[1]) > 1:
+        axes[0, 0].legend([f"component {i}" for i in range(r)], fontsize="small", ncols=r)
     axes[-1, 0].set(xlabel="sample")
     return figure
 
 
-def _mosaic(coeffs: Coefficients) -> np.ndarray:
-    """The usual nested layout, with the components of each band side by side."""
+def _mosaic(coeffs: Coefficients) -> tuple[np.ndarray, dict[str, tuple[int, int]]]:
+    """The usual nested layout, with each band's components side by side, and the bands' corners."""
     r = coeffs.origin.bank[1]
 
     def tile(band: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -112,7 +120,8 @@ def _mosaic(coeffs: Coefficients) -> np.ndarray:
         )
 
     picture = tile(coeffs[0], coeffs[0].shape)
-    for level in coeffs[1:]:
+    corners = {f"A{len(coeffs) - 1}": (0, 0)}
+    for depth, level in zip(range(len(coeffs) - 1, 0, -1), coeffs[1:], strict=True):
         bands = as_bands(level)
         shape = tuple(np.maximum(picture.shape, bands["dd"].shape))
         picture = np.pad(
@@ -120,7 +129,9 @@ def _mosaic(coeffs: Coefficients) -> np.ndarray:
         )
         right, below, corner = (tile(bands[key], shape) for key in ("ad", "da", "dd"))
         picture = np.block([[picture, right], [below, corner]])
-    return picture
+        y, x = shape
+        corners |= {f"V{depth}": (x, 0), f"H{depth}": (0, y), f"D{depth}": (x, y)}
+    return picture, corners
 
 
 def spectra(
@@ -213,5 +224,5 @@ def _subplots(
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("Plots need Matplotlib: pip install matplotlib") from error
+        raise ImportError("Plots need Matplotlib: pip install 'jmsf[plot]'") from error
     return pyplot.subplots(rows, columns, figsize=size, layout="constrained", **options)

@@ -17,6 +17,11 @@ def report(activity: str) -> None:
         listener(activity)
 
 
+def current_listener() -> Callable[[str], None] | None:
+    """For compiled code, whose callbacks run on threads that do not share this context."""
+    return _listener.get()
+
+
 @contextlib.contextmanager
 def reporting(show: Callable[[str], None]) -> Iterator[None]:
     """Pass on what is reported inside the block, but no more often than every two seconds."""

@@ -1,18 +1,30 @@
 """`jmsf banks`, `jmsf show` and `jmsf build`."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 import jmsf
 from jmsf.banks.catalog import CATALOG
 from jmsf.cli import options
+from jmsf.io.banks import FILTERS
 from jmsf.io.containers import NAMED_SUFFIXES
 from jmsf.io.files import writing
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+_LEGEND = """
+A bank has r scaling functions, and its filters have as many r x r coefficients as taps.
+The defects are zero for a bank that reconstructs exactly, and for an orthogonal one.
+Polynomials of a degree below the approximation order are reproduced exactly.
+Sampled polynomials of a degree below the balancing order leave no details.
+The GMP order says how flat the lowpass response is at frequency 0, and at pi.
+The Sobolev exponent counts the functions' derivatives in the mean square: higher is smoother.
+The coding gain is for a signal whose neighbours correlate by 0.95: higher compresses better.
+Table 7's gain is the same idea as the paper computes it."""
 
 
 def banks(as_json: options.AsJson = False) -> None:
@@ -39,8 +51,11 @@ def show(
     plot: Annotated[Path | None, typer.Option(help="Draw it into a .png, .pdf or .svg.")] = None,
     force: options.Force = False,
     as_json: options.AsJson = False,
+    coefficients: Annotated[
+        bool, typer.Option("--coefficients", help="Print the filters' coefficients too.")
+    ] = False,
 ) -> None:
-    """Print a bank's properties, and draw its functions, responses and zeros.
+    """Print a bank's properties, and draw it.
 
     \b
     Examples:
@@ -54,7 +69,12 @@ def show(
     if plot:
         with writing(plot, force) as file:
             jmsf.plot.overview(found).savefig(file, format=plot.suffix[1:].lower(), dpi=120)
-    options.report({**summary, "plot": plot and str(plot)}, as_json)
+    filters = {name: getattr(found, name) for name in FILTERS if coefficients}
+    filters = {name: taps for name, taps in filters.items() if taps is not None}
+    with np.printoptions(threshold=sys.maxsize):
+        options.report({**summary, "plot": plot and str(plot)}, as_json, filters)
+    if not as_json:
+        typer.echo(_LEGEND)
 
 
 def build(

@@ -1,6 +1,6 @@
 """`jmsf denoise`."""
 
-from collections.abc import Callable
+import dataclasses
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,9 +10,42 @@ import typer
 import jmsf
 from jmsf.arrays import as_numpy, check_finite
 from jmsf.cli import options
-from jmsf.io import containers, images, text
+from jmsf.cli.memory import check_memory
+from jmsf.io import containers, text
 from jmsf.io.files import reading, writing
+from jmsf.io.images import formats
+from jmsf.io.samples import to_dtype
+from jmsf.io.sound import read_sound
+from jmsf.io.text.encoding import read_text
+from jmsf.io.text.table import Table, describe_lines
 from jmsf.transforms.denoising import layout
+
+_KINDS = (formats.SUFFIXES, (".npy",), (".wav",), text.SUFFIXES)
+_BYTES_PER_SAMPLE = 64  # eight arrays in double precision, the least that a run was seen to hold
+
+
+@dataclasses.dataclass
+class _Job:
+    file: Path
+    output: Path
+    force: bool
+    sigma: float | None
+    settings: dict[str, Any]
+    summary: dict[str, Any]
+
+    def clean(
+        self, noisy: np.ndarray, axes: tuple[int, ...] | None, channel_axis: int | None = None
+    ) -> np.ndarray:
+        check_memory(noisy.size * _BYTES_PER_SAMPLE)
+        check_finite(noisy, str(self.file))
+        axes, channel_axis = layout(noisy.shape, axes, channel_axis)
+        estimated = self.sigma is None
+        sigma = float(jmsf.estimate_sigma(noisy, axes=axes).mean()) if estimated else self.sigma
+        self.summary |= {"shape": noisy.shape, "axes": axes}
+        self.summary |= {"sigma": sigma, "sigma_estimated": estimated}
+        return np.asarray(
+            jmsf.denoise(noisy, self.sigma, axes=axes, channel_axis=channel_axis, **self.settings)
+        )
 
 
 def denoise(
@@ -24,77 +57,106 @@ def denoise(
     bank: Annotated[str, typer.Option(help="A name from the catalog, or a saved bank.")] = "sa4",
     prefilter: options.PrefilterName = None,
     method: Annotated[str, typer.Option(help="wiener, or the paper's vector-hard.")] = "wiener",
-    level: int | None = None,
-    shifts: int | None = None,
+    level: Annotated[int | None, typer.Option(help="The number of levels; else up to 5.")] = None,
+    shifts: Annotated[
+        int | None, typer.Option(help="How many shifted copies to average; 16 for wiener.")
+    ] = None,
     column: Annotated[
-        str | None, typer.Option(help="A table's column, by heading or by number from 1.")
+        list[str] | None,
+        typer.Option(help="A table's column, by heading or by number from 1. Repeatable."),
     ] = None,
     decimal: options.Decimal = None,
     force: options.Force = False,
     as_json: options.AsJson = False,
+    axes: Annotated[
+        str | None,
+        typer.Option(help="The axes of a .npy along which it is smooth, such as 1 or 0,1."),
+    ] = None,
 ) -> None:
-    """Remove white noise from an image, an array or a column of a table.
+    """Remove white noise from an image, array, sound or table.
 
-    An image (PNG, TIFF, JPEG) keeps its size, depth and channels. Its alpha is left alone, and a
-    palette is expanded to colours. A .npy keeps its shape and type, and a table its other columns.
+    An image (PNG, TIFF, JPEG) keeps its size, depth, bands and metadata, and its alpha is left
+    alone. A .npy keeps its shape and type. In a .wav only the samples change, and in a table only
+    the chosen cells.
 
     \b
     Examples:
       jmsf denoise noisy.png -o clean.png
       jmsf denoise scan.tif -o clean.tif --sigma 800
-      jmsf denoise log.csv --column voltage -o clean.csv
+      jmsf denoise eeg.npy --axes 1 -o clean.npy
+      jmsf denoise log.csv --column voltage --column current -o clean.csv
     """
-    suffix = containers.suffix_of(file, (*images.SUFFIXES, ".npy", *text.SUFFIXES))
-    kind = next(kind for kind in (images.SUFFIXES, (".npy",), text.SUFFIXES) if suffix in kind)
+    suffix = containers.suffix_of(file, sum(_KINDS, ()))
+    kind = next(kind for kind in _KINDS if suffix in kind)
     options.check_output(output, kind, file, Path(bank))
-    if column is not None and kind != text.SUFFIXES:
+    if column and kind != text.SUFFIXES:
         raise ValueError(f"--column belongs to text tables, and {file} is not one.")
+    if axes is not None and suffix != ".npy":
+        raise ValueError(f"--axes belongs to .npy arrays, and {file} is not one.")
     filters = options.open_bank(bank, prefilter)
-    summary: dict[str, Any] = {"bank": filters.name, "method": method, "output": str(output)}
-
-    def clean(noisy: np.ndarray, axes: tuple[int, ...] | None, channels: int | None) -> np.ndarray:
-        check_finite(noisy, str(file))
-        axes, channels = layout(noisy.shape, axes, channels)
-        used = float(jmsf.estimate_sigma(noisy, axes=axes).mean()) if sigma is None else sigma
-        summary.update({"shape": noisy.shape, "sigma": used, "sigma_estimated": sigma is None})
-        settings: dict[str, Any] = {
-            "bank": filters,
-            "method": method,
-            "level": level,
-            "shifts": shifts,
-        }
-        return np.asarray(jmsf.denoise(noisy, used, axes=axes, channel_axis=channels, **settings))
-
-    if kind == images.SUFFIXES:
-        picture = images.read_picture(file)
-        images.check_fits(picture, output)
-        images.write_picture(
-            output, picture.with_colours(clean(picture.colours, (-3, -2), -1)), force
-        )
+    settings = {"bank": filters, "method": method, "level": level, "shifts": shifts}
+    summary = {"bank": filters.name, "method": method, "output": str(output)}
+    job = _Job(file, output, force, sigma, settings, summary)
+    if kind == formats.SUFFIXES:
+        _denoise_image(job)
     elif kind == text.SUFFIXES:
-        _denoise_column(
-            file, output, column, decimal, force, lambda values: clean(values, None, None)
-        )
+        _denoise_table(job, column or [], decimal)
+    elif suffix == ".wav":
+        _denoise_sound(job)
     else:
-        with reading(file):
-            array = as_numpy(containers.choose(containers.open_variables(file), None), "It")
-        result = images.to_dtype(clean(array, None, None), array.dtype)
-        containers.write_variables(output, {"": result}, force)
-    options.report(summary, as_json)
+        _denoise_array(job, axes)
+    options.report(job.summary, as_json)
 
 
-def _denoise_column(
-    file: Path,
-    output: Path,
-    column: str | None,
-    decimal: str | None,
-    force: bool,
-    clean: Callable[[np.ndarray], np.ndarray],
-) -> None:
-    with reading(file):
-        table = text.parse_table(text.read_text(file), decimal)
-        index = table.find_column(column)
-        values = table.column(index)
-    changed = table.with_column(index, clean(values))
-    with writing(output, force) as handle:
-        handle.write(changed.encode())
+def _denoise_image(job: _Job) -> None:
+    picture = formats.converted(formats.read_picture(job.file), job.output)
+    bands = picture.pixels[..., picture.bands]
+    # Colours share one noise level, where the bands of an instrument each have their own.
+    are_colours = picture.model != "L" and bands.shape[-1] == len(picture.model)
+    cleaned = job.clean(bands, (-3, -2), -1 if are_colours else None)
+    formats.write_picture(job.output, picture.with_bands(cleaned), job.force)
+    job.summary["not_kept"] = list(picture.changes)
+
+
+def _denoise_sound(job: _Job) -> None:
+    with reading(job.file):
+        sound = read_sound(job.file)
+    encoded = sound.encode(job.clean(sound.samples, (0,)))
+    with writing(job.output, job.force) as handle:
+        handle.write(encoded)
+
+
+def _denoise_array(job: _Job, axes: str | None) -> None:
+    try:
+        chosen = None if axes is None else tuple(map(int, axes.split(",")))
+    except ValueError as error:
+        raise ValueError(f"--axes takes whole numbers such as 1 or 0,1, not {axes!r}.") from error
+    with reading(job.file):
+        array = as_numpy(containers.choose(containers.open_variables(job.file), None), "It")
+    cleaned = to_dtype(job.clean(array, chosen), array.dtype)
+    containers.write_variables(job.output, {"": cleaned}, job.force)
+
+
+def _denoise_table(job: _Job, names: list[str], decimal: str | None) -> None:
+    with reading(job.file):
+        content, encoding = read_text(job.file)
+        table = Table.parse(content, decimal)
+        indices = [table.find_column(name) for name in names] or [table.find_column(None)]
+        columns = table.read(list(dict.fromkeys(indices)))
+    values = columns.values
+    cleaned = job.clean(values if values.shape[1] > 1 else values[:, 0], (0,)).reshape(values.shape)
+
+    delimiter, suffix = table.layout.delimiter, job.output.suffix.lower()
+    if suffix == ".tsv":
+        delimiter = "\t" if suffix != job.file.suffix.lower() else delimiter
+    elif suffix == ".csv" != job.file.suffix.lower() and delimiter not in ",;":
+        delimiter = "," if columns.decimal == "." else ";"
+    with writing(job.output, job.force) as handle:
+        handle.write(encoding.mark)
+        handle.writelines(map(encoding.encode, table.edited(columns, cleaned, delimiter)))
+    mark = "point" if columns.decimal == "." else "comma"
+    job.summary |= {
+        "read_as": f"{encoding} text, {table.layout}, decimal {mark}",
+        "columns": [index + 1 for index in columns.indices],
+        "passed_over": describe_lines(columns.passed_over) or None,
+    }

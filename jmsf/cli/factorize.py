@@ -19,9 +19,9 @@ from jmsf.factorization.nearest import distance
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.solver import Router
 from jmsf.io import stream
-from jmsf.io.containers import SUFFIXES, map_npy, to_json
+from jmsf.io.containers import SUFFIXES, map_npy
 from jmsf.io.files import reading, refuse_existing
-from jmsf.io.polynomials import one_sided
+from jmsf.io.polynomials import load_noting, one_sided
 from jmsf.limits import check_size
 from jmsf.polynomial.conventions import is_two_sided
 from jmsf.polynomial.shapes import with_blocks
@@ -43,12 +43,15 @@ class _Source(NamedTuple):
     shape: tuple[int, ...]  # of the result
     two_sided: bool
     read: Callable[[int, int], np.ndarray]  # some problems of the flattened batch
+    passed_over: dict[str, str] | None = None
 
 
 def factorize(
     file: options.Input,
     output: options.OptionalOutput = None,
-    solver: Annotated[SolverName, typer.Option(case_sensitive=False)] = SolverName.auto,
+    solver: Annotated[
+        SolverName, typer.Option(case_sensitive=False, help="The method; auto suits any input.")
+    ] = SolverName.auto,
     size: Annotated[int | None, typer.Option(help="The size of Bauer's method.")] = None,
     noise: options.Noise = None,
     variable: options.Variable = None,
@@ -120,15 +123,15 @@ def factorize(
 
     def summary(written: Path | None) -> dict[str, Any]:
         shape = {"degree": taps - 1, "channels": r, "two_sided_input": source.two_sided}
-        return {**shape, **tally.summary(), "output": written and str(written)}
+        return {
+            **shape,
+            "passed_over": source.passed_over,
+            **tally.summary(),
+            "output": written and str(written),
+        }
 
     factor = _write(chunks(), source.shape, output, force)
-    shown = summary(output)
-    if as_json and factor is not None:
-        shown["factor"] = to_json(factor)
-    options.report(shown, as_json)
-    if not as_json and factor is not None:
-        typer.echo(f"factor\n{np.array2string(factor, precision=15, suppress_small=True)}")
+    options.report(summary(output), as_json, {} if factor is None else {"factor": factor})
     if causes:
         raise tally.failure(causes[0], written=output is not None)
 
@@ -158,10 +161,12 @@ def _open(file: Path, variable: str | None, decimal: str | None) -> _Source:
             shape = map_npy(file).shape
         if len(shape) > 3 and math.prod(shape) > _CHUNK_ENTRIES:
             return _open_stream(file, shape)
-    given = jmsf.io.load(file, variable=variable, decimal=decimal)
+    given, passed_over = load_noting(file, variable, decimal)
     P = one_sided(given)
     flat = with_blocks(P, "P").reshape(-1, *with_blocks(P, "P").shape[-3:])
-    return _Source(P.shape, P.shape != given.shape, lambda start, stop: flat[start:stop])
+    return _Source(
+        P.shape, P.shape != given.shape, lambda start, stop: flat[start:stop], passed_over or None
+    )
 
 
 def _open_stream(file: Path, shape: tuple[int, ...]) -> _Source:

@@ -10,10 +10,12 @@ import jmsf
 from jmsf.cli import banks, denoise, design, factorize, spectrum
 from jmsf.cli.cache import cache_compiled_code
 from jmsf.cli.interrupts import stop_on_signals
+from jmsf.cli.messages import say, speaking_plainly
 from jmsf.progress import reporting
 
 app = typer.Typer(
     no_args_is_help=True,
+    context_settings={"help_option_names": ["-h", "--help"]},
     add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
@@ -27,7 +29,7 @@ for command in (
     design.design,
     denoise.denoise,
 ):
-    app.command()(command)
+    app.command()(speaking_plainly(command))
 
 
 def _print_version(asked: bool) -> None:
@@ -55,10 +57,10 @@ def _overview(
 def main() -> None:
     _set_up_process()
     try:
-        with reporting(lambda activity: typer.echo(f"jmsf: {activity}", err=True)):
+        with reporting(say):
             app(prog_name="jmsf")
     except (ValueError, OSError, ImportError, MemoryError) as error:
-        typer.echo(f"jmsf: {error or 'Out of memory.'}", err=True)
+        say(error)
         sys.exit(1)
 
 

@@ -5,18 +5,21 @@ import math
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 import jmsf
-from jmsf.io.containers import NAMED_SUFFIXES, suffix_of
+from jmsf.io.containers import NAMED_SUFFIXES, suffix_of, to_json
 from jmsf.io.files import check_destination
 
-Input = Annotated[Path, typer.Argument(metavar="FILE", show_default=False)]
+Input = Annotated[
+    Path, typer.Argument(metavar="FILE", show_default=False, help="The file to read.")
+]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
 OptionalOutput = Annotated[Path | None, typer.Option("--output", "-o", help="The file to write.")]
 Force = Annotated[bool, typer.Option("--force", "-f", help="Replace an existing output.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")]
-Variable = Annotated[str | None, typer.Option(help="The array to take from a .npz, .json or .mat.")]
+Variable = Annotated[str | None, typer.Option(help="The array to take, such as P or s.P.")]
 Decimal = Annotated[str | None, typer.Option(help="'.' or ',', if a text table is ambiguous.")]
 Noise = Annotated[float | None, typer.Option(help="The relative error in the entries of P.")]
 PrefilterName = Annotated[str | None, typer.Option(help="A prefilter in place of the bank's own.")]
@@ -39,18 +42,25 @@ def open_bank(name: str, prefilter: str | None = None) -> jmsf.FilterBank:
     return jmsf.bank(jmsf.io.load_bank(name) if is_file else name, prefilter=prefilter)
 
 
-def report(summary: dict[str, Any], as_json: bool) -> None:
+def report(
+    summary: dict[str, Any], as_json: bool, arrays: dict[str, np.ndarray] | None = None
+) -> None:
+    arrays = arrays or {}
     if as_json:
+        summary = summary | {name: to_json(np.asarray(array)) for name, array in arrays.items()}
         finite = {
             k: None if isinstance(v, float) and not math.isfinite(v) else v
             for k, v in summary.items()
         }
         typer.echo(json.dumps(finite, indent=2))
         return
-    shown = {key: value for key, value in summary.items() if value is not None and value != []}
+    shown = {key: value for key, value in summary.items() if value not in (None, [], {})}
     width = max(map(len, shown))
     for key, value in shown.items():
         typer.echo(f"{key.replace('_', ' '):{width}}  {readable(value)}")
+    for name, array in arrays.items():
+        digits = np.array2string(np.asarray(array), precision=15, suppress_small=True)
+        typer.echo(f"{name.replace('_', ' ')}\n{digits}")
 
 
 def readable(value: Any) -> str:

@@ -10,6 +10,7 @@ import jmsf
 from jmsf.cli import options
 from jmsf.cli.tally import Tally
 from jmsf.io.containers import NAMED_SUFFIXES
+from jmsf.io.polynomials import load_noting
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import with_blocks
 from jmsf.spectra.failures import describe_spectrum_failure
@@ -37,7 +38,7 @@ def spectrum(
       jmsf spectrum S.mat --variable S --n-fft 512 -o model.mat
     """
     options.check_output(output, NAMED_SUFFIXES, file)
-    S = jmsf.io.load(file, variable=variable, decimal=decimal)
+    S, passed_over = load_noting(file, variable, decimal)
     solution = jmsf.factorize_spectrum(S, n_fft, tolerance=tolerance, throw=False)
     solution = jax.tree.map(np.array, solution)
     tally, failed = Tally(solution.status.shape), np.asarray(~solution.ok)
@@ -52,6 +53,11 @@ def spectrum(
     if output:
         solution.transfer[failed], solution.covariance[failed] = np.nan, np.nan
         jmsf.io.save(output, solution, overwrite=force)
-    options.report({**tally.summary(), "output": output and str(output)}, as_json)
+    summary = {
+        "passed_over": passed_over or None,
+        **tally.summary(),
+        "output": output and str(output),
+    }
+    options.report(summary, as_json, {} if tally.batch else {"covariance": solution.covariance})
     if cause:
         raise tally.failure(cause, written=output is not None)

@@ -7,17 +7,23 @@ import numpy as np
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
-from jmsf.io.containers import NAMED_SUFFIXES, open_variables, suffix_of, write_variables
+from jmsf.io.containers import (
+    NAMED_SUFFIXES,
+    has_lag_last,
+    open_variables,
+    suffix_of,
+    write_variables,
+)
 from jmsf.io.files import PathLike, reading
 
-_FILTERS = ("lowpass", "highpass", "dual_lowpass", "dual_highpass")
+FILTERS = ("lowpass", "highpass", "dual_lowpass", "dual_highpass")
 
 
 def save_bank(path: PathLike, bank: BankLike, *, overwrite: bool = False) -> None:
     """Write a bank with its prefilter to .json, .npz or .mat, so that it loads back exactly."""
     path, bank = Path(path), catalog.bank(bank)
     lag_axis = -1 if suffix_of(path, NAMED_SUFFIXES) == ".mat" else 0
-    filters = {name: getattr(bank, name) for name in _FILTERS}
+    filters = {name: getattr(bank, name) for name in FILTERS}
     filters |= {"pre": bank.prefilter.pre, "post": bank.prefilter.post}
     arrays = {
         k: np.moveaxis(np.asarray(v), 0, lag_axis) for k, v in filters.items() if v is not None
@@ -30,8 +36,10 @@ def load_bank(path: PathLike) -> FilterBank:
     """A bank from `save_bank`. A file with only "lowpass" and "highpass" is an orthogonal one."""
     path = Path(path)
     with reading(path):
-        in_matlab = suffix_of(path, NAMED_SUFFIXES) == ".mat"
+        suffix_of(path, NAMED_SUFFIXES)
         variables = open_variables(path)
+        fields = {name.rpartition(".")[2]: read for name, read in variables.items()}
+        variables = fields if len(fields) == len(variables) else variables
 
         def label(name: str, default: str) -> str:
             return "".join(map(str, variables[name]().ravel())) if name in variables else default
@@ -42,10 +50,12 @@ def load_bank(path: PathLike) -> FilterBank:
             array = variables[name]()
             if label("dtype", "") == "float32":
                 array = array.astype(np.float32)
-            return np.moveaxis(np.atleast_3d(array), -1, 0) if in_matlab else array
+            if name in FILTERS and array.ndim == 2 and min(array.shape) == 1:
+                return array.reshape(-1, 1, 1)  # MATLAB has rows and columns, but no vectors
+            return np.moveaxis(np.atleast_3d(array), -1, 0) if has_lag_last(path) else array
 
-        biorthogonal = variables.keys() & _FILTERS[2:]
-        filters = [taps(name) for name in _FILTERS[: 4 if biorthogonal else 2]]
+        biorthogonal = variables.keys() & FILTERS[2:]
+        filters = [taps(name) for name in FILTERS[: 4 if biorthogonal else 2]]
         prefilter = None
         if "pre" in variables:
             prefilter = Prefilter(taps("pre"), taps("post"), name=label("prefilter", "custom"))

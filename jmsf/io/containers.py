@@ -3,7 +3,6 @@
 import functools
 import json
 import math
-import re
 import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -13,6 +12,10 @@ import numpy as np
 
 from jmsf.io import text
 from jmsf.io.files import FORMAT_VERSION, check_version, writing
+from jmsf.io.matlab import is_binary, matlab_variables
+from jmsf.io.text.encoding import read_text
+from jmsf.io.text.grids import format_grid
+from jmsf.io.text.variables import text_variables
 from jmsf.limits import check_size
 
 # Each value reads its array only when called.
@@ -21,7 +24,6 @@ Variables = dict[str, Callable[[], np.ndarray]]
 NAMED_SUFFIXES = (".npz", ".json", ".mat")
 SUFFIXES = (".npy", *NAMED_SUFFIXES, *text.SUFFIXES)
 
-_TEXT_HEADER = re.compile(r"^# jmsf format_version=(\d+) shape=([\dx]+)")
 _MAT_TITLE = b"MATLAB 5.0 MAT-file, written by jmsf".ljust(116)
 
 
@@ -31,24 +33,33 @@ def suffix_of(path: Path, allowed: tuple[str, ...] = SUFFIXES) -> str:
     return suffix
 
 
-def open_variables(path: Path, decimal: str | None = None) -> Variables:
-    """The arrays in a file. A format without names has one, called ""."""
+def open_variables(
+    path: Path, decimal: str | None = None, passed_over: dict[str, str] | None = None
+) -> Variables:
+    """The arrays in a file. A format without names has one, called "".
+
+    Reading a table notes in `passed_over` the lines and columns that are not part of the array.
+    """
     suffix = suffix_of(path)
-    if suffix in text.SUFFIXES:
-        return {"": functools.partial(_read_table, path, decimal)}
-    readers = {".npy": _open_npy, ".npz": _open_npz, ".json": _open_json, ".mat": _open_mat}
+    if suffix in text.SUFFIXES or (suffix == ".mat" and not has_lag_last(path)):
+        return text_variables(
+            read_text(path)[0], decimal, {} if passed_over is None else passed_over
+        )
+    readers = {".npy": _open_npy, ".npz": _open_npz, ".json": _open_json, ".mat": matlab_variables}
     variables = readers[suffix](path)
     if "format_version" in variables:
         check_version(variables.pop("format_version")().item())
     return variables
 
 
+def has_lag_last(path: Path) -> bool:
+    return path.suffix.lower() == ".mat" and is_binary(path)
+
+
 def choose(variables: Variables, name: str | None, *likely: str) -> np.ndarray:
     """The array of this name; or else the only one, or the one with a `likely` name."""
     if name is None:
-        candidates = (
-            list(variables) if len(variables) == 1 else [n for n in likely if n in variables]
-        )
+        candidates = list(variables) if len(variables) == 1 else _likely(variables, likely)
         if not candidates:
             raise ValueError(f"It holds the arrays {list(variables)}. Choose one with variable.")
         name = candidates[0]
@@ -56,6 +67,12 @@ def choose(variables: Variables, name: str | None, *likely: str) -> np.ndarray:
         held = "one unnamed array" if "" in variables else f"only {list(variables)}"
         raise ValueError(f"It has no variable {name!r}, but {held}.")
     return variables[name]()
+
+
+def _likely(variables: Variables, names: tuple[str, ...]) -> list[str]:
+    """By these names, or else a struct's field of such a name if there is only one."""
+    fields = [name for name in variables if name.rpartition(".")[2] in names]
+    return [name for name in names if name in variables] or fields * (len(fields) == 1)
 
 
 def map_npy(path: Path) -> np.ndarray:
@@ -100,22 +117,6 @@ def _open_npz(path: Path) -> Variables:
         return {m.removesuffix(".npy"): functools.partial(read, m) for m in archive.namelist()}
 
 
-def _open_mat(path: Path) -> Variables:
-    import scipy.io
-
-    with path.open("rb") as file:
-        if file.read(10) == b"MATLAB 7.3":
-            raise ValueError("MATLAB's v7.3 format is not read. Save it with save(..., '-v7').")
-
-    def read(name: str, shape: tuple[int, ...], kind: str) -> np.ndarray:
-        check_size("the number of entries", math.prod(shape))
-        if kind in ("struct", "cell", "sparse", "object"):
-            raise ValueError(f"{name} is a MATLAB {kind}. Save the full array as its own variable.")
-        return scipy.io.loadmat(path, variable_names=[name])[name]
-
-    return {entry[0]: functools.partial(read, *entry) for entry in scipy.io.whosmat(path)}
-
-
 def _open_json(path: Path) -> Variables:
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(dict(pairs)) < len(pairs):
@@ -123,7 +124,7 @@ def _open_json(path: Path) -> Variables:
         return dict(pairs)
 
     try:
-        content = json.loads(text.read_text(path), object_pairs_hook=without_repeats)
+        content = json.loads(read_text(path)[0], object_pairs_hook=without_repeats)
     except json.JSONDecodeError as error:
         raise ValueError(f"It is not valid JSON: {error}.") from error
     if not isinstance(content, dict) or content.keys() == {"real", "imag"}:
@@ -151,18 +152,6 @@ def to_json(array: np.ndarray) -> Any:
     return array.tolist()
 
 
-def _read_table(path: Path, decimal: str | None) -> np.ndarray:
-    content = text.read_text(path)
-    table = text.parse_table(content, decimal).numbers()
-    if header := _TEXT_HEADER.match(content):
-        check_version(int(header[1]))
-        shape = tuple(map(int, header[2].split("x")))
-        if table.size != math.prod(shape):
-            raise ValueError(f"Its first line announces shape {shape}, but it has {table.shape}.")
-        return table.reshape(shape)
-    return table
-
-
 def write_variables(path: Path, variables: Mapping[str, Any], overwrite: bool) -> None:
     """Write named arrays. A format without names gets only the first."""
     suffix = suffix_of(path)
@@ -173,7 +162,7 @@ def write_variables(path: Path, variables: Mapping[str, Any], overwrite: bool) -
         if suffix == ".npy":
             np.save(file, first, allow_pickle=False)
         elif suffix == ".npz":
-            np.savez(file, allow_pickle=False, **arrays)
+            np.savez(file, **arrays)  # type: ignore[arg-type]
         elif suffix == ".json":
             entries = (f"  {json.dumps(k)}: {json.dumps(to_json(v))}" for k, v in arrays.items())
             file.write(("{\n" + ",\n".join(entries) + "\n}\n").encode())
@@ -184,9 +173,5 @@ def write_variables(path: Path, variables: Mapping[str, Any], overwrite: bool) -
             file.seek(0)
             file.write(_MAT_TITLE)  # in place of the date, so that equal data gives equal files
         else:
-            header = (
-                f"# jmsf format_version={FORMAT_VERSION} shape={'x'.join(map(str, first.shape))}\n"
-            )
-            table = first.reshape(-1, first.shape[-1] if first.ndim > 1 else 1)
             delimiter = {".csv": ",", ".tsv": "\t"}.get(suffix, " ")
-            file.write((header + text.format_table(table, delimiter)).encode())
+            file.write(format_grid(first, delimiter).encode())

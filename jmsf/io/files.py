@@ -36,6 +36,8 @@ def reading(path: Path) -> Iterator[None]:
         raise ValueError(f"Cannot read {path}: it is empty.")
     try:
         yield
+    except MemoryError:
+        raise
     except (ValueError, OSError) as error:
         raise ValueError(f"Cannot read {path}: {error}") from error
     except Exception as error:  # each decoder has exceptions of its own for a damaged file
@@ -46,6 +48,8 @@ def check_destination(path: Path, *inputs: Path) -> None:
     """Refuse an output that could not be written, or that is one of the inputs."""
     if not path.parent.is_dir():
         raise ValueError(f"Cannot write {path}: there is no folder {path.parent}.")
+    if not os.access(path.resolve().parent, os.W_OK):
+        raise PermissionError(f"Cannot write {path}: its folder is read-only, or does not exist.")
     if path.exists() and not path.is_file():
         raise ValueError(f"Cannot write {path}: it exists and is not a regular file.")
     if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
@@ -75,8 +79,16 @@ def writing(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
         if not overwrite and not (target.exists() and filecmp.cmp(partial, target, shallow=False)):
             refuse_existing(path)
         partial.replace(target)
+    except OSError as error:
+        # NumPy reports a short write without the system's reason.
+        named = type(error)(
+            f"Cannot write {path}: {error.strerror or f'{error}; is the disk full?'}"
+        )
+        named.errno = error.errno
+        raise named from error
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()
         _partial_files.discard(partial)
 
 

@@ -1,6 +1,7 @@
 """Files of matrix polynomials and sampled spectra."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from jmsf.arrays import as_numpy
 from jmsf.factorization.solution import Solution
-from jmsf.io.containers import choose, open_variables, suffix_of, write_variables
+from jmsf.io.containers import choose, has_lag_last, open_variables, suffix_of, write_variables
 from jmsf.io.files import PathLike, reading
 from jmsf.polynomial.conventions import is_two_sided
 from jmsf.polynomial.shapes import with_blocks
@@ -27,15 +28,23 @@ def load(path: PathLike, *, variable: str | None = None, decimal: str | None = N
         decimal: The decimal mark of a text table, "." or ",". It is needed only where the text
             is ambiguous, and an error says so.
     """
-    path = Path(path)
+    return load_noting(Path(path), variable, decimal)[0]
+
+
+def load_noting(
+    path: Path, variable: str | None, decimal: str | None
+) -> tuple[np.ndarray, dict[str, str]]:
+    """`load`, and the lines and columns of a table that it passed over."""
+    passed_over: dict[str, str] = {}
     with reading(path):
-        array = as_numpy(choose(open_variables(path, decimal), variable, *_LIKELY_NAMES), "It")
+        variables = open_variables(path, decimal, passed_over)
+        array = as_numpy(choose(variables, variable, *_LIKELY_NAMES), "It")
         if array.ndim == 2:
             array = _from_table(array)
-        elif array.ndim > 2 and suffix_of(path) == ".mat":
+        elif array.ndim > 2 and has_lag_last(path):
             array = _from_matlab(array)
         with_blocks(array, variable or "data")
-    return array.astype(float) if array.dtype.kind in "biu" else array
+    return array.astype(float) if array.dtype.kind in "biu" else array, passed_over
 
 
 def load_product_filter(
@@ -68,6 +77,12 @@ def save(path: PathLike, data: Any, *, overwrite: bool = False) -> None:
     polynomial = as_numpy(variables[name], name)
     with_blocks(polynomial, name)
     if polynomial.ndim > 1 and suffix_of(path) == ".mat":
+        if polynomial.ndim > 3 and polynomial.shape[-3] == 1:
+            warnings.warn(
+                f"MATLAB drops a last axis of length 1. If it saves {path} again, this batch of "
+                "degree 0 will read as one polynomial. A .npz has no such problem.",
+                stacklevel=2,
+            )
         polynomial = np.moveaxis(polynomial, -3, -1)
     write_variables(path, {**variables, name: polynomial}, overwrite)
 

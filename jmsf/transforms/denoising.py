@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.prefilters import match_name
 from jmsf.execution import loops
 from jmsf.execution.devices import on_shards
+from jmsf.progress import current_listener
 from jmsf.transforms.arguments import Axes, choose_level, normalize_axes, other_axes
 from jmsf.transforms.coefficients import Coefficients
 from jmsf.transforms.decomposition import wavedecn
@@ -32,12 +34,19 @@ _DEFAULT_LEVELS = 5  # a coarser level holds under a thousandth of an image's no
 # Reconstruction defects. The first is single precision's, and past the second the bank does more
 # harm than most noise does.
 _EXACT, _USABLE = 1e-5, 0.05
+_LONG_WORK = 2**24  # samples times shifts, which take a few seconds
 _MARGIN = 16  # mirrored samples, which keep opposite edges apart under periodization
 
 # Chosen by experiments/benchmarks/tune_denoiser.py, on images that no benchmark reports.
 _PILOT_WINDOW = 3
 _PILOT_THRESHOLD = 2.0
 _PILOT_SHARPNESS = 2
+
+
+class _Spinning(NamedTuple):
+    level: int
+    shifts: int
+    listener: Callable[[str], None] | None
 
 
 @standard_promotion
@@ -104,9 +113,9 @@ def denoise(
     scale = jnp.broadcast_to(
         scale, [n if axis in batch_axes else 1 for axis, n in enumerate(noisy.shape)]
     )
-    return on_shards(
-        _denoise, (noisy, scale), batch_axes, (method, level, shifts, axes, channel_axis), (bank,)
-    )
+    listener = current_listener() if noisy.size * shifts > _LONG_WORK else None
+    settings = method, _Spinning(level, shifts, listener), axes, channel_axis
+    return on_shards(_denoise, (noisy, scale), batch_axes, settings, (bank,))
 
 
 def _check_reconstruction(bank: FilterBank) -> None:
@@ -145,14 +154,13 @@ def layout(
     return tuple(axis for axis in found if shape[axis] > 1) or found, channel_axis
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6, 7))
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _denoise(
     y: Array,
     sigma: Array,
     bank: FilterBank,
     method: str,
-    level: int,
-    shifts: int,
+    spinning: _Spinning,
     axes: tuple[int, ...],
     channel_axis: int | None,
 ) -> Array:
@@ -161,9 +169,11 @@ def _denoise(
     last = tuple(range(y.ndim - len(axes), y.ndim))
     noisy = jnp.moveaxis(_mix_colours(y / unit, channel_axis, forward=True), axes, last)
     if method == "wiener":
-        clean = _wiener(noisy, bank, level, shifts, last)
+        clean = _wiener(noisy, bank, spinning, last)
     else:
-        clean = _spin(lambda coeffs: threshold(coeffs, bank, 1), bank, level, shifts, last, noisy)
+        clean = _spin(
+            lambda coeffs: threshold(coeffs, bank, 1), bank, spinning, last, "thresholding", noisy
+        )
     clean = _mix_colours(jnp.moveaxis(clean, last, axes), channel_axis, forward=False)
     return jnp.where(sigma > 0, clean * unit, y)
 
@@ -179,7 +189,7 @@ def _mix_colours(image: Array, axis: int | None, forward: bool) -> Array:
     return jnp.moveaxis(mixed, -1, axis)
 
 
-def _wiener(y: Array, bank: FilterBank, level: int, shifts: int, axes: tuple[int, ...]) -> Array:
+def _wiener(y: Array, bank: FilterBank, spinning: _Spinning, axes: tuple[int, ...]) -> Array:
     def by_neighbourhood(band: Array, covariances: list[Array]) -> Array:
         energy = _local_mean(band**2 / band_variance(band, covariances, axes), axes)
         noise_share = _PILOT_THRESHOLD / jnp.maximum(energy, _PILOT_THRESHOLD)
@@ -189,16 +199,17 @@ def _wiener(y: Array, bank: FilterBank, level: int, shifts: int, axes: tuple[int
         energy = pilot**2 / band_variance(band, covariances, axes)
         return band * (1 - 1 / (1 + energy))
 
-    def stage(shrink: Callable[..., Array], *signals: Array) -> Array:
+    def stage(name: str, shrink: Callable[..., Array], *signals: Array) -> Array:
         return _spin(
-            functools.partial(map_details, shrink, bank), bank, level, shifts, axes, *signals
+            functools.partial(map_details, shrink, bank), bank, spinning, axes, name, *signals
         )
 
-    block = bank.r << level
+    block = bank.r << spinning.level
     margins = [(0, 0)] * axes[0]
     margins += [(_MARGIN, _MARGIN + -(y.shape[axis] + 2 * _MARGIN) % block) for axis in axes]
     padded = jnp.pad(y, margins, mode="symmetric")
-    clean = stage(by_pilot, padded, stage(by_neighbourhood, padded))
+    pilot = stage("pass 1 of 2", by_neighbourhood, padded)
+    clean = stage("pass 2 of 2", by_pilot, padded, pilot)
     return lax.dynamic_slice(clean, [before for before, _ in margins], y.shape)
 
 
@@ -215,14 +226,17 @@ def _local_mean(energy: Array, axes: tuple[int, ...]) -> Array:
 def _spin(
     shrink: Callable[..., Coefficients],
     bank: FilterBank,
-    level: int,
-    shifts: int,
+    spinning: _Spinning,
     axes: tuple[int, ...],
+    name: str,
     *signals: Array,
 ) -> Array:
     """Shrink the coefficients of shifted copies, one at a time, and average the results."""
+    level, shifts, listener = spinning
 
     def add_shift(index: Array, total: Array) -> Array:
+        if listener:
+            jax.debug.callback(lambda i: listener(f"{name}, shift {i + 1} of {shifts}"), index)
         offsets = jnp.stack(_offsets(index, len(axes)))
         moved = (jnp.roll(signal, offsets, axes) for signal in signals)
         coeffs = shrink(*(wavedecn(x, bank, "periodization", level, axes) for x in moved))

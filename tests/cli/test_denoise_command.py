@@ -1,8 +1,10 @@
+import wave
 from pathlib import Path
 
 import imagecodecs
 import numpy as np
 import pytest
+import scipy.io.wavfile
 import tifffile
 from PIL import Image
 
@@ -63,3 +65,45 @@ def test_a_table_keeps_its_other_columns_as_text(command):
     found = [line.split(";") for line in Path("out.csv").read_text().splitlines()]
     assert [row[::2] for row in found] == [line.split(";")[::2] for line in lines]
     assert np.std([float(row[1].replace(",", ".")) for row in found[1:]]) < 0.9 * values.std()
+
+
+def test_several_columns_go_to_tabs_and_the_summary_says_what_was_read(command):
+    rows = "".join(f'{a},"x, y",{b}\n' for a, b in noisy(2, np.uint8)[0])
+    Path("in.csv").write_text(f"a,note,b\n{rows}Total,,1\n")
+    run = command(f"denoise in.csv --column a --column b --sigma 13 -o out.tsv {QUICK}")
+    assert "UTF-8 text, 3 columns between commas" in run.out
+    assert "heading line 1; summary line 32" in run.out
+    found = np.loadtxt("out.tsv", delimiter="\t", skiprows=1, usecols=(0, 2))
+    assert (found[:-1].std(axis=0) < 0.9 * noisy(2, np.uint8)[0].std(axis=0)).all()
+
+
+def test_every_band_and_only_the_given_axis_is_denoised(command):
+    bands = noisy(4, np.uint16) * np.float32([1, 1, 1, 1e-3])
+    tifffile.imwrite("in.tif", bands, photometric="minisblack", planarconfig="contig")
+    assert command(f"denoise in.tif -o out.tif {QUICK}").code == 0
+    assert (tifffile.imread("out.tif").std(axis=(0, 1)) < 0.7 * bands.std(axis=(0, 1))).all()
+
+    np.save("in.npy", noisy(1, np.int16) * (np.arange(21)[:, None] % 2))
+    assert command(f"denoise in.npy --axes 1 --sigma 1600 -o out.npy {QUICK}").code == 0
+    assert not np.load("out.npy")[::2].any()
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 4])
+def test_a_sound_keeps_its_format(command, width):
+    level = 2 ** (8 * width - 1)
+    samples = np.random.default_rng(0).normal(-0.5, 0.05, (30, 2)) * level + level * (width == 1)
+    with wave.open("in.wav", "wb") as file:
+        file.setparams((2, width, 8000, 0, "NONE", ""))
+        file.writeframes(samples.astype("<i4").reshape(-1, 1).view("u1")[:, :width].tobytes())
+    assert command(f"denoise in.wav -o out.wav --sigma {level / 20} {QUICK}").code == 0
+    assert Path("out.wav").read_bytes()[:44] == Path("in.wav").read_bytes()[:44]
+    given, found = (scipy.io.wavfile.read(name)[1] for name in ("in.wav", "out.wav"))
+    assert found.std() < 0.9 * given.std()
+    assert found.mean() == pytest.approx(given.mean(), rel=0.02)
+
+
+def test_a_long_run_reports_its_progress(command, monkeypatch):
+    monkeypatch.setattr("jmsf.transforms.denoising._LONG_WORK", 0)
+    monkeypatch.setattr("jmsf.progress._QUIET_SECONDS", 0)
+    np.save("in.npy", noisy(1, np.int16)[0])
+    assert "pass 2 of 2, shift 2 of 2" in command(f"denoise in.npy -o out.npy {QUICK}").err

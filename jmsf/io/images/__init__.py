@@ -1,0 +1,1 @@
+"""PNG, TIFF and JPEG files, read and written with their depth, bands and metadata."""

@@ -1,0 +1,3 @@
+"""Numbers in text, as people, spreadsheets and other programs really save them."""
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat")

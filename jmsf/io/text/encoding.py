@@ -1,0 +1,62 @@
+"""Decode a file so that encoding it again gives back every byte."""
+
+import codecs
+from pathlib import Path
+from typing import NamedTuple
+
+from jmsf.limits import MAX_TEXT_BYTES, check_size
+
+_MARKS = {  # UTF-32 comes first, because its mark starts with UTF-16's
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGE = "cp1252"  # any other has its digits and separators in the same places
+
+
+class Encoding(NamedTuple):
+    codec: str
+    mark: bytes = b""
+
+    def decode(self, raw: bytes) -> str:
+        try:
+            return raw[len(self.mark) :].decode(self.codec, self._errors)
+        except UnicodeDecodeError as error:
+            raise ValueError(f"It is not valid {self} text: {error.reason}.") from error
+
+    def encode(self, text: str) -> bytes:
+        return text.encode(self.codec, self._errors)
+
+    @property
+    def _errors(self) -> str:
+        return "surrogatepass" if self.codec.endswith("e") else "surrogateescape"
+
+    def __str__(self) -> str:
+        return "8-bit" if self.codec == _CODE_PAGE else self.codec.upper()
+
+
+def read_text(path: Path) -> tuple[str, Encoding]:
+    check_size("the size of a text file in bytes", path.stat().st_size, MAX_TEXT_BYTES)
+    raw = path.read_bytes()
+    encoding = _recognize(raw)
+    return encoding.decode(raw), encoding
+
+
+def _recognize(raw: bytes) -> Encoding:
+    for mark, codec in _MARKS.items():
+        if raw.startswith(mark):
+            return Encoding(codec, mark)
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUMPY")):
+        raise ValueError("It is a workbook, an archive or a binary array, and not text.")
+    if raw.count(0) > len(raw) // 4:  # digits in UTF-16 are half zero bytes, and in UTF-32 more
+        bits = 32 if raw.count(0) > len(raw) * 0.6 else 16
+        step = bits // 8
+        little = raw[step - 1 :: step].count(0) > raw[::step].count(0)
+        return Encoding(f"utf-{bits}-{'le' if little else 'be'}")
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return Encoding(_CODE_PAGE)
+    return Encoding("utf-8")
