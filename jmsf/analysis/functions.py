@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_count, einsum
+from jmsf.arrays import as_count, einsum, standard_promotion
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import constant_direction
@@ -26,6 +26,7 @@ class Response(NamedTuple):
     highpass: Array
 
 
+@standard_promotion
 def function_values(bank: BankLike, level: int = 8) -> FunctionValues:
     """The analysis functions at spacing `2^-level`. The values are exact, not a cascade's limit.
 
@@ -57,6 +58,7 @@ def _at_integers(lowpass: np.ndarray, integrals: np.ndarray) -> np.ndarray:
     return np.pad(values.reshape(n, r), ((0, taps - n), (0, 0)))
 
 
+@standard_promotion
 def frequency_response(bank: BankLike, omega: ArrayLike) -> Response:
     """The responses of the first level's 2 r scalar filters, prefilter included.
 

@@ -8,13 +8,14 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
-from jmsf.arrays import as_count
+from jmsf.arrays import as_count, standard_promotion
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.steps import equivalent_filters
 
 
+@standard_promotion
 def coding_gain(bank: BankLike, level: int = 5, *, correlation: float = 0.95) -> Array:
     """The gain in dB of a transform with `level` levels, prefilter included. It is differentiable.
 
@@ -46,6 +47,7 @@ def variances(filters: Array, correlation: float) -> Array:
     return ((response.real**2 + response.imag**2) * weights.astype(filters.dtype)).sum(axis=1)
 
 
+@standard_promotion
 def table7_coding_gain(bank: BankLike, *, correlation: float = 0.95) -> float:
     """The gain in dB as the paper's Table 7 has it: one level, and no prefilter.
 

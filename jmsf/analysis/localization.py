@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jmsf.analysis.smoothness import check_operator_size, differentiable_sobolev
-from jmsf.arrays import matmul
+from jmsf.arrays import matmul, standard_promotion
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.polynomial.sum_rules import sum_rules_of
@@ -28,6 +28,7 @@ class Localization(NamedTuple):
         return self.duration * self.bandwidth
 
 
+@standard_promotion
 def time_frequency(bank: BankLike) -> Localization:
     """The standard deviations of each function's energy in time, and in frequency about zero.
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jmsf.analysis.structure import tolerance_for
-from jmsf.arrays import AnyArray, as_count
+from jmsf.arrays import AnyArray, as_count, standard_promotion
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import balancing_prefilter
@@ -17,6 +17,7 @@ _LONG_ORDER = 16  # below it, even a coiflet's first true moment is above the to
 _JUMP = 1e4  # more than rounding varies from one moment to the next
 
 
+@standard_promotion
 def approximation_order(bank: BankLike, *, tolerance: float | None = None) -> int:
     """The number of sum rules: the scaling functions span the polynomials of lower degree."""
     bank = catalog.bank(bank)
@@ -31,6 +32,7 @@ def most_rules(lowpass: AnyArray) -> int:
     return min(lowpass.shape[0] * lowpass.shape[-1], _MOST_MOMENTS)
 
 
+@standard_promotion
 def vanishing_moments(bank: BankLike, level: int = 1, *, tolerance: float | None = None) -> int:
     """Sampled polynomials of lower degree leave no details, through the prefilter, to `level`."""
     bank = catalog.bank(bank)
@@ -45,6 +47,7 @@ def balancing_order(bank: BankLike, *, tolerance: float | None = None) -> int:
     return vanishing_moments(bank, 3, tolerance=tolerance)
 
 
+@standard_promotion
 def gmp_order(bank: BankLike, *, tolerance: float | None = None) -> tuple[int, int, int]:
     """The order of the good multifilter properties, which hold if it is at least (1, 1, 1).
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from jmsf.analysis.moments import approximation_order, most_rules
 from jmsf.analysis.structure import least_tolerance
+from jmsf.arrays import standard_promotion
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.limits import check_size
@@ -16,6 +17,7 @@ from jmsf.polynomial.transition import sobolev_from
 _WIDEST_OPERATOR = 4096
 
 
+@standard_promotion
 def sobolev_exponent(bank: BankLike, *, tolerance: float | None = None) -> float:
     """How many derivatives of the analysis functions are square integrable.
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jmsf.arrays import standard_promotion
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
@@ -22,18 +23,21 @@ class Symmetry(NamedTuple):
         return all(self.scaling + self.wavelets)
 
 
+@standard_promotion
 def reconstruction_defect(bank: BankLike) -> float:
     """The largest error in the duality of the analysis and synthesis filters."""
     bank = catalog.bank(bank)
     return duality_defect(np.asarray(bank.analysis, float), np.asarray(bank.synthesis, float))
 
 
+@standard_promotion
 def orthogonality_defect(bank: BankLike) -> float:
     """The largest error in the paraunitarity of the analysis filters."""
     filters = np.asarray(catalog.bank(bank).analysis, float)
     return duality_defect(filters, filters)
 
 
+@standard_promotion
 def symmetry(bank: BankLike, *, tolerance: float | None = None) -> Symmetry:
     """The parity of each analysis function about its own centre."""
     bank = catalog.bank(bank)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jmsf.arrays import is_traced
+from jmsf.arrays import is_traced, standard_promotion
 from jmsf.banks import polyphase
 from jmsf.banks.filter_bank import FilterBank, as_filter
 from jmsf.banks.symmetry import Mirror, find_mirror
@@ -14,6 +14,7 @@ _MAX_POLISHES = 30
 _MOST_ENTRIES = 4096
 
 
+@standard_promotion
 def complete(lowpass: ArrayLike, *, tolerance: float | None = None) -> FilterBank:
     """The orthogonal bank with this lowpass filter, of shape (taps, r, r) or (taps,).
 

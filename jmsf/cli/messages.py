@@ -12,7 +12,7 @@ import typer
 # The library's advice names its arguments, and these are the flags that set them.
 _FLAGS = {
     r"Use --force, or overwrite=True,": "Use --force",
-    r"\b(Set|one with|[Pp]ass|Give|[Rr]aise) (decimal|variable|tolerance|sigma|noise)\b": r"\1 --\2",
+    r"(Set|one with|[Pp]ass|Give|[Rr]aise) (decimal|variable|tolerance|sigma|noise)\b": r"\1 --\2",
     r"\bn_fft=": "--n-fft ",
     r"\bn_fft\b": "--n-fft",
     r"\b(noise|level|taps|prefilter)=": r"--\1 ",

@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jmsf.analysis import orthogonality_defect, sobolev_exponent
+from jmsf.arrays import standard_promotion
 from jmsf.banks import catalog, polyphase
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
@@ -33,6 +34,7 @@ class BankDesign(eqx.Module):
     history: Float[Array, " steps"]
 
 
+@standard_promotion
 def optimize_bank(
     bank: BankLike,
     loss: Callable[[FilterBank], Any],
@@ -120,7 +122,7 @@ def _design(
     def filters(parameters: Array, stages: Stages) -> Array:
         return polyphase.from_polyphase(stages.blocks(parameters[:size].reshape(own.shape)))
 
-    def build(parameters: Array, stages: Stages) -> FilterBank:
+    def build(parameters: Any, stages: Stages) -> FilterBank:
         return as_bank(
             filters(parameters, stages)[: constraints.taps].astype(dtype), start.prefilter
         )

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jmsf.arrays import einsum, matmul
+from jmsf.arrays import einsum, matmul, standard_promotion
 from jmsf.banks.completion import complete
 from jmsf.banks.filter_bank import FilterBank, as_filter
 from jmsf.design import search
@@ -24,11 +24,12 @@ from jmsf.polynomial.roots import determinant_zeros
 from jmsf.polynomial.transition import sobolev_from
 
 _MOST_CHOICES = 128  # of which zeros to reflect; past that they are sampled
-_STARTS = 12  # for each choice and channel: the sum rules leave a few isolated postfactors
+_STARTS = 30  # for each choice and channel: the sum rules leave a few isolated postfactors
 _SAME_ZERO = 1e-3  # rounding scatters a zero of multiplicity up to five by less than this
 _FINALISTS, _STEPS = 4, 200
 
 
+@standard_promotion
 def bank_from_product_filter(P: ArrayLike, *, noise: float | None = None) -> FilterBank:
     """The smoothest orthogonal bank with this `P`, among those of the highest order.
 
@@ -53,15 +54,18 @@ def bank_from_product_filter(P: ArrayLike, *, noise: float | None = None) -> Fil
             "P is not half-band, so no factor of it is an orthogonal lowpass filter. It needs "
             "P_0 = I and P_k = 0 for every other even k."
         )
-    lowpass = np.asarray(factorize(product, noise=noise).factor, float)
+    solution = factorize(product, noise=noise)
+    lowpass, singular = np.asarray(solution.factor, float), solution.rank < product.shape[-1]
     # All factors of a scalar are equally smooth. A sum rule needs a chain at -1 to stand on.
     at_pi = [zero for zero in circle_zeros(product, noise=noise) if zero.angle > np.pi - 1e-3]
-    if lowpass.shape[-1] > 1 and at_pi:
+    chain = at_pi[0].chains[-1] if at_pi else 0
+    if lowpass.shape[-1] > 1:
         accuracy = max(tolerance or 0, float(np.finfo(product.dtype).eps) ** (2 / 3))
         with jax.enable_x64(True):
-            found = (
-                _smoothest(lowpass, order, accuracy) for order in range(at_pi[0].chains[-1], 0, -1)
-            )
+            # A singular H has chains of any length, and columns that it is free to delay.
+            zeros = [(0j, len(lowpass))] if singular else _zeros_inside(lowpass, accuracy)
+            orders = range(len(lowpass) if singular else chain, 0, -1)
+            found = (_smoothest(lowpass, zeros, order, accuracy) for order in orders)
             lowpass = next((factor for factor in found if factor is not None), lowpass)
     return complete(lowpass.astype(product.dtype), tolerance=tolerance)
 
@@ -73,14 +77,15 @@ class _Reflections(NamedTuple):
     values: np.ndarray  # (zeros, taps): the column's value at the zero
 
 
-def _smoothest(H: np.ndarray, order: int, accuracy: float) -> np.ndarray | None:
+def _smoothest(
+    H: np.ndarray, zeros: list[tuple[complex, int]], order: int, accuracy: float
+) -> np.ndarray | None:
     """Among the factors with this many sum rules. None if none of them has scaling functions.
 
     Where H loses more than one rank at a zero, a reflection has a direction to choose. So the
     directions are unknowns, like the postfactor, and both are complex until the end.
     """
     taps, r, _ = H.shape
-    zeros = _zeros_inside(H, accuracy)
     stages = sum(count * (2 if zero.imag else 1) for zero, count in zeros)
     size = 2 * (stages + r) * r
 
@@ -92,7 +97,7 @@ def _smoothest(H: np.ndarray, order: int, accuracy: float) -> np.ndarray | None:
     def candidate(parameters: Array, data: _Reflections) -> tuple[Array, list[Array]]:
         """The factor, and what has to vanish for it to be a real one."""
         directions, U = jnp.split(lax.complex(*parameters[:size].reshape(2, -1, r)), [stages])
-        factor, remainders = lax.scan(reflect, H.astype(complex), (directions, *data))
+        factor, remainders = lax.scan(reflect, jnp.asarray(H, complex), (directions, *data))
         factor, lengths = matmul(factor, U), einsum("sa,sa->s", directions.conj(), directions)
         return factor.real, [
             factor.imag,

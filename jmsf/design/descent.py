@@ -138,7 +138,7 @@ class Run:
             shear = np.eye(len(step)) - np.outer(step, change) / curvature
             self._inverse = shear @ self._inverse @ shear.T + np.outer(step, step) / curvature
         self.point = self.best = new
-        self.finished = np.linalg.norm(step) < 1e3 * np.finfo(float).eps
+        self.finished = bool(np.linalg.norm(step) < 1e3 * np.finfo(float).eps)
 
     def _search_along(self, direction: np.ndarray) -> Point | None:
         old, size = self.point, float(np.linalg.norm(direction))

@@ -56,8 +56,8 @@ def spread_over(
 ) -> Result:
     """`function(*batches, *options)` for flat batches of any length, split evenly over a mesh."""
     count, whole = len(batches[0]), NamedSharding(mesh, PartitionSpec())
-    if not is_traced(batches[0]) and whole.is_fully_addressable:
-        batches = jax.device_put(batches, whole)
+    if whole.is_fully_addressable:
+        batches = tuple(x if is_traced(x) else jax.device_put(x, whole) for x in batches)
     # Repeats fill the batch up. Zeros would go to the host, as problems of rank zero.
     widths = [[(0, -count % mesh.size)] + [(0, 0)] * (batch.ndim - 1) for batch in batches]
     padded = tuple(

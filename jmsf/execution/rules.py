@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jmsf.arrays import is_traced, standard_promotion
 
@@ -21,12 +21,14 @@ def with_rules(
 
     def differentiable(function: Callable[[Array, Any], Result]) -> Callable[[Array, Any], Result]:
         wrapped = jax.custom_jvp(standard_promotion(function), nondiff_argnums=(1,))
-        wrapped.defjvp(rule)
+        wrapped.defjvp(rule, symbolic_zeros=True)
         return wrapped
 
     @standard_promotion
     def rule(options: Any, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Result, Result]:
         result = outer(*primals, options)
+        if isinstance(tangents[0], SymbolicZero):
+            return result, jax.tree.map(zero_tangent, result)
         return result, tangent(result, *primals, *tangents, options)
 
     # Inside a scan JAX may inline the outer rule, and a second derivative then finds the inner one.
@@ -71,6 +73,5 @@ def nan_unless(valid: Array, values: Array) -> Array:
 
 
 def zero_tangent(leaf: Array) -> Any:
-    if jnp.issubdtype(leaf.dtype, jnp.inexact):
-        return jnp.zeros_like(leaf)
-    return np.zeros(leaf.shape, jax.dtypes.float0)
+    """Symbolic, because an array of them could not vary over the devices as `leaf` does."""
+    return SymbolicZero(jax.typeof(leaf).to_tangent_aval())

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import AnyArray, as_operand, check_finite, is_traced
+from jmsf.arrays import AnyArray, as_operand, check_finite, is_traced, standard_promotion
 from jmsf.execution.callbacks import on_host_if
 from jmsf.execution.devices import on_shards
 from jmsf.execution.raising import unless_any
@@ -38,6 +38,7 @@ class _Filters(NamedTuple):
     done: AnyArray
 
 
+@standard_promotion
 def minimum_phase(H: ArrayLike) -> Array:
     """The minimum-phase filter `G` with `G G* = H H*`.
 

@@ -16,7 +16,15 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, as_operand, check_finite, is_traced, matmul, x64_enabled
+from jmsf.arrays import (
+    adjoint,
+    as_operand,
+    check_finite,
+    is_traced,
+    matmul,
+    standard_promotion,
+    x64_enabled,
+)
 from jmsf.execution import lanes, loops
 from jmsf.execution.chunks import flatten, map_chunks_anywhere
 from jmsf.execution.devices import on_shards
@@ -40,6 +48,7 @@ class _Path(NamedTuple):
     running: Array
 
 
+@standard_promotion
 def nearest_product_filter(Q: ArrayLike) -> Array:
     """The positive semidefinite product filter nearest to `Q`, in the L2 norm on the circle.
 

@@ -4,10 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, einsum
+from jmsf.arrays import adjoint, einsum, standard_promotion
 from jmsf.polynomial.shapes import as_polynomial, restore_form
 
 
+@standard_promotion
 def evaluate(H: ArrayLike, omega: ArrayLike) -> Array:
     """A factor at `z = exp(i omega)`, with shape (..., *omega.shape, r, r)."""
     factor, scalar = as_polynomial(H, "H")

@@ -7,7 +7,7 @@ import scipy.fft
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jmsf.arrays import AnyArray, adjoint, einsum, matmul
+from jmsf.arrays import AnyArray, adjoint, einsum, matmul, standard_promotion
 from jmsf.execution import lanes, loops
 from jmsf.execution.devices import on_shards
 from jmsf.execution.lanes import Lanes
@@ -21,6 +21,7 @@ _MOST_HOST_SUMMED_TAPS = 256
 _MOST_EXACTLY_SUMMED_TAPS = 2**14
 
 
+@standard_promotion
 def product_filter(H: ArrayLike) -> Array:
     """The product filter `P = H H*`, with `P_k = sum_j C_j C_{j+k}^H`, in the shape of `H`."""
     factor, scalar = as_polynomial(H, "H")
@@ -95,6 +96,7 @@ def row_misfit(P: Lanes, factor: Lanes) -> Lanes:
     return loops.fori_loop(0, taps, subtract_term, (P, factor))[0]
 
 
+@standard_promotion
 def residual(P: ArrayLike, H: ArrayLike) -> Array:
     """`max |P - H H*| / max |P|` over the coefficients, per problem."""
     product, _ = as_polynomial(P, "P")

@@ -71,7 +71,10 @@ def sobolev_from(lowpass: Array, y: Array, holds: Array) -> Array:
     # A nearly orthogonal filter may be slightly out of scale.
     gain = matmul(matmul(y[0], lowpass.sum(axis=0)), y[0]) / matmul(y[0], y[0]) / 2**0.5
     operator = transition_operator(lowpass / jnp.where(holds[0], gain, 1))
-    rows = forced_functionals(jnp.where(holds[:, None], y, 0).at[0].set(y[0]), taps)
+    if r == 1:  # only F itself has to vanish, and its lowest degrees say so without rounding
+        rows = jnp.eye(2 * len(y), 2 * taps - 1, dtype=y.dtype)
+    else:
+        rows = forced_functionals(jnp.where(holds[:, None], y, 0).at[0].set(y[0]), taps)
     forced = _orthonormal(rows.reshape(-1, rows.shape[-1]), jnp.repeat(holds, 2 * r))
     forced = from_chebyshev(forced, taps)
     # The operator keeps semidefinite sequences so. Its largest eigenvalue therefore has a

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_array, as_count, check_finite, einsum
+from jmsf.arrays import as_array, as_count, check_finite, einsum, standard_promotion
 from jmsf.execution import loops
 from jmsf.execution.devices import on_shards
 from jmsf.limits import check_size
@@ -18,6 +18,7 @@ from jmsf.limits import check_size
 _ENTRIES_PER_PASS = 2**20  # of transformed segments, so that memory does not grow with the length
 
 
+@standard_promotion
 def cross_spectrum(
     x: ArrayLike,
     segment: int = 256,

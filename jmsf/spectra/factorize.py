@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, as_count, check_finite, is_traced
+from jmsf.arrays import adjoint, as_count, check_finite, is_traced, standard_promotion
 from jmsf.execution.chunks import flatten, map_batch
 from jmsf.execution.devices import on_shards
 from jmsf.execution.raising import unless_any
@@ -32,6 +32,7 @@ class _Options(NamedTuple):
     throw: bool
 
 
+@standard_promotion
 def factorize_spectrum(
     S: ArrayLike, n_fft: int | None = None, *, tolerance: float | None = None, throw: bool = True
 ) -> SpectrumSolution:
@@ -70,6 +71,7 @@ def factorize_spectrum(
     return dataclasses.replace(solution, transfer=transfer, covariance=covariance)
 
 
+@standard_promotion
 def from_spectrum(
     S: ArrayLike, degree: int, n_fft: int | None = None, *, tolerance: float | None = None
 ) -> Array:

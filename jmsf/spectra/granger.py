@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jmsf.arrays import is_traced
+from jmsf.arrays import is_traced, standard_promotion
 from jmsf.execution import lanes
 from jmsf.execution.chunks import map_batch
 from jmsf.execution.devices import on_shards
@@ -35,6 +35,7 @@ class _Measured(NamedTuple):
     error: Array
 
 
+@standard_promotion
 def granger(
     S: ArrayLike,
     n_fft: int | None = None,

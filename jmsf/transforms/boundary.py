@@ -32,7 +32,8 @@ def as_modes(given: Modes, count: int) -> tuple[str, ...]:
     listed = list(given) if isinstance(given, list | tuple) else [given] * count
     if len(listed) != count:
         raise ValueError(f"There are {count} axes to transform, but {len(listed)} modes.")
-    names = {**dict(enumerate(MODES[:-1])), **_SHORT_FORMS, **{name: name for name in MODES}}
+    names: dict[object, str] = dict(enumerate(MODES[:-1]))
+    names.update([*_SHORT_FORMS.items(), *zip(MODES, MODES, strict=True)])
     for mode in listed:
         if not isinstance(mode, str | int) or mode not in names:
             raise ValueError(f"Unknown mode {mode!r}. Choose from {', '.join(MODES)}.")

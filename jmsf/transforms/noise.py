@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_array, as_count, einsum, matmul
+from jmsf.arrays import as_array, as_count, einsum, matmul, standard_promotion
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.steps import equivalent_filters
@@ -14,6 +14,7 @@ from jmsf.banks.steps import equivalent_filters
 Covariances = dict[str, Array]
 
 
+@standard_promotion
 def noise_covariances(bank: BankLike, level: int) -> list[Covariances]:
     """The r x r covariance that unit white noise has in the vectors of each level, finest first.
 
@@ -59,6 +60,7 @@ def vector_energy(band: Array, covariances: list[Array], axes: tuple[int, ...]) 
     return energy
 
 
+@standard_promotion
 def psnr(reference: ArrayLike, estimate: ArrayLike, *, peak: float = 255) -> Array:
     """The peak signal-to-noise ratio in dB, `10 log10(peak^2 / mean squared error)`."""
     true, found = as_array(reference, "reference"), as_array(estimate, "estimate")

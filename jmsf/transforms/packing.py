@@ -28,7 +28,8 @@ def coeffs_to_array(
         The array, and the slices of each band in it for `array_to_coeffs`.
 
     Example:
-        >>> array, slices = jmsf.coeffs_to_array(jmsf.wavedec(np.ones(32), "sa4", "nonexpansive", 2))
+        >>> coeffs = jmsf.wavedec(np.ones(32), "sa4", "nonexpansive", 2)
+        >>> array, slices = jmsf.coeffs_to_array(coeffs)
         >>> array.shape, slices[1]
         ((32,), {'d': (slice(8, 16, None),)})
     """
@@ -41,9 +42,7 @@ def coeffs_to_array(
     axes = normalize_axes(
         coeffs.axes if axes is None and isinstance(coeffs, Coefficients) else axes, array.shape
     )
-    slices: list = [
-        tuple(slice(size) if axis in axes else slice(None) for axis, size in enumerate(array.shape))
-    ]
+    slices: list = [tuple(map(slice, array.shape))]
     used = array.size
     for bands in levels:
         if len(bands) != 2 ** len(axes) - 1:

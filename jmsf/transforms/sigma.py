@@ -17,7 +17,7 @@ from jmsf.transforms.level import decompose
 _MEDIAN_OF_ABS_NORMAL = 0.6744897501960817
 _SHORTEST_AXIS = 8  # SA4's filters span this; a shorter axis holds colours or a few slices
 _FEWEST_DETAILS = 2**12  # with fewer the median is off by over 2%, and other shifts are used too
-_EDGE_REACH = 2  # coefficients: an edge between flat regions leaves a band of at most four
+_EDGE_REACH = 4  # coefficients whose filters can straddle one edge
 _LAST_PLACES = 8  # what rounding leaves in the details of a constant, of the samples' own size
 
 

@@ -15,7 +15,7 @@ P[7, 1] *= 20
 with pytest.raises(jmsf.FactorizationError, match="index 7"):
     jmsf.factorize_sharded(P)
 with pytest.raises(Exception, match="index 7: P is indefinite"):
-    jax.jit(lambda P: jmsf.factorize_sharded(P, jmsf.Doubling()).factor.sum())(P).block_until_ready()
+    jax.jit(lambda P: jmsf.factorize_sharded(P).factor.sum())(P).block_until_ready()
 print("agreed on", jax.device_count(), "devices")
 """
 

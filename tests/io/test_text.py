@@ -75,7 +75,8 @@ TYPED = {
     "matlab pages": "P(:,:,1) = [2.5 -0.25; -0.25 3];\nP(:,:,2) = [0.125 1e-3; -0.5 0];",
     "numpy repr": f"P = np.{np.array(BLOCKS)!r}",
     "numpy print": str(np.array(BLOCKS)),
-    "display": ">> P\nP(:,:,1) =\n\n 2.5 -0.25\n -0.25 3\n\nP(:,:,2) =\n\n 1.0e-03 *\n\n 125 1\n -500 0",
+    "display": ">> P\nP(:,:,1) =\n\n 2.5 -0.25\n -0.25 3\n\n"
+    "P(:,:,2) =\n\n 1.0e-03 *\n\n 125 1\n -500 0",
     "wide display": "P =\n Columns 1 through 3\n2.5 -0.25 0.125\n-0.25 3 -0.5\n Column 4\n1e-3\n0",
     "octave": "# name: n\n# type: scalar\n1\n\n# name: P\n# type: matrix\n# ndims: 3\n 2 2 2\n"
     + "\n".join(map(str, np.swapaxes(BLOCKS, 1, 2).flat)),

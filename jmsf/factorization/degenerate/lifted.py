@@ -100,7 +100,7 @@ def _dense_step(H: np.ndarray, change_of_P: np.ndarray, damping: float = 0) -> n
     matrix = product_jacobian(lane)[..., 0]
     if damping:
         ridge = damping * np.eye(len(matrix), len(matrix) + 1)
-        R = np.linalg.qr(np.vstack([np.hstack([matrix, right]), ridge]), mode="r")
+        R = np.asarray(np.linalg.qr(np.vstack([np.hstack([matrix, right]), ridge]), mode="r"))
         matrix, right = R[:-1, :-1], R[:-1, -1:]
     unknowns = np.linalg.solve(matrix, right)
     return as_change(unknowns, lane)[..., 0].transpose(2, 0, 1)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, as_count, check_finite
+from jmsf.arrays import adjoint, as_count, check_finite, standard_promotion
 from jmsf.execution import lanes, loops
 from jmsf.execution.chunks import flatten
 from jmsf.execution.lanes import Lanes
@@ -74,6 +74,7 @@ class Bauer(Solver):
         return (taps * r) ** 2
 
 
+@standard_promotion
 def bauer_rows(P: ArrayLike, size: int) -> Array:
     """Bauer's factor at every size up to `size`, in one pass, for convergence studies.
 

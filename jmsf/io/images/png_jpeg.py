@@ -46,7 +46,9 @@ def read_png(path: Path) -> Picture:
             pixels = np.atleast_3d(imagecodecs.png_decode(raw))
             model = "L" if pixels.shape[-1] < 3 else "RGB"
         else:
-            pixels = np.atleast_3d(image.convert(model + "A" * image.has_transparency_data))
+            pixels = np.atleast_3d(
+                np.asarray(image.convert(model + "A" * image.has_transparency_data))
+            )
         changes = ["the palette became colours"] * (image.mode == "P")
         changes += [f"{depth}-bit samples became 8-bit"] * (depth < 8 and image.mode != "P")
         changes += ["transparency became an alpha channel"] * ("transparency" in image.info)
@@ -72,7 +74,7 @@ def read_jpeg(path: Path) -> Picture:
         }
         dropped = {"mp": "further embedded images were", "photoshop": "IPTC data was"}
         changes = tuple(f"{what} dropped" for key, what in dropped.items() if key in image.info)
-        pixels = np.atleast_3d(image)
+        pixels = np.atleast_3d(np.asarray(image))
         return Picture(
             pixels, image.mode, (), "JPEG", native=native, changes=changes, **_common(image)
         )

@@ -112,7 +112,7 @@ class Table:
             cells.extend(row.cells[i] if i < len(row.cells) else "" for i in indices)
             last = row
         decimal = self.decimal_mark(zip(np.repeat(lines, len(indices)), cells, strict=True))
-        values = np.empty(len(cells))
+        values: np.ndarray = np.empty(len(cells))
         for at, cell in enumerate(cells):
             value = number(cell, decimal)
             if not isinstance(value, float) or not math.isfinite(value):
