@@ -1,13 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint paper benchmarks
+.PHONY: demo test test-oldest lint pictures paper benchmarks
 
 demo: .venv/with-plot
 	$(BIN)/jmsf factorize experiments/examples/sa4_product_filter.csv
 
 test: .venv/with-test
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+# Turns each lower bound in pyproject.toml into that exact version.
+test-oldest:
+	$(PYTHON) -m venv .venv/oldest
+	grep -oE '[A-Za-z0-9]+>=[0-9.]+' pyproject.toml | grep -v setuptools | sed 's/>=/==/' > .venv/oldest/pins
+	.venv/oldest/bin/pip install --quiet --constraint .venv/oldest/pins --editable '.[test]'
+	.venv/oldest/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+pictures: .venv/with-plot
+	$(BIN)/python -m experiments.tutorial_pictures
 
 lint: .venv/with-test
 	$(BIN)/ruff check .
@@ -18,7 +28,7 @@ paper: .venv/with-experiments
 	$(BIN)/python -m experiments.paper
 
 benchmarks: .venv/with-experiments
-	for name in speed accuracy scaling spectrum transforms denoising; do \
+	for name in speed sweep accuracy degenerate filters scaling spectrum transforms denoising; do \
 		$(BIN)/python -m experiments.benchmarks.$$name || exit; \
 	done
 

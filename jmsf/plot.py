@@ -28,28 +28,68 @@ _BAND_LABEL = {"va": "top", "fontsize": 7, "bbox": {"fc": "white", "ec": "none",
 
 
 def functions(bank: BankLike) -> "Figure":
-    """The scaling functions and the wavelets."""
+    """The scaling functions and the wavelets.
+
+    Args:
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> jmsf.plot.functions("sa4").savefig("functions.png")
+    """
     figure, axes = _subplots(1, 2, (9, 3.2))
     _draw_functions(axes, bank)
     return figure
 
 
 def responses(bank: BankLike) -> "Figure":
-    """The magnitude responses of the first level, prefilter included."""
+    """The magnitude responses of the first level, prefilter included.
+
+    Args:
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> jmsf.plot.responses("sa4").savefig("responses.png")
+    """
     figure, axis = _subplots(1, 1, (5.5, 3.5))
     _draw_responses(axis, bank)
     return figure
 
 
 def zeros(H: ArrayLike) -> "Figure":
-    """The zeros of `det H`. Those that coincide to plotting accuracy carry their count."""
+    """The zeros of `det H`. Those that coincide to plotting accuracy carry their count.
+
+    Args:
+        H: One factor, of shape (taps, r, r), or (taps,) if scalar.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> jmsf.plot.zeros([2, 1]).savefig("zeros.png")
+    """
     figure, axis = _subplots(1, 1, (4.2, 4.2))
     _draw_zeros(axis, H)
     return figure
 
 
 def overview(bank: BankLike) -> "Figure":
-    """The functions, the responses and the lowpass filter's zeros together."""
+    """The functions, the responses and the lowpass filter's zeros together.
+
+    Args:
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> jmsf.plot.overview("sa4").savefig("overview.png")
+    """
     bank = catalog.bank(bank)
     figure, axes = _subplots(2, 2, (9, 6.4))
     _draw_functions(axes[0], bank)
@@ -60,7 +100,18 @@ def overview(bank: BankLike) -> "Figure":
 
 
 def convergence(P: ArrayLike, size: int = 1000) -> "Figure":
-    """The residual of Bauer's method at each size, and its distance from the default's factor."""
+    """The residual of Bauer's method at each size, and its distance from the default's factor.
+
+    Args:
+        P: One product filter, of shape (n + 1, r, r), or (n + 1,) if scalar.
+        size: The largest size.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> jmsf.plot.convergence([2, 1], 100).savefig("convergence.png")
+    """
     as_host_polynomial(P, "P")
     rows, best = (np.asarray(x) for x in (bauer_rows(P, size), factorize(P).factor))
     errors = np.abs(rows - best).reshape(size, -1).max(axis=1) / np.abs(best).max()
@@ -77,7 +128,18 @@ def convergence(P: ArrayLike, size: int = 1000) -> "Figure":
 
 
 def decomposition(coeffs: Coefficients) -> "Figure":
-    """The bands of one signal or one grey image, each on its own scale, by component."""
+    """The bands of one signal or one grey image, each on its own scale, by component.
+
+    Args:
+        coeffs: From `wavedec` or `wavedec2`, without batch axes.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> coeffs = jmsf.wavedec(np.arange(64), "sa4", level=2)
+        >>> jmsf.plot.decomposition(coeffs).savefig("bands.png")
+    """
     if (
         not isinstance(coeffs, Coefficients)
         or len(coeffs.axes) != coeffs[0].ndim

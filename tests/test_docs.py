@@ -14,11 +14,12 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, command, tmp_path):
-    (tmp_path / "experiments").symlink_to(ROOT / "experiments")
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
+        for content, name in re.findall(r'^echo "(.*)" > (\S+)', code, re.MULTILINE):
+            (tmp_path / name).write_text(content)
         for arguments in re.findall(r"^jmsf ([^#\n]*)", code, re.MULTILINE):
             run = command(arguments)
             assert run.code == 0, run.err

@@ -31,6 +31,17 @@ def function_values(bank: BankLike, level: int = 8) -> FunctionValues:
     """The analysis functions at spacing `2^-level`. The values are exact, not a cascade's limit.
 
     The integrals of the scaling functions form a unit vector.
+
+    Args:
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        level: How often the spacing is halved.
+
+    Returns:
+        `t` of shape (points,), and `scaling` and `wavelets` of shape (points, r).
+
+    Example:
+        >>> float(jmsf.analysis.function_values("sa4", 3).t[1])
+        0.125
     """
     bank = catalog.bank(bank)
     level = as_count(level, "level")
@@ -63,6 +74,17 @@ def frequency_response(bank: BankLike, omega: ArrayLike) -> Response:
     """The responses of the first level's 2 r scalar filters, prefilter included.
 
     `omega` is in radians per sample of the signal. For a matrix response, use `jmsf.evaluate`.
+
+    Args:
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        omega: Frequencies in radians per sample, of any shape.
+
+    Returns:
+        `lowpass` and `highpass`, each of shape (*omega.shape, r).
+
+    Example:
+        >>> jmsf.analysis.frequency_response("sa4", np.linspace(0, np.pi, 5)).lowpass.shape
+        (5, 2)
     """
     filters = equivalent_filters(catalog.bank(bank), 1)[0].analysis
     waves = jnp.exp(-1j * jnp.asarray(omega)[..., None] * jnp.arange(filters.shape[1]))

@@ -21,6 +21,18 @@ def coding_gain(bank: BankLike, level: int = 5, *, correlation: float = 0.95) ->
 
     Each subband counts with its share of the samples, and with its variance times the energy of
     its synthesis filter, which is one in an orthogonal transform.
+
+    Args:
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        level: The number of levels.
+        correlation: Between neighbouring samples of the model signal, an AR(1) process.
+
+    Returns:
+        One number.
+
+    Example:
+        >>> round(float(jmsf.analysis.coding_gain("haar", 1)), 2)
+        5.05
     """
     bank = catalog.bank(bank)
     if bank.prefilter.pre.shape[-1] != bank.r:
@@ -53,6 +65,17 @@ def table7_coding_gain(bank: BankLike, *, correlation: float = 0.95) -> float:
 
     The synthesis energies come from a pseudoinverse of the analysis filters, which for a
     biorthogonal bank is not the standard definition.
+
+    Args:
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        correlation: Between neighbouring samples of the model signal, an AR(1) process.
+
+    Returns:
+        One number.
+
+    Example:
+        >>> round(jmsf.analysis.table7_coding_gain("haar"), 2)
+        5.05
     """
     filters = np.hstack(list(np.asarray(catalog.bank(bank).analysis, float)))
     covariance = scipy.linalg.toeplitz(_checked(correlation) ** np.arange(filters.shape[1]))

@@ -19,7 +19,19 @@ _JUMP = 1e4  # more than rounding varies from one moment to the next
 
 @standard_promotion
 def approximation_order(bank: BankLike, *, tolerance: float | None = None) -> int:
-    """The number of sum rules: the scaling functions span the polynomials of lower degree."""
+    """The number of sum rules: the scaling functions span the polynomials of lower degree.
+
+    Args:
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        tolerance: What counts as zero. By default it follows the bank's reconstruction defect.
+
+    Returns:
+        The order.
+
+    Example:
+        >>> jmsf.analysis.approximation_order("ghm")
+        2
+    """
     bank = catalog.bank(bank)
     with jax.enable_x64(True):
         misses = np.asarray(
@@ -34,7 +46,20 @@ def most_rules(lowpass: AnyArray) -> int:
 
 @standard_promotion
 def vanishing_moments(bank: BankLike, level: int = 1, *, tolerance: float | None = None) -> int:
-    """Sampled polynomials of lower degree leave no details, through the prefilter, to `level`."""
+    """Sampled polynomials of lower degree leave no details, through the prefilter, to `level`.
+
+    Args:
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        level: The number of levels.
+        tolerance: What counts as zero. By default it follows the bank's reconstruction defect.
+
+    Returns:
+        The lowest degree that does leave details.
+
+    Example:
+        >>> jmsf.analysis.vanishing_moments("db3")
+        3
+    """
     bank = catalog.bank(bank)
     levels = equivalent_filters(bank, as_count(level, "level"))
     tolerance = tolerance_for(bank, tolerance)
@@ -42,7 +67,19 @@ def vanishing_moments(bank: BankLike, level: int = 1, *, tolerance: float | None
 
 
 def balancing_order(bank: BankLike, *, tolerance: float | None = None) -> int:
-    """The vanishing moments that survive iteration, with the bank's prefilter."""
+    """The vanishing moments that survive iteration, with the bank's prefilter.
+
+    Args:
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        tolerance: What counts as zero. By default it follows the bank's reconstruction defect.
+
+    Returns:
+        The order.
+
+    Example:
+        >>> jmsf.analysis.balancing_order("bat2")
+        2
+    """
     # Level 2 shows whether the lowpass values are again of the right form, and level 3 confirms it.
     return vanishing_moments(bank, 3, tolerance=tolerance)
 
@@ -54,6 +91,17 @@ def gmp_order(bank: BankLike, *, tolerance: float | None = None) -> tuple[int, i
     These count the derivatives in which the equivalent scalar filters are ideal: the lowpass at
     frequency 0 and at pi, and the highpass at 0. They are taken in the basis of the bank's
     prefilter if that is a constant square matrix, and of its balancing rotation otherwise.
+
+    Args:
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        tolerance: What counts as zero. By default it follows the bank's reconstruction defect.
+
+    Returns:
+        The three counts.
+
+    Example:
+        >>> min(jmsf.analysis.gmp_order("sa4"))
+        1
     """
     bank = catalog.bank(bank)
     prefilter = bank.prefilter

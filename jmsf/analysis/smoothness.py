@@ -23,6 +23,17 @@ def sobolev_exponent(bank: BankLike, *, tolerance: float | None = None) -> float
 
     It is exact when their shifts are stable, as in every orthogonal or biorthogonal basis, and a
     lower bound otherwise. At zero or below, the functions themselves are not square integrable.
+
+    Args:
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        tolerance: What counts as zero. By default it follows the bank's reconstruction defect.
+
+    Returns:
+        The exponent.
+
+    Example:
+        >>> round(jmsf.analysis.sobolev_exponent("ghm"), 6)
+        1.5
     """
     bank = catalog.bank(bank)
     check_operator_size(bank.lowpass)

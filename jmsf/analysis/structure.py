@@ -25,21 +25,55 @@ class Symmetry(NamedTuple):
 
 @standard_promotion
 def reconstruction_defect(bank: BankLike) -> float:
-    """The largest error in the duality of the analysis and synthesis filters."""
+    """The largest error in the duality of the analysis and synthesis filters.
+
+    Args:
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+
+    Returns:
+        A number that is zero if the bank reconstructs perfectly.
+
+    Example:
+        >>> jmsf.analysis.reconstruction_defect("bih52s") < 1e-14
+        True
+    """
     bank = catalog.bank(bank)
     return duality_defect(np.asarray(bank.analysis, float), np.asarray(bank.synthesis, float))
 
 
 @standard_promotion
 def orthogonality_defect(bank: BankLike) -> float:
-    """The largest error in the paraunitarity of the analysis filters."""
+    """The largest error in the paraunitarity of the analysis filters.
+
+    Args:
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+
+    Returns:
+        A number that is zero for an orthogonal bank.
+
+    Example:
+        >>> jmsf.analysis.orthogonality_defect("sa4") < 1e-14
+        True
+    """
     filters = np.asarray(catalog.bank(bank).analysis, float)
     return duality_defect(filters, filters)
 
 
 @standard_promotion
 def symmetry(bank: BankLike, *, tolerance: float | None = None) -> Symmetry:
-    """The parity of each analysis function about its own centre."""
+    """The parity of each analysis function about its own centre.
+
+    Args:
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        tolerance: What counts as zero. By default it follows the bank's reconstruction defect.
+
+    Returns:
+        `scaling` and `wavelets`, each r numbers: 1 if even, -1 if odd, and 0 if neither.
+
+    Example:
+        >>> jmsf.analysis.symmetry("sa4").scaling
+        (1, -1)
+    """
     bank = catalog.bank(bank)
     tolerance = tolerance_for(bank, tolerance)
     mirror = find_mirror(np.asarray(bank.lowpass, float), tolerance)

@@ -14,7 +14,18 @@ from jmsf.banks.prefilters import prefilter_names
 
 @standard_promotion
 def summarize(bank: BankLike) -> dict[str, Any]:
-    """A bank's properties as plain Python values, ready for JSON."""
+    """A bank's properties as plain Python values, ready for JSON.
+
+    Args:
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+
+    Returns:
+        A dictionary of what `jmsf show` prints.
+
+    Example:
+        >>> jmsf.analysis.summarize("ghm")["approximation_order"]
+        2
+    """
     bank = catalog.bank(bank)
     check_operator_size(bank.lowpass)  # the tightest limit, before anything is allocated
     oversamples = bank.prefilter.pre.shape[-1] != bank.r

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 import pywt
+from jax.typing import ArrayLike
 
 from jmsf.arrays import as_array, check_finite, standard_promotion, x64_enabled
 from jmsf.banks import published, sa4
@@ -48,7 +49,15 @@ class Entry(NamedTuple):
 
 
 def bank_names() -> list[str]:
-    """The names in the catalog."""
+    """The names in the catalog.
+
+    Returns:
+        The names, which `bank` takes.
+
+    Example:
+        >>> "sa4" in jmsf.bank_names()
+        True
+    """
     return list(CATALOG)
 
 
@@ -57,15 +66,23 @@ def is_known(name: str) -> bool:
 
 
 @standard_promotion
-def bank(name: BankLike, *, prefilter: Prefilter | str | None = None, t: Any = None) -> FilterBank:
+def bank(
+    name: BankLike, *, prefilter: Prefilter | str | None = None, t: ArrayLike | None = None
+) -> FilterBank:
     """A bank from the catalog, with its default prefilter unless another is given.
 
     Args:
-        name: One of `bank_names()` or of PyWavelets' discrete wavelets, in any case.
-            A `FilterBank` or a PyWavelets `Wavelet` is
-            converted and returned.
+        name: One of `bank_names()` or of PyWavelets' discrete wavelets, in any case. A
+            `FilterBank` or a PyWavelets `Wavelet` is converted and returned.
         prefilter: A `Prefilter`, or the name of one that suits the bank.
         t: The parameter of "sa4", by default `4 + sqrt(15)`.
+
+    Returns:
+        A `FilterBank`, whose filters have shape (taps, r, r).
+
+    Example:
+        >>> jmsf.bank("ghm").lowpass.shape
+        (4, 2, 2)
     """
     if isinstance(name, str):
         found = _from_catalog(match_name(name, _ALL, "bank"), t)

@@ -24,6 +24,14 @@ def complete(lowpass: ArrayLike, *, tolerance: float | None = None) -> FilterBan
     Args:
         lowpass: A filter with `sum_k C_k C_{k+2l}^T = delta_l I`.
         tolerance: How far that may be off. The default is 1e-9, or 1e-4 in single precision.
+
+    Returns:
+        A `FilterBank`, whose highpass filter has shape (taps, r, r).
+
+    Example:
+        >>> bank = jmsf.complete(jmsf.bank("ghm").lowpass)
+        >>> jmsf.analysis.orthogonality_defect(bank) < 1e-14
+        True
     """
     given = as_filter(lowpass, "lowpass")
     if is_traced(given):

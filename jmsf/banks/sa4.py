@@ -35,7 +35,19 @@ def sa4_lowpass(t: Any = T) -> Any:
 
 
 def approximate_sa4(factor: ArrayLike) -> Array:
-    """H(1): swap the columns of a Bauer factor, and average its magnitudes into symmetry."""
+    """H(1): swap the columns of a Bauer factor, and average its magnitudes into symmetry.
+
+    Args:
+        factor: A factor of SA4's product filter, of shape (..., 4, 2, 2).
+
+    Returns:
+        A lowpass filter of the same shape.
+
+    Example:
+        >>> H = jmsf.factorize(jmsf.product_filter(jmsf.bank("sa4").lowpass)).factor
+        >>> jmsf.design.approximate_sa4(H).shape
+        (4, 2, 2)
+    """
     swapped = _four_taps(factor)[..., ::-1]
     magnitudes = (abs(swapped) + abs(swapped[..., ::-1, :, :])).mean(axis=-2, keepdims=True) / 2
     signed = jnp.sign(swapped) * magnitudes
@@ -44,7 +56,19 @@ def approximate_sa4(factor: ArrayLike) -> Array:
 
 
 def closed_form_angle(factor: ArrayLike) -> Array:
-    """The angle of the postfactor that takes a factor to SA4, in radians."""
+    """The angle of the postfactor that takes a factor to SA4, in radians.
+
+    Args:
+        factor: A factor of SA4's product filter, of shape (..., 4, 2, 2).
+
+    Returns:
+        Shape (...).
+
+    Example:
+        >>> H = jmsf.factorize(jmsf.product_filter(jmsf.bank("sa4").lowpass)).factor
+        >>> round(float(jmsf.design.closed_form_angle(H)), 4)
+        1.4445
+    """
     taps = _four_taps(factor)
     sums = abs((taps[..., :2, :, :] + taps[..., 2:, :, :]).sum(axis=-2)).sum(axis=-2)
     even, odd = jnp.moveaxis(jnp.minimum(sums / 2**0.5, 1), -1, 0)
@@ -52,7 +76,20 @@ def closed_form_angle(factor: ArrayLike) -> Array:
 
 
 def apply_angle(factor: ArrayLike, angle: ArrayLike | None = None) -> Array:
-    """H(2): the factor times the reflection `[[cos, sin], [sin, -cos]]`, by default closed-form."""
+    """H(2): the factor times the reflection `[[cos, sin], [sin, -cos]]`, by default closed-form.
+
+    Args:
+        factor: A factor of SA4's product filter, of shape (..., 4, 2, 2).
+        angle: In radians.
+
+    Returns:
+        A lowpass filter of the same shape.
+
+    Example:
+        >>> H = jmsf.factorize(jmsf.product_filter(jmsf.bank("sa4").lowpass)).factor
+        >>> np.allclose(jmsf.design.apply_angle(H), jmsf.bank("sa4").lowpass)
+        True
+    """
     theta = closed_form_angle(factor) if angle is None else jnp.asarray(angle)
     cos, sin = jnp.cos(theta), jnp.sin(theta)
     reflection = jnp.stack([jnp.stack([cos, sin], -1), jnp.stack([sin, -cos], -1)], -2)
@@ -60,13 +97,37 @@ def apply_angle(factor: ArrayLike, angle: ArrayLike | None = None) -> Array:
 
 
 def exact_sa4(factor: ArrayLike) -> Array:
-    """H(3): H(2) with the magnitudes of mirrored taps averaged."""
+    """H(3): H(2) with the magnitudes of mirrored taps averaged.
+
+    Args:
+        factor: A factor of SA4's product filter, of shape (..., 4, 2, 2).
+
+    Returns:
+        A lowpass filter of the same shape.
+
+    Example:
+        >>> H = jmsf.factorize(jmsf.product_filter(jmsf.bank("sa4").lowpass)).factor
+        >>> np.allclose(jmsf.design.exact_sa4(H), jmsf.bank("sa4").lowpass)
+        True
+    """
     taps = apply_angle(factor)
     return jnp.sign(taps) * (abs(taps) + abs(taps[..., ::-1, :, :])) / 2
 
 
 def filter_errors(found: ArrayLike, true: ArrayLike) -> Errors:
-    """MAE and MSE over all the coefficients, per filter."""
+    """MAE and MSE over all the coefficients, per filter.
+
+    Args:
+        found: Filters of shape (..., taps, r, r).
+        true: What they should be.
+
+    Returns:
+        `mae` and `mse`, each of shape (...).
+
+    Example:
+        >>> float(jmsf.design.filter_errors(np.ones((4, 2, 2)), np.zeros((4, 2, 2))).mae)
+        1.0
+    """
     difference = abs(as_polynomial(found, "found")[0] - as_polynomial(true, "true")[0])
     return Errors(difference.max(axis=(-3, -2, -1)), (difference**2).mean(axis=(-3, -2, -1)))
 

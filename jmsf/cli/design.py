@@ -51,7 +51,7 @@ def design(
     force: options.Force = False,
     as_json: options.AsJson = False,
 ) -> None:
-    """Design an orthogonal bank by gradient descent, starting from another.
+    """Design an orthogonal bank by gradient descent.
 
     \b
     Examples:

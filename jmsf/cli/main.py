@@ -29,7 +29,7 @@ for command in (
     design.design,
     denoise.denoise,
 ):
-    app.command()(speaking_plainly(command))
+    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(speaking_plainly(command))
 
 
 def _print_version(asked: bool) -> None:

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jmsf.analysis import orthogonality_defect, sobolev_exponent
-from jmsf.arrays import standard_promotion
+from jmsf.arrays import AnyArray, standard_promotion
 from jmsf.banks import catalog, polyphase
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
@@ -20,6 +21,9 @@ from jmsf.design import search
 from jmsf.design.constraints import Constraints, InfeasibleError, as_order, with_symmetry
 from jmsf.design.descent import FEASIBLE, Point, Problem
 from jmsf.design.lattice import Stages, as_bank, centred, checked_taps
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 _WIDEST_START = 0.4  # in radians, of the starts near the given bank
 _FAR_STARTS = 48  # for each near one; a few in a hundred lead to the smoothest banks
@@ -37,13 +41,13 @@ class BankDesign(eqx.Module):
 @standard_promotion
 def optimize_bank(
     bank: BankLike,
-    loss: Callable[[FilterBank], Any],
+    loss: Callable[[FilterBank], ArrayLike],
     taps: int | None = None,
     *,
     symmetric: bool = False,
     balanced: bool | int = False,
     sum_rules: int | None = None,
-    optimizer: Any = None,
+    optimizer: "GradientTransformation | None" = None,
     steps: int = 500,
     starts: int = 8,
     seed: int = 0,
@@ -108,9 +112,9 @@ def optimize_bank(
 
 def _design(
     start: FilterBank,
-    loss: Callable[[FilterBank], Any],
+    loss: Callable[[FilterBank], ArrayLike],
     constraints: Constraints,
-    optimizer: Any,
+    optimizer: "GradientTransformation | None",
     steps: int,
     starts: int,
     seed: int,
@@ -122,7 +126,7 @@ def _design(
     def filters(parameters: Array, stages: Stages) -> Array:
         return polyphase.from_polyphase(stages.blocks(parameters[:size].reshape(own.shape)))
 
-    def build(parameters: Any, stages: Stages) -> FilterBank:
+    def build(parameters: AnyArray, stages: Stages) -> FilterBank:
         return as_bank(
             filters(parameters, stages)[: constraints.taps].astype(dtype), start.prefilter
         )

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jmsf.analysis import gain, localization
 from jmsf.analysis.smoothness import check_operator_size, differentiable_sobolev
@@ -71,8 +72,20 @@ class Loss:
     __rmul__ = __mul__
 
 
-def distance(target: Any) -> Loss:
-    """The squared distance of the lowpass filter from that of `target`, a filter, bank or name."""
+def distance(target: ArrayLike | catalog.BankLike) -> Loss:
+    """The squared distance of the lowpass filter from that of `target`, a filter, bank or name.
+
+    Args:
+        target: A filter of shape (taps, r, r), a bank or a name.
+
+    Returns:
+        A `Loss`, which maps a lowpass filter or a bank to a number.
+
+    Example:
+        >>> loss = jmsf.design.losses.distance("sa4")
+        >>> bool(loss(jmsf.bank("sa4")) == 0)
+        True
+    """
     wanted = _lowpass(target)
 
     def loss(filters: Any) -> Array:
@@ -84,12 +97,36 @@ def distance(target: Any) -> Loss:
 
 
 def symmetry(signs: Sequence[int] | None = None) -> Loss:
-    """Zero if the scaling functions have these parities about the middle, by default +, -, ..."""
+    """Zero if the scaling functions have these parities about the middle, by default +, -, ...
+
+    Args:
+        signs: 1 or -1 for each of the r functions.
+
+    Returns:
+        A `Loss`, which maps a lowpass filter or a bank to a number.
+
+    Example:
+        >>> loss = jmsf.design.losses.symmetry()
+        >>> bool(loss(jmsf.bank("sa4")) < 1e-12)
+        True
+    """
     return Loss(lambda x: ((_lowpass(x) - mirrored(_lowpass(x), signs)) ** 2).sum())
 
 
 def sum_rules(order: int = 1) -> Loss:
-    """Zero if the approximation order is at least `order`."""
+    """Zero if the approximation order is at least `order`.
+
+    Args:
+        order: The number of sum rules.
+
+    Returns:
+        A `Loss`, which maps a lowpass filter or a bank to a number.
+
+    Example:
+        >>> loss = jmsf.design.losses.sum_rules(2)
+        >>> bool(loss(jmsf.bank("ghm")) < 1e-12)
+        True
+    """
     order = as_count(order, "order")
 
     def loss(filters: Any) -> Array:
@@ -100,7 +137,20 @@ def sum_rules(order: int = 1) -> Loss:
 
 
 def balancing(order: int = 1, *, prefilter: Prefilter | str | None = None) -> Loss:
-    """Zero if an orthogonal bank is balanced to `order`: the sum rules hold for sampled signals."""
+    """Zero if an orthogonal bank is balanced to `order`: the sum rules hold for sampled signals.
+
+    Args:
+        order: The balancing order to ask for.
+        prefilter: A `Prefilter` or its name, in place of the bank's own.
+
+    Returns:
+        A `Loss`, which maps a lowpass filter or a bank to a number.
+
+    Example:
+        >>> loss = jmsf.design.losses.balancing(2)
+        >>> bool(loss(jmsf.bank("bat2")) < 1e-12)
+        True
+    """
     order = as_count(order, "order")
 
     def loss(filters: Any) -> Array:
@@ -112,7 +162,19 @@ def balancing(order: int = 1, *, prefilter: Prefilter | str | None = None) -> Lo
 
 
 def gmp(*, prefilter: Prefilter | str | None = None) -> Loss:
-    """Zero if the good multifilter properties hold to order (1, 1, 1)."""
+    """Zero if the good multifilter properties hold to order (1, 1, 1).
+
+    Args:
+        prefilter: A `Prefilter` or its name, in place of the bank's own.
+
+    Returns:
+        A `Loss`, which maps a lowpass filter or a bank to a number.
+
+    Example:
+        >>> loss = jmsf.design.losses.gmp()
+        >>> bool(loss(jmsf.bank("sa4")) < 1e-12)
+        True
+    """
 
     def loss(filters: Any) -> Array:
         bank = _bank(filters, prefilter)
@@ -127,7 +189,20 @@ def gmp(*, prefilter: Prefilter | str | None = None) -> Loss:
 def stopband_energy(
     edge: float = 0.75 * math.pi, *, prefilter: Prefilter | str | None = None
 ) -> Loss:
-    """The energy of the scalar lowpass filters from `edge` to pi, in radians per sample."""
+    """The energy of the scalar lowpass filters from `edge` to pi, in radians per sample.
+
+    Args:
+        edge: Where the stopband starts.
+        prefilter: A `Prefilter` or its name, in place of the bank's own.
+
+    Returns:
+        A `Loss`, which maps a lowpass filter or a bank to a number.
+
+    Example:
+        >>> loss = jmsf.design.losses.stopband_energy()
+        >>> bool(loss(jmsf.bank("db4")) < loss(jmsf.bank("haar")))
+        True
+    """
     if not 0 <= edge < math.pi:
         raise ValueError(f"edge must lie from 0 to below pi, not {edge!r}.")
 
@@ -147,6 +222,19 @@ def coding_gain(
 
     A bare lowpass filter fixes only the total variance of each level's details. For one, this
     takes that to be spread evenly over the r channels, and so is a lower bound on the gain.
+
+    Args:
+        level: The number of levels.
+        correlation: Between neighbouring samples of the model signal, an AR(1) process.
+        prefilter: A `Prefilter` or its name, in place of the bank's own.
+
+    Returns:
+        A `Loss`, which maps a lowpass filter or a bank to a number.
+
+    Example:
+        >>> loss = jmsf.design.losses.coding_gain()
+        >>> bool(loss(jmsf.bank("sa4")) < -9.7)
+        True
     """
     level = as_count(level, "level")
 
@@ -170,6 +258,9 @@ def sobolev() -> Loss:
     The exponent is below the number of sum rules, and so drops when one of them is lost. The
     derivative holds along changes that keep them, as `optimize_bank` does.
 
+    Returns:
+        A `Loss`, which maps a lowpass filter or a bank to a number.
+
     Example:
         >>> round(float(jmsf.design.losses.sobolev()("ghm")), 6)
         -1.5
@@ -186,6 +277,9 @@ def time_frequency() -> Loss:
     """The sum of `analysis.time_frequency`'s areas over the scaling functions and the wavelets.
 
     A bare lowpass filter has only the former. It is infinite up to a Sobolev exponent of one.
+
+    Returns:
+        A `Loss`, which maps a lowpass filter or a bank to a number.
 
     Example:
         >>> loss = jmsf.design.losses.time_frequency()
@@ -208,6 +302,17 @@ def smoothness(level: int = 5) -> Loss:
 
     It tells a rough postfactor from a smooth one without needing exact sum rules. It is no measure
     of smoothness, though, and minimizing it over whole banks makes them rougher: use `sobolev`.
+
+    Args:
+        level: The steps of the cascade.
+
+    Returns:
+        A `Loss`, which maps a lowpass filter or a bank to a number.
+
+    Example:
+        >>> loss = jmsf.design.losses.smoothness()
+        >>> bool(loss(jmsf.bank("sa4")) < 0)
+        True
     """
     level = as_count(level, "level")
 

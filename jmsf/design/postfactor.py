@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ from jmsf.banks.filter_bank import as_filter
 from jmsf.design import search
 from jmsf.design.descent import Problem
 from jmsf.design.lattice import rotations
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 
 class Postfactor(eqx.Module):
@@ -100,9 +103,9 @@ class PostfactorDesign(eqx.Module):
 
 def optimize_postfactor(
     H: ArrayLike,
-    loss: Callable[[Array], Any],
+    loss: Callable[[Array], ArrayLike],
     *,
-    optimizer: Any = None,
+    optimizer: "GradientTransformation | None" = None,
     steps: int = 500,
     starts: int = 16,
     average: bool | Sequence[int] = False,
@@ -123,6 +126,15 @@ def optimize_postfactor(
             too. Each uses up a zero tap at the end of `H`, or adds a tap.
         seed: For the starts.
         progress: Whether to show a progress bar.
+
+    Returns:
+        A `PostfactorDesign`, whose `lowpass` has shape (taps, r, r).
+
+    Example:
+        >>> H = jmsf.factorize(jmsf.product_filter(jmsf.bank("sa4").lowpass)).factor
+        >>> found = jmsf.design.optimize_postfactor(H, jmsf.design.losses.distance("sa4"))
+        >>> round(float(found.angle), 4)
+        1.4445
     """
     factor = as_filter(H, "H")
     r = factor.shape[-1]

@@ -24,6 +24,18 @@ def reflect_zeros(H: ArrayLike, zeros: ArrayLike, *, direction: ArrayLike | None
     The result is unique up to a constant postfactor, unless `H` loses more than one rank at a
     zero. Then `direction`, a vector of size r, picks the combination of columns that is changed.
     For the origin, `optimize_postfactor(delays=...)` searches for it.
+
+    Args:
+        H: One factor, of shape (taps, r, r), or (taps,) if scalar.
+        zeros: Those to move.
+        direction: See above.
+
+    Returns:
+        A factor in the shape of `H`.
+
+    Example:
+        >>> print(abs(jmsf.design.reflect_zeros([2, 1], [-0.5])).round(12))
+        [1. 2.]
     """
     given = as_array(H, "H")
     factor = as_host_polynomial(given, "H")

@@ -28,6 +28,17 @@ def circle_zeros(P: ArrayLike, *, noise: float | None = None) -> list[CircleZero
 
     If `P` is rank deficient, these are the points where its rank drops further. `noise` is as in
     `factorize`. Runs on the host.
+
+    Args:
+        P: One product filter, of shape (n + 1, r, r), or (n + 1,) if scalar.
+        noise: As in `factorize`.
+
+    Returns:
+        For each zero its `angle`, its `multiplicity` and the lengths of its `chains`.
+
+    Example:
+        >>> [(round(zero.angle, 4), zero.multiplicity) for zero in jmsf.circle_zeros([6, 4, 1])]
+        [(3.1416, 2)]
     """
     given = as_numpy(P, "P")
     product = as_host_polynomial(given, "P")

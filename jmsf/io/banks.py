@@ -20,7 +20,18 @@ FILTERS = ("lowpass", "highpass", "dual_lowpass", "dual_highpass")
 
 
 def save_bank(path: PathLike, bank: BankLike, *, overwrite: bool = False) -> None:
-    """Write a bank with its prefilter to .json, .npz or .mat, so that it loads back exactly."""
+    """Write a bank with its prefilter to .json, .npz or .mat, so that it loads back exactly.
+
+    Args:
+        path: Its suffix chooses the format.
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        overwrite: Whether a different file of that name may be replaced.
+
+    Example:
+        >>> jmsf.io.save_bank("mine.json", "ghm")
+        >>> jmsf.io.load_bank("mine.json").name
+        'ghm'
+    """
     path, bank = Path(path), catalog.bank(bank)
     lag_axis = -1 if suffix_of(path, NAMED_SUFFIXES) == ".mat" else 0
     filters = {name: getattr(bank, name) for name in FILTERS}
@@ -33,7 +44,19 @@ def save_bank(path: PathLike, bank: BankLike, *, overwrite: bool = False) -> Non
 
 
 def load_bank(path: PathLike) -> FilterBank:
-    """A bank from `save_bank`. A file with only "lowpass" and "highpass" is an orthogonal one."""
+    """A bank from `save_bank`. A file with only "lowpass" and "highpass" is an orthogonal one.
+
+    Args:
+        path: A .json, .npz or .mat file.
+
+    Returns:
+        A `FilterBank`.
+
+    Example:
+        >>> np.savez("haar.npz", lowpass=[0.5**0.5] * 2, highpass=[0.5**0.5, -(0.5**0.5)])
+        >>> jmsf.io.load_bank("haar.npz").taps
+        2
+    """
     path = Path(path)
     with reading(path):
         suffix_of(path, NAMED_SUFFIXES)

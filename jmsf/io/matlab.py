@@ -109,5 +109,7 @@ def _hdf5_variables(path: Path) -> _Named:
             else:
                 yield prefix + key, functools.partial(read, node.name)
 
+    if not h5py.is_hdf5(path):
+        raise ValueError("It starts as MATLAB's v7.3 format does, but the rest is damaged.")
     with h5py.File(path, "r") as file:
         yield from members(file, "")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jmsf.arrays import as_numpy
 from jmsf.factorization.solution import Solution
@@ -27,6 +28,14 @@ def load(path: PathLike, *, variable: str | None = None, decimal: str | None = N
         variable: Which array to take from a file that holds several.
         decimal: The decimal mark of a text table, "." or ",". It is needed only where the text
             is ambiguous, and an error says so.
+
+    Returns:
+        A floating or complex NumPy array.
+
+    Example:
+        >>> np.savetxt("P.txt", [5, 2])
+        >>> jmsf.io.load("P.txt").tolist()
+        [5.0, 2.0]
     """
     return load_noting(Path(path), variable, decimal)[0]
 
@@ -50,7 +59,21 @@ def load_noting(
 def load_product_filter(
     path: PathLike, *, variable: str | None = None, decimal: str | None = None
 ) -> np.ndarray:
-    """`load`, and keep only `P_0 ... P_n` if the file holds `P_-n ... P_n`."""
+    """`load`, and keep only `P_0 ... P_n` if the file holds `P_-n ... P_n`.
+
+    Args:
+        path: As in `load`.
+        variable: As in `load`.
+        decimal: As in `load`.
+
+    Returns:
+        Shape (..., n + 1, r, r), or (n + 1,) if scalar.
+
+    Example:
+        >>> np.savetxt("both.txt", [2, 5, 2])
+        >>> jmsf.io.load_product_filter("both.txt").tolist()
+        [5.0, 2.0]
+    """
     return one_sided(load(path, variable=variable, decimal=decimal))
 
 
@@ -63,14 +86,26 @@ def one_sided(P: np.ndarray) -> np.ndarray:
     return P[middle:] if P.ndim == 1 else P[..., middle:, :, :]
 
 
-def save(path: PathLike, data: Any, *, overwrite: bool = False) -> None:
+def save(
+    path: PathLike, data: ArrayLike | Solution | SpectrumSolution, *, overwrite: bool = False
+) -> None:
     """Write a polynomial, a spectrum or a solution, in any format that `load` reads.
 
     A solution keeps all its fields in .npz, .json and .mat, and only the first in the others.
     The file appears whole or not at all, and replaces a different one only with `overwrite`.
+
+    Args:
+        path: Its suffix chooses the format.
+        data: An array of shape (..., length, r, r) or (length,), or a solution.
+        overwrite: Whether a different file of that name may be replaced.
+
+    Example:
+        >>> jmsf.io.save("H.json", jmsf.factorize([5, 2]))
+        >>> jmsf.io.load("H.json").round(12).tolist()
+        [2.0, 1.0]
     """
     path = Path(path)
-    variables = {"data": data}
+    variables: dict[str, Any] = {"data": data}
     if isinstance(data, Solution | SpectrumSolution):
         variables = {field.name: getattr(data, field.name) for field in dataclasses.fields(data)}
     name = next(iter(variables))

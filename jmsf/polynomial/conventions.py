@@ -11,7 +11,19 @@ from jmsf.polynomial.shapes import as_polynomial, restore_form
 
 
 def is_half_band(P: ArrayLike, *, tolerance: float | None = None) -> Array:
-    """Whether `P(z) + P(-z) = 2 I`, per problem. The default tolerance is `eps^(2/3)`."""
+    """Whether `P(z) + P(-z) = 2 I`, per problem. The default tolerance is `eps^(2/3)`.
+
+    Args:
+        P: `P_0 ... P_n`, of shape (..., n + 1, r, r), or (n + 1,) if scalar.
+        tolerance: The largest error to accept.
+
+    Returns:
+        Booleans of shape (...).
+
+    Example:
+        >>> bool(jmsf.is_half_band([1, 9 / 16, 0, -1 / 16]))
+        True
+    """
     product, _ = as_polynomial(P, "P")
     if tolerance is None:
         tolerance = float(jnp.finfo(product.dtype).eps) ** (2 / 3)
@@ -20,13 +32,36 @@ def is_half_band(P: ArrayLike, *, tolerance: float | None = None) -> Array:
 
 
 def from_autocovariance(R: ArrayLike) -> Array:
-    """The product filter of the autocovariances `R_k = E[x_{t+k} x_t^H]`, `k = 0 ... n`."""
+    """The product filter of the autocovariances `R_k = E[x_{t+k} x_t^H]`, `k = 0 ... n`.
+
+    Args:
+        R: Shape (..., n + 1, r, r), or (n + 1,) if scalar.
+
+    Returns:
+        `P_k = R_k^H`, in the same shape.
+
+    Example:
+        >>> print(jmsf.from_autocovariance([[[2, 0], [0, 2]], [[0, 1], [0, 0]]])[1])
+        [[0. 0.]
+         [1. 0.]]
+    """
     lags, scalar = as_polynomial(R, "R")
     return restore_form(adjoint(lags), scalar)
 
 
 def from_two_sided(coefficients: ArrayLike) -> Array:
-    """`P_0 ... P_n` from `P_-n ... P_n`, the coefficients of `z^-n ... z^n`."""
+    """`P_0 ... P_n` from `P_-n ... P_n`, the coefficients of `z^-n ... z^n`.
+
+    Args:
+        coefficients: Shape (..., 2 n + 1, r, r), or (2 n + 1,) if scalar.
+
+    Returns:
+        Shape (..., n + 1, r, r), or (n + 1,) if scalar.
+
+    Example:
+        >>> print(jmsf.from_two_sided([2, 5, 2]))
+        [5. 2.]
+    """
     both, scalar = as_polynomial(coefficients, "coefficients")
     taps = both.shape[-3]
     if taps % 2 == 0:

@@ -10,7 +10,19 @@ from jmsf.polynomial.shapes import as_polynomial, restore_form
 
 @standard_promotion
 def evaluate(H: ArrayLike, omega: ArrayLike) -> Array:
-    """A factor at `z = exp(i omega)`, with shape (..., *omega.shape, r, r)."""
+    """A factor at `z = exp(i omega)`, with shape (..., *omega.shape, r, r).
+
+    Args:
+        H: A factor of shape (..., taps, r, r), or (taps,) if scalar.
+        omega: Frequencies in radians per sample, of any shape.
+
+    Returns:
+        The complex values.
+
+    Example:
+        >>> jmsf.evaluate(np.ones((3, 2, 2)), np.zeros(5)).shape
+        (5, 2, 2)
+    """
     factor, scalar = as_polynomial(H, "H")
     angles = jnp.asarray(omega, factor.real.dtype)
     powers = jnp.exp(-1j * angles.reshape(-1, 1) * jnp.arange(factor.shape[-3]))
@@ -21,7 +33,19 @@ def evaluate(H: ArrayLike, omega: ArrayLike) -> Array:
 
 
 def evaluate_product(P: ArrayLike, omega: ArrayLike) -> Array:
-    """A product filter at `z = exp(i omega)`: Hermitian matrices, (..., *omega.shape, r, r)."""
+    """A product filter at `z = exp(i omega)`: Hermitian matrices, (..., *omega.shape, r, r).
+
+    Args:
+        P: `P_0 ... P_n`, of shape (..., n + 1, r, r), or (n + 1,) if scalar.
+        omega: Frequencies in radians per sample, of any shape.
+
+    Returns:
+        The complex values.
+
+    Example:
+        >>> print(jmsf.evaluate_product([5, 2], [0, np.pi]).real.ravel())
+        [9. 1.]
+    """
     product, scalar = as_polynomial(P, "P")
     causal = evaluate(adjoint(product.at[..., 0, :, :].multiply(0.5)), omega)
     return restore_form(causal + adjoint(causal), scalar)

@@ -23,7 +23,18 @@ _MOST_EXACTLY_SUMMED_TAPS = 2**14
 
 @standard_promotion
 def product_filter(H: ArrayLike) -> Array:
-    """The product filter `P = H H*`, with `P_k = sum_j C_j C_{j+k}^H`, in the shape of `H`."""
+    """The product filter `P = H H*`, with `P_k = sum_j C_j C_{j+k}^H`, in the shape of `H`.
+
+    Args:
+        H: A factor of shape (..., taps, r, r), or (taps,) if scalar.
+
+    Returns:
+        `P_0 ... P_n`.
+
+    Example:
+        >>> print(jmsf.product_filter([2, 1]))
+        [5. 2.]
+    """
     factor, scalar = as_polynomial(H, "H")
     check_degree(factor.shape)
     return restore_form(on_shards(correlate, (factor, factor), range(factor.ndim - 3)), scalar)
@@ -98,7 +109,19 @@ def row_misfit(P: Lanes, factor: Lanes) -> Lanes:
 
 @standard_promotion
 def residual(P: ArrayLike, H: ArrayLike) -> Array:
-    """`max |P - H H*| / max |P|` over the coefficients, per problem."""
+    """`max |P - H H*| / max |P|` over the coefficients, per problem.
+
+    Args:
+        P: `P_0 ... P_n`, of shape (..., n + 1, r, r), or (n + 1,) if scalar.
+        H: A factor of shape (..., taps, r, r), or (taps,) if scalar.
+
+    Returns:
+        Shape (...).
+
+    Example:
+        >>> float(jmsf.residual([5, 2], [2, 1]))
+        0.0
+    """
     product, _ = as_polynomial(P, "P")
     factor, _ = as_polynomial(H, "H")
     if product.shape[-3:] != factor.shape[-3:]:

@@ -19,6 +19,16 @@ def determinant_zeros(H: ArrayLike) -> np.ndarray:
 
     Rounding scatters a zero of multiplicity m by about `eps^(1/m)`. For those on the unit circle,
     `jmsf.circle_zeros` is exact. Runs on the host, for one polynomial.
+
+    Args:
+        H: One factor, of shape (taps, r, r), or (taps,) if scalar.
+
+    Returns:
+        A vector of at most `n r` zeros.
+
+    Example:
+        >>> print(jmsf.determinant_zeros([2, 1]).real.round(12))
+        [-0.5]
     """
     factor = as_host_polynomial(H, "H")
     taps, r, _ = factor.shape

@@ -79,6 +79,19 @@ def from_spectrum(
 
     It is real if `n_fft` is given. Later lags are dropped, which can leave `P` indefinite. With a
     `tolerance`, a dropped lag above that fraction of `P_0` raises instead.
+
+    Args:
+        S: Shape (..., frequencies, r, r), or (frequencies,) if scalar.
+        degree: The last lag to keep.
+        n_fft: The length of the grid, if `S` is one-sided.
+        tolerance: How large a dropped lag may be.
+
+    Returns:
+        Shape (..., degree + 1, r, r), or (degree + 1,) if scalar.
+
+    Example:
+        >>> print(jmsf.from_spectrum([9, 5, 1], 1, n_fft=4))
+        [5. 2.]
     """
     spectrum, scalar = as_polynomial(S, "S")
     check_finite(spectrum, "S")

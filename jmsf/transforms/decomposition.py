@@ -71,6 +71,14 @@ def wavedec2(
 ) -> Coefficients:
     """Decompose along two `axes`, with the arguments of `wavedec`. Each axis may have its own mode.
 
+    Args:
+        x: The data, with any batch axes.
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        mode: How the data continues past its ends, as in `wavedec`.
+        level: The number of levels, by default as many as fit.
+        axes: The axes to transform.
+        prefilter: A `Prefilter` or its name, in place of the bank's own.
+
     Returns:
         `Coefficients` of the form `[cA_n, (cH_n, cV_n, cD_n), ...]`.
 
@@ -93,6 +101,14 @@ def wavedecn(
     prefilter: Prefilter | str | None = None,
 ) -> Coefficients:
     """Decompose along any `axes`, by default all, with the arguments of `wavedec`.
+
+    Args:
+        x: The data, with any batch axes.
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        mode: How the data continues past its ends, as in `wavedec`.
+        level: The number of levels, by default as many as fit.
+        axes: The axes to transform.
+        prefilter: A `Prefilter` or its name, in place of the bank's own.
 
     Returns:
         `Coefficients` with a dict for each level, keyed by "a" or "d" for each axis.

@@ -20,6 +20,17 @@ def noise_covariances(bank: BankLike, level: int) -> list[Covariances]:
 
     Each level has one for "a" and one for "d". A band in several dimensions has the Kronecker
     product of those in its key.
+
+    Args:
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        level: The number of levels.
+
+    Returns:
+        A dictionary of (r, r) arrays for each level.
+
+    Example:
+        >>> jmsf.noise_covariances("ghm", 2)[0]["d"].shape
+        (2, 2)
     """
     levels = equivalent_filters(catalog.bank(bank), as_count(level, "level"))
     return [
@@ -62,7 +73,20 @@ def vector_energy(band: Array, covariances: list[Array], axes: tuple[int, ...]) 
 
 @standard_promotion
 def psnr(reference: ArrayLike, estimate: ArrayLike, *, peak: float = 255) -> Array:
-    """The peak signal-to-noise ratio in dB, `10 log10(peak^2 / mean squared error)`."""
+    """The peak signal-to-noise ratio in dB, `10 log10(peak^2 / mean squared error)`.
+
+    Args:
+        reference: The clean data.
+        estimate: Data of the same shape.
+        peak: The largest value that the data could have.
+
+    Returns:
+        One number.
+
+    Example:
+        >>> round(float(jmsf.psnr([0, 1], [0.1, 0.9], peak=1)))
+        20
+    """
     true, found = as_array(reference, "reference"), as_array(estimate, "estimate")
     if true.shape != found.shape:
         raise ValueError(f"reference has shape {true.shape} but estimate has {found.shape}.")

@@ -62,6 +62,11 @@ def waverec2(
 ) -> Array:
     """The inverse of `wavedec2`, with the arguments of `waverec` and two `axes`.
 
+    Args:
+        coeffs: A `Coefficients`, or a list like it.
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        mode: Needed only for a plain list, and so are `axes` and `prefilter`.
+
     Returns:
         The image.
 
@@ -82,6 +87,11 @@ def waverecn(
     prefilter: Prefilter | str | None = None,
 ) -> Array:
     """The inverse of `wavedecn`, with the arguments of `waverec` and any `axes`.
+
+    Args:
+        coeffs: A `Coefficients`, or a list like it.
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        mode: Needed only for a plain list, and so are `axes` and `prefilter`.
 
     Returns:
         The array.

@@ -20,6 +20,12 @@ def dwt(
 ) -> tuple[Array, Array]:
     """One level of `wavedec`, whose arguments these are.
 
+    Args:
+        data: The signal or image, with any batch axes.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        mode: How the data continues past its ends, as in `wavedec`.
+        axis: The axis to transform.
+
     Returns:
         The approximation and the details, each about half as long as `data` along `axis`.
 
@@ -42,6 +48,13 @@ def idwt(
 ) -> Array:
     """The inverse of `dwt`, given the same `wavelet`, `mode` and `axis`. One band may be None.
 
+    Args:
+        cA: The approximation, or None for zeros.
+        cD: The details, or None for zeros.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        mode: How the data continues past its ends, as in `wavedec`.
+        axis: The axis to transform.
+
     Returns:
         The signal, with extra samples at the end if its length was no multiple of 2 r.
 
@@ -57,6 +70,12 @@ def dwt2(
     data: ArrayLike, wavelet: BankLike, mode: Modes = "symmetric", axes: Sequence[int] = (-2, -1)
 ) -> tuple[Array, Planes]:
     """One level of `wavedec2`, whose arguments these are.
+
+    Args:
+        data: The signal or image, with any batch axes.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        mode: How the data continues past its ends, as in `wavedec`.
+        axes: The axes to transform.
 
     Returns:
         `(cA, (cH, cV, cD))`, each about half as long as `data` along both `axes`.
@@ -75,6 +94,12 @@ def idwt2(
     coeffs: Sequence, wavelet: BankLike, mode: Modes = "symmetric", axes: Sequence[int] = (-2, -1)
 ) -> Array:
     """The inverse of `dwt2`, given the same `wavelet`, `mode` and `axes`. Some bands may be None.
+
+    Args:
+        coeffs: `(cA, (cH, cV, cD))`, as `dwt2` gives them.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        mode: How the data continues past its ends, as in `wavedec`.
+        axes: The axes to transform.
 
     Returns:
         The image, with extra samples at the end of an axis whose length was no multiple of 2 r.

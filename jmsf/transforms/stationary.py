@@ -65,6 +65,15 @@ def swt2(
 ) -> list:
     """`swt` along two `axes`, with the same other arguments.
 
+    Args:
+        data: The signal or image, with any batch axes.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        level: The number of levels.
+        start_level: How many of the finest levels to skip.
+        axes: The axes to transform.
+        trim_approx: Whether only the coarsest approximation is kept.
+        norm: Whether the bands are scaled so that an orthogonal bank keeps energy.
+
     Returns:
         The same list, with `(cH, cV, cD)` in place of each `cD`.
 
@@ -79,6 +88,12 @@ def swt2(
 @also_takes(bank="wavelet")
 def iswt(coeffs: Sequence, wavelet: BankLike, norm: bool = False, axis: int = -1) -> Array:
     """The inverse of `swt` from level zero, trimmed or not, given its `wavelet`, `norm` and `axis`.
+
+    Args:
+        coeffs: From `swt`.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        norm: As it was in `swt`.
+        axis: The axis to transform.
 
     Returns:
         The signal.
@@ -95,6 +110,12 @@ def iswt2(
     coeffs: Sequence, wavelet: BankLike, norm: bool = False, axes: Sequence[int] = (-2, -1)
 ) -> Array:
     """The inverse of `swt2`. See `iswt`.
+
+    Args:
+        coeffs: From `swt2`.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        norm: As it was in `swt2`.
+        axes: The axes to transform.
 
     Returns:
         The image.

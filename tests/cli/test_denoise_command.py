@@ -73,8 +73,8 @@ def test_several_columns_go_to_tabs_and_the_summary_says_what_was_read(command):
     run = command(f"denoise in.csv --column a --column b --sigma 13 -o out.tsv {QUICK}")
     assert "UTF-8 text, 3 columns between commas" in run.out
     assert "heading line 1; summary line 32" in run.out
-    found = np.loadtxt("out.tsv", delimiter="\t", skiprows=1, usecols=(0, 2))
-    assert (found[:-1].std(axis=0) < 0.9 * noisy(2, np.uint8)[0].std(axis=0)).all()
+    found = np.loadtxt("out.tsv", delimiter="\t", skiprows=1, usecols=(0, 2), max_rows=30)
+    assert (found.std(axis=0) < 0.9 * noisy(2, np.uint8)[0].std(axis=0)).all()
 
 
 def test_every_band_and_only_the_given_axis_is_denoised(command):

@@ -88,7 +88,7 @@ def test_a_spectrum_is_factorized(command):
     covariance = np.array([[2, 0.5], [0.5, 1]])
     S, transfer = var_spectrum(np.array([[[0.5, 0.2], [0, -0.3]]]), covariance, 128)
     io.save("S.mat", S[:65])
-    assert "pass n_fft (128 or 129)" in command("spectrum S.mat").err
+    assert "pass --n-fft (128 or 129)" in command("spectrum S.mat").err
     assert command("spectrum S.mat --n-fft 128 -o model.npz").code == 0
     np.testing.assert_allclose(io.load("model.npz"), transfer[:65], atol=1e-10)
     np.testing.assert_allclose(np.load("model.npz")["covariance"], covariance, atol=1e-10)

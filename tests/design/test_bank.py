@@ -171,13 +171,20 @@ def test_a_lattice_starts_at_its_bank_and_is_orthogonal_for_any_parameters(name,
     assert paraunitarity_defect(eqx.filter_jit(lambda module: module())(wild).analysis) < 1e-14
 
 
-@pytest.mark.parametrize("lowpass", [CL, jmsf.bank("cl3").lowpass, alpert(3)], ids=range(3))
+@pytest.mark.parametrize("lowpass", [CL, jmsf.bank("bat2").lowpass, alpert(3)], ids=range(3))
 def test_a_bank_from_a_product_filter_is_as_good_as_the_original(lowpass):
     original, P = jmsf.complete(lowpass), product(np.asarray(lowpass))
     found = design.bank_from_product_filter(P)
     np.testing.assert_allclose(product(np.asarray(found.lowpass))[: len(P)], P, atol=1e-12)
     assert analysis.approximation_order(found) == analysis.approximation_order(original)
     assert analysis.sobolev_exponent(found) > analysis.sobolev_exponent(original) - 0.01
+
+
+def test_a_singular_product_filter_gives_a_bank_at_least_as_good():
+    P = product(np.asarray(jmsf.bank("donovan3").lowpass))
+    found = design.bank_from_product_filter(P)
+    np.testing.assert_allclose(product(np.asarray(found.lowpass)), P, atol=1e-12)
+    assert analysis.approximation_order(found) >= 2 and analysis.sobolev_exponent(found) > 1.49
 
 
 @pytest.mark.parametrize("name", ["db38", "coif17"])

@@ -19,7 +19,7 @@ NOTES = [
     "a,b",
     'say "hi"',
     "two\nlines",
-    "007",
+    "x007",
 ]
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1251", "shift_jis"]
 
@@ -110,6 +110,7 @@ def test_the_header_settles_the_number_of_columns():
         ("day,site,v\n2024-01-01,lab,\n2024-01-02,lab,1.5\n2024-01-03,lab,2\n", "Line 2, column 3"),
         ("id,v\nA,\nB,1.5\nC,2.5\n", "Line 2, column 2"),
         ("t,v\n0,1.5\nt,v\n1,2.5\n2,3\n", "Line 3"),
+        ("t,v\n0,1.5\n#1,2.5\n2,3\n", "Line 3, column 1 has '#1'"),
         ("t,v\n0,1,5\n1,2,5\n2,3,5\n", "3 cells, but the header"),
         ("t,v\n0,1.5\n1,2,5\n2,3.5\n3,1\n", "Line 3 has 3 cells"),
         ("t v w\n0 1.5 2\n1 2.5\n2 3.5 4\n3 1 1\n", "Line 3 has 2 cells"),

@@ -56,7 +56,7 @@ def test_an_ambiguous_comma_is_settled_by_decimal(tmp_path):
         (b"1,0\n0,x\n", "Line 2, column 2 has 'x'"),
         (b"1.O,0\n0,1\n", "Line 1, column 1"),
         (b"1,0\n,1\n", "empty cell"),
-        (b",0\n0,1\n0.5,0\n0,0.5\n", "first row starts with an empty cell"),
+        (b",0\n0,1\n0.5,0\n0,0.5\n", "Line 1, column 1 has an empty cell"),
         (b"#DIV/0!\n0.5\n0.25\n", "Line 1, column 1"),
         (b"about 1,0\n0,1\n0.5,0\n0,0.5\n", "Line 1, column 1 has 'about 1'"),
         (b"1,0\n0,1\n2,2\n", "not square blocks"),

@@ -79,6 +79,17 @@ def bauer_rows(P: ArrayLike, size: int) -> Array:
     """Bauer's factor at every size up to `size`, in one pass, for convergence studies.
 
     The shape is (..., size, n + 1, r, r), and entry `f - 1` is the factor that `Bauer(f)` gives.
+
+    Args:
+        P: `P_0 ... P_n`, of shape (..., n + 1, r, r), or (n + 1,) if scalar.
+        size: The number of block rows.
+
+    Returns:
+        The factors, without the axes (r, r) if `P` is scalar.
+
+    Example:
+        >>> print(jmsf.factorization.bauer_rows([5, 2], 30)[-1].round(6))
+        [2. 1.]
     """
     product, scalar = as_polynomial(P, "P")
     check_finite(product, "P")

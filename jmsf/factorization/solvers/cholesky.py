@@ -20,6 +20,17 @@ def banded_cholesky(band: ArrayLike) -> Array:
 
     A matrix that is not positive definite raises. Under `jit` it cannot, and the rows from the
     breakdown on are NaN.
+
+    Args:
+        band: The lower band, as `banded_toeplitz` gives it.
+
+    Returns:
+        The factor's band, in the same shape.
+
+    Example:
+        >>> band = jmsf.factorization.banded_toeplitz([4, 0], 2)
+        >>> print(jmsf.factorization.banded_cholesky(band)[:, 0].ravel())
+        [2. 2.]
     """
     blocks = as_array(band, "band")
     if blocks.ndim < 4 or blocks.shape[-1] != blocks.shape[-2] or 0 in blocks.shape:

@@ -10,7 +10,20 @@ from jmsf.polynomial.shapes import as_polynomial
 
 
 def dense_toeplitz(P: ArrayLike, size: int) -> Array:
-    """The matrix with `size` block rows, of shape (..., size * r, size * r)."""
+    """The matrix with `size` block rows, of shape (..., size * r, size * r).
+
+    Args:
+        P: `P_0 ... P_n`, of shape (..., n + 1, r, r), or (n + 1,) if scalar.
+        size: The number of block rows.
+
+    Returns:
+        A Hermitian matrix whose block (i, j) is `P_{j-i}`.
+
+    Example:
+        >>> print(jmsf.factorization.dense_toeplitz([5, 2], 2))
+        [[5. 2.]
+         [2. 5.]]
+    """
     product, _ = as_polynomial(P, "P")
     size = as_count(size, "size")
     taps = product.shape[-3]
@@ -30,7 +43,19 @@ def leading_blocks(product: Array, rows: int, columns: int) -> Array:
 
 
 def banded_toeplitz(P: ArrayLike, size: int) -> Array:
-    """The lower band, of shape (..., size, n + 1, r, r): entry [i, k] is block (i, i - k)."""
+    """The lower band, of shape (..., size, n + 1, r, r): entry [i, k] is block (i, i - k).
+
+    Args:
+        P: `P_0 ... P_n`, of shape (..., n + 1, r, r), or (n + 1,) if scalar.
+        size: The number of block rows.
+
+    Returns:
+        The band, with zeros where `i - k` is negative.
+
+    Example:
+        >>> jmsf.factorization.banded_toeplitz([5, 2], 3).shape
+        (3, 2, 1, 1)
+    """
     product, _ = as_polynomial(P, "P")
     size = as_count(size, "size")
     check_size("the number of entries of the band", product.size * size)

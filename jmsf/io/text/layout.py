@@ -45,7 +45,7 @@ class Layout(NamedTuple):
         return next(([*map(tidy, names)] for names in fitting), None)
 
     def is_comment(self, row: Row) -> bool:
-        return row.marked and not (self.marks_are_labels and _is_labelled(row))
+        return row.marked and not (self.marks_are_labels and row.is_labelled)
 
     def __str__(self) -> str:
         width = max(len(self.numeric), len(self.header))
@@ -91,15 +91,16 @@ def _sample(text: str, delimiter: str) -> list[Row]:
 def _layout(text: str, delimiter: str) -> Layout | None:
     sample = _sample(text, delimiter)
     plain = [row for row in sample if not row.marked and any(map(is_number, row.cells))]
-    labels = not any(is_number(row.cells[0]) for row in plain)
-    data = plain or [row for row in sample if _is_labelled(row)]
+    labels = not (plain and all(is_number(row.cells[0]) for row in plain))
+    data = plain or [row for row in sample if row.is_labelled]
     patterns = collections.Counter(
         tuple(map(is_number, row.cells)) for row in data[(len(data) - 1) // 2 :]
     )
     if not patterns:
         return None
     numeric = max(patterns, key=lambda pattern: (patterns[pattern], sum(pattern)))
-    others = [row for row in sample if row.line > data[0].line and not row.marked]
+    others = [r for r in sample if r.line >= data[0].line or is_number(r.body.split()[0])]
+    others = [row for row in others if not row.marked]
     if delimiter != SPACE and 2 * sum(len(row.cells) > 1 for row in others) < len(others):
         return None  # the character is only part of a few cells
     layout = Layout(delimiter, numeric, 0, [], labels)
@@ -110,10 +111,6 @@ def _layout(text: str, delimiter: str) -> Layout | None:
     first_line = content[start].line
     preamble = [_heading_cells(row, delimiter) for row in sample if row.line < first_line]
     return layout._replace(first_line=first_line, preamble=preamble)
-
-
-def _is_labelled(row: Row) -> bool:
-    return bool(re.match(r"\s*[#%/]+\w", row.cells[0])) and any(map(is_number, row.cells[1:]))
 
 
 def _data_start(rows: list[list[str]], numeric: tuple[bool, ...], delimiter: str) -> int:

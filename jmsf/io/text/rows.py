@@ -6,12 +6,15 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from jmsf.io.text.cells import is_number
+
 SPACE = " "  # as a delimiter, any run of white space
 
 MARK = re.compile(r"\s*(#|%|//)(?![A-Z]+[/!?])")  # but not a spreadsheet's #N/A or #REF!
 SPACED_COMPLEX = re.compile(r"(?<=[\d.]) ([+-]) (?=[\d.][\d.eE+-]*[ij]\b)")
+_LABEL = re.compile(r"\s*#\w\S*\s*")
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
-_REMARK = re.compile(r'\s(#|%|//)(?![A-Z]+[/!?])[^,;\t"]{0,1000}$')
+_REMARK = re.compile(r'\s(#|%|//)(?![A-Z]+[/!?])[^,;|\t"]{0,1000}$')
 _WORD = re.compile(r'"[^"]*"(?!\S)|\S+?(?: [+-] [\d.][\d.eE+-]*[ij])?(?=;?(?:\s|$))')
 
 
@@ -24,7 +27,12 @@ class Row(NamedTuple):
     @property
     def marked(self) -> bool:
         """Whether it starts as a comment does."""
-        return MARK.match(self.body) is not None
+        return MARK.match(self.body) is not None and bool(self.cells[0].strip())
+
+    @property
+    def is_labelled(self) -> bool:
+        """Whether its mark could be part of a label such as #1, with data after it."""
+        return _LABEL.fullmatch(self.cells[0]) is not None and any(map(is_number, self.cells[1:]))
 
     def spans(self, delimiter: str) -> list[tuple[int, int]]:
         """Where each cell stands in `body`, with its quotes and padding."""
@@ -47,11 +55,13 @@ def split_rows(text: str, delimiter: str) -> Iterator[Row]:
     numbered = enumerate(lines(text), 1)
     for number, line in numbered:
         body = line.rstrip("\r\n")
-        if ("#" in body or "%" in body or "//" in body) and not MARK.match(body):
-            remark = _REMARK.search(body)
-            if remark and body.count('"') % 2 == 0:
+        head = body if delimiter == SPACE else body.partition(delimiter)[0]
+        marked = False
+        if "#" in body or "%" in body or "//" in body:
+            marked = bool(MARK.match(head)) and not _LABEL.fullmatch(head)
+            if not marked and (remark := _REMARK.search(body)) and body.count('"') % 2 == 0:
                 body = body[: remark.start() + (remark[0][0] == delimiter != SPACE)]
-        if delimiter != SPACE and '"' in body and not MARK.match(body):
+        if delimiter != SPACE and '"' in body and not marked:
             yield _quoted_row(number, body, line, numbered, delimiter)
         else:
             yield Row(number, body, line[len(body) :], split_cells(body, delimiter))

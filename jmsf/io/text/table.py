@@ -60,14 +60,22 @@ class Table:
     def rows(self) -> Iterator[Row]:
         return split_rows(self.text, self.layout.delimiter)
 
-    def data_rows(self, passed_over: dict[str, list[int]]) -> Iterator[Row]:
-        """The lines of all other rows are noted in `passed_over`."""
+    def data_rows(self, passed_over: dict[str, list[int]], *, wary: bool = False) -> Iterator[Row]:
+        """The lines of all other rows are noted in `passed_over`.
+
+        With `wary`, a row that may be a comment or data is an error.
+        """
         for row in self.rows():
             if all(map(is_blank, row.cells)) and (self.width > 1 or '"' not in row.body):
                 passed_over.setdefault("blank", []).append(row.line)
             elif row.line < self.layout.first_line:
                 passed_over.setdefault("heading", []).append(row.line)
             elif self.layout.is_comment(row):
+                if wary and row.is_labelled and len(row.cells) == len(self.layout.numeric):
+                    raise ValueError(
+                        f"Line {row.line}, column 1 has {row.cells[0][:60]!r}, which may start a "
+                        "comment or a row of data. Put a space after the # or remove it."
+                    )
                 passed_over.setdefault("comment", []).append(row.line)
             else:
                 yield row
@@ -97,7 +105,7 @@ class Table:
         cells: list[str] = []
         closing: list[Row] = []
         last, width, typical = None, self.width, len(self.layout.numeric)
-        for row in self.data_rows(passed_over):
+        for row in self.data_rows(passed_over, wary=True):
             if lines and self._closes(row):
                 closing.append(row)
                 continue
