@@ -96,6 +96,7 @@ def test_filters_as_people_type_and_export_them(tmp_path, form, suffix):
     "text",
     [
         b"lag,value\n0,5\n1,2\n2,0.5\n3,0.25",
+        b"```\nvalue,lag\n5,0\n2,1\n0.5,2\n0.25,3\n```",
         b"0 5\n1 2\n2 0.5\n3 0.25",
         b"Frequency (Hz),psd\n0,5\n62.5,2\n-125,0.5\n-62.5,0.25",
         b"[5 2 1/2 1/4]'",
@@ -117,6 +118,7 @@ def test_a_scalar_beside_its_index(tmp_path, text):
         (b"[1 2; 3]", "differ in length"),
         (b"[1. 2. ... 8. 9.]", "in full"),
         (b"lag,value\n0,5\n2,1\n4,0.5\n6,0.1", "index that cannot be followed"),
+        (b"lag,value\n0,\n1,\n2,\n", "a heading, but no values"),
         (b"p = [5 2]\nq = [1 1]", "Choose one"),
     ],
 )

@@ -28,6 +28,10 @@ def read_grid(text: str, decimal: str | None, passed_over: dict[str, str]) -> np
     skipped: dict[str, list[int]] = {}
     columns = _used_columns(table, skipped)
     header = table.layout.header[columns.start : columns.stop]
+    if len(names := table.layout.header) == len(table.layout.numeric) and any(
+        names[columns.stop :]
+    ):
+        raise ValueError(f"Column {columns.stop + 1} has a heading, but no values.")
     if header and is_blank(header[0]) and len(columns) > 1:  # pandas' row numbers or labels
         index = [row.cells[columns[0]] for row in table.data_rows({})]
         if any(map(is_number, index)) and not counts_up(index):
@@ -54,6 +58,8 @@ def read_grid(text: str, decimal: str | None, passed_over: dict[str, str]) -> np
         return grid.reshape(shape)
     if _has_index(grid, header[0] if header else ""):
         grid, passed_over["index"] = grid[:, 1:], "column 1"
+    elif header and _INDEX_NAME.match(header[-1]) and _has_index(np.roll(grid, 1, 1), header[-1]):
+        grid, passed_over["index"] = grid[:, :-1], f"column {columns.stop}"
     elif not header and _has_numbered_columns(grid):
         grid = grid[1:]
         skipped.setdefault("heading", []).append(table.layout.first_line)

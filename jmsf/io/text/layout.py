@@ -122,7 +122,9 @@ def _data_start(rows: list[list[str]], numeric: tuple[bool, ...], delimiter: str
         worded = is_word(filled[0])
         if len(values) == sum(numeric) and all(map(is_number, values)):
             break
-        if _filled(values) and all(map(is_word, _filled(values))) and not is_number(filled[0]):
+        if named and _filled(values) and all(map(_could_be_unit, filled)):
+            start = index + 1
+        elif _filled(values) and all(map(is_word, _filled(values))) and _names_only(filled, named):
             start, named = index + 1, named or len(filled) >= len(numeric)
         elif len(filled) > 1 and _numbers_columns(cells, numeric):
             start, named = index + 1, True
@@ -134,6 +136,19 @@ def _data_start(rows: list[list[str]], numeric: tuple[bool, ...], delimiter: str
         # pandas' column numbers, above labelled rows
         return int(not is_blank(rows[1][0]) and counts_up(rows[0][1:]))
     return start
+
+
+def _could_be_unit(cell: str) -> bool:
+    if re.search(r"\d[.,]?\d", cell):
+        return False
+    return is_word(cell) or tidy(cell) in ("-", "%") or tidy(cell).startswith("1/s")
+
+
+def _names_only(cells: list[str], named: bool) -> bool:
+    """A row that starts with a date, or has "about 2.5" below the names, is data."""
+    if not is_word(cells[0]) and any(map(str.isdigit, cells[0])):
+        return False
+    return not (named and any(re.search(r"\d[.,]\d", cell) for cell in cells))
 
 
 def _numbers_columns(cells: list[str], numeric: tuple[bool, ...]) -> bool:

@@ -10,7 +10,7 @@ from jmsf.io.text.cells import is_number
 
 SPACE = " "  # as a delimiter, any run of white space
 
-MARK = re.compile(r"\s*(#|%|//)(?![A-Z]+[/!?])")  # but not a spreadsheet's #N/A or #REF!
+MARK = re.compile(r"\s*(#|%|//|```)(?![A-Z]+[/!?])")  # but not a spreadsheet's #N/A or #REF!
 SPACED_COMPLEX = re.compile(r"(?<=[\d.]) ([+-]) (?=[\d.][\d.eE+-]*[ij]\b)")
 _LABEL = re.compile(r"\s*#\w\S*\s*")
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
