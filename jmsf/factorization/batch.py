@@ -37,7 +37,7 @@ _solve_traced = jax.jit(_solve, static_argnums=(1, 2))
 
 
 def run_stages(P: Array, solver: Router, noise: Noise, on_cpu: bool) -> Solution:
-    first, later = _stages(solver, noise, P.shape, on_cpu)
+    first, later = _stages(solver, noise, P.shape, on_cpu, P.dtype.kind != "c")
     solution = first(P)
     for wanted, stage in later:
         if not is_traced(solution.status):
@@ -52,13 +52,13 @@ def run_stages(P: Array, solver: Router, noise: Noise, on_cpu: bool) -> Solution
 
 @functools.lru_cache(maxsize=256)
 def _stages(
-    solver: Router, noise: Noise, shape: tuple[int, ...], on_cpu: bool
+    solver: Router, noise: Noise, shape: tuple[int, ...], on_cpu: bool, real: bool
 ) -> tuple[Stage, list[tuple[int, Stage]]]:
     """The first stage, and the later ones with the status of the problems that each takes."""
     taps, r = (shape[0], 1) if len(shape) == 1 else shape[-3:-1]
     count = math.prod(shape[:-3])  # which is not a number if an exported shape is symbolic
     routes, polisher = solver.plan(
-        count if isinstance(count, int) else MAX_ENTRIES, taps, r, on_cpu
+        count if isinstance(count, int) else MAX_ENTRIES, taps, r, on_cpu, real
     )
     for route in routes:
         check_size("the solver's work array", route.work_entries(taps, r))

@@ -33,7 +33,7 @@ class Auto(Router):
     What remains is degenerate or indefinite, and is flagged as `STALLED`.
     """
 
-    def plan(self, count: int, taps: int, r: int, on_cpu: bool) -> Plan:
+    def plan(self, count: int, taps: int, r: int, on_cpu: bool, real: bool) -> Plan:
         width = (taps - 1) * r
         if width <= _NARROW:
             return Plan((Doubling(),), polisher=Newton())
@@ -54,7 +54,9 @@ class Auto(Router):
         if r == 1:
             robust, rows = Newton(), 16 * taps + 400  # what a dozen of its steps cost
         else:
-            robust, rows = Doubling(), int(_doubling_cost(count, width) / _row_cost(count, taps, r))
+            work = 1 if real else 4  # real products in each complex one
+            robust = Doubling()
+            rows = int(_doubling_cost(count, width, work) / _row_cost(count, taps, r, work))
         cheap = (HastySchur(max_steps=rows),) if rows >= _FEWEST_USEFUL_ROWS + taps else ()
         return Plan((*fft, *cheap, robust), polisher=Newton())
 
@@ -63,14 +65,14 @@ class Auto(Router):
 # Only their ratio matters, and only to within a factor of two.
 
 
-def _doubling_cost(count: int, width: int) -> float:
+def _doubling_cost(count: int, width: int, work: int) -> float:
     if width <= LARGEST_UNROLLED and count > 1:
-        return 30 / count + width**3 / 100
-    return 40 + width**2 / 18 + width**3 / 1500
+        return 30 / count + work * width**3 / 100
+    return 40 + width**2 / 18 + work * width**3 / 1500
 
 
-def _row_cost(count: int, taps: int, r: int) -> float:
+def _row_cost(count: int, taps: int, r: int, work: int) -> float:
     side_by_side = min(count, Schur().cpu_lanes(taps, r))
     if side_by_side > 1 or r <= LARGEST_UNROLLED_ALONE:
-        return 0.8 / side_by_side + taps * r**3 / 1600
-    return 3 + r**2 / 40 + taps * r**3 / 15_000
+        return 0.8 / side_by_side + work * taps * r**3 / 1600
+    return 3 + r**2 / 40 + work * taps * r**3 / 15_000

@@ -40,7 +40,7 @@ class Router(eqx.Module):
     """What `factorize` takes as its solver."""
 
     @abc.abstractmethod
-    def plan(self, count: int, taps: int, r: int, on_cpu: bool) -> Plan:
+    def plan(self, count: int, taps: int, r: int, on_cpu: bool, real: bool) -> Plan:
         """The solvers to run on a batch of this shape."""
 
 
@@ -57,7 +57,7 @@ class Solver(Router):
         """The same, from an approximate factor if the method can use one."""
         return self.iterate(P, noise)
 
-    def plan(self, count: int, taps: int, r: int, on_cpu: bool) -> Plan:
+    def plan(self, count: int, taps: int, r: int, on_cpu: bool, real: bool) -> Plan:
         return Plan((self,))
 
     @abc.abstractmethod
