@@ -21,7 +21,7 @@ from jmsf.io.text.table import Table, describe_lines
 from jmsf.transforms.denoising import layout
 
 _KINDS = (formats.SUFFIXES, (".npy",), (".wav",), text.SUFFIXES)
-_BYTES_PER_SAMPLE = 64  # eight arrays in double precision, the least that a run was seen to hold
+_BYTES_PER_SAMPLE = 64  # half of what the benchmark measures, so that nothing that fits is refused
 
 
 @dataclasses.dataclass

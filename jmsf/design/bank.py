@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jmsf.analysis import orthogonality_defect, sobolev_exponent
@@ -41,7 +40,7 @@ class BankDesign(eqx.Module):
 @standard_promotion
 def optimize_bank(
     bank: BankLike,
-    loss: Callable[[FilterBank], ArrayLike],
+    loss: Callable[[FilterBank], Array | float],
     taps: int | None = None,
     *,
     symmetric: bool = False,
@@ -112,7 +111,7 @@ def optimize_bank(
 
 def _design(
     start: FilterBank,
-    loss: Callable[[FilterBank], ArrayLike],
+    loss: Callable[[FilterBank], Array | float],
     constraints: Constraints,
     optimizer: "GradientTransformation | None",
     steps: int,
@@ -168,7 +167,7 @@ def _design(
     given = centred(start, constraints.taps)
     moved = np.abs(build(points[0][0].parameters, own).analysis - given.analysis).max()
     if max(moved, orthogonality_defect(given)) < 1e4 * np.finfo(dtype).eps and loss(given) < least:
-        found, least = given, loss(given)
+        found, least = given, float(loss(given))
     return BankDesign(found, jnp.asarray(least, dtype), jnp.asarray(run.history, dtype))
 
 

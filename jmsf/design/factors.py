@@ -43,7 +43,7 @@ def by_reflection(H: np.ndarray, accuracy: float) -> Factors:
     r, zeros = H.shape[-1], _zeros_inside(H, accuracy)
     stages = sum(count * (2 if zero.imag else 1) for zero, count in zeros)
 
-    def reflect(factor: Array, stage: tuple[Array, ...]) -> tuple[Array, Array]:
+    def reflect(factor: Array, stage: tuple[Any, ...]) -> tuple[Array, Array]:
         direction, change, value = stage
         column = matmul(factor, direction)
         return factor + matmul(change, column)[..., None] * direction.conj(), matmul(value, column)

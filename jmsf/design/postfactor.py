@@ -103,7 +103,7 @@ class PostfactorDesign(eqx.Module):
 
 def optimize_postfactor(
     H: ArrayLike,
-    loss: Callable[[Array], ArrayLike],
+    loss: Callable[[Array], Array | float],
     *,
     optimizer: "GradientTransformation | None" = None,
     steps: int = 500,
