@@ -10,7 +10,7 @@ import jmsf
 from jmsf.cli import banks, denoise, design, factorize, spectrum
 from jmsf.cli.cache import cache_compiled_code
 from jmsf.cli.interrupts import stop_on_signals
-from jmsf.cli.messages import say, speaking_plainly
+from jmsf.cli.messages import naming_its_input, plain_warnings, say
 from jmsf.progress import reporting
 
 app = typer.Typer(
@@ -29,7 +29,7 @@ for command in (
     design.design,
     denoise.denoise,
 ):
-    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(speaking_plainly(command))
+    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(naming_its_input(command))
 
 
 def _print_version(asked: bool) -> None:
@@ -55,9 +55,9 @@ def _overview(
 
 
 def main() -> None:
-    _set_up_process()
     try:
-        with reporting(say):
+        with plain_warnings(), reporting(say):
+            _set_up_process()
             app(prog_name="jmsf")
     except (ValueError, OSError, ImportError, MemoryError) as error:
         say(error)

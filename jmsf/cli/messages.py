@@ -1,14 +1,16 @@
 """Errors and warnings in the words of the command line."""
 
+import contextlib
 import functools
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import typer
 
+_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|Out of memory|MemoryError")
 # The library's advice names its arguments, and these are the flags that set them.
 _FLAGS = {
     r"Use --force, or overwrite=True,": "Use --force",
@@ -31,23 +33,27 @@ def say(message: object) -> None:
     typer.echo(f"jmsf: {in_flags(str(message))}", err=True)
 
 
-def speaking_plainly(command: Callable[..., None]) -> Callable[..., None]:
-    """Show warnings without their source code, and name the input when memory runs out."""
+@contextlib.contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show warnings without the source code that raised them."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        yield
+
+
+def naming_its_input(command: Callable[..., None]) -> Callable[..., None]:
+    """When memory runs out, say on what."""
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
-            try:
-                command(**arguments)
-            except (MemoryError, jax.errors.JaxRuntimeError) as error:
-                from_xla = not isinstance(error, MemoryError)
-                if from_xla and not re.search(
-                    "RESOURCE_EXHAUSTED|Out of memory|MemoryError", str(error)
-                ):
-                    raise
-                subject = next(arguments[k] for k in ("file", "bank", "start") if k in arguments)
-                detail = "" if from_xla else f" {error}".rstrip()
-                raise MemoryError(f"There is not enough memory for {subject}.{detail}") from error
+        try:
+            command(**arguments)
+        except (MemoryError, jax.errors.JaxRuntimeError) as error:
+            from_xla = not isinstance(error, MemoryError)
+            if from_xla and not _OUT_OF_MEMORY.search(str(error)):
+                raise
+            subject = next(arguments[key] for key in ("file", "start", "bank") if key in arguments)
+            detail = "" if from_xla else f" {error}".rstrip()
+            raise MemoryError(f"There is not enough memory for {subject}.{detail}") from error
 
     return run

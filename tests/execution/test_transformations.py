@@ -101,7 +101,7 @@ def test_the_commands_cache_is_pruned_and_mended(run_python, tmp_path, monkeypat
     with (folder / "old-cache").open("wb") as file:
         file.truncate(2**29)
     os.utime(folder / "old-cache", (0, 0))
-    assert "Warning" not in run_python("-m", "jmsf", "factorize", "P.npy")
+    assert "warning" not in run_python("-m", "jmsf", "factorize", "P.npy").lower()
     assert all(7 < entry.stat().st_size < 2**28 for entry in folder.iterdir())
 
 

@@ -9,7 +9,7 @@ def signal(*shape):
     return np.random.default_rng(shape).normal(size=shape)
 
 
-@pytest.mark.parametrize(("name", "shape"), [("sa4", (64,)), ("cl3", (16, 32)), ("alpert3", (48,))])
+@pytest.mark.parametrize(("name", "shape"), [("sa4", (64,)), ("cl3", (16, 32)), ("jopt4", (32,))])
 def test_a_dyadic_size_keeps_the_count_and_the_energy(name, shape):
     x = signal(*shape)
     coeffs = jmsf.wavedecn(x, name, "nonexpansive", 3)
