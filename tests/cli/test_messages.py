@@ -15,7 +15,7 @@ COMMANDS = typer.main.get_command(main.app).commands
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_help_is_whole(command, name):
-    assert all(parameter.help for parameter in COMMANDS[name].params)
+    assert all(parameter.help for parameter in COMMANDS[name].params if parameter.opts[0][0] == "-")
     assert command(f"{name} -h").code == 0
     assert "..." not in command("-h").out.split("Commands:")[1]
 

@@ -78,9 +78,15 @@ def test_premultiplied_alpha_stays_so(copy):
 
 @pytest.mark.parametrize("target", ["b.tif", "b.png"])
 def test_four_bits_in_which_zero_is_white(copy, target):
-    tifffile.imwrite("a.tif", RGB[..., 0] % 16, bitspersample=4, photometric="miniswhite")
+    grey = RGB[..., 0] % 16
+    tifffile.imwrite(
+        "a.tif", grey[:, ::2] << 4 | grey[:, 1::2], photometric="miniswhite", metadata=None
+    )
+    with tifffile.TiffFile("a.tif", mode="r+") as file:  # not every version can pack bits itself
+        file.pages[0].tags["ImageWidth"].overwrite(30)
+        file.pages[0].tags["BitsPerSample"].overwrite(4)
     assert "4-bit" in copy("a.tif", target)
-    np.testing.assert_array_equal(Image.open(target), 255 - 17 * (RGB[..., 0] % 16))
+    np.testing.assert_array_equal(Image.open(target), 255 - 17 * grey)
 
 
 def test_pages_written_one_by_one_are_a_stack(copy):
