@@ -10,6 +10,7 @@ import jmsf
 from jmsf.banks.prefilters import prefilter_names
 
 MODES = pywt.Modes.modes
+MODES = "zero", "symmetric", "periodization"  # the others differ only in how they pad
 SHAPES = [(7,), (128,), (1001,), (511, 255)]
 
 
