@@ -4,12 +4,10 @@ from collections.abc import Iterable, Iterator
 
 import jax
 import numpy as np
-import pywt
 
 import jmsf
 from jmsf.banks.prefilters import prefilter_names
 
-MODES = pywt.Modes.modes
 MODES = "zero", "symmetric", "periodization"  # the others differ only in how they pad
 SHAPES = [(7,), (128,), (1001,), (511, 255)]
 

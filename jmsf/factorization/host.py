@@ -49,7 +49,8 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
             if not waiting[index]:
                 continue
             waiting[index], sampled = False, sampled + 1
-            report(f"{waiting.sum() + 1} degenerate problems to go")
+            if waiting.any():
+                report(f"{waiting.sum() + 1} degenerate problems to go")
             solver = _resolve_one(P, solution, index, noise)
             if solver is None or not shares_patterns:
                 continue
