@@ -118,7 +118,9 @@ def test_schur_keeps_its_digits_when_convergence_is_slow_and_oscillates(r, radiu
 def test_a_long_filter_in_single_precision_is_not_solved_twice(monkeypatch):
     monkeypatch.delattr("jmsf.factorization.host.resolve")
     true = workloads.factors(2, 2, 1280)
-    assert error(jmsf.factorize(product(true).astype(np.float32)).factor, true).max() < 1e-4
+    P = product(true).astype(np.float32)
+    assert jmsf.factorize(P, jmsf.Schur()).ok.all()  # so nothing is left for a dearer method
+    assert error(jmsf.factorize(P).factor, true).max() < 1e-4
 
 
 def test_a_stall_in_one_quiet_channel_of_a_large_problem_is_not_overlooked():

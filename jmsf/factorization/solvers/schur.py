@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from scipy.fft import next_fast_len
 
 from jmsf.arrays import as_count
 from jmsf.execution import lanes, loops
@@ -20,6 +21,8 @@ from jmsf.factorization.solvers.solver import (
 )
 
 _CPU_ENTRIES = 8192  # in one array of a chunk; the few arrays then stay in the second-level cache
+_LONG = 512  # taps, from which a doubt about a matrix factor takes Newton's method seconds
+_DENSITY = 16  # samples for each tap, at which their FFT costs as much as a few dozen rows
 
 State = TypeVar("State")
 
@@ -79,14 +82,18 @@ class Schur(Solver):
             factor, (steps * (converged | (not self.hasty))).max() // 6 + 2
         )
         # A zero at distance d makes a peak of 2 / d, and takes at least 8 / d rows to die out.
-        return Iterate(factor, steps, converged, steps.astype(sensitivity.dtype) / 4, sensitivity)
+        rows = steps.astype(sensitivity.dtype)
+        memory = rows / 4
+        if r > 1 and taps >= _LONG:
+            memory = jnp.fmin(memory, _sampled_peak(factor, 8 / rows) / sensitivity)
+        return Iterate(factor, steps, converged, memory, sensitivity)
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         fitting = _CPU_ENTRIES // (taps * r * r)
         return min(fitting // 16 * 16, 128) if r <= lanes.LARGEST_UNROLLED and fitting >= 16 else 1
 
     def work_entries(self, taps: int, r: int) -> int:
-        return taps * r * r
+        return taps * r * r * (_DENSITY if r > 1 and taps >= _LONG else 1)
 
 
 class HastySchur(Schur):
@@ -161,6 +168,15 @@ class _Schedule(NamedTuple):
         slow = (needed > self.max_steps * share) & (steps >= grace)
         new = _Mark(steps, term, rate, ~slow)
         return jax.tree.map(lambda a, b: jnp.where(due, a, b), new, mark)
+
+
+def _sampled_peak(factor: Lanes, distance: Array) -> Array:
+    """A bound on the peak of `P^-1`, if no zero is nearer to the circle than `distance`."""
+    H = lanes.to_polynomials(factor)
+    count = next_fast_len(_DENSITY * H.shape[1])
+    inverse = jnp.linalg.inv(jnp.fft.fft(H, count, axis=1))
+    between_samples = 1 + (jnp.pi / count / distance) ** 2
+    return (abs(inverse) ** 2).sum(axis=(2, 3)).max(axis=1) * between_samples
 
 
 def _with_gains(forward: Lanes, backward: Lanes, backward_variance: Lanes) -> _Lattice:
