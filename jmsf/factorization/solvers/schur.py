@@ -174,9 +174,11 @@ def _sampled_peak(factor: Lanes, distance: Array) -> Array:
     """A bound on the peak of `P^-1`, if no zero is nearer to the circle than `distance`."""
     H = lanes.to_polynomials(factor)
     count = next_fast_len(_DENSITY * H.shape[1])
-    inverse = jnp.linalg.inv(jnp.fft.fft(H, count, axis=1))
+    values = jnp.moveaxis(jnp.fft.fft(H, count, axis=1), (2, 3), (0, 1))
+    P = lanes.matmul(lanes.adjoint(values), values)
+    traces = lanes.energy(lanes.whiten(P, lanes.identity_like(P)))
     between_samples = 1 + (jnp.pi / count / distance) ** 2
-    return (abs(inverse) ** 2).sum(axis=(2, 3)).max(axis=1) * between_samples
+    return jnp.nan_to_num(traces, nan=jnp.inf).max(axis=-1) * between_samples
 
 
 def _with_gains(forward: Lanes, backward: Lanes, backward_variance: Lanes) -> _Lattice:
