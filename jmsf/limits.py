@@ -7,10 +7,10 @@ MAX_STRUCTURED_WIDTH = 2**10  # and its degree x channels
 MAX_DENSE_UNKNOWNS = 4200  # of a linear system that is solved at each step; 1 s on one core
 MAX_LIFTED_TAPS = 2**14  # of a scalar that the host takes by a method of O(n^2) a step
 MAX_LIFTED_WIDTH = 2**12  # degree x channels of a matrix problem that the host takes at all
-MAX_TAPS = 2**24
+MAX_TAPS = 2**24  # its FFT grid then takes a gigabyte for each array
 MAX_ROWS = 10**9  # block rows of Bauer's method
-MAX_TEXT_BYTES = 2**28
-MAX_PIXELS = 2**28
+MAX_TEXT_BYTES = 2**28  # ten million rows of a few columns, which take minutes
+MAX_PIXELS = 2**28  # a square of 16,384 a side
 
 
 def check_size(what: str, size: int, limit: int = MAX_ENTRIES) -> None:

@@ -12,7 +12,7 @@ from jmsf.banks.steps import equivalent_filters
 from jmsf.polynomial.chains import chebyshev_basis
 from jmsf.polynomial.sum_rules import sum_rules_of
 
-_MOST_MOMENTS = 64
+_MOST_MOMENTS = 64  # well above the 38 of the longest tabulated wavelet
 _LONG_ORDER = 16  # below it, even a coiflet's first true moment is above the tolerance
 _JUMP = 1e4  # more than rounding varies from one moment to the next
 

@@ -14,7 +14,7 @@ from jmsf.limits import check_size
 from jmsf.polynomial.sum_rules import sum_rules_of
 from jmsf.polynomial.transition import sobolev_from
 
-_WIDEST_OPERATOR = 4096
+_WIDEST_OPERATOR = 4096  # its eigenvalues take time cubic in this
 
 
 @standard_promotion

@@ -10,8 +10,8 @@ from jmsf.banks.filter_bank import FilterBank, as_filter
 from jmsf.banks.symmetry import Mirror, find_mirror
 from jmsf.limits import check_size
 
-_MAX_POLISHES = 30
-_MOST_ENTRIES = 4096
+_MAX_POLISHES = 30  # a generous bound on refining the highpass filter
+_MOST_ENTRIES = 4096  # polishing solves a dense system in this many unknowns
 
 
 @standard_promotion

@@ -27,7 +27,7 @@ from jmsf.polynomial.conventions import is_two_sided
 from jmsf.polynomial.shapes import with_blocks
 from jmsf.progress import progress_bar
 
-_CHUNK_ENTRIES = 2**19
+_CHUNK_ENTRIES = 2**19  # 4 MB, which keeps a streamed run's memory small
 _FLAGS = Remedies("--noise", "--approximate", "--nearest", "--solver auto")
 
 

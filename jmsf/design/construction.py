@@ -21,7 +21,7 @@ from jmsf.polynomial.conventions import is_half_band
 from jmsf.polynomial.transition import sobolev_from
 
 _STARTS = 12  # for each branch and channel: the sum rules leave a few isolated postfactors
-_FINALISTS, _STEPS = 4, 200
+_FINALISTS, _STEPS = 4, 200  # most solutions are isolated, and need no descent
 
 
 @standard_promotion

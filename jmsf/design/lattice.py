@@ -24,7 +24,7 @@ from jmsf.execution import loops
 from jmsf.limits import check_size
 
 _LARGEST_DEFECT = 0.02  # admits approximate SA4, which is orthogonalized first
-_MOST_TAPS = 256
+_MOST_TAPS = 256  # far past any design that would finish
 
 
 class Stages(NamedTuple):

@@ -12,7 +12,7 @@ from jmsf.execution.blas import single_threaded_blas
 from jmsf.limits import check_size
 from jmsf.progress import progress_bar
 
-_MOST_STEPS = 10**7
+_MOST_STEPS = 10**7  # this and the next only catch mistakes
 _MOST_STARTS = 2**16
 # Each round keeps a quarter of the starts and takes them four times as far, so all cost alike.
 _THINNING = 4

@@ -15,7 +15,7 @@ Result = TypeVar("Result")
 
 ACCELERATOR_BYTES = 2**31  # for work arrays, which leaves most of any current GPU to the caller
 _BYTES_PER_WORK_ENTRY = 256  # sixteen double-precision complex arrays of the largest size at once
-_VECTOR_LANES = 8
+_VECTOR_LANES = 8  # doubles in the widest vector register
 
 
 def for_platform(function: Callable[..., Result], *arrays: Any) -> Result:

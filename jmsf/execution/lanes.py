@@ -25,8 +25,8 @@ from jmsf.execution import loops
 Result = TypeVar("Result")
 Lanes = Inexact[Array, "rows columns *lanes"]
 
-LARGEST_UNROLLED = 8
-LARGEST_UNROLLED_ALONE = 4
+LARGEST_UNROLLED = 8  # the code for a larger matrix takes too long to compile
+LARGEST_UNROLLED_ALONE = 4  # a single lane gains nothing from vector instructions
 
 
 def from_polynomials(polynomials: Array) -> Lanes:

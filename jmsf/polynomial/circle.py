@@ -8,7 +8,7 @@ import scipy.fft
 
 from jmsf.arrays import adjoint
 
-_ENTRIES_PER_PASS = 2**22
+_ENTRIES_PER_PASS = 2**22  # 64 MB of complex values
 _MOST_ZOOMED_ENTRIES = 2**15  # a zoom on more minima would take seconds
 
 

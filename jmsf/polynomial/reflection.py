@@ -8,7 +8,7 @@ import scipy.linalg
 
 from jmsf.arrays import adjoint
 
-_POLISHES = 4
+_POLISHES = 4  # each doubles the digits
 _ON_THE_WAY = np.array([0.25, 0.5, 0.75, 1])  # the places at which a path to the circle is sampled
 
 

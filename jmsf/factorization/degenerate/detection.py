@@ -7,8 +7,8 @@ from jmsf.factorization.noise import Noise
 from jmsf.polynomial import circle
 from jmsf.polynomial.chains import Zero, interleaved
 
-_MOST_ZEROS_PER_CLUSTER = 4
-_MAX_FITS = 40
+_MOST_ZEROS_PER_CLUSTER = 4  # Prony's method loses its digits on more
+_MAX_FITS = 40  # a generous bound, since a fit ends when it stops improving
 _TOLERANCE = 3  # violations of up to this many times the noise are expected
 _LEEWAY = 1000  # rounding in a long chain's conditions; the factor's residual has the last word
 

@@ -14,7 +14,7 @@ from jmsf.polynomial.chains import Conditions, Zero, interleaved
 from jmsf.polynomial.products import host_product
 from jmsf.progress import report
 
-_MAX_STEPS = 80
+_MAX_STEPS = 80  # enough to halve an error down to rounding, after a slow start
 # The largest problems get the steps that a right structure needs, and not those that a wrong one
 # would waste. The budget is in cubes of the number of unknowns, and is about a minute.
 _FEWEST_STEPS = 16

@@ -10,7 +10,7 @@ from jmsf.factorization.noise import Noise
 from jmsf.polynomial.circle import two_sided
 from jmsf.polynomial.products import host_product
 
-_MAX_STEPS = 45
+_MAX_STEPS = 45  # doublings, by which Bauer's size is past any that rounding allows
 _MOST_LIFTS = 25  # tenfold each, which passes any eigenvalue of a normalized P
 
 

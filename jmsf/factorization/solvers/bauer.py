@@ -23,7 +23,7 @@ from jmsf.limits import MAX_ROWS, check_size
 from jmsf.polynomial.products import largest
 from jmsf.polynomial.shapes import as_polynomial, restore_form
 
-_MOST_LAST_PLACES = 8
+_MOST_LAST_PLACES = 8  # a larger lift would hide a P that really is indefinite
 
 
 class _Rows(NamedTuple):

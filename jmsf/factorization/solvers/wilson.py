@@ -19,9 +19,9 @@ from jmsf.factorization.solvers.solver import (
 )
 from jmsf.polynomial.grid import Grid
 
-_MAX_STEPS = 60
-_NEAR = 0.1
-_CPU_SAMPLES = 4096
+_MAX_STEPS = 60  # more than halving the error at each step needs in double precision
+_NEAR = 0.1  # to the identity, where a first-order inverse is good to 1%
+_CPU_SAMPLES = 4096  # in one chunk, so that it stays in the cache
 
 
 class SampledFactor(NamedTuple):

@@ -12,7 +12,7 @@ from PIL import Image, JpegImagePlugin, PngImagePlugin
 from jmsf.io.images.picture import ALPHA, COLOURS, ORIENTATION, Picture
 from jmsf.limits import MAX_PIXELS, check_size
 
-_JPEG_QUALITY = 95
+_JPEG_QUALITY = 95  # above it files grow with little gain
 _PNG_HEADER_BYTES = 33  # the signature and the IHDR chunk
 _METRES_PER_INCH = 0.0254
 _EXIF_PREFIX = b"Exif\0\0"

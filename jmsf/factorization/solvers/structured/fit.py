@@ -23,7 +23,7 @@ from jmsf.factorization.solvers.structured.system import System
 from jmsf.polynomial.jacobian import as_change, product_equations
 from jmsf.polynomial.products import row_misfit
 
-_MAX_STEPS = 40
+_MAX_STEPS = 40  # a generous bound, since convergence is quadratic
 _PATIENCE = 4  # from the far start, the first steps may overshoot
 _USABLE_START = 1e-2  # a larger misfit means that division has lost the factor in its errors
 _DAMPING = 30  # times the misfit: the zeros hardly move until that is below a few percent
