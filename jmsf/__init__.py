@@ -4,6 +4,8 @@ from jmsf import analysis, design, io, plot
 from jmsf.banks.catalog import bank, bank_names
 from jmsf.banks.completion import complete
 from jmsf.banks.filter_bank import FilterBank, Prefilter
+from jmsf.execution.executors import executor
+from jmsf.execution.fronts import publish, returning_jax
 from jmsf.factorization.factorize import factorize, factorize_sharded
 from jmsf.factorization.minimum_phase import minimum_phase
 from jmsf.factorization.nearest import nearest_product_filter
@@ -66,6 +68,7 @@ __all__ = [
     "estimate_sigma",
     "evaluate",
     "evaluate_product",
+    "executor",
     "factorize",
     "factorize_sharded",
     "factorize_spectrum",
@@ -96,3 +99,5 @@ __all__ = [
     "waverec2",
     "waverecn",
 ]
+
+publish(__name__, returning_jax, unchanged=("circle_zeros", "determinant_zeros", "executor"))

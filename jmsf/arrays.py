@@ -1,4 +1,4 @@
-"""The one way in for users' arrays, and products at full precision."""
+"""The one way in for users' arrays, and the namespace that computes with each kind."""
 
 import functools
 import math
@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import SingleDeviceSharding
 
+from jmsf.execution import on_numpy, on_xla
 from jmsf.limits import MAX_ENTRIES, check_size
 
-# A NumPy or a JAX array, for the algebra that serves both the host and the device.
+# A NumPy or a JAX array. Inside the package, `Array` in an annotation stands for either too.
 AnyArray: TypeAlias = Any
 
 Arguments = ParamSpec("Arguments")
@@ -24,9 +26,21 @@ _DLPACK_CPU = 1
 _SINGLE = np.dtype(np.float32), np.dtype(np.complex64)
 _DOUBLE = np.dtype(np.float64), np.dtype(np.complex128)
 
-# GPUs would otherwise round float32 products to TF32.
-matmul = functools.partial(jnp.matmul, precision="highest")
-einsum = functools.partial(jnp.einsum, precision="highest")
+
+def namespace(*arrays: Any) -> Any:
+    """`on_xla` if any of these is a JAX array or is being traced, and `on_numpy` otherwise."""
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, Array):
+            return on_xla
+    return on_numpy
+
+
+def matmul(A: AnyArray, B: AnyArray) -> AnyArray:
+    return namespace(A, B).matmul(A, B)
+
+
+def einsum(subscripts: str, *operands: AnyArray) -> AnyArray:
+    return namespace(*operands).einsum(subscripts, *operands)
 
 
 def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -45,35 +59,42 @@ def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Argume
     return promoting
 
 
-def as_array(data: Any, name: str) -> Array:
-    """`data` as a floating or complex JAX array of at least single precision."""
+def as_array(data: Any, name: str) -> AnyArray:
+    """`data` as a floating or complex array of at least single precision.
+
+    It is NumPy's, and cannot be written to, unless `data` is traced or not on one CPU.
+    """
     if _is_on_accelerator(data):
         data = _from_dlpack(data, name)
-    if not _holds_tracer(data) and not isinstance(data, Array):
-        data = as_numpy(data, name)
-        if data.dtype in (np.float64, np.complex128) and not x64_enabled():
-            warnings.warn(
-                f"{name} is in double precision but JAX's x64 mode is off, so it is rounded to "
-                "single. To keep its digits: jax.config.update('jax_enable_x64', True)",
-                stacklevel=3,
-            )
-        if data.dtype.kind in "biu":
-            data = data.astype(np.float64)
-        data = jax.device_put(data)
-    array = jnp.asarray(data)
-    if not jnp.issubdtype(array.dtype, jnp.inexact):
-        return array.astype(float)
-    return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array
+    if _holds_tracer(data) or isinstance(data := _from_cpu(data), Array):
+        array = jnp.asarray(data)
+        if not jnp.issubdtype(array.dtype, jnp.inexact):
+            return array.astype(float)
+        return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array
+    view = (data if _is_ready(data) else _in_usable_precision(as_numpy(data, name), name)).view()
+    view.flags.writeable = False
+    return view
 
 
-def as_operand(data: Any, name: str) -> Any:
-    """`as_array`, except that an array which a compiled function takes as it is stays untouched."""
-    plain = type(data) is np.ndarray and data.size <= MAX_ENTRIES
-    if plain or isinstance(data, Array):
-        dtype = data.dtype
-        if dtype in _SINGLE or (dtype in _DOUBLE and x64_enabled()):
-            return data
-    return as_array(data, name)
+def as_operand(data: Any, name: str) -> AnyArray:
+    """`as_array`, except that a JAX array which a compiled function takes as it is stays one."""
+    return data if isinstance(data, Array) and _is_usable(data.dtype) else as_array(data, name)
+
+
+def as_parameter(value: Any, like: AnyArray) -> AnyArray:
+    """Real numbers that go with an array, such as angles, rounded unannounced to its precision."""
+    xp = namespace(*jax.tree.leaves(value := from_cpu(value)))
+    return xp.asarray(value, np.finfo(like.dtype).dtype)
+
+
+def in_default_precision(table: Any) -> AnyArray:
+    """Real constants of ours. Unlike users' data, they may be rounded unannounced."""
+    return namespace(table).asarray(table, np.float64 if x64_enabled() else np.float32)
+
+
+def from_cpu(tree: Result) -> Result:
+    """With NumPy's view of each JAX array that is on one CPU. Using a view compiles nothing."""
+    return jax.tree.map(_from_cpu, tree)
 
 
 def as_numpy(data: Any, name: str) -> np.ndarray:
@@ -104,7 +125,7 @@ def check_finite(array: Any, name: str) -> None:
     """Refuse NaN and inf. A traced array has no values to check."""
     if is_traced(array):
         return
-    if isinstance(array, Array):  # which may be large, or spread over processes
+    if isinstance(array := _from_cpu(array), Array):  # which may be large, or spread over processes
         with jax.ensure_compile_time_eval():
             if jnp.isfinite(array).all():
                 return
@@ -118,6 +139,21 @@ def is_traced(array: Any) -> bool:
     return isinstance(array, jax.core.Tracer)
 
 
+def is_on_one_device(array: Any) -> bool:
+    """Whether an array is concrete, and on no mesh. NumPy's always are."""
+    if type(array) is np.ndarray or not isinstance(array, Array):
+        return True
+    return not is_traced(array) and isinstance(array.sharding, SingleDeviceSharding)
+
+
+def is_on_cpu(array: Any) -> bool:
+    """Whether a concrete array is on a CPU, or in the case of NumPy's would be put on one."""
+    if isinstance(array, Array):
+        return next(iter(array.devices())).platform == "cpu"
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
 def x64_enabled() -> bool:
     return jax.enable_x64.value
 
@@ -125,6 +161,34 @@ def x64_enabled() -> bool:
 def adjoint(matrices: Any) -> Any:
     """The conjugate transpose over the last two axes, for NumPy and JAX alike."""
     return matrices.conj().swapaxes(-1, -2)
+
+
+def _from_cpu(array: Any) -> Any:
+    is_local = isinstance(array, Array) and is_on_one_device(array) and is_on_cpu(array)
+    return np.asarray(array) if is_local else array
+
+
+def _is_usable(dtype: np.dtype) -> bool:
+    return dtype in _SINGLE or (dtype in _DOUBLE and x64_enabled())
+
+
+def _is_ready(data: Any) -> bool:
+    return type(data) is np.ndarray and data.size <= MAX_ENTRIES and _is_usable(data.dtype)
+
+
+def _in_usable_precision(array: np.ndarray, name: str) -> np.ndarray:
+    if _is_usable(array.dtype):
+        return array
+    if array.dtype.kind in "biu":
+        return in_default_precision(array)
+    if array.dtype in _DOUBLE:
+        warnings.warn(
+            f"{name} is in double precision but JAX's x64 mode is off, so it is rounded to "
+            "single. To keep its digits, import jmsf.numpy in place of jmsf, or call "
+            "jax.config.update('jax_enable_x64', True)",
+            stacklevel=4,
+        )
+    return array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
 
 
 def _holds_tracer(data: Any) -> bool:

@@ -16,7 +16,7 @@ from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.products import residual
 from jmsf.polynomial.roots import determinant_zeros
 from jmsf.polynomial.shapes import as_host_polynomial, with_blocks
-from jmsf.transforms.coefficients import Coefficients, as_bands
+from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -141,7 +141,7 @@ def decomposition(coeffs: Coefficients) -> "Figure":
         >>> jmsf.plot.decomposition(coeffs).savefig("bands.png")
     """
     if (
-        not isinstance(coeffs, Coefficients)
+        not isinstance(coeffs, Decomposition)
         or len(coeffs.axes) != coeffs[0].ndim
         or coeffs[0].ndim > 2
     ):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import pytest
 
+import jmsf
 from jmsf.cli import main
 
 # Most of the suite's time is compilation, which XLA's older code generator does twice as fast.
@@ -16,6 +17,20 @@ jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "agg"
 
 ROOT = Path(__file__).parent.parent
+NUMERICAL = ("analysis", "banks", "factorization", "spectra", "transforms", "test_polynomial.py")
+
+
+def pytest_generate_tests(metafunc):
+    """Numerical tests run once under each executor, unless they are marked `any_executor`."""
+    place = metafunc.definition.path.relative_to(ROOT / "tests").parts[0]
+    if place in NUMERICAL and not metafunc.definition.get_closest_marker("any_executor"):
+        metafunc.parametrize("_executor", ["numpy", "xla"], indirect=True)
+
+
+@pytest.fixture(autouse=True)
+def _executor(request):
+    with jmsf.executor(getattr(request, "param", "auto")):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -7,6 +7,7 @@ from jmsf.analysis.moments import approximation_order, balancing_order, gmp_orde
 from jmsf.analysis.smoothness import sobolev_exponent
 from jmsf.analysis.structure import orthogonality_defect, reconstruction_defect, symmetry
 from jmsf.analysis.summary import summarize
+from jmsf.execution.fronts import publish, returning_jax
 
 __all__ = [
     "approximation_order",
@@ -24,3 +25,5 @@ __all__ = [
     "time_frequency",
     "vanishing_moments",
 ]
+
+publish(__name__, returning_jax, unchanged=("function_values",))

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_count, einsum, standard_promotion
+from jmsf.arrays import as_count, as_parameter, einsum, namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import constant_direction
@@ -26,7 +25,6 @@ class Response(NamedTuple):
     highpass: Array
 
 
-@standard_promotion
 def function_values(bank: BankLike, level: int = 8) -> FunctionValues:
     """The analysis functions at spacing `2^-level`. The values are exact, not a cascade's limit.
 
@@ -69,7 +67,6 @@ def _at_integers(lowpass: np.ndarray, integrals: np.ndarray) -> np.ndarray:
     return np.pad(values.reshape(n, r), ((0, taps - n), (0, 0)))
 
 
-@standard_promotion
 def frequency_response(bank: BankLike, omega: ArrayLike) -> Response:
     """The responses of the first level's 2 r scalar filters, prefilter included.
 
@@ -87,5 +84,7 @@ def frequency_response(bank: BankLike, omega: ArrayLike) -> Response:
         (5, 2)
     """
     filters = equivalent_filters(catalog.bank(bank), 1)[0].analysis
-    waves = jnp.exp(-1j * jnp.asarray(omega)[..., None] * jnp.arange(filters.shape[1]))
-    return Response(*jnp.split(einsum("...k,ck->...c", waves, filters), 2, axis=-1))
+    angles = as_parameter(omega, filters)[..., None]
+    waves = namespace(angles).exp(-1j * angles * np.arange(filters.shape[1], dtype=filters.dtype))
+    response = einsum("...k,ck->...c", waves, filters)
+    return Response(*namespace(response).split(response, 2, axis=-1))

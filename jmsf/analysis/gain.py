@@ -1,21 +1,18 @@
 """Coding gain for a first-order autoregressive signal."""
 
-import functools
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import Array
 
-from jmsf.arrays import as_count, standard_promotion
+from jmsf.arrays import as_count, namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.steps import equivalent_filters
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled
 
 
-@standard_promotion
 def coding_gain(bank: BankLike, level: int = 5, *, correlation: float = 0.95) -> Array:
     """The gain in dB of a transform with `level` levels, prefilter included. It is differentiable.
 
@@ -40,13 +37,18 @@ def coding_gain(bank: BankLike, level: int = 5, *, correlation: float = 0.95) ->
     return _coding_gain(bank, as_count(level, "level"), _checked(correlation))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+def _cost(bank: FilterBank, level: int, correlation: float) -> Cost:
+    return Cost(saving=2e-4 * level, compiling=0.1 * level)
+
+
+@compiled(static=2, cost=_cost)
 def _coding_gain(bank: FilterBank, level: int, correlation: float) -> Array:
-    gain = jnp.zeros((), bank.lowpass.dtype)
+    xp = namespace(bank.lowpass)
+    gain = xp.zeros((), bank.lowpass.dtype)
     for depth, (analysis, synthesis, hop) in enumerate(equivalent_filters(bank, level), 1):
         kept = slice(0 if depth == level else bank.r, None)
         noise = variances(analysis[kept], correlation) * (synthesis[kept] ** 2).sum(axis=1)
-        gain -= 10 * jnp.log10(noise).sum() / hop
+        gain = gain - 10 * xp.log10(noise).sum() / hop
     return gain
 
 
@@ -55,11 +57,10 @@ def variances(filters: Array, correlation: float) -> Array:
     length = filters.shape[1]
     lags = np.arange(2 * length)
     weights = np.fft.fft(correlation ** np.minimum(lags, 2 * length - lags)).real / (2 * length)
-    response = jnp.fft.fft(filters, 2 * length)
+    response = namespace(filters).fft.fft(filters, 2 * length)
     return ((response.real**2 + response.imag**2) * weights.astype(filters.dtype)).sum(axis=1)
 
 
-@standard_promotion
 def table7_coding_gain(bank: BankLike, *, correlation: float = 0.95) -> float:
     """The gain in dB as the paper's Table 7 has it: one level, and no prefilter.
 

@@ -2,16 +2,15 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jmsf.analysis.smoothness import check_operator_size, differentiable_sobolev
-from jmsf.arrays import matmul, standard_promotion
+from jmsf.arrays import matmul, namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled
 from jmsf.polynomial.sum_rules import sum_rules_of
 from jmsf.polynomial.transition import forced_functionals, from_chebyshev, transition_operator
 
@@ -28,7 +27,6 @@ class Localization(NamedTuple):
         return self.duration * self.bandwidth
 
 
-@standard_promotion
 def time_frequency(bank: BankLike) -> Localization:
     """The standard deviations of each function's energy in time, and in frequency about zero.
 
@@ -50,24 +48,23 @@ def time_frequency(bank: BankLike) -> Localization:
     return _localization(bank.lowpass, bank.highpass)
 
 
-@jax.jit
+@compiled(cost=lambda *_: Cost(saving=5e-3, compiling=3))
 def _localization(lowpass: Array, highpass: Array) -> Localization:
+    xp = namespace(lowpass)
     taps, r, _ = lowpass.shape
     low = [transition_operator(lowpass, power) for power in range(3)]
-    identity = jnp.eye(len(low[0]), dtype=lowpass.dtype)
+    identity = xp.eye(len(low[0]), dtype=lowpass.dtype)
     rows = from_chebyshev(forced_functionals(sum_rules_of(lowpass, 2)[0], taps), taps)
 
     def eigenvector(value: float, functionals: Array, last: float) -> Array:
         """On which these functionals vanish, but for the last."""
-        Q, R = jnp.linalg.qr(jnp.concatenate([low[0] - value * identity, functionals]))
-        return solve_triangular(R, last * Q[-1])
+        Q, R = xp.linalg.qr(xp.concatenate([low[0] - value * identity, functionals]))
+        return xp.solve_triangular(R, last * Q[-1:].T, lower=False)[:, 0]
 
     # The inner products of the functions with their shifts, weighted by 1, t and t^2 ...
     gram = eigenvector(1, rows[0, -2:-1], 1)
-    first = jnp.linalg.solve(2 * identity - low[0], matmul(low[1], gram))
-    second = jnp.linalg.solve(
-        4 * identity - low[0], 2 * matmul(low[1], first) + matmul(low[2], gram)
-    )
+    first = xp.solve(2 * identity - low[0], matmul(low[1], gram))
+    second = xp.solve(4 * identity - low[0], 2 * matmul(low[1], first) + matmul(low[2], gram))
     # ... and those of their derivatives, scaled so that the slope of a line comes out as one.
     slopes = eigenvector(1 / 4, rows.reshape(-1, len(identity))[:-1], -1)
 
@@ -79,13 +76,12 @@ def _localization(lowpass: Array, highpass: Array) -> Localization:
             (matmul(T_0, second) + 2 * matmul(T_1, first) + matmul(T_2, gram)) / 4,
             4 * matmul(T_0, slopes),
         ]
-        return jnp.diagonal(jnp.stack(sequences).reshape(4, -1, r, r)[:, taps - 1], 0, 1, 2)
+        return xp.diagonal(xp.stack(sequences).reshape(4, -1, r, r)[:, taps - 1], 0, 1, 2)
 
-    energy, centre, spread, slope = jnp.concatenate([moments(lowpass), moments(highpass)], axis=1)
+    energy, centre, spread, slope = xp.concatenate([moments(lowpass), moments(highpass)], axis=1)
     # At exactly one, as db2 has, rounding must not decide.
     smooth = (
-        differentiable_sobolev(jax.lax.stop_gradient(lowpass))
-        > 1 + np.finfo(lowpass.dtype).eps ** 0.5
+        differentiable_sobolev(xp.stop_gradient(lowpass)) > 1 + np.finfo(lowpass.dtype).eps ** 0.5
     )
-    bandwidth = jnp.where(smooth, jnp.sqrt(slope / energy), jnp.inf)
-    return Localization(jnp.sqrt(spread / energy - (centre / energy) ** 2), bandwidth)
+    bandwidth = xp.where(smooth, xp.sqrt(slope / energy), np.inf)
+    return Localization(xp.sqrt(spread / energy - (centre / energy) ** 2), bandwidth)

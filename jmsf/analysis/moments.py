@@ -1,14 +1,14 @@
 """How a bank treats polynomials: approximation, balancing and good multifilter properties."""
 
-import jax
 import numpy as np
 
 from jmsf.analysis.structure import tolerance_for
-from jmsf.arrays import AnyArray, as_count, standard_promotion
+from jmsf.arrays import AnyArray, as_count
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import balancing_prefilter
 from jmsf.banks.steps import equivalent_filters
+from jmsf.execution.programs import in_numpy
 from jmsf.polynomial.chains import chebyshev_basis
 from jmsf.polynomial.sum_rules import sum_rules_of
 
@@ -17,7 +17,6 @@ _LONG_ORDER = 16  # below it, even a coiflet's first true moment is above the to
 _JUMP = 1e4  # more than rounding varies from one moment to the next
 
 
-@standard_promotion
 def approximation_order(bank: BankLike, *, tolerance: float | None = None) -> int:
     """The number of sum rules: the scaling functions span the polynomials of lower degree.
 
@@ -33,10 +32,7 @@ def approximation_order(bank: BankLike, *, tolerance: float | None = None) -> in
         2
     """
     bank = catalog.bank(bank)
-    with jax.enable_x64(True):
-        misses = np.asarray(
-            sum_rules_of(np.asarray(bank.lowpass, float), most_rules(bank.lowpass))[1]
-        )
+    _, misses = in_numpy(sum_rules_of)(np.asarray(bank.lowpass, float), most_rules(bank.lowpass))
     return _count_vanishing(misses, tolerance_for(bank, tolerance))
 
 
@@ -44,7 +40,6 @@ def most_rules(lowpass: AnyArray) -> int:
     return min(lowpass.shape[0] * lowpass.shape[-1], _MOST_MOMENTS)
 
 
-@standard_promotion
 def vanishing_moments(bank: BankLike, level: int = 1, *, tolerance: float | None = None) -> int:
     """Sampled polynomials of lower degree leave no details, through the prefilter, to `level`.
 
@@ -84,7 +79,6 @@ def balancing_order(bank: BankLike, *, tolerance: float | None = None) -> int:
     return vanishing_moments(bank, 3, tolerance=tolerance)
 
 
-@standard_promotion
 def gmp_order(bank: BankLike, *, tolerance: float | None = None) -> tuple[int, int, int]:
     """The order of the good multifilter properties, which hold if it is at least (1, 1, 1).
 

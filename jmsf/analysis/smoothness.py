@@ -1,15 +1,15 @@
 """The Sobolev exponent, from the spectrum of the transition operator."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jmsf.analysis.moments import approximation_order, most_rules
 from jmsf.analysis.structure import least_tolerance
-from jmsf.arrays import standard_promotion
+from jmsf.arrays import AnyArray, namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled, in_numpy
 from jmsf.limits import check_size
 from jmsf.polynomial.sum_rules import sum_rules_of
 from jmsf.polynomial.transition import sobolev_from
@@ -17,7 +17,6 @@ from jmsf.polynomial.transition import sobolev_from
 _WIDEST_OPERATOR = 4096  # its eigenvalues take time cubic in this
 
 
-@standard_promotion
 def sobolev_exponent(bank: BankLike, *, tolerance: float | None = None) -> float:
     """How many derivatives of the analysis functions are square integrable.
 
@@ -38,16 +37,20 @@ def sobolev_exponent(bank: BankLike, *, tolerance: float | None = None) -> float
     bank = catalog.bank(bank)
     check_operator_size(bank.lowpass)
     order = approximation_order(bank, tolerance=tolerance)
-    with jax.enable_x64(True):
-        lowpass = np.asarray(bank.lowpass, float)
-        y = sum_rules_of(lowpass, most_rules(lowpass))[0][: max(order, 1)]
-        return float(jax.jit(sobolev_from)(lowpass, y, np.arange(len(y)) < order))
+    return _exponent(np.asarray(bank.lowpass, float), order)
 
 
+@in_numpy
+def _exponent(lowpass: AnyArray, order: int) -> float:
+    y = sum_rules_of(lowpass, most_rules(lowpass))[0][: max(order, 1)]
+    return float(sobolev_from(lowpass, y, np.arange(len(y)) < order))
+
+
+@compiled(cost=lambda _: Cost(saving=3e-3, compiling=2))
 def differentiable_sobolev(lowpass: Array) -> Array:
     """The same under tracing, where the number of sum rules cannot set a shape."""
     y, misses = sum_rules_of(lowpass, most_rules(lowpass))
-    holds = jnp.cumsum(~(misses <= least_tolerance(lowpass.dtype))) == 0
+    holds = namespace(lowpass).cumsum(~(misses <= least_tolerance(lowpass.dtype))) == 0
     return sobolev_from(lowpass, y, holds)
 
 

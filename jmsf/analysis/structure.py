@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmsf.arrays import standard_promotion
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
@@ -23,7 +22,6 @@ class Symmetry(NamedTuple):
         return all(self.scaling + self.wavelets)
 
 
-@standard_promotion
 def reconstruction_defect(bank: BankLike) -> float:
     """The largest error in the duality of the analysis and synthesis filters.
 
@@ -41,7 +39,6 @@ def reconstruction_defect(bank: BankLike) -> float:
     return duality_defect(np.asarray(bank.analysis, float), np.asarray(bank.synthesis, float))
 
 
-@standard_promotion
 def orthogonality_defect(bank: BankLike) -> float:
     """The largest error in the paraunitarity of the analysis filters.
 
@@ -59,7 +56,6 @@ def orthogonality_defect(bank: BankLike) -> float:
     return duality_defect(filters, filters)
 
 
-@standard_promotion
 def symmetry(bank: BankLike, *, tolerance: float | None = None) -> Symmetry:
     """The parity of each analysis function about its own centre.
 

@@ -6,13 +6,11 @@ from jmsf.analysis.gain import coding_gain, table7_coding_gain
 from jmsf.analysis.moments import approximation_order, balancing_order, gmp_order
 from jmsf.analysis.smoothness import check_operator_size, sobolev_exponent
 from jmsf.analysis.structure import orthogonality_defect, reconstruction_defect, symmetry
-from jmsf.arrays import standard_promotion
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.prefilters import prefilter_names
 
 
-@standard_promotion
 def summarize(bank: BankLike) -> dict[str, Any]:
     """A bank's properties as plain Python values, ready for JSON.
 

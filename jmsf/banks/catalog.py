@@ -3,7 +3,6 @@
 import functools
 import json
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from importlib import resources
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,11 +11,18 @@ import numpy as np
 import pywt
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_array, check_finite, standard_promotion, x64_enabled
+from jmsf.arrays import (
+    as_array,
+    check_finite,
+    from_cpu,
+    in_default_precision,
+    x64_enabled,
+)
 from jmsf.banks import published, sa4
-from jmsf.banks.filter_bank import FilterBank, Prefilter, in_default_precision
+from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.banks.prefilters import match_name, with_prefilter
 from jmsf.banks.published import Filters
+from jmsf.execution.programs import in_numpy
 from jmsf.factorization.factorize import factorize
 from jmsf.factorization.solvers.bauer import Bauer
 from jmsf.polynomial.products import product_filter
@@ -65,7 +71,6 @@ def is_known(name: str) -> bool:
     return name in _ALL
 
 
-@standard_promotion
 def bank(
     name: BankLike, *, prefilter: Prefilter | str | None = None, t: ArrayLike | None = None
 ) -> FilterBank:
@@ -89,15 +94,15 @@ def bank(
     elif t is not None:
         raise ValueError("Only the bank named 'sa4' has the parameter t.")
     elif isinstance(name, FilterBank):
-        found = name
+        found = from_cpu(name)
     elif hasattr(name, "filter_bank"):
-        found = _assemble(_filters_of(name), str(name.name))
+        found = in_numpy(_assemble)(_filters_of(name), str(name.name))
     else:
         raise ValueError(
             f"Expected a FilterBank, a name or a PyWavelets Wavelet, not {type(name).__name__}. "
             "To make a bank from a lowpass filter, use jmsf.complete."
         )
-    return found if prefilter is None else with_prefilter(found, prefilter)
+    return found if prefilter is None else from_cpu(with_prefilter(found, prefilter))
 
 
 def _from_catalog(name: str, t: Any) -> FilterBank:
@@ -109,21 +114,19 @@ def _from_catalog(name: str, t: Any) -> FilterBank:
     check_finite(t, "t")
     if t.ndim:
         raise ValueError(f"t must be one number, not an array of shape {t.shape}.")
-    return with_prefilter(_assemble(_with_flip(sa4.sa4_lowpass(t)), name), "haar")
+    return from_cpu(with_prefilter(_assemble(_with_flip(sa4.sa4_lowpass(t)), name), "haar"))
 
 
 @functools.cache
+@in_numpy
 def _cached_bank(name: str, x64: bool) -> FilterBank:
-    """Built in a thread of its own, so that no trace, mesh or device gets into it."""
-
-    def build() -> FilterBank:
-        with jax.enable_x64(True):
-            filters = tuple(map(np.asarray, _ALL[name].build()))
-        with jax.enable_x64(x64):
-            return with_prefilter(_assemble(filters, name), _ALL[name].prefilter)
-
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(standard_promotion(build)).result()
+    """Built in NumPy, so that no trace, mesh or device gets into it."""
+    with jax.enable_x64(True):
+        filters = _ALL[name].build()
+    found = with_prefilter(_assemble(filters, name), _ALL[name].prefilter)
+    for table in jax.tree.leaves(found):
+        table.flags.writeable = False
+    return found
 
 
 def _assemble(filters: Filters, name: str) -> FilterBank:

@@ -1,10 +1,9 @@
 """The highpass filter that goes with an orthogonal lowpass filter."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jmsf.arrays import is_traced, standard_promotion
+from jmsf.arrays import is_traced
 from jmsf.banks import polyphase
 from jmsf.banks.filter_bank import FilterBank, as_filter
 from jmsf.banks.symmetry import Mirror, find_mirror
@@ -14,7 +13,6 @@ _MAX_POLISHES = 30  # a generous bound on refining the highpass filter
 _MOST_ENTRIES = 4096  # polishing solves a dense system in this many unknowns
 
 
-@standard_promotion
 def complete(lowpass: ArrayLike, *, tolerance: float | None = None) -> FilterBank:
     """The orthogonal bank with this lowpass filter, of shape (taps, r, r) or (taps,).
 
@@ -37,7 +35,7 @@ def complete(lowpass: ArrayLike, *, tolerance: float | None = None) -> FilterBan
     if is_traced(given):
         raise ValueError("complete needs concrete values. To optimize a bank, use optimize_bank.")
     check_size("the number of entries of a filter to complete", given.size, _MOST_ENTRIES)
-    eps = float(jnp.finfo(given.dtype).eps)
+    eps = float(np.finfo(given.dtype).eps)
     tolerance = max(1e-9, 1e3 * eps) if tolerance is None else tolerance
     taps = np.asarray(given, float)
     defect = polyphase.duality_defect(taps, taps)
@@ -54,7 +52,7 @@ def complete(lowpass: ArrayLike, *, tolerance: float | None = None) -> FilterBan
         highpass = _symmetrize(highpass, mirror)
     rows = highpass.transpose(1, 0, 2).reshape(taps.shape[-1], -1)
     leading = np.take_along_axis(rows, (abs(rows) > abs(rows).max() / 10).argmax(1)[:, None], 1)
-    return FilterBank(given, jnp.asarray(highpass * np.where(leading < 0, -1, 1), given.dtype))
+    return FilterBank(given, (highpass * np.where(leading < 0, -1, 1)).astype(given.dtype))
 
 
 def _complement(low: np.ndarray, accuracy: float) -> np.ndarray:

@@ -3,12 +3,12 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jmsf.arrays import as_array, check_finite
+from jmsf.arrays import as_array, check_finite, from_cpu, namespace
+from jmsf.execution.fronts import committed_device, like_its_owner, to_jax
 from jmsf.polynomial.shapes import as_polynomial, check_degree
 
 
@@ -32,6 +32,7 @@ class Prefilter(eqx.Module):
             )
         check_finite(self.pre, "pre")
         check_finite(self.post, "post")
+        self.pre, self.post = to_jax((self.pre, self.post), committed_device((pre, post)))
 
 
 class FilterBank(eqx.Module):
@@ -68,10 +69,13 @@ class FilterBank(eqx.Module):
         if len({f.shape[-1] for f in filters}) > 1:
             raise ValueError(f"The filters differ in r: shapes {[f.shape for f in filters]}.")
         taps = max(map(len, filters))
-        filters = [jnp.pad(f, ((0, taps - len(f)), (0, 0), (0, 0))) for f in filters]
+        filters = [namespace(f).pad(f, ((0, taps - len(f)), (0, 0), (0, 0))) for f in filters]
+        if prefilter is None:
+            prefilter = balancing_prefilter(*filters[:2])
+        device = committed_device((lowpass, highpass, dual_lowpass, dual_highpass))
+        filters, self.prefilter = to_jax((filters, prefilter), device)
         self.lowpass, self.highpass = filters[:2]
         self.dual_lowpass, self.dual_highpass = filters[2:] or (None, None)
-        self.prefilter = balancing_prefilter(*filters[:2]) if prefilter is None else prefilter
         self.name = name
         if not isinstance(self.prefilter, Prefilter) or self.prefilter.pre.shape[1] != self.r:
             raise ValueError(f"prefilter must be a Prefilter that makes vectors of size {self.r}.")
@@ -85,22 +89,29 @@ class FilterBank(eqx.Module):
         return self.lowpass.shape[-3]
 
     @property
+    @like_its_owner
     def analysis(self) -> Array:
         """The lowpass filter over the highpass filter, (taps, 2 r, r)."""
-        return jnp.concatenate([self.lowpass, self.highpass], axis=-2)
+        return _stacked(self.lowpass, self.highpass)
 
     @property
+    @like_its_owner
     def synthesis(self) -> Array:
         """The same for the dual filters, which in an orthogonal bank are the filters themselves."""
         if self.dual_lowpass is None or self.dual_highpass is None:
             return self.analysis
-        return jnp.concatenate([self.dual_lowpass, self.dual_highpass], axis=-2)
+        return _stacked(self.dual_lowpass, self.dual_highpass)
+
+
+def _stacked(low: Array, high: Array) -> Array:
+    both = from_cpu([low, high]) if isinstance(low, Array) else [low, high]
+    return namespace(*both).concatenate(both, axis=-2)
 
 
 def as_filter(data: Any, name: str) -> Array:
     """One real, finite filter of shape (taps, r, r)."""
     taps, _ = as_polynomial(data, name)
-    if taps.ndim != 3 or jnp.iscomplexobj(taps):
+    if taps.ndim != 3 or np.iscomplexobj(taps):
         raise ValueError(f"{name} must be one real filter, not {taps.dtype} of shape {taps.shape}.")
     check_degree(taps.shape)
     check_finite(taps, name)
@@ -109,27 +120,24 @@ def as_filter(data: Any, name: str) -> Array:
 
 def constant_direction(lowpass: Array, highpass: Array | None = None) -> Array:
     """The unit vector whose constant sequence passes the lowpass filter alone, or most nearly."""
-    misfit = lowpass.sum(axis=0) - 2**0.5 * jnp.eye(lowpass.shape[-1], dtype=lowpass.dtype)
+    xp = namespace(lowpass, highpass)
+    misfit = lowpass.sum(axis=0) - 2**0.5 * xp.eye(lowpass.shape[-1], dtype=lowpass.dtype)
     if highpass is not None:
-        misfit = jnp.concatenate([misfit, highpass.sum(axis=0)])
-    direction = jnp.linalg.svd(misfit, full_matrices=False)[2][-1]
-    return jnp.where(direction.sum() < 0, -direction, direction)
+        misfit = xp.concatenate([misfit, highpass.sum(axis=0)])
+    direction = xp.linalg.svd(misfit, full_matrices=False)[2][-1]
+    return xp.where(direction.sum() < 0, -direction, direction)
 
 
 def balancing_prefilter(lowpass: Array, highpass: Array | None = None) -> Prefilter:
     """The least rotation that takes a constant signal to the bank's constant direction."""
     target = constant_direction(lowpass, highpass)
-    rotation = rotation_between(jnp.full_like(target, len(target) ** -0.5), target)
+    rotation = rotation_between(namespace(target).full_like(target, len(target) ** -0.5), target)
     return Prefilter(rotation[None], rotation.T[None], name="balance")
 
 
 def rotation_between(start: Array, end: Array) -> Array:
     """The rotation, in their plane, from one unit vector to another that is not opposite."""
+    xp = namespace(start, end)
     middle = start + end
-    turn = 2 * jnp.outer(end, start) - jnp.outer(middle, middle) / (1 + (start * end).sum())
-    return jnp.eye(len(start), dtype=start.dtype) + turn
-
-
-def in_default_precision(table: np.ndarray) -> Array:
-    """Constants of ours as a JAX array. Unlike users' data, they may be rounded unannounced."""
-    return jnp.asarray(table, float)
+    turn = 2 * xp.outer(end, start) - xp.outer(middle, middle) / (1 + (start * end).sum())
+    return xp.eye(len(start), dtype=start.dtype) + turn

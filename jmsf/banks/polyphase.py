@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from jmsf.arrays import namespace
+
 
 def to_polyphase(taps: Any) -> Any:
     """Blocks `[F_2j, F_2j+1]`: (taps, rows, p) to (ceil(taps / 2), rows, 2 p)."""
     count, rows, p = taps.shape
-    padded = taps.__array_namespace__().pad(taps, ((0, count % 2), (0, 0), (0, 0)))
+    padded = namespace(taps).pad(taps, ((0, 1), (0, 0), (0, 0))) if count % 2 else taps
     return padded.reshape(-1, 2, rows, p).transpose(0, 2, 1, 3).reshape(-1, rows, 2 * p)
 
 
@@ -50,8 +52,8 @@ def peel(blocks: np.ndarray, negligible: float) -> tuple[np.ndarray, list[np.nda
 
 
 def multiply_stages(constant: Any, projectors: Any) -> Any:
-    """The inverse of `peel`, for NumPy and JAX alike."""
-    xp = constant.__array_namespace__()
+    """The inverse of `peel`."""
+    xp = namespace(constant)
     blocks = constant[None]
     for projector in projectors:
         delayed = (blocks[..., None] * projector).sum(axis=-2)

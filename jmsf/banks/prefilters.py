@@ -6,13 +6,13 @@ from collections.abc import Collection
 import equinox as eqx
 import numpy as np
 
+from jmsf.arrays import in_default_precision
 from jmsf.banks import published
 from jmsf.banks.filter_bank import (
     FilterBank,
     Prefilter,
     balancing_prefilter,
     constant_direction,
-    in_default_precision,
 )
 
 _MOST_LISTED = 30  # names in a message

@@ -6,12 +6,11 @@ and docs/paper.md lists the differences.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import matmul
+from jmsf.arrays import as_parameter, matmul, namespace
 from jmsf.polynomial.shapes import as_polynomial
 
 T = 4 + 15**0.5
@@ -49,10 +48,11 @@ def approximate_sa4(factor: ArrayLike) -> Array:
         (4, 2, 2)
     """
     swapped = _four_taps(factor)[..., ::-1]
+    xp = namespace(swapped)
     magnitudes = (abs(swapped) + abs(swapped[..., ::-1, :, :])).mean(axis=-2, keepdims=True) / 2
-    signed = jnp.sign(swapped) * magnitudes
+    signed = xp.sign(swapped) * magnitudes
     is_odd = np.arange(4)[:, None, None] % 2 == 1
-    return jnp.where(is_odd, signed, _mirrored(signed))
+    return xp.where(is_odd, signed, _mirrored(signed))
 
 
 def closed_form_angle(factor: ArrayLike) -> Array:
@@ -70,9 +70,10 @@ def closed_form_angle(factor: ArrayLike) -> Array:
         1.4445
     """
     taps = _four_taps(factor)
+    xp = namespace(taps)
     sums = abs((taps[..., :2, :, :] + taps[..., 2:, :, :]).sum(axis=-2)).sum(axis=-2)
-    even, odd = jnp.moveaxis(jnp.minimum(sums / 2**0.5, 1), -1, 0)
-    return (jnp.arccos(even) + jnp.arcsin(odd)) / 2
+    even, odd = xp.moveaxis(xp.minimum(sums / 2**0.5, 1), -1, 0)
+    return (xp.arccos(even) + xp.arcsin(odd)) / 2
 
 
 def apply_angle(factor: ArrayLike, angle: ArrayLike | None = None) -> Array:
@@ -90,10 +91,12 @@ def apply_angle(factor: ArrayLike, angle: ArrayLike | None = None) -> Array:
         >>> np.allclose(jmsf.design.apply_angle(H), jmsf.bank("sa4").lowpass)
         True
     """
-    theta = closed_form_angle(factor) if angle is None else jnp.asarray(angle)
-    cos, sin = jnp.cos(theta), jnp.sin(theta)
-    reflection = jnp.stack([jnp.stack([cos, sin], -1), jnp.stack([sin, -cos], -1)], -2)
-    return matmul(_four_taps(factor), reflection[..., None, :, :])
+    taps = _four_taps(factor)
+    theta = closed_form_angle(taps) if angle is None else as_parameter(angle, taps)
+    xp = namespace(theta)
+    cos, sin = xp.cos(theta), xp.sin(theta)
+    reflection = xp.stack([xp.stack([cos, sin], -1), xp.stack([sin, -cos], -1)], -2)
+    return matmul(taps, reflection[..., None, :, :])
 
 
 def exact_sa4(factor: ArrayLike) -> Array:
@@ -111,7 +114,7 @@ def exact_sa4(factor: ArrayLike) -> Array:
         True
     """
     taps = apply_angle(factor)
-    return jnp.sign(taps) * (abs(taps) + abs(taps[..., ::-1, :, :])) / 2
+    return namespace(taps).sign(taps) * (abs(taps) + abs(taps[..., ::-1, :, :])) / 2
 
 
 def filter_errors(found: ArrayLike, true: ArrayLike) -> Errors:
@@ -138,7 +141,7 @@ def _mirrored(taps: Array) -> Array:
 
 def _four_taps(factor: ArrayLike) -> Array:
     taps, _ = as_polynomial(factor, "factor")
-    if taps.shape[-3:] != (4, 2, 2) or jnp.iscomplexobj(taps):
+    if taps.shape[-3:] != (4, 2, 2) or np.iscomplexobj(taps):
         raise ValueError(
             f"The paper's closed forms need a real factor of shape (..., 4, 2, 2), not "
             f"{taps.dtype} of shape {taps.shape}. For others use optimize_postfactor."

@@ -4,13 +4,14 @@ Vectors are stored with their components interleaved, so every level acts on a s
 The prefilter is folded into the first level, and needs no pass of its own.
 """
 
+import functools
+import operator
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import einsum
+from jmsf.arrays import einsum, matmul, namespace
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.polyphase import to_polyphase
 from jmsf.limits import check_size
@@ -40,16 +41,18 @@ class Level(NamedTuple):
     hop: int
 
 
-def step_at(bank: FilterBank, level: int) -> Step:
-    """The step that makes `level`, counted from one."""
+def steps_of(bank: FilterBank) -> tuple[Step, Step]:
+    """The step that makes the first level, and the one that makes each later level."""
+    analysis, synthesis = bank.analysis, bank.synthesis
     pre, post = bank.prefilter.pre, bank.prefilter.post
-    if level == 1:
-        analysis, synthesis = _convolve(bank.analysis, pre), _convolve(bank.synthesis, post.mT)
-        return Step(to_polyphase(analysis), to_polyphase(synthesis), jnp.ones((1, 1), pre.dtype))
+    xp, first = namespace(pre), (_convolve(analysis, pre), _convolve(synthesis, post.mT))
     # This mirror keeps a constant signal constant. For a symmetric bank it is the true one.
     u = pre.sum(axis=(0, 2))
-    mirror = 2 * jnp.outer(u, u) / jnp.maximum((u**2).sum(), 1e-30) - jnp.eye(bank.r, dtype=u.dtype)
-    return Step(to_polyphase(bank.analysis), to_polyphase(bank.synthesis), mirror)
+    mirror = 2 * u[:, None] * u / xp.maximum((u**2).sum(), 1e-30) - np.eye(len(u), dtype=u.dtype)
+    return (
+        Step(to_polyphase(first[0]), to_polyphase(first[1]), np.ones((1, 1), pre.dtype)),
+        Step(to_polyphase(analysis), to_polyphase(synthesis), mirror),
+    )
 
 
 def equivalent_filters(bank: FilterBank, levels: int) -> list[Level]:
@@ -57,7 +60,7 @@ def equivalent_filters(bank: FilterBank, levels: int) -> list[Level]:
     check_size(
         "the length of the coarsest filter", bank.taps * bank.r * 2 ** min(levels, 64), 2**26
     )
-    first = step_at(bank, 1)
+    first, _ = steps_of(bank)
     analysis, synthesis = (blocks.swapaxes(0, 1).reshape(2 * bank.r, -1) for blocks in first[:2])
     found = [Level(analysis, synthesis, first.hop)]
     while len(found) < levels:
@@ -71,13 +74,15 @@ def refine(taps: Array, rows: Array, hop: int) -> Array:
     """`sum_k taps[k] @ rows`, with term k delayed by `k hop` along the second axis."""
     r, length, *rest = rows.shape
     blocks = -(-length // hop)
-    padded = jnp.pad(rows, [(0, 0), (0, blocks * hop - length), *[(0, 0)] * len(rest)])
+    padded = namespace(rows).pad(rows, [(0, 0), (0, blocks * hop - length), *[(0, 0)] * len(rest)])
     delay = np.arange(blocks + len(taps) - 1)[:, None] - np.arange(blocks)
     picks = (delay[..., None] == np.arange(len(taps))).astype(taps.dtype)
-    toeplitz = einsum("mjk,kab->ambj", picks, taps)
-    total = einsum("ambj,bjh->amh", toeplitz, padded.reshape(r, blocks, -1))
-    return total.reshape(len(total), -1, *rest)[:, : length + (len(taps) - 1) * hop]
+    toeplitz = einsum("mjk,kab->ambj", picks, taps).reshape(-1, r * blocks)
+    total = matmul(toeplitz, padded.reshape(r * blocks, -1))
+    return total.reshape(taps.shape[1], -1, *rest)[:, : length + (len(taps) - 1) * hop]
 
 
 def _convolve(taps: Array, pre: Array) -> Array:
-    return refine(taps, pre.swapaxes(0, 1), 1).swapaxes(0, 1)
+    xp, last = namespace(taps, pre), len(pre) - 1
+    terms = (xp.pad(matmul(taps, pre[k]), ((k, last - k), (0, 0), (0, 0))) for k in range(len(pre)))
+    return functools.reduce(operator.add, terms)

@@ -7,6 +7,7 @@ from jmsf.design.construction import bank_from_product_filter
 from jmsf.design.lattice import Lattice
 from jmsf.design.postfactor import Postfactor, PostfactorDesign, optimize_postfactor
 from jmsf.design.reflection import reflect_zeros
+from jmsf.execution.fronts import publish, returning_jax
 
 __all__ = [
     "BankDesign",
@@ -24,3 +25,5 @@ __all__ = [
     "optimize_postfactor",
     "reflect_zeros",
 ]
+
+publish(__name__, returning_jax)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jmsf.analysis import orthogonality_defect, sobolev_exponent
-from jmsf.arrays import AnyArray, standard_promotion
+from jmsf.arrays import AnyArray
 from jmsf.banks import catalog, polyphase
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
@@ -37,7 +37,6 @@ class BankDesign(eqx.Module):
     history: Float[Array, " steps"]
 
 
-@standard_promotion
 def optimize_bank(
     bank: BankLike,
     loss: Callable[[FilterBank], Array | float],

@@ -147,9 +147,7 @@ def with_symmetry(bank: FilterBank, taps: int) -> tuple[FilterBank, Symmetry]:
     # A constant signal belongs in the first function, which is symmetric.
     direction = np.asarray(constant_direction(bank.lowpass, bank.highpass), float)
     first = np.eye(bank.r)[0] * (-1 if direction[0] < 0 else 1)
-    turn = np.asarray(
-        rotation_between(jnp.asarray(direction), jnp.asarray(first)), bank.lowpass.dtype
-    )
+    turn = rotation_between(direction, first).astype(bank.lowpass.dtype)
     filters = np.concatenate([turn @ np.asarray(bank.lowpass), bank.highpass], axis=1) @ turn.T
     pre, post = turn @ np.asarray(bank.prefilter.pre), np.asarray(bank.prefilter.post) @ turn.T
     unturned = np.allclose(turn, np.eye(bank.r))

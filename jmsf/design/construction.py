@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import standard_promotion
 from jmsf.banks.completion import complete
 from jmsf.banks.filter_bank import FilterBank, as_filter
 from jmsf.design import search
@@ -24,7 +23,6 @@ _STARTS = 12  # for each branch and channel: the sum rules leave a few isolated 
 _FINALISTS, _STEPS = 4, 200  # most solutions are isolated, and need no descent
 
 
-@standard_promotion
 def bank_from_product_filter(P: ArrayLike, *, noise: float | None = None) -> FilterBank:
     """The smoothest orthogonal bank with this `P`, among those of the highest order.
 

@@ -21,6 +21,7 @@ from jmsf.banks import catalog, polyphase
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.execution import loops
+from jmsf.execution.fronts import like_its_owner
 from jmsf.limits import check_size
 
 _LARGEST_DEFECT = 0.02  # admits approximate SA4, which is orthogonalized first
@@ -102,6 +103,7 @@ class Lattice(eqx.Module):
         self._tables = tuple((x.shape, tuple(np.ravel(x).tolist())) for x in tables)
         self._prefilter_name = start.prefilter.name
 
+    @like_its_owner
     def __call__(self) -> FilterBank:
         *stages, pre, post = (
             np.reshape(x, shape).astype(self.angles.dtype) for shape, x in self._tables

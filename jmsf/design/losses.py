@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -24,6 +23,7 @@ from jmsf.banks import catalog
 from jmsf.banks.filter_bank import FilterBank, Prefilter, as_filter
 from jmsf.banks.steps import equivalent_filters, refine
 from jmsf.design.postfactor import mirrored
+from jmsf.execution.fronts import returning_jax
 from jmsf.polynomial.sum_rules import sampled_series, sum_rule_system
 
 __all__ = [
@@ -93,7 +93,7 @@ def distance(target: ArrayLike | catalog.BankLike) -> Loss:
             raise ValueError(f"The target has shape {wanted.shape}, the filter {lowpass.shape}.")
         return ((lowpass - wanted) ** 2).sum()
 
-    return Loss(loss)
+    return _jax_loss(loss)
 
 
 def symmetry(signs: Sequence[int] | None = None) -> Loss:
@@ -110,7 +110,7 @@ def symmetry(signs: Sequence[int] | None = None) -> Loss:
         >>> bool(loss(jmsf.bank("sa4")) < 1e-12)
         True
     """
-    return Loss(lambda x: ((_lowpass(x) - mirrored(_lowpass(x), signs)) ** 2).sum())
+    return _jax_loss(lambda x: ((_lowpass(x) - mirrored(_lowpass(x), signs)) ** 2).sum())
 
 
 def sum_rules(order: int = 1) -> Loss:
@@ -133,7 +133,7 @@ def sum_rules(order: int = 1) -> Loss:
         lowpass = _lowpass(filters)
         return _least_misfit(sum_rule_system(lowpass, order), lowpass.shape[-1])
 
-    return Loss(loss)
+    return _jax_loss(loss)
 
 
 def balancing(order: int = 1, *, prefilter: Prefilter | str | None = None) -> Loss:
@@ -158,7 +158,7 @@ def balancing(order: int = 1, *, prefilter: Prefilter | str | None = None) -> Lo
         series = sampled_series(bank.prefilter.pre, order)
         return _least_misfit(matmul(series, sum_rule_system(bank.lowpass, order)), 1)
 
-    return Loss(loss)
+    return _jax_loss(loss)
 
 
 def gmp(*, prefilter: Prefilter | str | None = None) -> Loss:
@@ -183,7 +183,7 @@ def gmp(*, prefilter: Prefilter | str | None = None) -> Loss:
         at_pi = low[:, ::2].sum(axis=1) - low[:, 1::2].sum(axis=1)
         return (at_zero**2 + at_pi**2 + high.sum(axis=1) ** 2).sum()
 
-    return Loss(loss)
+    return _jax_loss(loss)
 
 
 def stopband_energy(
@@ -212,7 +212,7 @@ def stopband_energy(
         weights = scipy.linalg.toeplitz((lags == 0) - share * np.sinc(share * lags))
         return (matmul(low, weights.astype(low.dtype)) * low).sum()
 
-    return Loss(loss)
+    return _jax_loss(loss)
 
 
 def coding_gain(
@@ -249,7 +249,7 @@ def coding_gain(
             finer = coarser
         return 10 * (total + jnp.log10(finer).sum() / hop)
 
-    return Loss(loss)
+    return _jax_loss(loss)
 
 
 def sobolev() -> Loss:
@@ -268,9 +268,9 @@ def sobolev() -> Loss:
 
     def loss(filters: Any) -> Array:
         check_operator_size(lowpass := _lowpass(filters))
-        return -jax.jit(differentiable_sobolev)(lowpass)
+        return -differentiable_sobolev(lowpass)
 
-    return Loss(loss, sum_rules=1)
+    return _jax_loss(loss, sum_rules=1)
 
 
 def time_frequency() -> Loss:
@@ -294,7 +294,7 @@ def time_frequency() -> Loss:
         twice = eqx.tree_at(lambda bank: bank.highpass, _bank(lowpass, None), lowpass)
         return localization.time_frequency(twice).area.sum() / 2
 
-    return Loss(loss, sum_rules=2)
+    return _jax_loss(loss, sum_rules=2)
 
 
 def smoothness(level: int = 5) -> Loss:
@@ -324,7 +324,11 @@ def smoothness(level: int = 5) -> Loss:
         differences = jnp.diff(jnp.pad(cascade, ((0, 0), (2, 2), (0, 0))), 2, axis=1)
         return jnp.log2((differences**2).sum() / (cascade**2).sum()) / (2 * level)
 
-    return Loss(loss)
+    return _jax_loss(loss)
+
+
+def _jax_loss(function: Callable[[Any], Array], sum_rules: int = 0) -> Loss:
+    return Loss(returning_jax(function), sum_rules)
 
 
 def _is_bank(filters: Any) -> bool:

@@ -16,6 +16,7 @@ from jmsf.banks.filter_bank import as_filter
 from jmsf.design import search
 from jmsf.design.descent import Problem
 from jmsf.design.lattice import rotations
+from jmsf.execution.fronts import like_its_owner
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -52,11 +53,13 @@ class Postfactor(eqx.Module):
         return math.isqrt(2 * self.angles.size) + 1
 
     @property
+    @like_its_owner
     def matrix(self) -> Array:
         """`U`, which is orthogonal to rounding whatever the angles."""
         signs = np.append(np.ones(self.r - 1), -1 if self.reflect else 1).astype(self.angles.dtype)
         return signs[:, None] * rotations(self.angles, self.r)
 
+    @like_its_owner
     def __call__(self, H: ArrayLike) -> Array:
         factor = as_filter(H, "H")
         if factor.shape[-1] != self.r:
@@ -94,6 +97,7 @@ class PostfactorDesign(eqx.Module):
     history: Float[Array, " steps"]
 
     @property
+    @like_its_owner
     def angle(self) -> Array:
         """For r = 2, the angle of the rotation or reflection."""
         if len(self.postfactor) != 2:
@@ -136,7 +140,7 @@ def optimize_postfactor(
         >>> round(float(found.angle), 4)
         1.4445
     """
-    factor = as_filter(H, "H")
+    factor = jnp.asarray(as_filter(H, "H"))
     r = factor.shape[-1]
     planes = math.comb(r, 2)
     if as_count(delays, "delays", 0):

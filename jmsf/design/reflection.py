@@ -1,13 +1,12 @@
 """Polynomial postfactors, which reach the factors of P that are not minimum phase."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.arrays import as_array, as_numpy, check_finite
 from jmsf.polynomial import reflection
-from jmsf.polynomial.products import host_product
+from jmsf.polynomial.products import product_of
 from jmsf.polynomial.roots import determinant_zeros
 from jmsf.polynomial.shapes import as_host_polynomial, restore_form
 
@@ -40,7 +39,7 @@ def reflect_zeros(H: ArrayLike, zeros: ArrayLike, *, direction: ArrayLike | None
     given = as_array(H, "H")
     factor = as_host_polynomial(given, "H")
     real = np.isrealobj(factor)
-    tolerance = float(jnp.finfo(given.dtype).eps) ** 0.75
+    tolerance = float(np.finfo(given.dtype).eps) ** 0.75
     waiting = list(np.atleast_1d(as_numpy(zeros, "zeros")).astype(complex).ravel())
     check_finite(waiting, "zeros")
     r = factor.shape[-1]
@@ -65,9 +64,9 @@ def reflect_zeros(H: ArrayLike, zeros: ArrayLike, *, direction: ArrayLike | None
             factor = reflection.made_real(_reflect(factor, zero.conjugate(), preferred, tolerance))
             partners = [i for i, z in enumerate(waiting) if abs(z - zero.conjugate()) < _REACH]
             waiting = [z for i, z in enumerate(waiting) if i not in partners[:1]]
-    if np.abs(host_product(factor) - host_product(start)).max() > tolerance**0.5:
+    if np.abs(product_of(factor) - product_of(start)).max() > tolerance**0.5:
         raise ValueError("These zeros cannot be reflected accurately: they are multiple or close.")
-    return restore_form(jnp.asarray(factor * scale, given.dtype), given.ndim == 1)
+    return restore_form((factor * scale).astype(given.dtype), given.ndim == 1)
 
 
 def _value(factor: np.ndarray, z: complex) -> np.ndarray:

@@ -6,14 +6,16 @@ the threads that have work, and a small factorization runs up to twenty times sl
 
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 import threadpoolctl
 
 _lock = threading.Lock()
 _users = 0
-_restore = contextlib.ExitStack()
+_earlier: list[tuple[Any, int]] = []  # each library that we have limited, and its own count
 
 
 @contextlib.contextmanager
@@ -22,19 +24,37 @@ def single_threaded_blas() -> Iterator[None]:
     global _users
     with _lock:
         if _users == 0:
-            _restore.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            counts = ((library, library.get_num_threads()) for library in _libraries())
+            _earlier[:] = [(library, count) for library, count in counts if (count or 1) > 1]
+            for library, _ in _earlier:
+                _set_threads(library, 1)
         _users += 1
     try:
         yield
     finally:
         with _lock:
             _users -= 1
-            if _users == 0:
-                _restore.close()
+            for library, count in () if _users else _earlier:
+                if library.get_num_threads() == 1:  # or else the caller has set a limit meanwhile
+                    _set_threads(library, count)
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _set_threads(library: Any, count: int) -> None:
+    # From threadpoolctl 3.8 on, the public method makes the first thread that calls it the only one
+    # that is obeyed, which would lock out our other threads and the caller's.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
 
 
 @functools.cache
-def _libraries() -> threadpoolctl.ThreadpoolController:
+def _libraries() -> list[Any]:
     import scipy.linalg  # noqa: F401  (loads the BLAS that XLA uses too)
 
-    return threadpoolctl.ThreadpoolController()
+    if usable_cores() == 1:  # BLAS then starts no threads, and the search takes milliseconds
+        return []
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import is_traced
+from jmsf.arrays import from_cpu, is_on_cpu, is_traced
 from jmsf.execution import loops
 from jmsf.execution.blas import single_threaded_blas
 from jmsf.execution.devices import placed_like
+from jmsf.execution.programs import in_numpy
 
 Result = TypeVar("Result")
 
@@ -23,15 +24,16 @@ def on_host_if(
     needed: Callable[[Any], Any], function: Callable[..., Result], result: Result, *inputs: Any
 ) -> Result:
     """Replace `result` by `function(result, *inputs)`, run in NumPy, if any of it is `needed`."""
-    function = single_threaded_blas()(function)
     if any(map(is_traced, jax.tree.leaves((result, inputs)))):
         return loops.cond(
             needed(result).any(), lambda: call_host(function, result, *inputs), lambda: result
         )
     with jax.ensure_compile_time_eval():
-        if not np.asarray(needed(result)).any():
+        if not np.asarray(needed(from_cpu(result))).any():
             return result
-    return placed_like(function(*jax.tree.map(np.asarray, (result, *inputs))), inputs[0])
+    with single_threaded_blas():
+        found = function(*jax.tree.map(np.asarray, (result, *inputs)))
+    return found if is_on_cpu(inputs[0]) else placed_like(found, inputs[0])
 
 
 def call_host(function: Callable[..., Result], result: Result, *inputs: Any) -> Result:
@@ -42,7 +44,8 @@ def call_host(function: Callable[..., Result], result: Result, *inputs: Any) -> 
 
     def on_bytes(*raw: Array) -> list[np.ndarray]:
         arrays = [np.asarray(x).view(t)[..., 0] for x, t in zip(raw, dtypes, strict=True)]
-        outputs = jax.tree.leaves(function(*jax.tree.unflatten(structure, arrays)))
+        # To call JAX from here could deadlock.
+        outputs = jax.tree.leaves(in_numpy(function)(*jax.tree.unflatten(structure, arrays)))
         return [np.ascontiguousarray(x[..., None]).view(np.uint8) for x in outputs]
 
     raw = [_to_bytes(jnp.asarray(leaf)) for leaf in leaves]

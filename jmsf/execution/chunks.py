@@ -1,49 +1,63 @@
 """Cut a flat batch into pieces of a size that suits the platform which the code is lowered for."""
 
+import enum
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jmsf.arrays import is_traced
-from jmsf.execution import loops
+from jmsf.arrays import from_cpu, is_on_cpu, is_traced, namespace
+from jmsf.execution import loops, on_numpy
+from jmsf.execution.programs import is_running_in_numpy
 
 Result = TypeVar("Result")
 
 ACCELERATOR_BYTES = 2**31  # for work arrays, which leaves most of any current GPU to the caller
 _BYTES_PER_WORK_ENTRY = 256  # sixteen double-precision complex arrays of the largest size at once
 _VECTOR_LANES = 8  # doubles in the widest vector register
+_NUMPY_ENTRIES = 2**17  # in a work array: enough to hide Python's time, and still near the cache
+
+
+class Platform(enum.Enum):
+    """What runs a computation, as far as its best form depends on that."""
+
+    NUMPY = enum.auto()
+    CPU = enum.auto()
+    ACCELERATOR = enum.auto()
 
 
 def for_platform(function: Callable[..., Result], *arrays: Any) -> Result:
-    """`function(*arrays, on_cpu=...)`, for the first array's device or for each lowering."""
-    if not is_traced(first := jax.tree.leaves(arrays)[0]):
-        return function(*arrays, on_cpu=is_on_cpu(first))
-    cpu, other = (functools.partial(function, on_cpu=on_cpu) for on_cpu in (True, False))
+    """`function(*arrays, platform=...)`, for the first array's device or for each lowering."""
+    if not is_traced(arrays[0]):
+        return function(*arrays, platform=platform_of(arrays[0]))
+    cpu = functools.partial(function, platform=Platform.CPU)
+    other = functools.partial(function, platform=Platform.ACCELERATOR)
     return loops.platform_dependent(*arrays, cpu=cpu, default=other)
 
 
-def is_on_cpu(array: Any) -> bool:
-    if isinstance(array, Array):
-        return next(iter(array.devices())).platform == "cpu"
-    device = jax.default_device.value or jax.default_backend()
-    return getattr(device, "platform", device) == "cpu"
+def platform_of(array: Any) -> Platform:
+    if is_running_in_numpy():
+        return Platform.NUMPY
+    return Platform.CPU if is_on_cpu(array) else Platform.ACCELERATOR
 
 
-def chunk_size(on_cpu: bool, cpu_lanes: int, work_entries: int) -> int:
+def chunk_size(platform: Platform, cpu_lanes: int, work_entries: int) -> int:
     """A CPU wants chunks that fit its cache, and an accelerator as much work as fits its budget."""
-    return (
-        cpu_lanes if on_cpu else max(ACCELERATOR_BYTES // (_BYTES_PER_WORK_ENTRY * work_entries), 1)
-    )
+    if platform is Platform.CPU:
+        return cpu_lanes
+    if platform is Platform.NUMPY:
+        return max(_NUMPY_ENTRIES // work_entries, 1)
+    return max(ACCELERATOR_BYTES // (_BYTES_PER_WORK_ENTRY * work_entries), 1)
 
 
 def map_batch(function: Callable[..., Result], *polynomials: Array) -> Result:
     """Apply a function of flat batches to polynomials with any leading axes."""
     batch = polynomials[0].shape[:-3]
-    result = function(*map(flatten, polynomials))
+    result = from_cpu(function(*map(flatten, from_cpu(polynomials))))
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), result)
 
 
@@ -51,16 +65,24 @@ def flatten(polynomials: Array) -> Array:
     return polynomials.reshape(-1, *polynomials.shape[-3:])
 
 
-def map_chunks(function: Callable[..., Result], size: int, *batches: Array, on_cpu: bool) -> Result:
+def map_chunks(
+    function: Callable[..., Result], size: int, *batches: Array, platform: Platform
+) -> Result:
     """Apply a batched function to even chunks of at most `size` problems, and join the results."""
     count = batches[0].shape[0]
     if not isinstance(count, int) or 0 < count <= size:  # a symbolic batch cannot be cut
         return function(*batches)
+    if platform is Platform.NUMPY:
+        stacks = [x if count else np.zeros((1, *x.shape[1:]), x.dtype) for x in batches]
+        results = [
+            function(*(x[at : at + size] for x in stacks)) for at in range(0, count or 1, size)
+        ]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *results)
     if count == 0:
         return _blank(function, batches, 1)
     chunks = -(-count // size)
     size = min(-(-count // (chunks * _VECTOR_LANES)) * _VECTOR_LANES, size)
-    if on_cpu:  # very many chunks, whose stack is also what reverse mode wants
+    if platform is Platform.CPU:  # very many chunks, whose stack is also what reverse mode wants
         stacks = [pad_batch(x, size).reshape(-1, size, *x.shape[1:]) for x in batches]
         results = lax.map(lambda chunk: function(*chunk), stacks)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
@@ -84,16 +106,15 @@ def map_slices(function: Callable[..., Result], size: int, *batches: Array) -> R
 def map_chunks_anywhere(
     function: Callable[..., Result], cpu_lanes: int, work_entries: int, *batches: Array
 ) -> Result:
-    """The same for traced batches, with a size for each platform."""
+    """The same inside a compiled function, with a size for each platform."""
 
-    def on_platform(*batches: Array, on_cpu: bool) -> Result:
-        return map_chunks(
-            function, chunk_size(on_cpu, cpu_lanes, work_entries), *batches, on_cpu=on_cpu
-        )
+    def on_platform(*batches: Array, platform: Platform) -> Result:
+        size = chunk_size(platform, cpu_lanes, work_entries)
+        return map_chunks(function, size, *batches, platform=platform)
 
-    count = batches[0].shape[0]
-    if isinstance(count, int) and count <= min(cpu_lanes, chunk_size(False, 0, work_entries)):
-        return on_platform(*batches, on_cpu=True)  # one chunk everywhere, and so one trace
+    count, most = batches[0].shape[0], chunk_size(Platform.ACCELERATOR, 0, work_entries)
+    if is_traced(batches[0]) and isinstance(count, int) and count <= min(cpu_lanes, most):
+        return on_platform(*batches, platform=Platform.CPU)  # one chunk everywhere, so one trace
     return for_platform(on_platform, *batches)
 
 
@@ -106,7 +127,8 @@ def _blank(function: Callable[..., Result], batches: tuple[Array, ...], size: in
 def pad_batch(batch: Array, multiple: int) -> Array:
     """Fill a batch up to a multiple with zeros, on which every solver stops at once."""
     missing = -len(batch) % multiple
-    return jnp.pad(batch, [(0, missing)] + [(0, 0)] * (batch.ndim - 1)) if missing else batch
+    widths = [(0, missing)] + [(0, 0)] * (batch.ndim - 1)
+    return namespace(batch).pad(batch, widths) if missing else batch
 
 
 def update_where(
@@ -116,6 +138,15 @@ def update_where(
 
     They are gathered into full chunks, so the time depends on their number and not the batch's.
     """
+    if isinstance(needed, np.ndarray):
+        at = np.flatnonzero(needed)
+        new = map_chunks(
+            lambda part: function(*jax.tree.map(lambda x: x[part], (result, *batches))),
+            size,
+            at,
+            platform=Platform.NUMPY,
+        )
+        return jax.tree.map(lambda x, y: on_numpy.updated(x, at, y), result, new)
     count = needed.shape[0]
     size = min(size, count) if isinstance(count, int) else _VECTOR_LANES
     if count == 0:
@@ -133,6 +164,7 @@ def update_where(
 
 def select_problems(chosen: Array, these: Result, others: Result) -> Result:
     """Each problem's whole result from one flat batch or the other."""
+    xp = namespace(chosen)
     return jax.tree.map(
-        lambda a, b: jnp.where(jnp.expand_dims(chosen, range(1, a.ndim)), a, b), these, others
+        lambda a, b: xp.where(xp.expand_dims(chosen, tuple(range(1, a.ndim))), a, b), these, others
     )

@@ -3,7 +3,6 @@
 Left to automatic sharding, an FFT gathers the whole batch and a loop waits for every device.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -15,6 +14,8 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jmsf.arrays import is_traced
 from jmsf.execution import loops
+from jmsf.execution.executors import executor
+from jmsf.execution.programs import compiled, is_running_in_numpy
 
 Result = TypeVar("Result")
 
@@ -31,6 +32,8 @@ def on_shards(
     Every array in `batches` and in the result has the same `batch_axes`. Those in `shared` go to
     each device whole. The function and the `options` are static.
     """
+    if is_running_in_numpy():
+        return function(*batches, *shared, *options)
     first = jax.tree.leaves(batches)[0]
     if (mesh := mesh_of(first)) is None:
         return _keeping_variation(function, (*batches, *shared), options)
@@ -63,7 +66,8 @@ def spread_over(
     padded = tuple(
         jnp.pad(x, width, "edge") if count else x for x, width in zip(batches, widths, strict=True)
     )
-    result = _sharded(padded, (), function, options, mesh, PartitionSpec(mesh.axis_names))
+    with executor("xla"):
+        result = _sharded(padded, (), function, options, mesh, PartitionSpec(mesh.axis_names))
     if not whole.is_fully_addressable:  # every process gets all of it
         result = jax.jit(lambda result: result, out_shardings=whole)(result)
     return jax.tree.map(lambda leaf: leaf[:count], result) if count % mesh.size else result
@@ -95,7 +99,7 @@ def _spec(array: Any, mesh: AbstractMesh, batch_axes: tuple[int, ...]) -> Partit
     return PartitionSpec(*(tuple(entry) or None for entry in names))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+@compiled(static=4)
 def _sharded(
     batches: tuple[Any, ...],
     shared: tuple[Any, ...],

@@ -15,9 +15,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 
-from jmsf.arrays import is_traced
+from jmsf.arrays import from_cpu, is_traced, namespace
 from jmsf.execution import loops
 from jmsf.execution.callbacks import call_host
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled
 
 Result = TypeVar("Result")
 # Takes the failed problem's index, how many failed, how many there are, and that problem's details.
@@ -27,6 +29,7 @@ Refusal = Callable[..., NoReturn]
 def unless_any(failed: Array, result: Result, refuse: Refusal, *details: Any) -> Result:
     """`result`, if no problem has `failed`. The `details` have the batch's axes in front."""
     shape, size = failed.shape, failed.size
+    failed = from_cpu(failed)
     if not is_traced(failed) and not is_traced(some := failed.any()):
         if not some:
             return result
@@ -52,18 +55,19 @@ def unless_any(failed: Array, result: Result, refuse: Refusal, *details: Any) ->
     return jax.tree.map(lambda leaf: jnp.where(spoiled, jnp.zeros_like(leaf), leaf), result)
 
 
-@jax.jit
+@compiled(cost=lambda *_: Cost(saving=0, compiling=0.2))
 def _first_failure(failed: Array, details: tuple[Array, ...]) -> list[Array]:
     """By sums, which need no gather of a sharded batch."""
-    places = jnp.arange(failed.size, dtype=jnp.int32).reshape(failed.shape)
-    first = jnp.where(failed, places, failed.size).min(initial=failed.size)
+    xp = namespace(failed)
+    places = xp.arange(failed.size, dtype=np.int32).reshape(failed.shape)
+    first = xp.where(failed, places, failed.size).min(initial=failed.size)
     chosen = failed & (places == first)
 
     def pick(x: Array) -> Array:
-        mask = jnp.expand_dims(chosen, range(chosen.ndim, x.ndim))
-        return jnp.where(mask, x, 0).sum(range(chosen.ndim), dtype=x.dtype)
+        mask = xp.expand_dims(chosen, tuple(range(chosen.ndim, x.ndim)))
+        return xp.where(mask, x, 0).sum(tuple(range(chosen.ndim)), dtype=x.dtype)
 
-    return [first, failed.sum(dtype=jnp.int32), *map(pick, details)]
+    return [first, failed.sum(dtype=np.int32), *map(pick, details)]
 
 
 def _refuse(

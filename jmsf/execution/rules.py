@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jmsf.arrays import is_traced, standard_promotion
+from jmsf.arrays import is_traced, namespace, standard_promotion
+from jmsf.execution.executors import executor
+from jmsf.execution.fronts import returning_jax
 
 Result = TypeVar("Result")
 
@@ -29,10 +31,11 @@ def with_rules(
         result = outer(*primals, options)
         if isinstance(tangents[0], SymbolicZero):
             return result, jax.tree.map(zero_tangent, result)
-        return result, tangent(result, *primals, *tangents, options)
+        with executor("xla"):  # NumPy may find the result, but only JAX can transpose its tangent
+            return result, returning_jax(tangent)(result, *primals, *tangents, options)
 
     # Inside a scan JAX may inline the outer rule, and a second derivative then finds the inner one.
-    inner = differentiable(solve)
+    inner = differentiable(returning_jax(solve))
     outer = differentiable(
         lambda batch, options: batched_natively(lambda x: inner(x, options), batch)
     )
@@ -68,8 +71,9 @@ def _with_axis(array: Array, has_it: bool, size: int) -> Array:
 
 def nan_unless(valid: Array, values: Array) -> Array:
     """Spoil only the failed problems, which lead the axes. Being linear, it suits either mode."""
-    weights = jnp.where(valid, 1, jnp.nan).astype(values.dtype)
-    return values * jnp.expand_dims(weights, range(valid.ndim, values.ndim))
+    xp = namespace(valid, values)
+    weights = xp.where(valid, 1, xp.nan).astype(values.dtype)
+    return values * xp.expand_dims(weights, tuple(range(valid.ndim, values.ndim)))
 
 
 def zero_tangent(leaf: Array) -> Any:

@@ -1,7 +1,8 @@
 """Use every core for one batch. XLA's CPU backend runs a loop on a single thread."""
 
+import contextvars
 import functools
-import os
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -12,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from jmsf.arrays import is_traced, standard_promotion, x64_enabled
-from jmsf.execution.blas import single_threaded_blas
-from jmsf.execution.chunks import is_on_cpu, pad_batch
+from jmsf.execution.blas import single_threaded_blas, usable_cores
+from jmsf.execution.chunks import Platform, flatten, pad_batch, platform_of
+from jmsf.execution.programs import compiled, is_running_in_numpy
 
 Result = TypeVar("Result")
 
@@ -21,22 +23,21 @@ _SMALLEST_BLOCK = 128  # smaller batches share this shape, and so one compiled p
 _ENTRIES_PER_THREAD = 2048  # with fewer, handing work over costs more than it saves
 
 
-def is_worth_threads(batch: Any) -> bool:
-    """Whether a batch is large, concrete and on one CPU, with other cores to spare."""
-    large = not is_traced(batch) and batch.size >= 2 * _ENTRIES_PER_THREAD
-    return large and is_on_cpu(batch) and _cores() > 1
-
-
 def on_all_cores(function: Callable[[Array], Result], batch: Any) -> Result:
-    """Apply a batched function to a flat batch that `is_worth_threads`."""
-    pieces = _split(batch, min(batch.size // _ENTRIES_PER_THREAD, len(batch), _cores()))
-    if is_traced(pieces[0]):  # the batch is a constant inside someone's jit
+    """Apply a compiled function to a batch, in threads if it is large, concrete and on a CPU."""
+    large = not is_traced(batch) and batch.ndim > 3 and batch.size >= 2 * _ENTRIES_PER_THREAD
+    if not large or platform_of(batch) is not Platform.CPU:
         return function(batch)
-    return _join(_in_threads(function, pieces), len(batch))
+    count = min(batch.size // _ENTRIES_PER_THREAD, math.prod(batch.shape[:-3]), usable_cores())
+    if count == 1 or is_traced((pieces := _split(batch, count))[0]):  # a constant in someone's jit
+        return function(batch)
+    return _join(_in_threads(function, pieces), batch.shape[:-3])
 
 
 def map_blocks(function: Callable[[Any], Result], size: int, batch: np.ndarray) -> Result:
     """Apply a batched function to host arrays, in blocks whose shape hardly depends on theirs."""
+    if is_running_in_numpy():  # where a new shape costs nothing
+        return function(batch)
     size = min(size, max(1 << (len(batch) - 1).bit_length(), _SMALLEST_BLOCK))
     padded = np.pad(batch, [(0, -len(batch) % size)] + [(0, 0)] * (batch.ndim - 1))
     blocks = np.split(padded, len(padded) // size)
@@ -45,32 +46,29 @@ def map_blocks(function: Callable[[Any], Result], size: int, batch: np.ndarray) 
 
 
 def _in_threads(function: Callable[[Any], Result], pieces: list[Any]) -> list[Result]:
-    x64, device = x64_enabled(), jax.default_device.value
+    x64, device, context = x64_enabled(), jax.default_device.value, contextvars.copy_context()
 
     def run(piece: Any) -> Result:
         with jax.enable_x64(x64), jax.default_device(device):  # both are local to a thread
-            return jax.block_until_ready(standard_promotion(function)(piece))
+            return jax.block_until_ready(context.copy().run(standard_promotion(function), piece))
 
     with single_threaded_blas():
         return list((_pool().map if len(pieces) > 1 else map)(run, pieces))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled(static=1)
 def _split(batch: Array, pieces: int) -> list[Array]:
-    return jnp.split(pad_batch(batch, pieces), pieces)
+    return jnp.split(pad_batch(flatten(batch), pieces), pieces)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _join(results: list[Result], count: int) -> Result:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *results)
+@compiled(static=1)
+def _join(results: list[Result], batch: tuple[int, ...]) -> Result:
+    def joined(*leaves: Array) -> Array:
+        return jnp.concatenate(leaves)[: math.prod(batch)].reshape(batch + leaves[0].shape[1:])
 
-
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return jax.tree.map(joined, *results)
 
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_cores(), thread_name_prefix="jmsf")
+    return ThreadPoolExecutor(usable_cores(), thread_name_prefix="jmsf")

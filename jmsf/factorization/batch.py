@@ -1,85 +1,78 @@
-"""Take a batch through a solver's plan, one stage after another, in pure XLA.
+"""Take a batch through a solver's plan, one stage after another.
 
-A stage is a compiled program of its own. On concrete arrays, one that no problem needs is neither
-compiled nor run.
+Each stage is a compiled program of its own. On concrete arrays, one that no problem needs is
+neither compiled nor run.
 """
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from jmsf.arrays import is_traced
-from jmsf.execution.chunks import flatten, for_platform, map_chunks, select_problems, update_where
+from jmsf.execution.chunks import (
+    Platform,
+    flatten,
+    for_platform,
+    map_chunks,
+    select_problems,
+    update_where,
+)
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled, staged
+from jmsf.execution.threads import on_all_cores
 from jmsf.factorization.chunk import IN_DOUBT, solve_chunk
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Solution, Status
 from jmsf.factorization.solvers.solver import Router, Solver
 from jmsf.limits import MAX_ENTRIES, check_size
 
-Stage = Callable[..., Solution]
+
+class _Stage(NamedTuple):
+    takes: int | None  # the status of the problems that it gets, or None for all of them
+    solver: Solver
+    noise: Noise
+    doubts: bool  # whether a polisher follows
+    platform: Platform
 
 
+def batch_cost(P: Array, solver: Router, noise: Noise) -> Cost:
+    saving, compiling = solver.cost(math.prod(P.shape[:-3]), *_taps_and_channels(P.shape))
+    # Complex arithmetic takes about twice as long in NumPy, and half as long again to compile.
+    return Cost(2 * saving, 1.5 * compiling) if P.dtype.kind == "c" else Cost(saving, compiling)
+
+
+@staged(static=2, cost=batch_cost)
 def solve_batch(P: Array, solver: Router, noise: Noise) -> Solution:
     """Solve problems of shape (..., taps, r, r), or one of shape (taps,)."""
-    return (_solve_traced if is_traced(P) else _solve)(P, solver, noise)
+    if is_traced(P):
+        return _solve_traced(P, solver, noise)
+    return on_all_cores(lambda part: _solve(part, solver, noise), P)
 
 
 def _solve(P: Array, solver: Router, noise: Noise) -> Solution:
     return for_platform(functools.partial(run_stages, solver=solver, noise=noise), P)
 
 
-_solve_traced = jax.jit(_solve, static_argnums=(1, 2))
+_solve_traced = compiled(static=2)(_solve)
 
 
-def run_stages(P: Array, solver: Router, noise: Noise, on_cpu: bool) -> Solution:
-    first, later = _stages(solver, noise, P.shape, on_cpu, P.dtype.kind != "c")
-    solution = first(P)
-    for wanted, stage in later:
+def run_stages(P: Array, solver: Router, noise: Noise, platform: Platform) -> Solution:
+    first, *later = _stages(solver, noise, P.shape, platform, P.dtype.kind != "c")
+    solution = _run_first(P, first)
+    for stage in later:
         if not is_traced(solution.status):
             status = np.asarray(solution.status)
             if not status.any():
                 break
-            if not (status == wanted).any():
+            if not (status == stage.takes).any():
                 continue
-        solution = stage(P, solution)
+        solution = _run_later(P, solution, stage)
     return solution
-
-
-@functools.lru_cache(maxsize=256)
-def _stages(
-    solver: Router, noise: Noise, shape: tuple[int, ...], on_cpu: bool, real: bool
-) -> tuple[Stage, list[tuple[int, Stage]]]:
-    """The first stage, and the later ones with the status of the problems that each takes."""
-    taps, r = (shape[0], 1) if len(shape) == 1 else shape[-3:-1]
-    count = math.prod(shape[:-3])  # which is not a number if an exported shape is symbolic
-    routes, polisher = solver.plan(
-        count if isinstance(count, int) else MAX_ENTRIES, taps, r, on_cpu, real
-    )
-    for route in routes:
-        check_size("the solver's work array", route.work_entries(taps, r))
-    doubts = polisher is not None
-    later = [
-        (Status.STALLED.value, _later_stage(route, noise, doubts, on_cpu)) for route in routes[1:]
-    ]
-    if polisher is not None:
-        later.append((IN_DOUBT, _polishing_stage(polisher, noise, on_cpu)))
-    return _first_stage(routes[0], noise, doubts, on_cpu), later
-
-
-def _stage(solve_flat: Stage) -> Stage:
-    """Compile a function of flat batches, so that it takes and gives the caller's own shapes."""
-
-    def solve(P: Array, *earlier: Solution) -> Solution:
-        flat = P[None, :, None, None] if P.ndim == 1 else flatten(P)
-        solution = solve_flat(flat, *(reshaped(solution, flat.shape) for solution in earlier))
-        return reshaped(solution, P.shape)
-
-    return jax.jit(solve)
 
 
 def reshaped(solution: Solution, shape: tuple[int, ...]) -> Solution:
@@ -90,35 +83,54 @@ def reshaped(solution: Solution, shape: tuple[int, ...]) -> Solution:
 
 
 @functools.lru_cache(maxsize=256)
-def _first_stage(solver: Solver, noise: Noise, doubts: bool, on_cpu: bool) -> Stage:
+def _stages(
+    solver: Router, noise: Noise, shape: tuple[int, ...], platform: Platform, real: bool
+) -> list[_Stage]:
+    taps, r = _taps_and_channels(shape)
+    count = math.prod(shape[:-3])  # which is not a number if an exported shape is symbolic
+    routes, polisher = solver.plan(
+        count if isinstance(count, int) else MAX_ENTRIES, taps, r, platform, real
+    )
+    for route in routes:
+        check_size("the solver's work array", route.work_entries(taps, r))
+    stages = [
+        _Stage(Status.STALLED.value if index else None, route, noise, bool(polisher), platform)
+        for index, route in enumerate(routes)
+    ]
+    return [*stages, _Stage(IN_DOUBT, polisher, noise, False, platform)] if polisher else stages
+
+
+@compiled(static=1)
+def _run_first(P: Array, stage: _Stage) -> Solution:
+    flat, (_, solver, noise, doubts, platform) = _flat(P), stage
     solve = functools.partial(solve_chunk, solver=solver, noise=noise, doubts=doubts)
-    return _stage(lambda P: map_chunks(solve, solver.chunk_size(P.shape, on_cpu), P, on_cpu=on_cpu))
+    size = solver.chunk_size(flat.shape, platform)
+    return reshaped(map_chunks(solve, size, flat, platform=platform), P.shape)
 
 
-@functools.lru_cache(maxsize=256)
-def _later_stage(solver: Solver, noise: Noise, doubts: bool, on_cpu: bool) -> Stage:
+@compiled(static=1)
+def _run_later(P: Array, solution: Solution, stage: _Stage) -> Solution:
+    flat, (takes, solver, noise, doubts, platform) = _flat(P), stage
+
     def retry(earlier: Solution, chunk: Array) -> Solution:
         return _better(solve_chunk(chunk, solver, noise, doubts=doubts), earlier)
 
-    return _updating_stage(Status.STALLED.value, retry, solver, on_cpu)
-
-
-@functools.lru_cache(maxsize=256)
-def _polishing_stage(solver: Solver, noise: Noise, on_cpu: bool) -> Stage:
     def polish(earlier: Solution, chunk: Array) -> Solution:
-        solution = solve_chunk(chunk, solver, noise, start=earlier.factor)
-        solution = dataclasses.replace(solution, steps=earlier.steps + solution.steps)
-        return _better(solution, dataclasses.replace(earlier, status=solution.status))
+        new = solve_chunk(chunk, solver, noise, start=earlier.factor)
+        new = dataclasses.replace(new, steps=earlier.steps + new.steps)
+        return _better(new, dataclasses.replace(earlier, status=new.status))
 
-    return _updating_stage(IN_DOUBT, polish, solver, on_cpu)
+    solution, update = reshaped(solution, flat.shape), polish if takes == IN_DOUBT else retry
+    size = solver.chunk_size(flat.shape, platform)
+    return reshaped(update_where(solution.status == takes, update, size, solution, flat), P.shape)
 
 
-def _updating_stage(wanted: int, update: Stage, solver: Solver, on_cpu: bool) -> Stage:
-    def solve_flat(P: Array, solution: Solution) -> Solution:
-        size = solver.chunk_size(P.shape, on_cpu)
-        return update_where(solution.status == wanted, update, size, solution, P)
+def _flat(P: Array) -> Array:
+    return P[None, :, None, None] if P.ndim == 1 else flatten(P)
 
-    return _stage(solve_flat)
+
+def _taps_and_channels(shape: tuple[int, ...]) -> tuple[int, int]:
+    return (shape[0], 1) if len(shape) == 1 else (shape[-3], shape[-1])
 
 
 def _better(new: Solution, old: Solution) -> Solution:

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import adjoint
+from jmsf.arrays import adjoint, namespace
 from jmsf.execution import lanes
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
@@ -32,13 +31,14 @@ class Scaled(NamedTuple):
 
     @classmethod
     def of(cls, given: Lanes) -> "Scaled":
+        xp = namespace(given)
         r = len(given)
         variance = lanes.diagonal(given[:, :r])
-        scale = jnp.sqrt(jnp.where(variance > 0, variance, 1)).astype(given.dtype)
-        row_scale, column_scale = scale[:, None], jnp.tile(scale, (given.shape[1] // r, 1))[None]
+        scale = xp.sqrt(xp.where(variance > 0, variance, 1)).astype(given.dtype)
+        row_scale, column_scale = scale[:, None], xp.tile(scale, (given.shape[1] // r, 1))[None]
         P = given / row_scale.real / column_scale.real
         skew = (P[:, :r] - lanes.adjoint(P[:, :r])) / 2
-        P = jnp.concatenate([P[:, :r] - skew, P[:, r:]], axis=1)
+        P = xp.concatenate([P[:, :r] - skew, P[:, r:]], axis=1)
         return cls(P, lanes.largest(skew), row_scale.real, column_scale.real)
 
     def factor_row(self, H: Array) -> Lanes:
@@ -54,6 +54,7 @@ def solve_chunk(
     chunk: Array, solver: Solver, noise: Noise, *, start: Array | None = None, doubts: bool = False
 ) -> Solution:
     """Solve problems of shape (count, taps, r, r). With `doubts`, some may end `IN_DOUBT`."""
+    xp = namespace(chunk)
     count, _, r, _ = chunk.shape
     given = lanes.from_polynomials(chunk)
     scaled = Scaled.of(given)
@@ -66,13 +67,13 @@ def solve_chunk(
     misfit = lanes.largest(difference)
     stopping = iterate.sensitivity * misfit
     if iterate.truncation is not None:
-        stopping = jnp.fmin(stopping, iterate.truncation)
-    error = jnp.fmin(iterate.sensitivity * noise.level + stopping, 1)
+        stopping = xp.fmin(stopping, iterate.truncation)
+    error = xp.fmin(iterate.sensitivity * noise.level + stopping, 1)
     # A maximum may lose a NaN on some backends, but a sum cannot.
-    finite = jnp.isfinite((0 * given).sum(axis=(0, 1)))
-    solved = jnp.isfinite(difference.sum(axis=(0, 1)))
+    finite = xp.isfinite((0 * given).sum(axis=(0, 1)))
+    solved = xp.isfinite(difference.sum(axis=(0, 1)))
     certain, doubtful = _judge(iterate, misfit, error, noise)
-    status = jnp.select(
+    status = xp.select(
         [
             ~finite,
             scaled.skew > noise.limit,
@@ -83,24 +84,24 @@ def solve_chunk(
         [Status.NOT_FINITE, Status.NOT_HERMITIAN, IN_DOUBT, Status.SUCCESS, solver.failure],
         Status.STALLED,
     )
-    solved &= status < Status.NOT_HERMITIAN.value
+    solved = solved & (status < Status.NOT_HERMITIAN.value)
     factor = scaled.factors(iterate.factor)
     residual = lanes.largest(difference * scaled.row_scale * scaled.column_scale)
     return Solution(
-        factor=jnp.where(solved[:, None, None, None], factor, jnp.nan),
-        residual=jnp.where(solved, residual / lanes.largest(given), jnp.inf),
-        error=jnp.where(solved, error, jnp.inf),
-        status=status.astype(jnp.int32),
-        steps=iterate.steps,
-        rank=jnp.full(count, r, jnp.int32),
-        zeros_on_circle=jnp.where(solved, iterate.zeros_on_circle or 0, 0).astype(jnp.int32),
+        factor=xp.where(solved[:, None, None, None], factor, np.nan),
+        residual=xp.where(solved, residual / lanes.largest(given), np.inf),
+        error=xp.where(solved, error, np.inf),
+        status=status.astype(np.int32),
+        steps=iterate.steps.astype(np.int32),
+        rank=xp.full(count, r, np.int32),
+        zeros_on_circle=xp.where(solved, iterate.zeros_on_circle or 0, 0).astype(np.int32),
     )
 
 
 def _judge(iterate: Iterate, misfit: Array, error: Array, noise: Noise) -> tuple[Array, Array]:
     """Which factors stand as they are, and which deserve a polisher's closer look."""
     if iterate.memory is None:
-        return iterate.converged & (error < 1), jnp.zeros_like(iterate.converged)
+        return iterate.converged & (error < 1), namespace(misfit).zeros_like(iterate.converged)
     peak = iterate.sensitivity * iterate.memory
     clear = noise.is_clear_of_circle(peak, misfit)
     rough = (error > _ROUGH_ERROR * noise.level) & (misfit > _ROUGH_MISFIT * noise.level)
@@ -110,5 +111,6 @@ def _judge(iterate: Iterate, misfit: Array, error: Array, noise: Noise) -> tuple
 
 def _tidy_triangle(factor: Array) -> Array:
     """Clear the rounding errors above the diagonal of C_0, and the imaginary ones on it."""
+    xp = namespace(factor)
     k, i, j = np.indices(factor.shape[1:], sparse=True)
-    return jnp.where((k > 0) | (i > j), factor, jnp.where(i == j, factor.real, 0))
+    return xp.where((k > 0) | (i > j), factor, xp.where(i == j, factor.real, 0))

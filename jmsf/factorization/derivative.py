@@ -1,6 +1,5 @@
 """The derivative of the factor, from `dP = dH H* + H dH*` and not from any iteration."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -10,6 +9,7 @@ from jax import Array, lax
 from jmsf.arrays import adjoint
 from jmsf.execution import lanes
 from jmsf.execution.chunks import map_chunks_anywhere
+from jmsf.execution.programs import compiled
 from jmsf.factorization.chunk import Scaled
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.bauer import Bauer
@@ -20,7 +20,7 @@ from jmsf.factorization.tangent import tangent
 from jmsf.limits import MAX_WIDTH, check_size
 
 
-@jax.jit
+@compiled()
 def factor_tangent(H: Array, dP: Array) -> Array:
     """The change of each minimum-phase factor in a flat batch. It is linear in `dP`."""
     _, taps, r, _ = H.shape
@@ -36,7 +36,7 @@ def _chunk_tangent(H: Array, dP: Array) -> Array:
     return scale * adjoint(lanes.to_polynomials(tangent(factor, change)))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@compiled(static=2)
 def structured_tangent(P: Array, dP: Array, solver: Structured, noise: Noise) -> Array:
     """The same for factors that keep their zeros on the circle."""
 
@@ -51,7 +51,7 @@ def structured_tangent(P: Array, dP: Array, solver: Structured, noise: Noise) ->
     return _in_chunks(change, solver, P, dP)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled(static=1)
 def truncated_tangent(P: Array, dP: Array, solver: Bauer) -> Array:
     """Bauer's row at a fixed size is a smooth function in its own right, converged or not."""
 

@@ -1,7 +1,6 @@
 """The entry points, and the path of a batch through the devices, the host and the checks."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,12 +11,11 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_operand, is_traced, standard_promotion
+from jmsf.arrays import as_operand, from_cpu, is_on_one_device, is_traced
 from jmsf.execution.chunks import flatten, map_batch
 from jmsf.execution.devices import mesh_of, on_shards, spread_over
 from jmsf.execution.raising import unless_any
 from jmsf.execution.rules import batched_natively, nan_unless, with_rules, zero_tangent
-from jmsf.execution.threads import is_worth_threads, on_all_cores
 from jmsf.factorization.batch import reshaped, solve_batch
 from jmsf.factorization.derivative import factor_tangent, structured_tangent, truncated_tangent
 from jmsf.factorization.failures import describe_failure, refusal
@@ -47,7 +45,6 @@ class _Options(NamedTuple):
     mesh: Mesh | None  # to spread the batch over, in place of the one that it is on
 
 
-@standard_promotion
 def factorize(
     P: ArrayLike, solver: Router | None = None, noise: float | None = None, throw: bool = True
 ) -> Solution:
@@ -58,7 +55,7 @@ def factorize(
 
     Args:
         P: `P_0 ... P_n`, of shape (..., n + 1, r, r), or (n + 1,) if scalar.
-        solver: `Auto`, `Structured`, `Bauer`, `Doubling`, `Schur` or `Wilson`, all pure XLA. The
+        solver: `Auto`, `Structured`, `Bauer`, `Doubling`, `Schur` or `Wilson`. The
             default runs `Auto`, and then finds the structure of what is singular on the circle.
         noise: The error in the entries of `P`, relative to the diagonal of `P_0`. The default
             suits values rounded to the dtype or typed to 15 decimals.
@@ -78,7 +75,6 @@ def factorize(
     return _factorize(as_operand(P, "P"), solver, noise, throw, None)
 
 
-@standard_promotion
 def factorize_sharded(
     P: ArrayLike,
     solver: Router | None = None,
@@ -132,16 +128,19 @@ def _factorize(
 def _solve(P: Array, options: _Options) -> Solution:
     solution = _where_it_lives(_solve_share, (P,), options)
     status = solution.status
-    if not options.throw or (
-        not is_traced(status) and status.is_fully_addressable and not np.asarray(status).any()
-    ):
+    if not options.throw or (is_on_one_device(status) and not np.asarray(status).any()):
         return solution
 
     def describe(P: np.ndarray, status: int, error: float) -> str:
         return describe_failure(P.reshape(block_shape(P.shape, "P")), status, error, options.noise)
 
     return unless_any(
-        status > Status.TRUNCATED.value, solution, refusal(describe), P, status, solution.error
+        from_cpu(status) > Status.TRUNCATED.value,
+        solution,
+        refusal(describe),
+        P,
+        status,
+        solution.error,
     )
 
 
@@ -155,15 +154,12 @@ def _where_it_lives(
 
 def _solve_share(P: Array, options: _Options) -> Solution:
     solver, noise = _AUTO if options.solver is None else options.solver, options.noise
-    if P.ndim > 1 and is_worth_threads(P):
-        solve = functools.partial(solve_batch, solver=solver, noise=noise)
-        solution = map_batch(lambda flat: on_all_cores(solve, flat), P)
-    else:
-        solution = solve_batch(P, solver, noise)
+    solution = solve_batch(P, solver, noise)
     if not is_traced(solution.status) and not np.asarray(solution.status).any():
         return solution
     if options.solver is not None and not (options.throw and isinstance(solver, Bauer)):
         return solution
+    P, solution = from_cpu((P, solution))
     flat = flatten(P.reshape(block_shape(P.shape, "P")))
     on_host = resolve_hard_problems if options.solver is None else flag_indefinite
     return reshaped(on_host(flat, reshaped(solution, flat.shape), noise), P.shape)
@@ -186,11 +182,9 @@ def _tangent(solution: Solution, P: Array, dP: Array, options: _Options) -> Solu
 
 def _tangent_of_share(P: Array, H: Array, dP: Array, options: _Options) -> Any:
     if isinstance(solver := options.solver, Bauer):
-        return map_batch(functools.partial(truncated_tangent, solver=solver), P, dP)
+        return map_batch(lambda *flat: truncated_tangent(*flat, solver), P, dP)
     if isinstance(solver, Structured):
-        return map_batch(
-            functools.partial(structured_tangent, solver=solver, noise=options.noise), P, dP
-        )
+        return map_batch(lambda *flat: structured_tangent(*flat, solver, options.noise), P, dP)
     return map_batch(factor_tangent, H, dP)
 
 

@@ -119,10 +119,9 @@ def _describe_negative(P: np.ndarray, dip: circle.Dip, remedies: Remedies) -> st
     if dip.value < -1e-2:  # too much to be rounding
         return message
     level = float(f"{-dip.value:.0e}")
-    with np.errstate(all="ignore"):
-        settles = P.size <= _MOST_REHEARSED_ENTRIES and (
-            resolve(P.astype(np.result_type(P, float)), Noise.of(level, P.dtype)).status
-            == Status.SUCCESS
-        )
+    settles = P.size <= _MOST_REHEARSED_ENTRIES and (
+        resolve(P.astype(np.result_type(P, float)), Noise.of(level, P.dtype)).status
+        == Status.SUCCESS
+    )
     also = "" if settles else f", and use {remedies.accept} for an approximate factor"
     return f"{message} If P is only that accurate, set {remedies.noise} to {level:.0e}{also}."

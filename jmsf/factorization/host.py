@@ -6,7 +6,6 @@ the host solves may be tried on all the others, and only those left over come ba
 
 import collections
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -15,9 +14,10 @@ from jax import Array
 
 from jmsf.arrays import is_traced
 from jmsf.execution.callbacks import on_host_if
-from jmsf.execution.chunks import is_on_cpu
+from jmsf.execution.chunks import platform_of
+from jmsf.execution.programs import staged
 from jmsf.execution.threads import map_blocks
-from jmsf.factorization.batch import solve_batch
+from jmsf.factorization.batch import batch_cost, solve_batch
 from jmsf.factorization.degenerate.resolve import Outcome, confirms, may_be_coincidence, resolve
 from jmsf.factorization.failures import find_failures
 from jmsf.factorization.noise import Noise
@@ -25,7 +25,7 @@ from jmsf.factorization.solution import Solution, Status
 from jmsf.factorization.solvers.doubling import Doubling
 from jmsf.factorization.solvers.solver import Solver
 from jmsf.factorization.solvers.structured.solver import Structured
-from jmsf.polynomial.products import host_product
+from jmsf.polynomial.products import product_of
 from jmsf.progress import report
 
 # Compiling for a pattern takes seconds, and the host takes about a hundredth of one per problem.
@@ -36,8 +36,6 @@ _WEIGHT_OF_A_TRY = 16  # as so many problems of the sample; it bounds the tries 
 
 def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solution:
     """Solve again, with structure imposed, each problem of a flat batch that needs it."""
-    # A callback must not call JAX, and a trace cannot compile for a pattern that it has yet to see.
-    shares_patterns = not is_traced(solution.status)
 
     def solve_each(solution: Any, P: np.ndarray) -> Solution:
         solution = jax.tree.map(np.array, solution)
@@ -52,7 +50,7 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
             if waiting.any():
                 report(f"{waiting.sum() + 1} degenerate problems to go")
             solver = _resolve_one(P, solution, index, noise)
-            if solver is None or not shares_patterns:
+            if solver is None:
                 continue
             seen[solver] += 1
             if seen[solver] * waiting.sum() >= _FEWEST_MATCHES * sampled:
@@ -82,8 +80,7 @@ def _resolve_one(P: np.ndarray, solution: Any, index: int, noise: Noise) -> Stru
     if confirms(problem, solution.factor[index], noise):
         solution.status[index] = Status.SUCCESS
         return None
-    with np.errstate(all="ignore"):
-        outcome = resolve(problem, noise)
+    outcome = resolve(problem, noise)
     _store(solution, index, problem, outcome)
     if outcome.zeros and outcome.factor.shape == problem.shape and outcome.status == Status.SUCCESS:
         return Structured(
@@ -98,13 +95,13 @@ def _try_pattern(
     """Store the answers of the problems at these `places` that fit, and give their places."""
     problems = P[places].astype(np.result_type(P, float))
     try:
-        found = _on_device(problems, solver, noise)
+        found = _in_double(problems, solver, noise)
     except ValueError:  # a pattern that `Structured` does not take
         return places[:0]
     if (unsure := found.ok & may_be_coincidence(found.error)).any():
         lifted = problems[unsure]
         lifted[:, 0] *= 1 + noise.clearance * np.eye(P.shape[-1])
-        near = _on_device(lifted, Doubling(), noise).factor
+        near = _in_double(lifted, Doubling(), noise).factor
         doubt = np.abs(near - found.factor[unsure]).max((1, 2, 3)) / np.abs(near).max((1, 2, 3))
         found.error[unsure] = np.fmin(np.maximum(found.error[unsure], doubt), 1)
     for old, new in zip(jax.tree.leaves(solution), jax.tree.leaves(found), strict=True):
@@ -112,11 +109,16 @@ def _try_pattern(
     return places[found.ok]
 
 
-def _on_device(problems: np.ndarray, solver: Solver, noise: Noise) -> Any:
+def _in_double(problems: np.ndarray, solver: Solver, noise: Noise) -> Any:
     """In double precision, as on the host, so that both give one answer."""
     with jax.enable_x64(True):
-        solve = functools.partial(solve_batch, solver=solver, noise=noise)
-        return map_blocks(solve, solver.chunk_size(problems.shape, is_on_cpu(problems)), problems)
+        return _in_blocks(problems, solver, noise)
+
+
+@staged(static=2, cost=batch_cost)
+def _in_blocks(problems: np.ndarray, solver: Solver, noise: Noise) -> Any:
+    size = solver.chunk_size(problems.shape, platform_of(problems))
+    return map_blocks(lambda block: solve_batch(block, solver, noise), size, problems)
 
 
 def _store(solution: Any, index: int, P: np.ndarray, outcome: Outcome) -> None:
@@ -125,7 +127,7 @@ def _store(solution: Any, index: int, P: np.ndarray, outcome: Outcome) -> None:
     if outcome.status == Status.UNRESOLVED and not np.isfinite(factor).all():
         return  # too large for the host, so the device's iterate is the best there is
     solution.factor[index] = factor
-    misfit = np.abs(P - host_product(solution.factor[index].astype(P.dtype))).max()
+    misfit = np.abs(P - product_of(solution.factor[index].astype(P.dtype))).max()
     solution.residual[index] = misfit / (np.abs(P).max() or 1) if np.isfinite(misfit) else np.inf
     solution.error[index] = max(outcome.error, outcome.doubt)
     solution.steps[index] = outcome.steps

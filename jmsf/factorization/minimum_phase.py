@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import AnyArray, as_operand, check_finite, is_traced, standard_promotion
+from jmsf.arrays import AnyArray, as_array, check_finite, from_cpu, is_traced
 from jmsf.execution.callbacks import on_host_if
 from jmsf.execution.devices import on_shards
 from jmsf.execution.raising import unless_any
@@ -22,7 +22,7 @@ from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.auto import Auto
 from jmsf.limits import MAX_LIFTED_TAPS, MAX_STRUCTURED_WIDTH
 from jmsf.polynomial import reflection
-from jmsf.polynomial.products import host_product, product_filter
+from jmsf.polynomial.products import product_filter, product_of
 from jmsf.polynomial.roots import determinant_zeros, scalar_roots
 from jmsf.polynomial.shapes import block_shape, check_degree
 
@@ -38,7 +38,6 @@ class _Filters(NamedTuple):
     done: AnyArray
 
 
-@standard_promotion
 def minimum_phase(H: ArrayLike) -> Array:
     """The minimum-phase filter `G` with `G G* = H H*`.
 
@@ -58,7 +57,7 @@ def minimum_phase(H: ArrayLike) -> Array:
         >>> jmsf.minimum_phase([1, 2]).round(12).tolist()
         [2.0, 1.0]
     """
-    given = as_operand(H, "H")
+    given = as_array(H, "H")
     shape = block_shape(given.shape, "H")
     check_degree(shape)
     check_finite(given, "H")
@@ -67,7 +66,7 @@ def minimum_phase(H: ArrayLike) -> Array:
 
 def _solve(H: Array, _: None) -> Array:
     minimal, done = on_shards(_solve_share, (H,), range(H.ndim - 3))
-    return unless_any(~done, minimal, refusal(_describe_failure, hint=""), H)
+    return unless_any(~from_cpu(done), minimal, refusal(_describe_failure, hint=""), H)
 
 
 def _tangent(G: Array, H: Array, dH: Array, _: None) -> Array:
@@ -81,7 +80,7 @@ _transformable = with_rules(_solve, _tangent)
 def _solve_share(H: Array) -> _Filters:
     noise, batch = Noise.of(None, H.dtype), H.shape[:-3]
     if is_traced(H) or np.prod(batch) > _MOST_HOST_FILTERS or H.shape[-3] > _MOST_HOST_TAPS:
-        solution = factorize(product_filter(H), Auto(), throw=False)
+        solution = from_cpu(factorize(product_filter(H), Auto(), throw=False))
         # The promise then holds even where P is at its least, a few times its noise.
         good = (solution.error <= _PROMISE) & (solution.residual <= 20 * noise.level)
         filters = _Filters(solution.factor, solution.ok & good)
@@ -145,7 +144,7 @@ def _by_reflection(H: np.ndarray, noise: Noise) -> np.ndarray | None:
 
 def _by_factorization(H: np.ndarray, _: Noise) -> np.ndarray | None:
     """For a singular `H`. Its product filter is formed here, and so has double precision."""
-    outcome = resolve(host_product(H), Noise.of(None, float))
+    outcome = resolve(product_of(H), Noise.of(None, float))
     return outcome.square_factor() if outcome.status <= Status.UNRESOLVED else None
 
 
@@ -157,6 +156,6 @@ def _magnitudes(H: np.ndarray) -> np.ndarray:
 def _magnitude_change(H: np.ndarray, G: np.ndarray) -> float:
     if not np.isfinite(G).all():
         return np.inf
-    before, P = _magnitudes(H), host_product(H)
+    before, P = _magnitudes(H), product_of(H)
     change = np.abs(_magnitudes(G) - before).max() / (before.max() or 1)
-    return max(change, np.abs(host_product(G) - P).max() / (np.abs(P).max() or 1))
+    return max(change, np.abs(product_of(G) - P).max() / (np.abs(P).max() or 1))

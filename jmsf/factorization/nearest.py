@@ -7,13 +7,12 @@ definite on the circle. So every point on it is an answer, with a known excess i
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
 from jmsf.arrays import (
@@ -22,12 +21,14 @@ from jmsf.arrays import (
     check_finite,
     is_traced,
     matmul,
-    standard_promotion,
+    namespace,
     x64_enabled,
 )
-from jmsf.execution import lanes, loops
+from jmsf.execution import lanes
 from jmsf.execution.chunks import flatten, map_chunks_anywhere
 from jmsf.execution.devices import on_shards
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled
 from jmsf.factorization.chunk import Scaled
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.doubling import Doubling
@@ -48,7 +49,6 @@ class _Path(NamedTuple):
     running: Array
 
 
-@standard_promotion
 def nearest_product_filter(Q: ArrayLike) -> Array:
     """The positive semidefinite product filter nearest to `Q`, in the L2 norm on the circle.
 
@@ -81,7 +81,11 @@ def distance(P: np.ndarray, Q: np.ndarray) -> np.ndarray:
     return np.sqrt(change / np.where(size > 0, size, 1))
 
 
-@jax.jit
+def _cost(Q: Array) -> Cost:
+    return Cost(saving=0.02 * math.prod(Q.shape[:-3]), compiling=4)
+
+
+@compiled(cost=_cost)
 def _project(Q: Array) -> Array:
     flat = flatten(Q.reshape(block_shape(Q.shape, "Q")))
     wide = np.promote_types(Q.dtype, float) if x64_enabled() else Q.dtype
@@ -91,52 +95,56 @@ def _project(Q: Array) -> Array:
 
 
 def _project_chunk(Q: Array, noise: Noise) -> Array:
+    xp = namespace(Q)
     scaled = Scaled.of(lanes.from_polynomials(Q))
     # Cholesky's method breaks down unless P is definite to rounding. This lift is half of what
     # factorize allows.
     lifted = scaled.P + noise.limit / 2 * lanes.identity_like(scaled.P)
-    variances = jnp.diagonal(Q[:, 0], 0, 1, 2).real
+    variances = xp.diagonal(Q[:, 0], 0, 1, 2).real
     empty = ~Q.any(axis=(1, 3)) & ~Q.any(axis=(1, 2))
     semidefinite = (
         Doubling().iterate(lifted, noise).converged
         & (scaled.skew <= noise.limit)
         & ((variances > 0) | empty).all(axis=1)
     )
-    hermitian = Q.at[:, 0].set((Q[:, 0] + adjoint(Q[:, 0])) / 2)
+    hermitian = xp.updated(Q, np.s_[:, 0], (Q[:, 0] + adjoint(Q[:, 0])) / 2)
     if len(Q) == 1:  # vmap would make selections of every array in the loop
         P = _follow_path(hermitian[0], ~semidefinite[0])[None]
     else:
-        P = jax.vmap(_follow_path)(hermitian, ~semidefinite)
+        P = xp.vmap(_follow_path)(hermitian, ~semidefinite)
     # Enough to stay clear of the circle after rounding to the caller's precision.
-    margin = 4 * noise.clearance * jnp.eye(Q.shape[-1], dtype=P.dtype)[None]
-    return jnp.where(semidefinite[:, None, None, None], Q, P.at[:, 0].multiply(1 + margin))
+    margin = 4 * noise.clearance * xp.eye(Q.shape[-1], dtype=P.dtype)[None]
+    return xp.where(
+        semidefinite[:, None, None, None], Q, xp.updated(P, np.s_[:, 0], P[:, 0] * (1 + margin))
+    )
 
 
 def _follow_path(given: Array, needed: Array) -> Array:
+    xp = namespace(given)
     taps, r, _ = given.shape
-    size = jnp.linalg.norm(_two_sided(given)).astype(given.dtype)
-    Q, identity = given / size, jnp.eye(taps * r, dtype=given.dtype)
+    size = xp.linalg.norm(_two_sided(given)).astype(given.dtype)
+    Q, identity = given / size, xp.eye(taps * r, dtype=given.dtype)
 
     def advance(path: _Path) -> _Path:
         Y, weight = path.dual, path.weight
-        whitener = solve_triangular(
-            jnp.linalg.cholesky(leading_blocks(Y, taps, taps)), identity, lower=True
-        )
+        whitener = xp.solve_triangular(xp.cholesky(leading_blocks(Y, taps, taps)), identity)
         W = matmul(adjoint(whitener), whitener)
         sums, curvature = _diagonal_sums(W, r), _curvature(W, r)
         scale = weight.astype(Q.dtype)
-        hessian = jnp.eye(len(curvature), dtype=Q.dtype) + scale * curvature
+        hessian = xp.eye(len(curvature), dtype=Q.dtype) + scale * curvature
         slope = scale * sums - _two_sided(Q + Y)
-        both = cho_solve((jnp.linalg.cholesky(hessian), True), slope.ravel()).reshape(slope.shape)
+        L = xp.cholesky((hessian + adjoint(hessian)) / 2)
+        both = xp.solve_triangular(L, xp.solve_triangular(L, slope.reshape(-1, 1)), adjoint=True)
+        both = both.reshape(slope.shape)
         dY = (both + adjoint(both[::-1]))[taps - 1 :] / 2
 
         # The objective along the step, exactly, from the eigenvalues of T(dY) against T(Y).
         relative = matmul(matmul(whitener, leading_blocks(dY, taps, taps)), adjoint(whitener))
-        growth = jnp.linalg.eigvalsh(relative)
+        growth = xp.eigvalsh(relative)
         t = _STEP_SIZES.astype(growth.dtype)
         change = t * _inner(Q + Y, dY) + t**2 / 2 * _inner(dY, dY)
-        change -= weight * jnp.log1p(t[:, None] * growth[None]).sum(axis=1)
-        length = jnp.asarray(t)[jnp.nanargmin(change)].astype(Q.dtype)
+        change = change - weight * xp.log1p(t[:, None] * growth[None]).sum(axis=1)
+        length = xp.asarray(t)[xp.where(xp.isnan(change), np.inf, change).argmin()].astype(Q.dtype)
         # This is Q + Y + dY. Near the path it comes from a definite matrix, whatever the rounding.
         P = scale * _diagonal_sums(W - matmul(matmul(adjoint(whitener), relative), whitener), r)
         P, near = (P + adjoint(P[::-1]))[taps - 1 :] / 2, abs(growth).max() < 0.9
@@ -144,41 +152,43 @@ def _follow_path(given: Array, needed: Array) -> Array:
         close = near & (weight * taps * r <= _EXCESS * _inner(Y + dY, Y + dY))
         return _Path(
             Y + length * dY,
-            jnp.where(near, weight / 10, weight),
-            jnp.where(better, P, path.best),
+            xp.where(near, weight / 10, weight),
+            xp.where(better, P, path.best),
             path.steps + 1,
             # Rounding ends the path too, once the weight is near the precision.
-            ~close & jnp.isfinite(growth).all() & (weight > jnp.finfo(Q.dtype).eps / 4),
+            ~close & xp.isfinite(growth).all() & (weight > np.finfo(Q.dtype).eps / 4),
         )
 
-    start = jnp.zeros_like(Q).at[0].set(identity[:r, :r])
-    weight = jnp.ones_like(size.real) / taps
-    path = _Path(start, weight, Q * jnp.nan, jnp.zeros_like(needed, jnp.int32), needed)
-    return size * loops.while_loop(lambda p: p.running & (p.steps < _MAX_STEPS), advance, path).best
+    start = xp.updated(xp.zeros_like(Q), 0, identity[:r, :r])
+    weight = xp.ones_like(size.real) / taps
+    path = _Path(start, weight, Q * np.nan, xp.zeros_like(needed, np.int32), needed)
+    return size * xp.while_loop(lambda p: p.running & (p.steps < _MAX_STEPS), advance, path).best
 
 
 def _diagonal_sums(W: Array, r: int) -> Array:
     """By two-sided lag. For the inverse of T(Y), they are the gradient of `log det T(Y)`."""
+    xp = namespace(W)
     taps = len(W) // r
-    lags = jnp.arange(taps)[None] - jnp.arange(taps)[:, None]
+    lags = xp.arange(taps)[None] - xp.arange(taps)[:, None]
     blocks = W.reshape(taps, r, taps, r).swapaxes(1, 2)
-    return jnp.zeros((2 * taps - 1, r, r), W.dtype).at[lags + taps - 1].add(blocks)
+    return xp.added(xp.zeros((2 * taps - 1, r, r), W.dtype), lags + taps - 1, blocks)
 
 
 def _curvature(W: Array, r: int) -> Array:
     """Minus the Hessian of `log det T(Y)` by the two-sided lags of Y."""
+    xp = namespace(W)
     taps = len(W) // r
     blocks, lags = W.reshape(taps, r, taps, r).transpose(1, 3, 0, 2), np.arange(1 - taps, taps)
     # Entry (k a b, l c d) is the correlation of W[a, c] with W[b, d] at the shift (k, l).
-    spectra = jnp.fft.fft2(blocks.astype(jnp.result_type(W.dtype, 1j)), (2 * taps, 2 * taps))
+    spectra = xp.fft.fft2(blocks.astype(xp.result_type(W.dtype, 1j)), (2 * taps, 2 * taps))
     products = spectra.conj()[:, None, :, None] * spectra[None, :, None, :]
-    correlations = jnp.fft.ifft2(products).conj()[..., lags[:, None], lags[None]]
+    correlations = xp.fft.ifft2(products).conj()[..., lags[:, None], lags[None]]
     curvature = correlations.transpose(4, 0, 1, 5, 2, 3).reshape(len(lags) * r * r, -1)
-    return curvature if jnp.iscomplexobj(W) else curvature.real
+    return curvature if np.iscomplexobj(W) else curvature.real
 
 
 def _two_sided(P: Array) -> Array:
-    return jnp.concatenate([adjoint(P[:0:-1]), P])
+    return namespace(P).concatenate([adjoint(P[:0:-1]), P])
 
 
 def _inner(A: Array, B: Array) -> Array:

@@ -6,6 +6,9 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import Bool, Float, Inexact, Int
 
+from jmsf.arrays import from_cpu
+from jmsf.execution.fronts import like_its_owner
+
 
 class Status(enum.IntEnum):
     """How one problem ended. `Solution.status` holds these as integers."""
@@ -53,6 +56,7 @@ class Solution(eqx.Module):
     zeros_on_circle: Int[Array, "*batch"]
 
     @property
+    @like_its_owner
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether each problem converged."""
-        return self.status == Status.SUCCESS.value
+        return from_cpu(self.status) == Status.SUCCESS.value

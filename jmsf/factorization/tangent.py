@@ -4,18 +4,16 @@ Everything here is linear in `dP`, and gives NaN where `H` is not minimum phase.
 """
 
 import itertools
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jmsf.execution import lanes, loops
+from jmsf.arrays import namespace
+from jmsf.execution import lanes
 from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
 
 _SHORTEST_LEG = 32  # a shorter one saves less than its loop costs
 _MOST_LEGS = 3  # which do two thirds of the work of one; more would save little, and compile longer
-_NO_WRAP: dict[str, Any] = {"allow_negative_indices": False}
 _MAX_SQUARINGS = 45  # 2^45 terms, more than a zero needs that rounding can tell from the circle
 
 
@@ -29,16 +27,18 @@ def tangent(factor: Lanes, change: Lanes) -> Lanes:
 def _by_schur_cohn(a: Array, b: Array) -> Array:
     """For scalars, in `O(n^2)`: lower the degree to zero by reflections, solve, and go back up."""
 
+    xp = namespace(a)
+
     def gains(a: Array, b: Array, degree: Array | int) -> tuple[Array, Array]:
-        a_top, b_top = (lax.dynamic_index_in_dim(v, degree, **_NO_WRAP) for v in (a, b))
-        reflection = jnp.where(degree > 0, a_top / a[:1], 0)
+        a_top, b_top = (xp.dynamic_slice_in_dim(v, degree, 1) for v in (a, b))
+        reflection = xp.where(degree > 0, a_top / a[:1], 0)
         variance = (a[:1] - reflection * a_top.conj()).real
-        return reflection, b_top / jnp.where(variance > 0, variance, jnp.nan).astype(b.dtype)
+        return reflection, b_top / xp.where(variance > 0, variance, np.nan).astype(b.dtype)
 
     def lower(state: list[Array], degree: Array) -> tuple[list[Array], list[Array]]:
         a, b, reflection, top = state
-        a -= reflection * _mirrored(a, degree)
-        b -= top * _mirrored(a, degree)
+        a = a - reflection * _mirrored(a, degree)
+        b = b - top * _mirrored(a, degree)
         return [a, b, *gains(a, b, degree - 1)], [reflection, top[0]]
 
     def lift(x: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
@@ -50,22 +50,23 @@ def _by_schur_cohn(a: Array, b: Array) -> Array:
     ends = np.unique(np.linspace(0, n, 2 + min(n // _SHORTEST_LEG, _MOST_LEGS - 1)).astype(int))
     state, legs = [a, b, *gains(a, b, n)], []
     for high, low in itertools.pairwise(ends[::-1].tolist()):
-        degrees = jnp.arange(high, low, -1)
+        degrees = xp.arange(high, low, -1)
         state = [state[0][: high + 1], state[1][: high + 1], *state[2:]]
-        state, steps = loops.scan(lower, state, degrees)
+        state, steps = xp.scan(lower, state, degrees)
         legs.append((degrees, *steps))
     x = (state[1][:1].real / state[0][:1].real / 2).astype(b.dtype)
     for degrees, reflections, tops in reversed(legs):
-        x = jnp.concatenate([x, tops[::-1]])
-        x, _ = loops.scan(lift, x, (degrees, reflections), reverse=True)
+        x = xp.concatenate([x, tops[::-1]])
+        x, _ = xp.scan(lift, x, (degrees, reflections), reverse=True)
     # The equation leaves the phase free, and C_0 has to stay real.
-    return x - (x[:1] - x[:1].conj()) / 2 / first[:1] * first if jnp.iscomplexobj(x) else x
+    return x - (x[:1] - x[:1].conj()) / 2 / first[:1] * first if np.iscomplexobj(x) else x
 
 
 def _mirrored(v: Array, degree: Array) -> Array:
     """The coefficients up to `degree`, reversed and conjugated, and then zeros."""
-    padded = jnp.pad(v[::-1].conj(), ((0, len(v)), (0, 0)))
-    return lax.dynamic_slice_in_dim(padded, len(v) - 1 - degree, len(v), **_NO_WRAP)
+    xp = namespace(v)
+    padded = xp.pad(v[::-1].conj(), ((0, len(v)), (0, 0)))
+    return xp.dynamic_slice_in_dim(padded, len(v) - 1 - degree, len(v))
 
 
 def _by_stein(factor: Lanes, change: Lanes) -> Lanes:
@@ -75,18 +76,19 @@ def _by_stein(factor: Lanes, change: Lanes) -> Lanes:
     column, plus `[[S, 0], [0, 0]] - [[0, 0], [0, S]]`, which leaves the sums along its diagonals
     alone. Its rank stays r exactly when `S` solves a Stein equation in the companion matrix of H.
     """
+    xp = namespace(factor)
     r, _, count = factor.shape
     dP_0 = (change[:, :r] + adjoint(change[:, :r])) / 2
-    change = jnp.concatenate([dP_0, change[:, r:]], axis=1)
+    change = xp.concatenate([dP_0, change[:, r:]], axis=1)
 
     inverse = lanes.invert_lower(adjoint(factor[:, :r]))
     if width := factor.shape[1] - r:
         gain = matmul(adjoint(factor[:, r:]), inverse)
         half = matmul(gain, outer(dP_0, gain) / 2 - change[:, r:])
-        shift = jnp.eye(width, width - r, dtype=factor.dtype)[..., None]
-        companion = jnp.concatenate([-gain, jnp.repeat(shift, count, axis=-1)], axis=1)
+        shift = xp.eye(width, width - r, dtype=factor.dtype)[..., None]
+        companion = xp.concatenate([-gain, xp.repeat(shift, count, axis=-1)], axis=1)
         S = _solve_stein(companion, half + adjoint(half))
-        change += jnp.pad(S[:r], ((0, 0), (0, r), (0, 0)))
+        change = change + xp.pad(S[:r], ((0, 0), (0, r), (0, 0)))
 
     # What remains is the derivative of the first block column of a Cholesky factor.
     whitened = matmul(inverse, change)
@@ -97,7 +99,8 @@ def _by_stein(factor: Lanes, change: Lanes) -> Lanes:
 
 def _solve_stein(F: Lanes, right: Lanes) -> Lanes:
     """`S = F S F^H + right`, for a stable `F`."""
-    return lax.custom_linear_solve(
+    xp = namespace(F)
+    return xp.linear_solve(
         lambda S: S - _sandwich(F, S),
         right,
         solve=lambda _, right: _sum_series(F, right),
@@ -108,15 +111,17 @@ def _solve_stein(F: Lanes, right: Lanes) -> Lanes:
 def _sum_series(F: Lanes, first: Lanes) -> Lanes:
     """`sum_k F^k first F^kH`, with twice as many terms at each step."""
 
+    xp = namespace(F)
+
     def unfinished(state: tuple[Lanes, Lanes, int]) -> Array:
         power, _, count = state
-        return (lanes.energy(power) > jnp.finfo(F.dtype).eps).any() & (count < _MAX_SQUARINGS)
+        return (lanes.energy(power) > np.finfo(F.dtype).eps).any() & (count < _MAX_SQUARINGS)
 
     def double(state: tuple[Lanes, Lanes, int]) -> tuple[Lanes, Lanes, int]:
         power, total, count = state
         return matmul(power, power), total + _sandwich(power, total), count + 1
 
-    return loops.while_loop(unfinished, double, (F, first, 0))[1]
+    return xp.while_loop(unfinished, double, (F, first, 0))[1]
 
 
 def _sandwich(F: Lanes, S: Lanes) -> Lanes:

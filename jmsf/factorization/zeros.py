@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, as_numpy, standard_promotion
+from jmsf.arrays import adjoint, as_numpy
 from jmsf.factorization.degenerate.resolve import resolve
 from jmsf.factorization.failures import describe_failure
 from jmsf.factorization.noise import Noise
@@ -22,7 +22,6 @@ class CircleZero(NamedTuple):
     chains: tuple[int, ...]  # the lengths of its Jordan chains, which add up to the multiplicity
 
 
-@standard_promotion
 def circle_zeros(P: ArrayLike, *, noise: float | None = None) -> list[CircleZero]:
     """The zeros on the unit circle of the factor of one product filter, by rising angle.
 

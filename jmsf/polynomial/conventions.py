@@ -1,11 +1,10 @@
 """Other ways to write a product filter, and the half-band property."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, check_finite, is_traced
+from jmsf.arrays import adjoint, check_finite, is_traced, namespace
 from jmsf.polynomial.products import largest
 from jmsf.polynomial.shapes import as_polynomial, restore_form
 
@@ -26,9 +25,10 @@ def is_half_band(P: ArrayLike, *, tolerance: float | None = None) -> Array:
     """
     product, _ = as_polynomial(P, "P")
     if tolerance is None:
-        tolerance = float(jnp.finfo(product.dtype).eps) ** (2 / 3)
-    identity = jnp.eye(product.shape[-1], dtype=product.dtype)
-    return largest(product[..., ::2, :, :].at[..., 0, :, :].add(-identity)) <= tolerance
+        tolerance = float(np.finfo(product.dtype).eps) ** (2 / 3)
+    xp = namespace(product)
+    identity = xp.eye(product.shape[-1], dtype=product.dtype)
+    return largest(xp.added(product[..., ::2, :, :], np.s_[..., 0, :, :], -identity)) <= tolerance
 
 
 def from_autocovariance(R: ArrayLike) -> Array:

@@ -1,14 +1,13 @@
 """Values on the unit circle."""
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, einsum, standard_promotion
+from jmsf.arrays import adjoint, as_parameter, einsum, namespace
 from jmsf.polynomial.shapes import as_polynomial, restore_form
 
 
-@standard_promotion
 def evaluate(H: ArrayLike, omega: ArrayLike) -> Array:
     """A factor at `z = exp(i omega)`, with shape (..., *omega.shape, r, r).
 
@@ -24,8 +23,9 @@ def evaluate(H: ArrayLike, omega: ArrayLike) -> Array:
         (5, 2, 2)
     """
     factor, scalar = as_polynomial(H, "H")
-    angles = jnp.asarray(omega, factor.real.dtype)
-    powers = jnp.exp(-1j * angles.reshape(-1, 1) * jnp.arange(factor.shape[-3]))
+    angles = as_parameter(omega, factor)
+    xp = namespace(angles)
+    powers = xp.exp(-1j * angles.reshape(-1, 1) * xp.arange(factor.shape[-3], dtype=angles.dtype))
     values = einsum("wk,...kab->...wab", powers, factor)
     return restore_form(
         values.reshape(factor.shape[:-3] + angles.shape + factor.shape[-2:]), scalar
@@ -47,5 +47,8 @@ def evaluate_product(P: ArrayLike, omega: ArrayLike) -> Array:
         [9. 1.]
     """
     product, scalar = as_polynomial(P, "P")
-    causal = evaluate(adjoint(product.at[..., 0, :, :].multiply(0.5)), omega)
+    first = np.s_[..., 0, :, :]
+    causal = evaluate(
+        adjoint(namespace(product).updated(product, first, product[first] / 2)), omega
+    )
     return restore_form(causal + adjoint(causal), scalar)

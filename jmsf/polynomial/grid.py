@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import as_count
+from jmsf.arrays import as_count, namespace
 
 
 class Grid(NamedTuple):
@@ -34,10 +33,12 @@ class Grid(NamedTuple):
         return self.n_fft // 2 + 1 if self.one_sided else self.n_fft
 
     def to_lags(self, samples: Array) -> Array:
-        return jnp.fft.irfft(samples, self.n_fft) if self.one_sided else jnp.fft.ifft(samples)
+        fft = namespace(samples).fft
+        return fft.irfft(samples, self.n_fft) if self.one_sided else fft.ifft(samples)
 
     def to_samples(self, lags: Array) -> Array:
-        return (jnp.fft.rfft if self.one_sided else jnp.fft.fft)(lags, self.n_fft)
+        fft = namespace(lags).fft
+        return (fft.rfft if self.one_sided else fft.fft)(lags, self.n_fft)
 
     def weigh_lags(self, samples: Array, weights: np.ndarray) -> Array:
         return self.to_samples(self.to_lags(samples) * weights.astype(samples.real.dtype))

@@ -1,4 +1,4 @@
-"""`P = H H*`, linearized as a square real system. It serves NumPy and JAX alike.
+"""`P = H H*`, linearized as a square real system.
 
 Polynomials have shape (r, r, taps, lanes). The upper triangle of `P_0` repeats its lower one, so
 those equations keep `C_0` lower triangular with a real diagonal instead.
@@ -6,14 +6,13 @@ those equations keep `C_0` lower triangular with a real diagonal instead.
 
 import numpy as np
 
-from jmsf.arrays import AnyArray
+from jmsf.arrays import AnyArray, namespace
 
 
-def product_jacobian(H: AnyArray) -> AnyArray:
-    """The equations' derivative by the real numbers in H, as (equations, unknowns, lanes)."""
-    xp = H.__array_namespace__()
-    r, _, taps, count = H.shape
-    size = r * r * taps
+def product_derivatives(H: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Of P's entries by H's and by their conjugates, each (P's, H's, lanes). H may be tall."""
+    xp = namespace(H)
+    r, columns, taps, count = H.shape
     padded = xp.pad(H, ((0, 0), (0, 0), (taps, taps), (0, 0)))
     k, j = xp.arange(taps)[:, None], xp.arange(taps)[None]
     later, earlier = (padded[:, :, taps + lag].swapaxes(1, 2) for lag in (j + k, j - k))
@@ -21,7 +20,15 @@ def product_jacobian(H: AnyArray) -> AnyArray:
     same = np.eye(r, dtype=H.dtype)
     linear = same[:, None, None, :, None, None, None] * later.conj()[None, :, :, None]
     conjugate = same[None, :, None, :, None, None, None] * earlier[:, None, :, None]
-    linear, conjugate = linear.reshape(size, size, count), conjugate.reshape(size, size, count)
+    shape = r * r * taps, r * columns * taps, count
+    return linear.reshape(shape), conjugate.reshape(shape)
+
+
+def product_jacobian(H: AnyArray) -> AnyArray:
+    """The equations' derivative by the real numbers in H, as (equations, unknowns, lanes)."""
+    xp = namespace(H)
+    linear, conjugate = product_derivatives(H)
+    size = len(linear)
     upper, diagonal = (mask.reshape(size, 1, 1) for mask in _gauge(H))
     identity = xp.eye(size, dtype=H.dtype)[..., None]
     half = xp.where(diagonal, identity / 2, 0)
@@ -31,7 +38,7 @@ def product_jacobian(H: AnyArray) -> AnyArray:
 
 def product_equations(change_of_P: AnyArray, H: AnyArray) -> AnyArray:
     """The right side, (equations, lanes), that changes P by this much and makes `H` canonical."""
-    xp = H.__array_namespace__()
+    xp = namespace(H)
     upper, diagonal = _gauge(H)
     on_diagonal = (change_of_P + change_of_P.conj() - H + H.conj()) / 2
     equations = xp.where(upper, -H, xp.where(diagonal, on_diagonal, change_of_P))
@@ -49,14 +56,14 @@ def as_change(unknowns: AnyArray, H: AnyArray) -> AnyArray:
 def as_reals(A: AnyArray) -> AnyArray:
     """The first two axes as one, with any imaginary parts after the real ones."""
     flat = A.reshape(A.shape[0] * A.shape[1], *A.shape[2:])
-    return A.__array_namespace__().concat([flat.real, flat.imag]) if np.iscomplexobj(A) else flat
+    return namespace(A).concat([flat.real, flat.imag]) if np.iscomplexobj(A) else flat
 
 
 def real_matrix(linear: AnyArray, conjugate: AnyArray, H: AnyArray) -> AnyArray:
     """The map `x -> linear x + conjugate conj(x)` in real numbers, for an `x` of H's kind."""
     columns = linear + conjugate
     if np.iscomplexobj(H):
-        columns = H.__array_namespace__().concat([columns, 1j * (linear - conjugate)], axis=1)
+        columns = namespace(H).concat([columns, 1j * (linear - conjugate)], axis=1)
     return as_reals(columns[:, None])
 
 

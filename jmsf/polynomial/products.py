@@ -1,27 +1,26 @@
 """The product `H H*`, and how far it is from a given `P`."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.fft
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import AnyArray, adjoint, einsum, matmul, standard_promotion
-from jmsf.execution import lanes, loops
+from jmsf.arrays import AnyArray, from_cpu, matmul, namespace
+from jmsf.execution import lanes
 from jmsf.execution.devices import on_shards
+from jmsf.execution.executors import Cost
 from jmsf.execution.lanes import Lanes
+from jmsf.execution.programs import compiled
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial, check_degree, restore_form
 
 _MOST_SUMMED_TAPS = 16  # past this, the FFT is the faster way to a misfit
-# Sums keep the digits of small late lags, which an FFT does not. These are as long as they can be
-# without taking milliseconds on the host, or seconds on the device.
-_MOST_HOST_SUMMED_TAPS = 256
+# Sums keep the digits of small late lags, which an FFT does not. This is as long as they can be
+# without taking seconds for a user's filter, or milliseconds for a step of an iteration.
 _MOST_EXACTLY_SUMMED_TAPS = 2**14
+_MOST_QUICKLY_SUMMED_TAPS = 256
 
 
-@standard_promotion
 def product_filter(H: ArrayLike) -> Array:
     """The product filter `P = H H*`, with `P_k = sum_j C_j C_{j+k}^H`, in the shape of `H`.
 
@@ -37,35 +36,34 @@ def product_filter(H: ArrayLike) -> Array:
     """
     factor, scalar = as_polynomial(H, "H")
     check_degree(factor.shape)
-    return restore_form(on_shards(correlate, (factor, factor), range(factor.ndim - 3)), scalar)
+    return restore_form(from_cpu(on_shards(_product, (factor,), range(factor.ndim - 3))), scalar)
 
 
-@jax.jit
-def correlate(A: Array, B: Array) -> Array:
-    """`sum_j A_j B_{j+k}^H` for each lag `k >= 0`."""
-    taps = A.shape[-3]
-    if taps > _MOST_EXACTLY_SUMMED_TAPS:
-        return _correlate_by_fft(A, B)
-    padded = jnp.concatenate([B, jnp.zeros_like(B)], axis=-3).conj()
+def _product_cost(H: Array) -> Cost:
+    taps = H.shape[-3]
+    lags = taps if taps <= _MOST_EXACTLY_SUMMED_TAPS else 0
+    return Cost(saving=lags * (6e-6 + 1e-7 * H.size / (taps * H.shape[-1] ** 2)), compiling=0.15)
+
+
+@compiled(cost=_product_cost)
+def _product(H: Array) -> Array:
+    return product_of(H, _MOST_EXACTLY_SUMMED_TAPS)
+
+
+def product_of(H: AnyArray, most_summed: int = _MOST_QUICKLY_SUMMED_TAPS) -> AnyArray:
+    """The product filter of factors that need not be square, by FFT past `most_summed` taps."""
+    xp = namespace(H)
+    *batch, taps, r, columns = H.shape
+    if taps > most_summed:
+        return _correlate_by_fft(H, H)
+    xp, width = namespace(H), taps * columns
+    row = H.swapaxes(-3, -2).reshape(*batch, r, width)
+    padded = xp.concatenate([row, xp.zeros_like(row)], axis=-1).conj()
 
     def at_lag(lag: Array) -> Array:
-        return einsum("...jab,...jcb->...ac", A, lax.dynamic_slice_in_dim(padded, lag, taps, -3))
+        return xp.matmul(row, xp.dynamic_slice_in_dim(padded, lag * columns, width, -1).mT)
 
-    return jnp.moveaxis(lax.map(jax.checkpoint(at_lag), jnp.arange(taps)), 0, -3)
-
-
-def host_product(H: np.ndarray) -> np.ndarray:
-    """The product filter of one factor, which need not be square, in NumPy."""
-    taps, r, _ = H.shape
-    if taps > _MOST_HOST_SUMMED_TAPS:
-        return _correlate_by_fft(H, H)
-    row = H.transpose(1, 0, 2)
-    return np.stack(
-        [
-            row[:, : taps - k].reshape(r, -1) @ adjoint(row[:, k:].reshape(r, -1))
-            for k in range(taps)
-        ]
-    )
+    return xp.moveaxis(xp.in_turn(xp.checkpoint(at_lag), xp.arange(taps)), 0, -3)
 
 
 def exact_misfit(P: np.ndarray, H: np.ndarray) -> np.ndarray:
@@ -81,20 +79,21 @@ def exact_misfit(P: np.ndarray, H: np.ndarray) -> np.ndarray:
 
 
 def _correlate_by_fft(A: AnyArray, B: AnyArray) -> AnyArray:
-    xp, taps = A.__array_namespace__(), A.shape[-3]
+    xp = namespace(A)
+    xp, taps = namespace(A, B), A.shape[-3]
     points = scipy.fft.next_fast_len(2 * taps - 1, real=True)
     forward, back = (xp.fft.fft, xp.fft.ifft) if np.iscomplexobj(A) else (xp.fft.rfft, xp.fft.irfft)
     a, b = (forward(X.conj(), points, axis=-3) for X in (A, B))
-    products = a.conj() @ b.swapaxes(-1, -2) if xp is np else matmul(a.conj(), b.swapaxes(-1, -2))
-    return back(products, points, axis=-3)[..., :taps, :, :]
+    return back(matmul(a.conj(), b.mT), points, axis=-3)[..., :taps, :, :]
 
 
 def row_misfit(P: Lanes, factor: Lanes) -> Lanes:
     """`P - H H*`, for polynomials stored as block rows."""
+    xp = namespace(P)
     r, width, count = P.shape
     taps = width // r
     if taps > _MOST_SUMMED_TAPS:
-        grid = Grid(scipy.fft.next_fast_len(2 * taps - 1, real=True), not jnp.iscomplexobj(P))
+        grid = Grid(scipy.fft.next_fast_len(2 * taps - 1, real=True), not np.iscomplexobj(P))
         samples = grid.to_samples(factor.reshape(r, taps, r, count).transpose(0, 2, 3, 1))
         lags = grid.to_lags(lanes.matmul(lanes.adjoint(samples), samples))[..., :taps]
         return P - lags.transpose(0, 3, 1, 2).reshape(P.shape)
@@ -104,10 +103,9 @@ def row_misfit(P: Lanes, factor: Lanes) -> Lanes:
         term = lanes.matmul(lanes.adjoint(shifted[:, :r]), shifted)
         return rest - term, lanes.drop_first_block(shifted)
 
-    return loops.fori_loop(0, taps, subtract_term, (P, factor))[0]
+    return xp.fori_loop(0, taps, subtract_term, (P, factor))[0]
 
 
-@standard_promotion
 def residual(P: ArrayLike, H: ArrayLike) -> Array:
     """`max |P - H H*| / max |P|` over the coefficients, per problem.
 
@@ -127,9 +125,11 @@ def residual(P: ArrayLike, H: ArrayLike) -> Array:
     if product.shape[-3:] != factor.shape[-3:]:
         raise ValueError(f"P has shape {product.shape} but H has shape {factor.shape}.")
     scale = largest(product)
-    return largest(product - correlate(factor, factor)) / jnp.where(scale == 0, 1, scale)
+    return largest(product - from_cpu(_product(factor))) / namespace(scale).where(
+        scale == 0, 1, scale
+    )
 
 
 def largest(polynomial: Array) -> Array:
     """The largest coefficient in absolute value, per problem."""
-    return jnp.abs(polynomial).max(axis=(-3, -2, -1))
+    return abs(polynomial).max(axis=(-3, -2, -1))

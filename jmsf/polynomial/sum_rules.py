@@ -1,59 +1,55 @@
 """The sum rules, by which scaling functions reproduce polynomials."""
 
-import functools
 import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jmsf.arrays import einsum, matmul
-from jmsf.execution import loops
+from jmsf.arrays import einsum, matmul, namespace
 from jmsf.polynomial.chains import centred_lags, chebyshev_basis, taylor_in_chebyshev
 
 
-@functools.partial(jax.jit, static_argnums=1)
 def sum_rules_of(lowpass: Array, most: int) -> tuple[Array, Array]:
     """The vectors that best fit the first `most` sum rules in turn, and by how much each misses.
 
     Each miss is a distance between filters, relative to this one's size.
     """
+    xp = namespace(lowpass)
     r = lowpass.shape[-1]
     system = sum_rule_system(lowpass, most).reshape(most, r, most, 2 * r)
-    identity, eps = jnp.eye(r, dtype=lowpass.dtype), jnp.finfo(lowpass.dtype).eps
+    identity, eps = xp.eye(r, dtype=lowpass.dtype), np.finfo(lowpass.dtype).eps
     # One step of inverse iteration from the answer gives it a derivative, even at a tie.
     gram = matmul(system[0, :, 0], system[0, :, 0].T)
-    guess = jnp.linalg.svd(lax.stop_gradient(system[0, :, 0]))[0][:, -1]
-    rest = identity - jnp.outer(guess, guess)
-    fixed = lax.stop_gradient(gram)
+    guess = xp.linalg.svd(xp.stop_gradient(system[0, :, 0]))[0][:, -1]
+    rest = identity - xp.outer(guess, guess)
+    fixed = xp.stop_gradient(gram)
     bordered = matmul(rest, matmul(fixed, rest)) + identity - rest + eps**0.75 * rest
-    first = guess - jnp.linalg.solve(bordered, matmul(rest, matmul(gram - fixed, guess)))
+    first = guess - xp.solve(bordered, matmul(rest, matmul(gram - fixed, guess)))
 
     def add(y: Array, order: Array) -> tuple[Array, None]:
         own, known = system[order, :, order], einsum("ia,iab->b", y, system[:, :, order])
-        return y.at[order].set(-matmul(known, jnp.linalg.pinv(own, rtol=eps**0.5))), None
+        return xp.updated(y, order, -matmul(known, xp.linalg.pinv(own, rtol=eps**0.5))), None
 
-    y = loops.scan(add, jnp.zeros((most, r), lowpass.dtype).at[0].set(first), jnp.arange(1, most))[
-        0
-    ]
-    return y, _misses(*lax.stop_gradient((lowpass, y, system)))
+    start = xp.pad(first[None], ((0, most - 1), (0, 0)))
+    y, _ = xp.scan(add, start, xp.arange(1, most))
+    return y, _misses(*xp.stop_gradient((lowpass, y, system)))
 
 
 def _misses(lowpass: Array, y: Array, system: Array) -> Array:
+    xp = namespace(lowpass)
     taps, r, _ = lowpass.shape
     most = len(y)
     terms = einsum("ia,iajb->jb", abs(y), abs(system)).max(axis=1)
-    at_zero = abs(einsum("ia,iajb->jb", y, system)).max(axis=1) / jnp.maximum(terms, 1)
+    at_zero = abs(einsum("ia,iajb->jb", y, system)).max(axis=1) / xp.maximum(terms, 1)
     # High moments of a long filter cancel to any tolerance. Orthonormal conditions do not.
     earlier = np.arange(most)[:, None] - np.arange(most)
     weights = np.where(earlier >= 0, taylor_in_chebyshev(taps, most, taps)[:, earlier], 0)
     weights = weights * (2 / taps) ** np.arange(most)
     weights = (weights / np.abs(weights).max(axis=(0, 2), keepdims=True)).astype(y.dtype)
-    conditions = jnp.linalg.qr(einsum("dji,ia->daj", weights, y).reshape(taps * r, most))[0]
+    conditions = xp.linalg.qr(einsum("dji,ia->daj", weights, y).reshape(taps * r, most))[0]
     waves = (chebyshev_basis(taps, taps)[0] * (-1) ** np.arange(taps)[:, None]).astype(y.dtype)
     at_pi = matmul(conditions.T, einsum("kd,kab->dab", waves, lowpass).reshape(taps * r, r))
-    return jnp.maximum(at_zero, abs(at_pi).max(axis=1) / jnp.linalg.norm(lowpass))
+    return xp.maximum(at_zero, abs(at_pi).max(axis=1) / xp.linalg.norm(lowpass))
 
 
 def sampled_series(pre: Array, order: int) -> Array:
@@ -61,10 +57,11 @@ def sampled_series(pre: Array, order: int) -> Array:
 
     They are what a prefilter makes of the polynomials below `order`, times each power of `s`.
     """
+    xp = namespace(pre)
     places = np.arange(len(pre))[:, None] + np.arange(pre.shape[-1]) / pre.shape[-1]
     series = einsum("atp,trp->ar", taylor_terms(places.mean() - places, order, pre.dtype), pre)
-    series /= jnp.linalg.norm(series[0])
-    return jnp.stack([jnp.pad(series[: order - a], ((a, 0), (0, 0))).ravel() for a in range(order)])
+    series = series / xp.linalg.norm(series[0])
+    return xp.stack([xp.pad(series[: order - a], ((a, 0), (0, 0))).ravel() for a in range(order)])
 
 
 def sum_rule_system(lowpass: Array, order: int) -> Array:
@@ -75,7 +72,7 @@ def sum_rule_system(lowpass: Array, order: int) -> Array:
     """
     taps, r, _ = lowpass.shape
     signs = ((-1) ** np.arange(taps)).astype(lowpass.dtype)[:, None, None]
-    both = jnp.concatenate([lowpass, signs * lowpass], axis=2) / 2**0.5
+    both = namespace(lowpass).concatenate([lowpass, signs * lowpass], axis=2) / 2**0.5
     i, j = np.indices((order, order))
     terms = taylor_terms(centred_lags(taps), order, np.dtype(float))[j - i]
     weights = (np.where(j >= i, 2.0**i, 0)[..., None] * terms).astype(both.dtype)

@@ -4,13 +4,10 @@ scaling functions. Everything here is differentiable.
 It acts on sequences of matrices `F_-n ... F_n`, which are flattened into vectors.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jmsf.arrays import einsum, matmul
-from jmsf.execution import loops
+from jmsf.arrays import einsum, matmul, namespace
 from jmsf.polynomial.chains import chebyshev_basis, taylor_in_chebyshev
 
 
@@ -20,7 +17,9 @@ def transition_operator(taps: Array, power: int = 0) -> Array:
     n, places = count - 1, np.arange(count)
     weighted = taps * (places**power).astype(taps.dtype)[:, None, None]
     shifts = np.arange(-3 * n, 3 * n + 1)
-    earlier = jnp.pad(taps, ((3 * n, 3 * n), (0, 0), (0, 0)))[3 * n + places - shifts[:, None]]
+    earlier = namespace(taps).pad(taps, ((3 * n, 3 * n), (0, 0), (0, 0)))[
+        3 * n + places - shifts[:, None]
+    ]
     kernel = einsum("iab,sicd->sacbd", weighted, earlier).reshape(len(shifts), r * r, r * r)
     lags = np.arange(-n, n + 1)
     return kernel[3 * n + 2 * lags[:, None] - lags].swapaxes(1, 2).reshape(len(lags) * r * r, -1)
@@ -32,17 +31,16 @@ def forced_functionals(y: Array, taps: int) -> Array:
     With p sum rules, `y F` and `F y*` vanish to order p on what remains, and `y F y*` to order 2p.
     The shape is (p, 2 r, entries): each further rule adds 2 r rows, the last two for `y F y*`.
     """
+    xp = namespace(y)
     order, r = y.shape
     lags = 2 * taps - 1
     mirrored = y * ((-1) ** np.arange(order)).astype(y.dtype)[:, None]
     # A reflection's later rows complete the first vector to a basis.
-    normal = y[0].at[0].add(jnp.where(y[0, 0] < 0, -1, 1) * jnp.linalg.norm(y[0]))
-    others = (jnp.eye(r, dtype=y.dtype) - 2 * jnp.outer(normal, normal) / matmul(normal, normal))[
-        1:
-    ]
+    normal = xp.added(y[0], 0, xp.where(y[0, 0] < 0, -1, 1) * xp.linalg.norm(y[0]))
+    others = (xp.eye(r, dtype=y.dtype) - 2 * xp.outer(normal, normal) / matmul(normal, normal))[1:]
     sums = np.arange(order)[:, None] + np.arange(order) == np.arange(2 * order)[:, None, None]
     both = einsum("mij,ia,jb->mab", sums.astype(y.dtype), y, mirrored)[:, None]
-    one_side = jnp.concatenate(
+    one_side = xp.concatenate(
         [einsum("ia,eb->ieab", y, others), einsum("ea,ib->ieab", others, mirrored)], 1
     )
 
@@ -54,7 +52,7 @@ def forced_functionals(y: Array, taps: int) -> Array:
         weights = np.where(earlier >= 0, powers[:, earlier], 0).astype(y.dtype)
         return einsum("dmi,ieab->medab", weights, series).reshape(count, -1, lags * r * r)
 
-    return jnp.concatenate([rows(one_side), rows(both).reshape(order, 2, -1)], axis=1)
+    return xp.concatenate([rows(one_side), rows(both).reshape(order, 2, -1)], axis=1)
 
 
 def from_chebyshev(rows: Array, taps: int) -> Array:
@@ -67,37 +65,39 @@ def from_chebyshev(rows: Array, taps: int) -> Array:
 
 def sobolev_from(lowpass: Array, y: Array, holds: Array) -> Array:
     """The exponent, given the vectors of the sum rules and which of those rules hold."""
+    xp = namespace(lowpass, y)
     taps, r, _ = lowpass.shape
     # A nearly orthogonal filter may be slightly out of scale.
     gain = matmul(matmul(y[0], lowpass.sum(axis=0)), y[0]) / matmul(y[0], y[0]) / 2**0.5
-    operator = transition_operator(lowpass / jnp.where(holds[0], gain, 1))
+    operator = transition_operator(lowpass / xp.where(holds[0], gain, 1))
     if r == 1:  # only F itself has to vanish, and its lowest degrees say so without rounding
-        rows = jnp.eye(2 * len(y), 2 * taps - 1, dtype=y.dtype)
+        rows = xp.eye(2 * len(y), 2 * taps - 1, dtype=y.dtype)
     else:
-        rows = forced_functionals(jnp.where(holds[:, None], y, 0).at[0].set(y[0]), taps)
-    forced = _orthonormal(rows.reshape(-1, rows.shape[-1]), jnp.repeat(holds, 2 * r))
+        rows = forced_functionals(xp.updated(xp.where(holds[:, None], y, 0), 0, y[0]), taps)
+    forced = _orthonormal(rows.reshape(-1, rows.shape[-1]), xp.repeat(holds, 2 * r))
     forced = from_chebyshev(forced, taps)
     # The operator keeps semidefinite sequences so. Its largest eigenvalue therefore has a
     # symmetric eigenvector, and half of the space is enough.
     half = _symmetric_basis(taps, r).astype(lowpass.dtype)
     rest = half - matmul(forced.T, matmul(forced, half))
-    return -jnp.log2(_spectral_radius(matmul(rest.T, matmul(operator, rest)))) / 2
+    return -xp.log2(_spectral_radius(matmul(rest.T, matmul(operator, rest)))) / 2
 
 
 def _orthonormal(rows: Array, wanted: Array) -> Array:
     """Gram-Schmidt, with zeros in place of the rows that are not wanted or add nothing."""
+
+    xp = namespace(rows)
 
     def add(basis: Array, entry: tuple[Array, Array, Array]) -> tuple[Array, None]:
         index, row, keep = entry
         for _ in range(2):  # once is not enough for nearly dependent rows
             row = row - matmul(matmul(basis, row), basis)
         energy = matmul(row, row)
-        keep &= energy > jnp.finfo(row.dtype).tiny
-        return basis.at[index].set(
-            jnp.where(keep, row, 0) * lax.rsqrt(jnp.where(keep, energy, 1))
-        ), None
+        keep = keep & (energy > np.finfo(row.dtype).tiny)
+        unit = xp.where(keep, row, 0) * xp.rsqrt(xp.where(keep, energy, 1))
+        return xp.updated(basis, index, unit), None
 
-    return loops.scan(add, jnp.zeros_like(rows), (jnp.arange(len(rows)), rows, wanted))[0]
+    return xp.scan(add, xp.zeros_like(rows), (xp.arange(len(rows)), rows, wanted))[0]
 
 
 def _symmetric_basis(taps: int, r: int) -> np.ndarray:
@@ -111,8 +111,9 @@ def _symmetric_basis(taps: int, r: int) -> np.ndarray:
 
 def _spectral_radius(matrix: Array) -> Array:
     """With the derivative of its one eigenvalue, which ties among the others cannot spoil."""
-    fixed = lax.stop_gradient(matrix)
-    values, left, right = jax.lax.linalg.eig(jnp.nan_to_num(fixed))
+    xp = namespace(matrix)
+    fixed = xp.stop_gradient(matrix)
+    values, left, right = xp.eig(xp.nan_to_num(fixed))
     top = abs(values).argmax()
     u, v = left[:, top].conj(), right[:, top]
     change = matmul(u, matmul((matrix - fixed).astype(v.dtype), v)) / matmul(u, v)

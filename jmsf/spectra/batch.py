@@ -1,22 +1,24 @@
-"""Factorize a flat batch of spectra in pure XLA, on their own grid and then on finer ones."""
+"""Factorize a flat batch of spectra, on their own grid and then on finer ones."""
 
 import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import is_traced
+from jmsf.arrays import is_traced, namespace
 from jmsf.execution import lanes
 from jmsf.execution.chunks import (
+    Platform,
     chunk_size,
     for_platform,
     map_chunks,
     select_problems,
     update_where,
 )
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled, staged
+from jmsf.execution.threads import on_all_cores
 from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.wilson import factorize_samples, problems_per_chunk
 from jmsf.polynomial.grid import Grid
@@ -33,33 +35,44 @@ class Attempt(NamedTuple):
     refinable: Array
 
 
+def spectra_cost(count: int, frequencies: int, r: int) -> Cost:
+    return Cost(saving=3e-3 + count * frequencies * r * r * 1e-6, compiling=4)
+
+
+def _cost(S: Array, *_: object) -> Cost:
+    return spectra_cost(*S.shape[:3])
+
+
+@staged(static=2, cost=_cost)
 def solve_batch(S: Array, grid: Grid, tolerance: float | None) -> Attempt:
     """A finer grid that no concrete problem needs is neither compiled nor run."""
-    return (_solve_traced if is_traced(S) else _solve)(S, grid, tolerance)
+    if is_traced(S):
+        return _solve_traced(S, grid, tolerance)
+    return on_all_cores(lambda part: _solve(part, grid, tolerance), S)
 
 
 def _solve(S: Array, grid: Grid, tolerance: float | None) -> Attempt:
-    def on_platform(S: Array, on_cpu: bool) -> Attempt:
-        attempt = _on_own_grid(S, grid, tolerance, on_cpu)
+    def on_platform(S: Array, platform: Platform) -> Attempt:
+        attempt = _on_own_grid(S, grid, tolerance, platform)
         for level, fine in enumerate(refinement.finer_grids(grid, S.shape[-1]), 1):
             if not is_traced(attempt.refinable) and not np.asarray(attempt.refinable).any():
                 break
-            attempt = _on_finer_grid(S, attempt, grid, fine, level, tolerance, on_cpu)
+            attempt = _on_finer_grid(S, attempt, grid, fine, level, tolerance, platform)
         return attempt
 
     return for_platform(on_platform, S)
 
 
-_solve_traced = jax.jit(_solve, static_argnums=(1, 2))
+_solve_traced = compiled(static=2)(_solve)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _on_own_grid(S: Array, grid: Grid, tolerance: float | None, on_cpu: bool) -> Attempt:
+@compiled(static=3)
+def _on_own_grid(S: Array, grid: Grid, tolerance: float | None, platform: Platform) -> Attempt:
     solve = functools.partial(_solve_chunk, grid=grid, fine=grid, level=0, tolerance=tolerance)
-    return map_chunks(solve, _chunk_size(S, grid, on_cpu), S, on_cpu=on_cpu)
+    return map_chunks(solve, _chunk_size(S, grid, platform), S, platform=platform)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
+@compiled(static=5)
 def _on_finer_grid(
     S: Array,
     attempt: Attempt,
@@ -67,27 +80,28 @@ def _on_finer_grid(
     fine: Grid,
     level: int,
     tolerance: float | None,
-    on_cpu: bool,
+    platform: Platform,
 ) -> Attempt:
     def retry(old: Attempt, chunk: Array) -> Attempt:
         new = _solve_chunk(chunk, grid, fine, level, tolerance)
         better = new.solution.error <= old.solution.error
         return select_problems(better, new, old._replace(refinable=new.refinable))
 
-    return update_where(attempt.refinable, retry, _chunk_size(S, fine, on_cpu), attempt, S)
+    return update_where(attempt.refinable, retry, _chunk_size(S, fine, platform), attempt, S)
 
 
-def _chunk_size(S: Array, grid: Grid, on_cpu: bool) -> int:
+def _chunk_size(S: Array, grid: Grid, platform: Platform) -> int:
     r, frequencies = S.shape[-1], grid.frequencies
-    return chunk_size(on_cpu, problems_per_chunk(r, frequencies), 2 * frequencies * r * r)
+    return chunk_size(platform, problems_per_chunk(r, frequencies), 2 * frequencies * r * r)
 
 
 def _solve_chunk(
     chunk: Array, grid: Grid, fine: Grid, level: int, tolerance: float | None
 ) -> Attempt:
-    given = lanes.lanes_last(chunk).astype(jnp.result_type(chunk.dtype, 1j))
+    xp = namespace(chunk)
+    given = lanes.lanes_last(chunk).astype(xp.result_type(chunk.dtype, 1j))
     power = lanes.diagonal(given).mean(axis=-1, keepdims=True)
-    scale = jnp.sqrt(jnp.where(power > 0, power, 1))
+    scale = xp.sqrt(xp.where(power > 0, power, 1))
     both_scales = (scale[:, None] * scale[None]).astype(given.dtype)
     scaled, rounding = refinement.refined(given * (1 / both_scales), grid, fine)
     S = (scaled + lanes.adjoint(scaled)) / 2
@@ -103,20 +117,20 @@ def _solve_chunk(
     difference = given - lanes.outer(factor, factor) * both_scales
 
     solved = (status == Status.SUCCESS.value) | (status == Status.COARSE_GRID.value)
-    blank = jnp.where(solved, 1, jnp.nan)[None, None, :, None].astype(scale.dtype)
+    blank = xp.where(solved, 1, np.nan)[None, None, :, None].astype(scale.dtype)
     ratios = (scale[:, None] / scale[None] * blank).astype(transfer.dtype)
     solution = SpectrumSolution(
         transfer=lanes.lanes_first(transfer * ratios),
         covariance=lanes.lanes_first(
             covariance * (both_scales.real * blank).astype(covariance.dtype)
         )[:, 0],
-        residual=jnp.where(solved, peak(difference) / peak(given), jnp.inf),
-        error=jnp.where(solved, error, jnp.inf),
+        residual=xp.where(solved, peak(difference) / peak(given), np.inf),
+        error=xp.where(solved, error, np.inf),
         status=status,
         steps=sampled.steps,
     )
-    goal = max(min(_GOAL, tolerance or _GOAL), 1e3 * float(jnp.finfo(S.dtype).eps))
+    goal = max(min(_GOAL, tolerance or _GOAL), 1e3 * float(np.finfo(S.dtype).eps))
     refinable = (solved & (error > goal)) | (status == Status.STALLED.value)
     if level == 0:
-        refinable &= refinement.is_determined(S, grid)
-    return Attempt(solution, jnp.full_like(status, level), refinable)
+        refinable = refinable & refinement.is_determined(S, grid)
+    return Attempt(solution, xp.full_like(status, level), refinable)

@@ -1,14 +1,13 @@
-"""Judge the factor of a sampled spectrum, on the device.
+"""Judge the factor of a sampled spectrum.
 
 Samples have shape (r, r, problems, frequencies), and every answer is per problem.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import AnyArray
-from jmsf.execution import lanes, loops
+from jmsf.arrays import AnyArray, namespace
+from jmsf.execution import lanes
 from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.wilson import SampledFactor
 from jmsf.polynomial.grid import Grid
@@ -40,33 +39,34 @@ def judge(
 
     `rounding` is an error in the samples that does not shrink where they are small.
     """
+    xp = namespace(scaled)
     S = (scaled + lanes.adjoint(scaled)) / 2
     factor, whitener, _, converged = sampled
-    eps = float(jnp.finfo(S.dtype).eps)
+    eps = float(np.finfo(S.dtype).eps)
     # How much of a channel the others explain: this is huge where S is singular.
     redundancy = (lanes.diagonal(S) * (whitener * whitener.conj()).real.sum(axis=0)).max(
         axis=(0, 2)
     )
     gap = _kolmogorov_gap(whitener, covariance, grid)
-    error = jnp.fmin(_aliasing(factor, grid) + gap / len(S) + eps * (10 + redundancy), 1)
-    drowned = rounding * jnp.sqrt((lanes.energy(whitener) ** 2).mean(axis=-1))
+    error = xp.fmin(_aliasing(factor, grid) + gap / len(S) + eps * (10 + redundancy), 1)
+    drowned = rounding * xp.sqrt((lanes.energy(whitener) ** 2).mean(axis=-1))
     if tolerance is None:
         resolved = (error <= max(_ALIASING, 1e3 * eps)) & (drowned <= _DROWNED)
     else:
         resolved = error + drowned <= tolerance
     if tolerance is None and excuses_noise:
         fine = resolved
-        resolved = loops.cond(
+        resolved = xp.cond(
             fine.all(),
             lambda: fine,
             lambda: fine | ((gap <= _KOLMOGOROV) & _is_noise(S, factor, whitener, grid)),
         )
-    definite = jnp.isfinite(whitener.sum(axis=(0, 1, 3)))
-    status = jnp.select(
+    definite = xp.isfinite(whitener.sum(axis=(0, 1, 3)))
+    status = xp.select(
         [
-            ~jnp.isfinite((0 * scaled).sum(axis=(0, 1, 3))),
+            ~xp.isfinite((0 * scaled).sum(axis=(0, 1, 3))),
             peak(scaled - S) + _imaginary_ends(S, grid) > eps**0.5 * peak(S),
-            loops.cond(definite.all(), lambda: ~definite, lambda: _is_indefinite(S, eps)),
+            xp.cond(definite.all(), lambda: ~definite, lambda: _is_indefinite(S, eps)),
             ~definite | (redundancy * eps * _LEAST_DIGITS > 1) | _has_gap(S),
             ~converged,
             ~resolved,
@@ -80,13 +80,13 @@ def judge(
             Status.COARSE_GRID,
         ],
         Status.SUCCESS,
-    ).astype(jnp.int32)
-    return status, jnp.fmin(error + drowned, 1)
+    ).astype(np.int32)
+    return status, xp.fmin(error + drowned, 1)
 
 
 def peak(samples: AnyArray) -> AnyArray:
     """The largest real or imaginary part, which costs far less than the largest modulus."""
-    larger = samples.__array_namespace__().maximum(abs(samples.real), abs(samples.imag))
+    larger = namespace(samples).maximum(abs(samples.real), abs(samples.imag))
     return larger.max(axis=(0, 1, 3))
 
 
@@ -104,7 +104,7 @@ def _mirrors(S: AnyArray) -> AnyArray:
 def _kolmogorov_gap(whitener: Array, covariance: Array, grid: Grid) -> Array:
     """By how much `log det Cov` misses the mean of `log det S`."""
     own = lanes.whiten(covariance, lanes.identity_like(covariance))
-    ratios = jnp.log(lanes.diagonal(whitener) / lanes.diagonal(own)).sum(axis=0)
+    ratios = namespace(whitener).log(lanes.diagonal(whitener) / lanes.diagonal(own)).sum(axis=0)
     return 2 * abs(grid.to_lags(ratios.astype(whitener.dtype))[..., 0].real)
 
 
@@ -116,12 +116,13 @@ def _aliasing(factor: Array, grid: Grid) -> Array:
 
 def _is_noise(S: Array, factor: Array, whitener: Array, grid: Grid) -> Array:
     """Whether the far lags come from all frequencies alike, and not from a peak or a step."""
+    xp = namespace(S)
     if grid.n_fft < _FEWEST_NOISY_POINTS:
-        return jnp.zeros(S.shape[2], bool)
+        return xp.zeros(S.shape[2], bool)
     # A smooth window keeps each frequency's share of the far lags near that frequency.
     window = np.clip(-np.cos(2 * np.pi * np.arange(grid.n_fft) / grid.n_fft), 0, None) ** 2
-    roughness = jnp.sqrt(lanes.energy(lanes.matmul(whitener, grid.weigh_lags(factor, window))))
-    typical = jnp.median(roughness, axis=-1)
+    roughness = xp.sqrt(lanes.energy(lanes.matmul(whitener, grid.weigh_lags(factor, window))))
+    typical = xp.median(roughness, axis=-1)
     inverse = lanes.matmul(lanes.adjoint(whitener), whitener)
     exact = _is_short(S, grid) | _is_short(inverse, grid)
     noisy = (roughness.max(axis=-1) <= _NOISE_CREST * typical) & ~exact
@@ -132,21 +133,22 @@ def _is_noise(S: Array, factor: Array, whitener: Array, grid: Grid) -> Array:
 
 def _has_seam(S: Array, whitener: Array) -> Array:
     """Whether the spectrum jumps between its last bin and its first, as part of a circle does."""
-    change = jnp.roll(S, -1, axis=-1) - S
+    xp = namespace(S)
+    change = xp.roll(S, -1, axis=-1) - S
     before, after = (
-        jnp.sqrt(lanes.energy(lanes.outer(lanes.matmul(W, change), W)))
-        for W in (whitener, jnp.roll(whitener, -1, axis=-1))
+        xp.sqrt(lanes.energy(lanes.outer(lanes.matmul(W, change), W)))
+        for W in (whitener, xp.roll(whitener, -1, axis=-1))
     )
     steps = before + after
-    beside = jnp.minimum(steps[:, 0], steps[:, -2])  # which a steep slope would share
-    return steps[:, -1] > jnp.maximum(_SEAM_CREST * jnp.median(steps, axis=-1), 2 * beside)
+    beside = xp.minimum(steps[:, 0], steps[:, -2])  # which a steep slope would share
+    return steps[:, -1] > xp.maximum(_SEAM_CREST * xp.median(steps, axis=-1), 2 * beside)
 
 
 def _is_short(samples: Array, grid: Grid) -> Array:
     """Whether the lags end early, as for an exact moving average or autoregression."""
     lags = grid.to_lags(samples)
     far = lags[..., grid.n_fft // 8 : grid.n_fft // 2 + 1]
-    return peak(far) < 1e3 * jnp.finfo(lags.dtype).eps * peak(lags)
+    return peak(far) < 1e3 * np.finfo(lags.dtype).eps * peak(lags)
 
 
 def _imaginary_ends(S: Array, grid: Grid) -> Array | float:
@@ -158,13 +160,14 @@ def _imaginary_ends(S: Array, grid: Grid) -> Array | float:
 def _is_indefinite(S: Array, eps: float) -> Array:
     margin = eps**0.5 * (abs(lanes.diagonal(S)).max(axis=0) + eps**0.5)
     lifted = S + margin * lanes.identity_like(S)
-    return ~jnp.isfinite(lanes.whiten(lifted, S[:, :1]).sum(axis=(0, 1, 3)))
+    return ~namespace(S).isfinite(lanes.whiten(lifted, S[:, :1]).sum(axis=(0, 1, 3)))
 
 
 def _has_gap(S: Array) -> Array:
     """Whether a channel has a bin with nothing but rounding in it, as demeaning leaves."""
+    xp = namespace(S)
     power = lanes.diagonal(S)
-    padded = jnp.pad(power, ((0, 0), (0, 0), (1, 1)), mode="reflect")
-    neighbours = jnp.minimum(padded[..., :-2], padded[..., 2:])
+    padded = xp.pad(power, ((0, 0), (0, 0), (1, 1)), mode="reflect")
+    neighbours = xp.minimum(padded[..., :-2], padded[..., 2:])
     # Well below what any estimate draws by chance: one bin in 1e9, even without averaging.
-    return (power < jnp.finfo(S.dtype).eps ** 0.6 * neighbours).any(axis=(0, 2))
+    return (power < np.finfo(S.dtype).eps ** 0.6 * neighbours).any(axis=(0, 2))

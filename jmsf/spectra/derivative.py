@@ -13,11 +13,12 @@ from jax import Array
 from jmsf.execution import lanes, loops
 from jmsf.execution.chunks import map_chunks_anywhere
 from jmsf.execution.lanes import adjoint, matmul, outer
+from jmsf.execution.programs import compiled
 from jmsf.polynomial.grid import Grid
 from jmsf.spectra import refinement
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@compiled(static=1)
 def spectrum_tangent(
     transfer: Array, covariance: Array, level: Array, dS: Array, grid: Grid
 ) -> tuple[Array, Array]:

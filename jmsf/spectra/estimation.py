@@ -1,24 +1,21 @@
 """Estimate a cross-spectral matrix from a recording."""
 
-import functools
 import math
 import numbers
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_array, as_count, check_finite, einsum, standard_promotion
-from jmsf.execution import loops
+from jmsf.arrays import as_array, as_count, check_finite, einsum, namespace
 from jmsf.execution.devices import on_shards
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled
 from jmsf.limits import check_size
 
 _ENTRIES_PER_PASS = 2**20  # of transformed segments, so that memory does not grow with the length
 
 
-@standard_promotion
 def cross_spectrum(
     x: ArrayLike,
     segment: int = 256,
@@ -89,12 +86,16 @@ def _with_trials(x: Array, trial_axis: int | None) -> Array:
             f"trial_axis must be an axis of x, with shape {x.shape}, that holds trials and comes "
             f"before the channels and samples, not {trial_axis!r}."
         )
-    return jnp.moveaxis(x, trial_axis, -3)
+    return namespace(x).moveaxis(x, trial_axis, -3)
 
 
 def _tapers(segment: int, window: str | tuple, bandwidth: float | None, fs: float) -> np.ndarray:
     """As rows, with unit energy in all."""
-    import scipy.signal  # which takes most of a second
+    if bandwidth is None and isinstance(window, str) and window == "hann":
+        # The default is spared SciPy's signal package, which takes most of a second to import.
+        tapers = np.sin(np.pi * np.arange(segment) / segment)[None] ** 2
+        return tapers / np.linalg.norm(tapers)
+    import scipy.signal
 
     if bandwidth is None:
         tapers = scipy.signal.get_window(window, segment)[None]
@@ -110,11 +111,16 @@ def _tapers(segment: int, window: str | tuple, bandwidth: float | None, fs: floa
     return tapers / np.linalg.norm(tapers)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+def _cost(x: Array, tapers: Array, hop: int, n_fft: int) -> Cost:
+    return Cost(saving=2e-4 + 1e-8 * x.size / hop * len(tapers) * n_fft, compiling=0.6)
+
+
+@compiled(static=2, cost=_cost)
 def _average(x: Array, tapers: Array, hop: int, n_fft: int) -> Array:
+    xp = namespace(x)
     *batch, trials, channels, samples = x.shape
     x = x - x.mean(axis=(-3, -1), keepdims=True)
-    segment, real = tapers.shape[1], not jnp.iscomplexobj(x)
+    segment, real = tapers.shape[1], not np.iscomplexobj(x)
     per_trial = (samples - segment) // hop + 1
     count = trials * per_trial
     entries = max(math.prod(batch), 1) * channels * len(tapers) * n_fft
@@ -122,21 +128,23 @@ def _average(x: Array, tapers: Array, hop: int, n_fft: int) -> Array:
     per_pass = min(max(_ENTRIES_PER_PASS // entries, channels // len(tapers), 1), count)
 
     def cut(index: Array) -> Array:
-        trial = lax.dynamic_index_in_dim(x, index // per_trial, -3, keepdims=False)
-        piece = lax.dynamic_slice_in_dim(trial, index % per_trial * hop, segment, -1)
-        return jnp.where(index < count, piece, 0)
+        trial = xp.dynamic_slice_in_dim(x, index // per_trial, 1, -3)[..., 0, :, :]
+        piece = xp.dynamic_slice_in_dim(trial, index % per_trial * hop, segment, -1)
+        return xp.where(index < count, piece, 0)
 
-    @jax.checkpoint
+    @xp.checkpoint
     def products(first: Array) -> Array:
-        pieces = jax.vmap(cut, out_axes=-2)(first + jnp.arange(per_pass))
-        tapered = pieces[..., None, :] * jnp.expand_dims(tapers.astype(x.dtype), range(x.ndim - 1))
-        X = (jnp.fft.rfft if real else jnp.fft.fft)(tapered, n_fft)
+        pieces = xp.moveaxis(xp.vmap(cut)(first + xp.arange(per_pass)), 0, -2)
+        tapered = pieces[..., None, :] * xp.expand_dims(
+            tapers.astype(x.dtype), tuple(range(x.ndim - 1))
+        )
+        X = (xp.fft.rfft if real else xp.fft.fft)(tapered, n_fft)
         return einsum("...astf,...bstf->...fab", X, X.conj())
 
-    firsts = jnp.arange(0, count, per_pass)
+    firsts = xp.arange(0, count, per_pass)
     shape = *batch, n_fft // 2 + 1 if real else n_fft, channels, channels
-    nothing = jnp.zeros(shape, np.promote_types(x.dtype, np.complex64))
-    S = loops.scan(lambda total, first: (total + products(first), None), nothing, firsts)[0] / count
+    nothing = xp.zeros(shape, np.promote_types(x.dtype, np.complex64))
+    S = xp.scan(lambda total, first: (total + products(first), None), nothing, firsts)[0] / count
     if real:
-        S = jnp.concatenate([S, S[..., (n_fft - 1) // 2 : 0 : -1, :, :].conj()], axis=-3)
+        S = xp.concatenate([S, S[..., (n_fft - 1) // 2 : 0 : -1, :, :].conj()], axis=-3)
     return S

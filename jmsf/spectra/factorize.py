@@ -5,17 +5,17 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, as_count, check_finite, is_traced, standard_promotion
+from jmsf.arrays import adjoint, as_count, check_finite, from_cpu, is_traced, namespace
 from jmsf.execution.chunks import flatten, map_batch
 from jmsf.execution.devices import on_shards
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled
 from jmsf.execution.raising import unless_any
 from jmsf.execution.rules import nan_unless, with_rules, zero_tangent
-from jmsf.execution.threads import is_worth_threads, on_all_cores
 from jmsf.factorization.failures import refusal
 from jmsf.limits import MAX_WIDTH, check_size
 from jmsf.polynomial.grid import Grid
@@ -32,7 +32,6 @@ class _Options(NamedTuple):
     throw: bool
 
 
-@standard_promotion
 def factorize_spectrum(
     S: ArrayLike, n_fft: int | None = None, *, tolerance: float | None = None, throw: bool = True
 ) -> SpectrumSolution:
@@ -71,7 +70,6 @@ def factorize_spectrum(
     return dataclasses.replace(solution, transfer=transfer, covariance=covariance)
 
 
-@standard_promotion
 def from_spectrum(
     S: ArrayLike, degree: int, n_fft: int | None = None, *, tolerance: float | None = None
 ) -> Array:
@@ -98,7 +96,8 @@ def from_spectrum(
     grid = Grid.of(spectrum, n_fft)
     if 2 * as_count(degree, "degree", 0) >= grid.n_fft:
         raise ValueError(f"Degree {degree} needs over {2 * degree} frequencies, not {grid.n_fft}.")
-    lags = jnp.moveaxis(grid.to_lags(jnp.moveaxis(spectrum, -3, -1)), -1, -3)
+    xp = namespace(spectrum)
+    lags = xp.moveaxis(grid.to_lags(xp.moveaxis(spectrum, -3, -1)), -1, -3)
     if tolerance is not None and not is_traced(lags):
         dropped = np.abs(lags[..., degree + 1 : grid.n_fft - degree, :, :])
         share = (dropped / np.abs(lags[..., :1, :, :]).max((-2, -1), keepdims=True)).max(initial=0)
@@ -113,9 +112,13 @@ def is_mirrored(S: Array) -> bool:
     return not is_traced(mirrored) and bool(mirrored)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+def _one_pass(S: Array, *_: int) -> Cost:
+    return Cost(saving=5e-9 * S.size, compiling=0.2)
+
+
+@compiled(static=1, cost=_one_pass)
 def on_whole_grid(half: Array, n_fft: int) -> Array:
-    return jnp.concatenate([half, half[:, (n_fft - 1) // 2 : 0 : -1].conj()], axis=1)
+    return namespace(half).concatenate([half, half[:, (n_fft - 1) // 2 : 0 : -1].conj()], axis=1)
 
 
 def _solve(S: Array, options: _Options) -> Attempt:
@@ -156,21 +159,21 @@ _transformable = with_rules(_solve, _tangent)
 
 def _solve_flat(S: Array, grid: Grid, tolerance: float | None) -> Attempt:
     if grid.one_sided or not is_mirrored(S):
-        solve = functools.partial(solve_batch, grid=grid, tolerance=tolerance)
-        return on_all_cores(solve, S) if is_worth_threads(S) else solve(S)
+        return solve_batch(S, grid, tolerance)
     half = _solve_flat(S[:, : grid.n_fft // 2 + 1], grid._replace(one_sided=True), tolerance)
     transfer = on_whole_grid(half.solution.transfer, grid.n_fft)
-    covariance = half.solution.covariance.astype(transfer.dtype)
+    covariance = from_cpu(half.solution.covariance).astype(transfer.dtype)
     return half._replace(
         solution=dataclasses.replace(half.solution, transfer=transfer, covariance=covariance)
     )
 
 
-@jax.jit
+@compiled(cost=_one_pass)
 def _mirrors_itself(S: Array) -> Array:
+    xp = namespace(S)
     half = np.arange(S.shape[1] // 2 + 1)
     # An estimator that does not know its data is real rounds the two halves differently.
-    size = jnp.sqrt(abs(jnp.diagonal(S[:, half], 0, -2, -1)) * 256 * jnp.finfo(S.dtype).eps)
+    size = xp.sqrt(abs(xp.diagonal(S[:, half], 0, -2, -1)) * 256 * np.finfo(S.dtype).eps)
     mismatch = S[:, half] - S[:, -half].conj()
-    larger = jnp.maximum(abs(mismatch.real), abs(mismatch.imag))
+    larger = xp.maximum(abs(mismatch.real), abs(mismatch.imag))
     return (larger <= size[..., None] * size[..., None, :]).all()

@@ -1,24 +1,27 @@
 """Geweke's spectral measure of Granger causality."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jmsf.arrays import is_traced, standard_promotion
+from jmsf.arrays import from_cpu, is_traced, matmul, namespace
 from jmsf.execution import lanes
 from jmsf.execution.chunks import map_batch
 from jmsf.execution.devices import on_shards
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled, staged
 from jmsf.execution.raising import unless_any
 from jmsf.execution.rules import batched_natively, nan_unless
 from jmsf.factorization.failures import refusal
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial
+from jmsf.spectra.batch import spectra_cost
 from jmsf.spectra.derivative import invert
 from jmsf.spectra.factorize import factorize_spectrum, is_mirrored, on_whole_grid
 from jmsf.spectra.failures import describe_spectrum_failure
@@ -35,7 +38,6 @@ class _Measured(NamedTuple):
     error: Array
 
 
-@standard_promotion
 def granger(
     S: ArrayLike,
     n_fft: int | None = None,
@@ -90,13 +92,22 @@ def granger(
         failed = (status != 0).any(axis=-1)
         return unless_any(failed, failed, refusal(describe, hint=""), S, status, error)
 
-    failed = batched_natively(check, *lax.stop_gradient((spectrum, found.status, found.error)))
+    xp = namespace(spectrum, found.error)
+    failed = batched_natively(check, *xp.stop_gradient((spectrum, found.status, found.error)))
     return nan_unless(~failed, found.causality)  # which also ties the result to the check
 
 
 Solve = Callable[[Array], SpectrumSolution]
 
 
+def _cost(S: Array, grid: Grid, conditional: bool, tolerance: float | None) -> Cost:
+    r = S.shape[-1]
+    subsets, size = (r + 1, r) if conditional else (math.comb(r, 2), 2)
+    saving, compiling = spectra_cost(math.prod(S.shape[:-3]) * subsets, grid.n_fft // 2, size)
+    return Cost(saving, compiling * (2 if conditional else 1))
+
+
+@staged(static=3, cost=_cost)
 def _measure(S: Array, grid: Grid, conditional: bool, tolerance: float | None) -> _Measured:
     def measure_flat(S: Array) -> _Measured:
         halved = not grid.one_sided and is_mirrored(S)
@@ -125,7 +136,7 @@ def _all_but_one(r: int) -> np.ndarray:
 def _pairwise(S: Array, solve: Solve) -> _Measured:
     def measure(recordings: Array, subsets: Array) -> _Measured:
         model = solve(_cut_out(S, recordings, subsets))
-        causality = nan_unless(model.ok, _both_ways(model.transfer, model.covariance))
+        causality = nan_unless(model.ok, from_cpu(_both_ways(model.transfer, model.covariance)))
         return _Measured(causality, model.status, model.error)
 
     pairs = _pairs(S.shape[-1])
@@ -133,17 +144,19 @@ def _pairwise(S: Array, solve: Solve) -> _Measured:
     return found._replace(causality=_placed(found.causality, pairs, pairs[:, ::-1], S.shape[-1]))
 
 
-@jax.jit
+@compiled()
 def _both_ways(T: Array, covariance: Array) -> Array:
     """Into the first channel, and into the second."""
+
+    xp = namespace(T)
 
     def into(i: int, j: int) -> Array:
         own, other, shared = (covariance[:, None, a, b] for a, b in ((i, i), (j, j), (j, i)))
         foreign = (other.real - _power(shared) / own.real) * _power(T[..., i, j])
         intrinsic = own.real * _power(T[..., i, i] + T[..., i, j] * (shared / own).astype(T.dtype))
-        return jnp.log1p(foreign / intrinsic)
+        return xp.log1p(foreign / intrinsic)
 
-    return jnp.stack([into(0, 1), into(1, 0)], axis=-1)
+    return xp.stack([into(0, 1), into(1, 0)], axis=-1)
 
 
 def _conditional(S: Array, solve: Solve) -> _Measured:
@@ -156,44 +169,44 @@ def _conditional(S: Array, solve: Solve) -> _Measured:
         causality = _beyond(
             reduced.transfer, reduced.covariance, _cut_out(responses, recordings, subsets)
         )
-        return _Measured(nan_unless(reduced.ok, causality), reduced.status, reduced.error)
+        return _Measured(nan_unless(reduced.ok, from_cpu(causality)), reduced.status, reduced.error)
 
     targets = _all_but_one(r)
     found = _in_blocks(measure, S, targets)
     sources = np.broadcast_to(np.arange(r)[:, None], targets.shape)
     return _Measured(
         _placed(nan_unless(full.ok, found.causality), targets, sources, r),
-        jnp.concatenate([full.status[:, None], found.status], axis=1),
-        jnp.concatenate([full.error[:, None], found.error], axis=1),
+        namespace(full.status).concatenate([full.status[:, None], found.status], axis=1),
+        namespace(full.error).concatenate([full.error[:, None], found.error], axis=1),
     )
 
 
-@jax.jit
+@compiled()
 def _responses(T: Array, covariance: Array) -> Array:
     """Column i is the response to channel i's own innovation, at unit variance."""
-    deviations = jnp.sqrt(jnp.diagonal(covariance, 0, 1, 2).real).astype(covariance.dtype)
-    return jnp.matmul(
-        T, (covariance / deviations[:, None]).astype(T.dtype)[:, None], precision="highest"
-    )
+    xp = namespace(T)
+    deviations = xp.sqrt(xp.diagonal(covariance, 0, 1, 2).real).astype(covariance.dtype)
+    return matmul(T, (covariance / deviations[:, None]).astype(T.dtype)[:, None])
 
 
-@jax.jit
+@compiled()
 def _beyond(T: Array, covariance: Array, responses: Array) -> Array:
     """Each innovation of the model without the source, over the part that is the target's own."""
+    xp = namespace(T)
     noise = lanes.lanes_last(covariance).astype(T.dtype)[..., None]
     inverse = invert(lanes.lanes_last(T), noise)
     intrinsic = _power((inverse * lanes.lanes_last(responses).swapaxes(0, 1)).sum(axis=1))
-    return jnp.moveaxis(jnp.maximum(jnp.log(lanes.diagonal(noise) / intrinsic), 0), 0, -1)
+    return xp.moveaxis(xp.maximum(xp.log(lanes.diagonal(noise) / intrinsic), 0), 0, -1)
 
 
 def _power(values: Array) -> Array:
     return (values * values.conj()).real  # unlike abs, this has a derivative at zero
 
 
-@jax.jit
+@compiled()
 def _cut_out(S: Array, recordings: Array, subsets: Array) -> Array:
     chosen = S[recordings[:, None, None], :, subsets[:, :, None], subsets[:, None, :]]
-    return jnp.moveaxis(chosen, -1, 1)
+    return namespace(S).moveaxis(chosen, -1, 1)
 
 
 def _in_blocks(
@@ -211,7 +224,9 @@ def _in_blocks(
     if is_traced(S) and len(tasks) > 1:
         found = lax.map(lambda block: measure(*block), (recordings, chosen))
     else:
-        found = jax.tree.map(lambda *parts: jnp.stack(parts), *map(measure, recordings, chosen))
+        found = jax.tree.map(
+            lambda *parts: namespace(*parts).stack(parts), *map(measure, recordings, chosen)
+        )
     return jax.tree.map(
         lambda x: x.reshape(tasks.size, *x.shape[2:])[:count].reshape(
             len(S), len(subsets), *x.shape[2:]
@@ -232,4 +247,4 @@ def _placed(F: Array, targets: np.ndarray, sources: np.ndarray, r: int) -> Array
     places = np.full((r, r), targets.size)  # the diagonal points at an added zero
     places[targets, sources] = np.arange(targets.size).reshape(targets.shape)
     values = F.swapaxes(1, 2).reshape(len(F), F.shape[2], targets.size)
-    return jnp.pad(values, ((0, 0), (0, 0), (0, 1)))[..., places]
+    return namespace(F).pad(values, ((0, 0), (0, 0), (0, 1)))[..., places]

@@ -3,11 +3,10 @@
 Samples have shape (r, r, problems, frequencies).
 """
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jmsf.arrays import einsum
+from jmsf.arrays import einsum, namespace
 from jmsf.execution import lanes
 from jmsf.polynomial.grid import Grid
 
@@ -32,21 +31,22 @@ def finer_grids(grid: Grid, r: int) -> list[Grid]:
 def is_determined(S: Array, grid: Grid) -> Array:
     """Whether the lags of a spectrum with unit mean power end before they could wrap around."""
     if grid.n_fft < 4:
-        return jnp.zeros(S.shape[2], bool)
+        return namespace(S).zeros(S.shape[2], bool)
     middle = grid.n_fft // 2
     lags = lanes.largest(grid.to_lags(S)[..., middle - 2 : middle + 1])
-    third, second, last = (lags <= LAST_PLACES * jnp.finfo(S.dtype).eps).T
+    third, second, last = (lags <= LAST_PLACES * np.finfo(S.dtype).eps).T
     return last & (second | ~third)  # or else only every other lag is zero, as symmetry can cause
 
 
 def interpolated(samples: Array, grid: Grid, fine: Grid, causal: bool = False) -> Array:
     """On a finer grid. The lags reach halfway to either side, or if `causal` all to one."""
+    xp = namespace(samples)
     if fine == grid:
         return samples
     lags, half = grid.to_lags(samples), (grid.n_fft + 1) // 2
     if not causal:
-        gap = jnp.zeros((*lags.shape[:-1], fine.n_fft - 2 * half + 1), lags.dtype)
-        lags = jnp.concatenate([lags[..., :half], gap, lags[..., grid.n_fft - half + 1 :]], -1)
+        gap = xp.zeros((*lags.shape[:-1], fine.n_fft - 2 * half + 1), lags.dtype)
+        lags = xp.concatenate([lags[..., :half], gap, lags[..., grid.n_fft - half + 1 :]], -1)
     return fine.to_samples(lags)
 
 
@@ -56,28 +56,30 @@ def refined(S: Array, grid: Grid, fine: Grid) -> tuple[Array, Array]:
     An FFT spreads the rounding of the peak over all frequencies, which drowns an empty band. If the
     lags end by a quarter of the grid, a short kernel interpolates instead and keeps errors local.
     """
+    xp = namespace(S)
     if fine == grid:
-        return S, jnp.zeros_like(S[0, 0, :, 0].real)
-    eps = jnp.finfo(S.dtype).eps
+        return S, xp.zeros_like(S[0, 0, :, 0].real)
+    eps = np.finfo(S.dtype).eps
     far = grid.to_lags(S)[..., -(-grid.n_fft // 4) : grid.n_fft // 2 + 1]
     local = lanes.largest(far).max(axis=-1) <= LAST_PLACES * eps
-    samples = jnp.where(
+    samples = xp.where(
         local[None, None, :, None], _by_kernel(S, grid, fine), interpolated(S, grid, fine)
     )
     # Each sample's error is independent, so their effect on the factor averages out.
-    return samples, jnp.where(local, 0, 4 * eps / grid.n_fft**0.5)
+    return samples, xp.where(local, 0, 4 * eps / grid.n_fft**0.5).astype(eps.dtype)
 
 
 def _by_kernel(S: Array, grid: Grid, fine: Grid) -> Array:
+    xp = namespace(S)
     density, offsets = fine.n_fft // grid.n_fft, np.arange(-_REACH, _REACH + 1)
     distances = np.arange(density) / density - offsets[:, None]
     kernel = (np.sinc(distances) * np.exp(-((distances / _WIDTH) ** 2) / 2)).astype(S.real.dtype)
     if grid.one_sided:
-        whole = jnp.concatenate([S, S[..., (grid.n_fft - 1) // 2 : 0 : -1].conj()], axis=-1)
+        whole = xp.concatenate([S, S[..., (grid.n_fft - 1) // 2 : 0 : -1].conj()], axis=-1)
     else:
         whole = S
-    windows = whole[..., (jnp.arange(grid.frequencies)[:, None] + offsets[None]) % grid.n_fft]
-    samples = lax.complex(
+    windows = whole[..., (xp.arange(grid.frequencies)[:, None] + offsets[None]) % grid.n_fft]
+    samples = xp.from_parts(
         *(einsum("...w,wd->...d", part, kernel) for part in (windows.real, windows.imag))
     )
     return samples.reshape(*S.shape[:-1], -1)[..., : fine.frequencies]

@@ -4,6 +4,8 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Inexact, Int
 
+from jmsf.arrays import from_cpu
+from jmsf.execution.fronts import like_its_owner
 from jmsf.factorization.solution import Status
 
 
@@ -27,6 +29,7 @@ class SpectrumSolution(eqx.Module):
     steps: Int[Array, "*batch"]
 
     @property
+    @like_its_owner
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether each problem converged, on a grid that is fine enough."""
-        return self.status == Status.SUCCESS.value
+        return from_cpu(self.status) == Status.SUCCESS.value

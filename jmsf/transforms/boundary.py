@@ -1,13 +1,15 @@
 """How a signal continues past its ends."""
 
+import functools
+import math
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import einsum
+from jmsf.arrays import namespace
 
 # In the order of PyWavelets' own numbers for them, and then ours.
 MODES = (
@@ -51,64 +53,80 @@ def block_count(length: int, hop: int, blocks: int, mode: str) -> int:
 
 def borders(x: Array, axis: int, margins: Margins, mode: str, mirror: Array) -> tuple[Array, Array]:
     """The samples before and after `x`, which holds vectors of the size of `mirror`."""
+    xp = namespace(x)
+    if not margins.before + margins.after:
+        nothing = namespace(x).slice_in_dim(x, 0, 0, axis=axis)
+        return nothing, nothing
     size = len(mirror)
     count = x.shape[axis] // size
     before, after, period = (samples // size for samples in margins)
 
-    def border(places: np.ndarray) -> Array:
-        total = jnp.zeros((*x.shape[:axis], len(places) * size, *x.shape[axis + 1 :]), x.dtype)
-        for term in _terms(places, count, period, mode) if len(places) else ():
-            source, weight, mirrored = (np.broadcast_to(part, places.shape) for part in term)
-            samples = jnp.take(x, source[:, None] * size + np.arange(size), axis, mode="clip")
-            vectors = jnp.moveaxis(samples, (axis, axis + 1), (0, 1))
-            if size > 1 and mirrored.any():
-                turns = jnp.where(mirrored[:, None, None], mirror, np.eye(size, dtype=x.dtype))
-                vectors = einsum("nab,nb...->na...", turns, vectors)
-            elif mirrored.any():
-                weight = weight * jnp.where(mirrored, mirror[0, 0], 1)
-            vectors *= jnp.expand_dims(jnp.asarray(weight, x.dtype), range(1, vectors.ndim))
-            total += jnp.moveaxis(vectors, (0, 1), (axis, axis + 1)).reshape(total.shape)
-        return total
-
-    return border(np.arange(-before, 0)), border(np.arange(count, count + after))
+    xp, places = namespace(x), np.arange(-before, after)
+    places[before:] += count
+    ahead, behind = x.shape[:axis], x.shape[axis + 1 :]
+    shape = *ahead, len(places) * size, *behind
+    vectors, terms = x.reshape(*ahead, count, size, *behind), []
+    for source, weight, mirrored in _terms(places, count, period, mode):
+        term = vectors.take(source, axis, mode="clip")
+        if mirrored is not None:
+            turns = xp.where(mirrored[:, None, None], mirror, np.eye(size, dtype=x.dtype))
+            columns = term.reshape(*ahead, len(places), 1, size, math.prod(behind))
+            term = (turns.reshape(*(1,) * axis, *turns.shape, 1) * columns).sum(axis=-2)
+        if weight is not None:
+            term = term * weight.astype(x.dtype).reshape(-1, *(1,) * (term.ndim - axis - 1))
+        terms.append(term.reshape(shape))
+    both = functools.reduce(operator.add, terms) if terms else xp.zeros(shape, x.dtype)
+    first, last = xp.split(both, [before * size], axis)
+    return first, last
 
 
 def extend(x: Array, axis: int, margins: Margins, mode: str, mirror: Array) -> Array:
+    if not margins.before + margins.after:
+        return x
     before, after = borders(x, axis, margins, mode, mirror)
-    return jnp.concatenate([before, x, after], axis)
+    return namespace(x).concatenate([before, x, after], axis)
 
 
-def _terms(places: np.ndarray, count: int, period: int, mode: str) -> list[tuple]:
-    """The vector at each place, as a sum of (which vector, its weight, whether it is mirrored)."""
+class _Term(NamedTuple):
+    """One vector of the signal for each place beyond its ends."""
+
+    source: np.ndarray
+    weight: np.ndarray | None = None
+    mirrored: np.ndarray | None = None
+
+
+def _terms(places: np.ndarray, count: int, period: int, mode: str) -> list[_Term]:
+    """The vector at each place, as a sum."""
     last = count - 1
-    edge = np.clip(places, 0, last)
     if mode == "zero":
         return []
     if mode == "periodic":
-        return [(places % count, 1, False)]
+        return [_Term(places % count)]
     if mode == "periodization":  # a signal short of its period repeats its last vector
-        return [(np.minimum(places % period, last), 1, False)]
-    if mode in ("symmetric", "antisymmetric", "nonexpansive"):
-        padded, once = _fold(places, period if mode == "nonexpansive" else count)
+        return [_Term(np.minimum(places % period, last))]
+    if mode in ("symmetric", "antisymmetric"):
+        source, back = _fold(places, count)
+        return [_Term(source, None if mode == "symmetric" else np.where(back, -1, 1), back)]
+    if mode == "nonexpansive":
+        padded, once = _fold(places, period)
         source, twice = _fold(padded, count)
-        return [(source, np.where(once & (mode == "antisymmetric"), -1, 1), once ^ twice)]
+        return [_Term(source, None, once ^ twice)]
+    edge = np.clip(places, 0, last)
     if mode == "constant" or count == 1:  # one vector has no slope, and nothing to reflect
-        return [(edge, 1, False)]
+        return [_Term(edge)]
     if mode == "smooth":
         beyond = np.abs(places - edge)
-        return [
-            (edge, 1 + beyond, False),
-            (np.clip(places, 1, last - 1) if count > 2 else last - edge, -beyond, False),
-        ]
+        inner = np.clip(places, 1, last - 1) if count > 2 else last - edge
+        return [_Term(edge, 1 + beyond), _Term(inner, -beyond)]
     turns, folded = np.divmod(places, 2 * last)
     back = folded > last
     source = np.where(back, 2 * last - folded, folded)
     if mode == "reflect":
-        return [(source, 1, back)]
+        return [_Term(source, None, back)]
     return [
-        (source, np.where(back, -1, 1), back),
-        (last, 2 * (turns + back), False),
-        (0, -2 * turns, False),
+        _Term(source, np.where(back, -1, 1), back),
+        _Term(np.full_like(places, last), 2 * (turns + back)),
+        _Term(np.zeros_like(places), -2 * turns),
     ]
 
 

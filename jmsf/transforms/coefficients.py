@@ -75,6 +75,38 @@ class Coefficients(eqx.Module):
         return dataclasses.replace(self, levels=tuple(levels))
 
 
+@jax.tree_util.register_pytree_node_class
+class CoefficientList(list):
+    """`Coefficients` as a true list, which is what PyWavelets' own functions ask for."""
+
+    def __init__(self, levels: Sequence[Any], origin: Origin):
+        super().__init__(levels)
+        self.origin = origin
+
+    axes, lengths = Coefficients.axes, Coefficients.lengths
+
+    @property
+    def levels(self) -> tuple[Any, ...]:
+        return tuple(self)
+
+    def copy(self) -> "CoefficientList":
+        return self.replace(self)
+
+    def replace(self, levels: Sequence[Any]) -> "CoefficientList":
+        """New bands, with everything else as it is here."""
+        return CoefficientList(levels, self.origin)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Origin]:
+        return self.levels, self.origin
+
+    @classmethod
+    def tree_unflatten(cls, origin: Origin, levels: Sequence[Any]) -> "CoefficientList":
+        return cls(levels, origin)
+
+
+Decomposition = Coefficients | CoefficientList
+
+
 def as_bands(details: Any) -> Bands:
     """One level's details in any of their three forms, as a dict."""
     if isinstance(details, Mapping):

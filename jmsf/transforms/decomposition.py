@@ -1,17 +1,17 @@
 """Multilevel decomposition, with PyWavelets' argument names and order of coefficients."""
 
-import functools
 from collections.abc import Sequence
 
-import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_array, standard_promotion
+from jmsf.arrays import as_operand
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.execution.devices import on_shards
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled
 from jmsf.transforms import folding
 from jmsf.transforms.arguments import (
     Axes,
@@ -23,7 +23,7 @@ from jmsf.transforms.arguments import (
 )
 from jmsf.transforms.boundary import Modes, as_modes
 from jmsf.transforms.coefficients import Coefficients, in_form
-from jmsf.transforms.level import decompose
+from jmsf.transforms.level import decompose, filters_by_level, transform_cost
 from jmsf.transforms.origin import Origin
 from jmsf.transforms.strips import Bands, in_groups
 
@@ -120,7 +120,6 @@ def wavedecn(
     return _wavedec(x, bank, mode, level, axes, prefilter, dict)
 
 
-@standard_promotion
 def _wavedec(
     x: ArrayLike,
     bank: BankLike,
@@ -130,7 +129,7 @@ def _wavedec(
     prefilter: Prefilter | str | None,
     form: type,
 ) -> Coefficients:
-    signal, bank = as_array(x, "x"), catalog.bank(bank, prefilter=prefilter)
+    signal, bank = as_operand(x, "x"), catalog.bank(bank, prefilter=prefilter)
     axes = normalize_axes(axes, signal.shape)
     modes = as_modes(mode, len(axes))
     level = choose_level(level, min(signal.shape[axis] for axis in axes), bank)
@@ -143,14 +142,18 @@ def _wavedec(
     return Coefficients((approximation, *(in_form(bands, form) for bands in details)), origin)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _cost(x: Array, bank: FilterBank, axes: tuple[int, ...], modes: tuple, level: int) -> Cost:
+    return transform_cost(x.size, len(axes), level)
+
+
+@compiled(static=3, cost=_cost)
 def _decompose(
     x: Array, bank: FilterBank, axes: tuple[int, ...], modes: tuple[str, ...], level: int
 ) -> tuple[Array, list[Bands]]:
     def all_levels(x: Array) -> tuple[Array, list[Bands]]:
         details = []
-        for depth in range(1, level + 1):
-            details.append(decompose(x, bank, depth, dict(zip(axes, modes, strict=True))))
+        for filters in filters_by_level(bank, level, modes):
+            details.append(decompose(x, filters, dict(zip(axes, modes, strict=True))))
             x = details[-1].pop("a" * len(axes))
         return x, details[::-1]
 

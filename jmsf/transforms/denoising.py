@@ -1,28 +1,31 @@
 """Remove white Gaussian noise from signals and images."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.analysis.structure import reconstruction_defect
-from jmsf.arrays import as_array, as_count, check_finite, is_traced, matmul, standard_promotion
+from jmsf.arrays import as_array, as_count, check_finite, is_traced, matmul, namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.prefilters import match_name
-from jmsf.execution import loops
+from jmsf.execution import on_numpy
 from jmsf.execution.devices import on_shards
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled
 from jmsf.progress import current_listener
 from jmsf.transforms.arguments import Axes, choose_level, normalize_axes, other_axes
 from jmsf.transforms.coefficients import Coefficients
 from jmsf.transforms.decomposition import wavedecn
+from jmsf.transforms.level import transform_cost
 from jmsf.transforms.noise import band_variance
 from jmsf.transforms.reconstruction import waverecn
 from jmsf.transforms.sigma import estimate_sigma
@@ -35,6 +38,7 @@ _DEFAULT_LEVELS = 5  # a coarser level holds under a thousandth of an image's no
 # harm than most noise does.
 _EXACT, _USABLE = 1e-5, 0.05
 _LONG_WORK = 2**24  # samples times shifts, which take a few seconds
+_NUMPY_SAMPLES = 2**17  # in the copies that NumPy takes at once, to spend less time in Python
 _MARGIN = 16  # mirrored samples, which keep opposite edges apart under periodization
 
 # Chosen by experiments/benchmarks/tune_denoiser.py, on images that no benchmark reports.
@@ -49,7 +53,6 @@ class _Spinning(NamedTuple):
     listener: Callable[[str], None] | None
 
 
-@standard_promotion
 def denoise(
     y: ArrayLike,
     sigma: ArrayLike | None = None,
@@ -87,7 +90,7 @@ def denoise(
     """
     noisy, bank = as_array(y, "y"), catalog.bank(bank)
     check_finite(noisy, "y")
-    if jnp.iscomplexobj(noisy):
+    if np.iscomplexobj(noisy):
         raise ValueError("y is complex. Denoise its real and imaginary parts separately.")
     _check_reconstruction(bank)
     method = match_name(method, METHODS, "method")
@@ -99,7 +102,7 @@ def denoise(
     shifts = (16 if method == "wiener" else 1) if shifts is None else as_count(shifts, "shifts")
 
     if sigma is None:
-        sigma = jnp.expand_dims(estimate_sigma(noisy, axes=axes), axes)
+        sigma = namespace(noisy).expand_dims(estimate_sigma(noisy, axes=axes), axes)
         sigma = sigma if channel_axis is None else sigma.mean(channel_axis, keepdims=True)
         if not is_traced(sigma) and not sigma.any():
             warnings.warn(
@@ -110,7 +113,7 @@ def denoise(
         raise ValueError(f"sigma must be one number, not an array of shape {np.shape(sigma)}.")
     scale = as_magnitude(sigma, "sigma").astype(noisy.dtype)
     batch_axes = [axis for axis in other_axes(axes, noisy.ndim) if axis != channel_axis]
-    scale = jnp.broadcast_to(
+    scale = namespace(scale).broadcast_to(
         scale, [n if axis in batch_axes else 1 for axis, n in enumerate(noisy.shape)]
     )
     listener = current_listener() if noisy.size * shifts > _LONG_WORK else None
@@ -154,7 +157,21 @@ def layout(
     return tuple(axis for axis in found if shape[axis] > 1) or found, channel_axis
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+def _cost(
+    y: Array,
+    sigma: Array,
+    bank: FilterBank,
+    method: str,
+    spinning: _Spinning,
+    axes: tuple[int, ...],
+    _: int | None,
+) -> Cost:
+    saving, compiling = transform_cost(y.size, len(axes), spinning.level)
+    transforms = 5 if method == "wiener" else 2
+    return Cost(transforms * spinning.shifts * saving, transforms * compiling)
+
+
+@compiled(static=4, cost=_cost)
 def _denoise(
     y: Array,
     sigma: Array,
@@ -164,35 +181,39 @@ def _denoise(
     axes: tuple[int, ...],
     channel_axis: int | None,
 ) -> Array:
+    xp = namespace(y)
     # In units of sigma, and with the transformed axes last, where they are fastest.
-    unit = jnp.where(sigma > 0, sigma, 1)
-    last = tuple(range(y.ndim - len(axes), y.ndim))
-    noisy = jnp.moveaxis(_mix_colours(y / unit, channel_axis, forward=True), axes, last)
+    unit = xp.where(sigma > 0, sigma, 1)
+    last = tuple(range(-len(axes), 0))
+    noisy = xp.moveaxis(_mix_colours(y / unit, channel_axis, forward=True), axes, last)
     if method == "wiener":
         clean = _wiener(noisy, bank, spinning, last)
     else:
         clean = _spin(
             lambda coeffs: threshold(coeffs, bank, 1), bank, spinning, last, "thresholding", noisy
         )
-    clean = _mix_colours(jnp.moveaxis(clean, last, axes), channel_axis, forward=False)
-    return jnp.where(sigma > 0, clean * unit, y)
+    clean = _mix_colours(xp.moveaxis(clean, last, axes), channel_axis, forward=False)
+    return xp.where(sigma > 0, clean * unit, y)
 
 
 def _mix_colours(image: Array, axis: int | None, forward: bool) -> Array:
     """An orthonormal DCT across the channels, which leaves white noise white."""
+    xp = namespace(image)
     if axis is None:
         return image
     count = image.shape[axis]
     basis = np.cos(np.pi / count * np.outer(np.arange(count) + 0.5, np.arange(count)))
     basis = (basis / np.linalg.norm(basis, axis=0)).astype(image.dtype)
-    mixed = matmul(jnp.moveaxis(image, axis, -1), basis if forward else basis.T)
-    return jnp.moveaxis(mixed, -1, axis)
+    mixed = matmul(xp.moveaxis(image, axis, -1), basis if forward else basis.T)
+    return xp.moveaxis(mixed, -1, axis)
 
 
 def _wiener(y: Array, bank: FilterBank, spinning: _Spinning, axes: tuple[int, ...]) -> Array:
+    xp = namespace(y)
+
     def by_neighbourhood(band: Array, covariances: list[Array]) -> Array:
         energy = _local_mean(band**2 / band_variance(band, covariances, axes), axes)
-        noise_share = _PILOT_THRESHOLD / jnp.maximum(energy, _PILOT_THRESHOLD)
+        noise_share = _PILOT_THRESHOLD / xp.maximum(energy, _PILOT_THRESHOLD)
         return band * (1 - noise_share**_PILOT_SHARPNESS)
 
     def by_pilot(band: Array, covariances: list[Array], pilot: Array) -> Array:
@@ -205,21 +226,26 @@ def _wiener(y: Array, bank: FilterBank, spinning: _Spinning, axes: tuple[int, ..
         )
 
     block = bank.r << spinning.level
-    margins = [(0, 0)] * axes[0]
+    margins = [(0, 0)] * (y.ndim - len(axes))
     margins += [(_MARGIN, _MARGIN + -(y.shape[axis] + 2 * _MARGIN) % block) for axis in axes]
-    padded = jnp.pad(y, margins, mode="symmetric")
+    padded = xp.pad(y, margins, mode="symmetric")
     pilot = stage("pass 1 of 2", by_neighbourhood, padded)
     clean = stage("pass 2 of 2", by_pilot, padded, pilot)
-    return lax.dynamic_slice(clean, [before for before, _ in margins], y.shape)
+    return clean[
+        tuple(slice(before, before + n) for (before, _), n in zip(margins, y.shape, strict=True))
+    ]
 
 
 def _local_mean(energy: Array, axes: tuple[int, ...]) -> Array:
-    reach = _PILOT_WINDOW // 2
+    xp, reach = namespace(energy), _PILOT_WINDOW // 2
     for axis in axes:
-        widths = [(reach, reach) if other == axis else (0, 0) for other in range(energy.ndim)]
-        padded, length = jnp.pad(energy, widths, mode="wrap"), energy.shape[axis]
-        shifted = [lax.slice_in_dim(padded, k, k + length, axis=axis) for k in range(_PILOT_WINDOW)]
-        energy = functools.reduce(jnp.add, shifted) / _PILOT_WINDOW
+        length = energy.shape[axis]
+        ends = (
+            energy.take(np.arange(at, at + reach) % length, axis, mode="clip") for at in (-reach, 0)
+        )
+        padded = xp.concatenate([next(ends), energy, next(ends)], axis)
+        shifted = [xp.slice_in_dim(padded, k, k + length, axis=axis) for k in range(_PILOT_WINDOW)]
+        energy = functools.reduce(xp.add, shifted) / _PILOT_WINDOW
     return energy
 
 
@@ -231,18 +257,25 @@ def _spin(
     name: str,
     *signals: Array,
 ) -> Array:
-    """Shrink the coefficients of shifted copies, one at a time, and average the results."""
-    level, shifts, listener = spinning
+    """Shrink the coefficients of shifted copies, a few at a time, and average the results."""
+    xp, (level, shifts, listener) = namespace(*signals), spinning
+    fitting = max(_NUMPY_SAMPLES // signals[0].size, 1) if xp is on_numpy else 1
+    together = math.gcd(shifts, 1 << fitting.bit_length() - 1)
 
-    def add_shift(index: Array, total: Array) -> Array:
+    def add_shifts(group: Array, total: Array) -> Array:
         if listener:
-            jax.debug.callback(lambda i: listener(f"{name}, shift {i + 1} of {shifts}"), index)
-        offsets = jnp.stack(_offsets(index, len(axes)))
-        moved = (jnp.roll(signal, offsets, axes) for signal in signals)
-        coeffs = shrink(*(wavedecn(x, bank, "periodization", level, axes) for x in moved))
-        return total + jnp.roll(waverecn(coeffs, bank), -offsets, axes)
+            xp.notify(lambda i: listener(f"{name}, shift {i + 1} of {shifts}"), group * together)
+        offsets = [xp.stack(_offsets(group * together + k, len(axes))) for k in range(together)]
 
-    return loops.fori_loop(0, shifts, add_shift, jnp.zeros_like(signals[0])) / shifts
+        def shifted(signal: Array) -> Array:
+            copies = [xp.roll(signal, own, axes) for own in offsets]
+            return xp.stack(copies) if together > 1 else copies[0]
+
+        coeffs = (wavedecn(shifted(x), bank, "periodization", level, axes) for x in signals)
+        estimates = waverecn(shrink(*coeffs), bank).reshape(together, *total.shape)
+        return sum((xp.roll(estimates[k], -own, axes) for k, own in enumerate(offsets)), total)
+
+    return xp.fori_loop(0, shifts // together, add_shifts, xp.zeros_like(signals[0])) / shifts
 
 
 def _offsets(index: Array, dimensions: int) -> list[Array]:

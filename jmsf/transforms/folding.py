@@ -12,8 +12,10 @@ import numpy as np
 from jax import Array
 
 from jmsf.analysis.structure import least_tolerance
-from jmsf.arrays import einsum, is_traced, matmul
+from jmsf.arrays import einsum, is_traced, matmul, namespace
 from jmsf.banks.filter_bank import FilterBank
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled
 from jmsf.execution.raising import unless_any
 from jmsf.execution.rules import batched_natively
 
@@ -52,11 +54,12 @@ def checked(bank: FilterBank) -> FilterBank:
     return jax.tree.map(lambda leaf: jnp.where(lopsided, np.nan, leaf), bank)
 
 
-@jax.jit
+@compiled(cost=lambda _: Cost(saving=0, compiling=0.2))
 def _is_lopsided(bank: FilterBank) -> Array:
+    xp = namespace(bank.lowpass)
     low, high = mirrors(bank)
-    lowpass, highpass = jnp.split(bank.analysis, 2, axis=1)
+    lowpass, highpass = xp.split(bank.analysis, 2, axis=1)
     images = (
         einsum("ab,kbc,cd->kad", M, F[::-1], low) - F for M, F in ((low, lowpass), (high, highpass))
     )
-    return ~(abs(jnp.stack(list(images))).max() <= least_tolerance(low.dtype))
+    return ~(abs(xp.stack(list(images))).max() <= least_tolerance(low.dtype))

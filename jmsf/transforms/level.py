@@ -4,21 +4,50 @@ Bands are keyed as in PyWavelets, by a letter for each axis: "a" for lowpass and
 """
 
 import functools
-import operator
+from collections.abc import Collection
+from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from jmsf.arrays import AnyArray, namespace
 from jmsf.banks.filter_bank import FilterBank
-from jmsf.banks.steps import step_at
+from jmsf.banks.steps import Step, steps_of
+from jmsf.execution.executors import Cost
 from jmsf.transforms import folding
 from jmsf.transforms.boundary import Margins, adds_coefficients, block_count, borders, extend
 from jmsf.transforms.strips import Bands, Rows, in_strips
 
 
-def decompose(x: Array, bank: FilterBank, depth: int, modes: dict[int, str]) -> Bands:
+def transform_cost(samples: int, axes: int, levels: int) -> Cost:
+    return Cost(saving=1e-4 * levels * axes + 5e-9 * samples * axes, compiling=0.1 * levels * axes)
+
+
+class Filters(NamedTuple):
+    """What one level needs of a bank."""
+
+    step: Step
+    # For the mode "nonexpansive": what reflection does to the input, keyed "", and to each band.
+    folds: dict[str, Array]
+
+
+def filters_by_level(bank: FilterBank, levels: int, modes: Collection[str]) -> list[Filters]:
+    """From the finest level to the coarsest."""
+    first, later = steps_of(bank)
+    if "nonexpansive" not in modes:
+        return [Filters(later if depth else first, {}) for depth in range(levels)]
+    low, high = folding.mirrors(bank)
+    return [
+        Filters(
+            later if depth else first, {"": low if depth else first.mirror, "a": low, "d": high}
+        )
+        for depth in range(levels)
+    ]
+
+
+def decompose(x: Array, filters: Filters, modes: dict[int, str]) -> Bands:
     """Split `x` into a band for each choice of filters along the axes, which are the keys."""
-    step, axes = step_at(bank, depth), tuple(modes)
+    (step, folds), axes = filters, tuple(modes)
     taps, hop, r = step.analysis.astype(x.dtype), step.hop, step.r
     halo = len(taps) - 1
 
@@ -26,7 +55,7 @@ def decompose(x: Array, bank: FilterBank, depth: int, modes: dict[int, str]) -> 
         length, mode = x.shape[axis], modes[axis]
         before = halo * hop // (1 if adds_coefficients(mode) else 2)
         total = (block_count(length, hop, len(taps), mode) + halo) * hop
-        mirror = folding.mirrors(bank)[0] if mode == "nonexpansive" and depth > 1 else step.mirror
+        mirror = folds[""] if mode == "nonexpansive" else step.mirror
         margins = Margins(before, total - before - length, -(-length // hop) * hop)
         return axis, margins, mode, mirror.astype(x.dtype)
 
@@ -48,12 +77,13 @@ def decompose(x: Array, bank: FilterBank, depth: int, modes: dict[int, str]) -> 
 
 
 def reconstruct(
-    bands: Bands, bank: FilterBank, depth: int, modes: dict[int, str], lengths: dict[int, int]
+    bands: Bands, filters: Filters, modes: dict[int, str], lengths: dict[int, int]
 ) -> Array:
     """Merge the bands of one level into an array with these lengths along the axes."""
-    step, axes = step_at(bank, depth), sorted(modes)
+    (step, folds), axes = filters, sorted(modes)
     bands = _reorder(bands, tuple(modes), tuple(axes))
     sample = next(iter(bands.values()))
+    xp = namespace(sample)
     taps = step.synthesis[::-1].mT.astype(sample.dtype)
     halo, hop, r = len(taps) - 1, step.hop, step.r
 
@@ -64,7 +94,7 @@ def reconstruct(
     def extension(axis: int, letter: str) -> tuple[int, Margins, str, Array]:
         (lead, phase), mode = lead_and_phase(axis), modes[axis]
         before, after = (0, 0) if adds_coefficients(mode) else (halo - lead, lead + (phase > 0))
-        mirror = folding.mirrors(bank)[letter == "d"] if mode == "nonexpansive" else jnp.eye(r)
+        mirror = folds[letter] if mode == "nonexpansive" else _identity(r)
         margins = Margins(before * r, after * r, sample.shape[axis])
         return axis, margins, mode, mirror.astype(sample.dtype)
 
@@ -78,10 +108,10 @@ def reconstruct(
                         extend(band, *extension(axis, c))
                         for band, c in zip(pair, "ad", strict=True)
                     ]
-                both = jnp.concatenate([_blocked(band, axis, r) for band in pair], axis + 1)
+                both = xp.concatenate([_blocked(band, axis, r) for band in pair], axis + 1)
                 (whole,) = _correlate(both, taps, axis, parts=1)
                 length = lengths[axis] if axis else (len(both) - halo - (phase > 0)) * hop
-                merged[key] = lax.slice_in_dim(whole, phase, phase + length, axis=axis)
+                merged[key] = xp.slice_in_dim(whole, phase, phase + length, axis=axis)
             bands = merged
         return bands
 
@@ -94,40 +124,23 @@ def reconstruct(
     return in_strips(merge, bands, ends, rows)[""][: lengths[0]]
 
 
+@functools.cache
+def _identity(r: int) -> AnyArray:
+    return np.eye(r)
+
+
 def _blocked(x: Array, axis: int, size: int) -> Array:
     return x.reshape(*x.shape[:axis], x.shape[axis] // size, size, *x.shape[axis + 1 :])
 
 
 def _correlate(blocked: Array, taps: Array, axis: int, parts: int) -> list[Array]:
     """`sum_j taps[j] @ block[m + j]`, cut into equal parts that are each interleaved again."""
-    count, outputs, inputs = taps.shape
-    ahead, behind = blocked.shape[:axis], blocked.shape[axis + 2 :]
-    length = blocked.shape[axis] - count + 1
-    if behind:  # whole rows at a time, which vectorizes as it stands
-        weights = jnp.expand_dims(taps, range(3, 3 + len(behind)))
-
-        def term(part: Array, j: int, i: int) -> Array:
-            shifted = lax.slice_in_dim(blocked, j, j + length, axis=axis)
-            return part[j, :, i] * lax.slice_in_dim(shifted, i, i + 1, axis=axis + 1)
-
-        pieces = [
-            functools.reduce(
-                operator.add, (term(part, j, i) for j in range(count) for i in range(inputs))
-            )
-            for part in jnp.split(weights, parts, axis=1)
-        ]
-    else:
-        signals = lax.collapse(blocked[None], 0, axis + 1)
-        whole = lax.conv_general_dilated(
-            signals,
-            taps,
-            (1,),
-            "VALID",
-            dimension_numbers=("NWC", "WOI", "NWC"),
-            precision="highest",
+    return [
+        part.reshape(
+            *part.shape[:axis], part.shape[axis] * part.shape[axis + 1], *part.shape[axis + 2 :]
         )
-        pieces = jnp.split(whole, parts, axis=-1)
-    return [piece.reshape(*ahead, length * outputs // parts, *behind) for piece in pieces]
+        for part in namespace(blocked).slide(taps, blocked, axis, parts)
+    ]
 
 
 def _reorder(bands: Bands, axes: tuple[int, ...], wanted: tuple[int, ...]) -> Bands:

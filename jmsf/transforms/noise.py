@@ -2,11 +2,18 @@
 
 import functools
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_array, as_count, einsum, matmul, standard_promotion
+from jmsf.arrays import (
+    as_array,
+    as_count,
+    as_parameter,
+    einsum,
+    matmul,
+    namespace,
+)
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.steps import equivalent_filters
@@ -14,7 +21,6 @@ from jmsf.banks.steps import equivalent_filters
 Covariances = dict[str, Array]
 
 
-@standard_promotion
 def noise_covariances(bank: BankLike, level: int) -> list[Covariances]:
     """The r x r covariance that unit white noise has in the vectors of each level, finest first.
 
@@ -36,7 +42,7 @@ def noise_covariances(bank: BankLike, level: int) -> list[Covariances]:
     return [
         {
             key: matmul(rows, rows.T)
-            for key, rows in zip("ad", jnp.split(f.analysis, 2), strict=True)
+            for key, rows in zip("ad", namespace(f.analysis).split(f.analysis, 2), strict=True)
         }
         for f in levels
     ]
@@ -44,34 +50,39 @@ def noise_covariances(bank: BankLike, level: int) -> list[Covariances]:
 
 def band_variance(band: Array, covariances: list[Array], axes: tuple[int, ...]) -> Array:
     """The variance of each coefficient under unit noise, to broadcast against the band."""
+    xp = namespace(*covariances)
     factors = []
     for axis, covariance in zip(axes, covariances, strict=True):
-        along = jnp.tile(jnp.diagonal(covariance), band.shape[axis] // len(covariance))
-        factors.append(jnp.expand_dims(along, range(1, band.ndim - axis)))
-    return functools.reduce(jnp.multiply, factors).astype(band.real.dtype)
+        along = xp.tile(xp.diagonal(covariance), band.shape[axis] // len(covariance))
+        factors.append(xp.expand_dims(along, tuple(range(1, band.ndim - axis % band.ndim))))
+    return functools.reduce(xp.multiply, factors).astype(band.real.dtype)
 
 
 def vector_energy(band: Array, covariances: list[Array], axes: tuple[int, ...]) -> Array:
     """`v^T Cov^-1 v` for each vector or block of vectors, repeated for each of its entries."""
 
+    xp = namespace(band, *covariances)
+
     def per_vector(array: Array, axis: int, matrix: Array) -> Array:
         vectors = array.reshape(*array.shape[:axis], -1, len(matrix), *array.shape[axis + 1 :])
         mixed = einsum(
-            "ab,b...->a...", matrix.astype(array.dtype), jnp.moveaxis(vectors, axis + 1, 0)
+            "ab,b...->a...", matrix.astype(array.dtype), xp.moveaxis(vectors, axis + 1, 0)
         )
-        return jnp.moveaxis(mixed, 0, axis + 1).reshape(array.shape)
+        return xp.moveaxis(mixed, 0, axis + 1).reshape(array.shape)
 
     for axis, covariance in zip(axes, covariances, strict=True):
         # An oversampling prefilter can leave a direction without any noise.
-        ridge = jnp.finfo(covariance.dtype).eps * jnp.trace(covariance) * jnp.eye(len(covariance))
-        band = per_vector(band, axis, jnp.linalg.inv(jnp.linalg.cholesky(covariance + ridge)))
+        identity = xp.eye(len(covariance), dtype=covariance.dtype)
+        ridge = np.finfo(covariance.dtype).eps * xp.trace(covariance) * identity
+        band = per_vector(
+            band, axis, xp.solve_triangular(xp.cholesky(covariance + ridge), identity)
+        )
     energy = abs(band) ** 2
     for axis, covariance in zip(axes, covariances, strict=True):
-        energy = per_vector(energy, axis, jnp.ones_like(covariance))
+        energy = per_vector(energy, axis, xp.ones_like(covariance))
     return energy
 
 
-@standard_promotion
 def psnr(reference: ArrayLike, estimate: ArrayLike, *, peak: float = 255) -> Array:
     """The peak signal-to-noise ratio in dB, `10 log10(peak^2 / mean squared error)`.
 
@@ -90,4 +101,5 @@ def psnr(reference: ArrayLike, estimate: ArrayLike, *, peak: float = 255) -> Arr
     true, found = as_array(reference, "reference"), as_array(estimate, "estimate")
     if true.shape != found.shape:
         raise ValueError(f"reference has shape {true.shape} but estimate has {found.shape}.")
-    return -10 * jnp.log10((abs((true - found) / peak) ** 2).mean())
+    error = (abs((true - found) / as_parameter(peak, true)) ** 2).mean()
+    return -10 * namespace(error).log10(error)

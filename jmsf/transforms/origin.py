@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import is_traced
+from jmsf.arrays import in_default_precision, is_traced
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
-from jmsf.banks.filter_bank import FilterBank, Prefilter, in_default_precision
+from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.banks.prefilters import prefilter_names
 
 _SAME = 1e-5  # one filter in single and in double precision, or from two tables, is this close

@@ -2,18 +2,16 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_array, standard_promotion
+from jmsf.arrays import as_array, namespace
 from jmsf.transforms.arguments import Axes, normalize_axes
-from jmsf.transforms.coefficients import Coefficients, as_bands, in_form
+from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands, in_form
 
 _FORMS = {"wavedec": Array, "wavedec2": tuple, "wavedecn": dict}
 
 
-@standard_promotion
 def coeffs_to_array(
     coeffs: Coefficients | Sequence, padding: float | None = 0, axes: Axes = None
 ) -> tuple[Array, list]:
@@ -40,7 +38,7 @@ def coeffs_to_array(
         raise ValueError("A band that is None has no place in the array. Put zeros there.")
     array = as_array(coeffs[0], "the approximation")
     axes = normalize_axes(
-        coeffs.axes if axes is None and isinstance(coeffs, Coefficients) else axes, array.shape
+        coeffs.axes if axes is None and isinstance(coeffs, Decomposition) else axes, array.shape
     )
     slices: list = [tuple(map(slice, array.shape))]
     used = array.size
@@ -49,9 +47,10 @@ def coeffs_to_array(
             raise ValueError(f"A level has {len(bands)} bands, which does not fit the axes {axes}.")
         bands = {key: as_array(bands[key], "a detail band") for key in sorted(bands)}
         corner, added = array.shape, bands["d" * len(axes)].shape
-        array = array.astype(jnp.result_type(array, *bands.values()))
+        xp = namespace(array, *bands.values())
+        array = array.astype(xp.result_type(array, *bands.values()))
         widths = [(0, added[axis] * (axis in axes)) for axis in range(array.ndim)]
-        array = jnp.pad(array, widths, constant_values=padding or 0)
+        array = xp.pad(array, widths, constant_values=padding or 0)
         slices.append(
             {
                 key: _place(dict(zip(axes, key, strict=True)), band.shape, corner)
@@ -59,13 +58,12 @@ def coeffs_to_array(
             }
         )
         for key, band in bands.items():
-            array, used = array.at[slices[-1][key]].set(band), used + band.size
+            array, used = xp.updated(array, slices[-1][key], band), used + band.size
     if padding is None and used < array.size:
         raise ValueError("These bands leave gaps, so they need a padding.")
     return array, slices
 
 
-@standard_promotion
 def array_to_coeffs(
     arr: ArrayLike, coeff_slices: Sequence, output_format: str = "wavedecn"
 ) -> list:

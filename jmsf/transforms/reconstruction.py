@@ -1,24 +1,24 @@
 """Multilevel reconstruction."""
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jmsf.arrays import as_array, standard_promotion
+from jmsf.arrays import as_operand, namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.execution.devices import on_shards
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled
 from jmsf.transforms import folding
 from jmsf.transforms.arguments import Axes, also_takes, normalize_axes, other_axes, two_axes
 from jmsf.transforms.boundary import Modes, as_modes, block_count
-from jmsf.transforms.coefficients import Coefficients, as_bands
-from jmsf.transforms.level import reconstruct
+from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands
+from jmsf.transforms.level import filters_by_level, reconstruct, transform_cost
 from jmsf.transforms.strips import Bands, in_groups
 
 Shape = tuple[int, ...]
@@ -103,7 +103,6 @@ def waverecn(
     return _waverec(coeffs, bank, mode, axes, prefilter, None)
 
 
-@standard_promotion
 def _waverec(
     coeffs: Any,
     bank: BankLike,
@@ -114,10 +113,10 @@ def _waverec(
 ) -> Array:
     if not isinstance(coeffs, Coefficients | list | tuple) or not len(coeffs):
         raise ValueError("coeffs must be the result of a decomposition, or a list of its bands.")
-    approximation = None if coeffs[0] is None else as_array(coeffs[0], "the approximation")
+    approximation = None if coeffs[0] is None else as_operand(coeffs[0], "the approximation")
     details = [
         {
-            key: as_array(band, "a detail band")
+            key: as_operand(band, "a detail band")
             for key, band in as_bands(level).items()
             if band is not None
         }
@@ -125,7 +124,7 @@ def _waverec(
     ]
     if not (given := jax.tree.leaves((approximation, details))):
         raise ValueError("Every band is None, so there is nothing to reconstruct.")
-    if isinstance(coeffs, Coefficients):
+    if isinstance(coeffs, Decomposition):
         bank, modes = coeffs.origin.bank_for(bank, prefilter), coeffs.origin.modes
         if mode is not None and as_modes(mode, len(modes)) != modes:
             raise ValueError(
@@ -160,18 +159,19 @@ def _level_lengths(
 ) -> tuple[Shape, ...]:
     """Along the axes: those of each level's bands, coarsest first, and then the signal's."""
 
+    r, taps, (pre_taps, _, width) = bank.r, bank.taps, bank.prefilter.pre.shape
+
     def geometry(depth: int) -> tuple[int, int]:
-        pre_taps, _, width = bank.prefilter.pre.shape if depth == 1 else (1, 0, bank.r)
-        return 2 * width, (bank.taps + pre_taps) // 2
+        return (2 * width, (taps + pre_taps) // 2) if depth == 1 else (2 * r, (taps + 1) // 2)
 
     def coarser(lengths: Shape, depth: int) -> Shape:
         pairs = zip(lengths, modes, strict=True)
-        return tuple(bank.r * block_count(max(n, 1), *geometry(depth), mode) for n, mode in pairs)
+        return tuple(r * block_count(max(n, 1), *geometry(depth), mode) for n, mode in pairs)
 
     def longest_finer(lengths: Shape, depth: int) -> Shape:
         hop, blocks = geometry(depth)
         pairs = zip(lengths, modes, strict=True)
-        return tuple((n // bank.r - block_count(0, hop, blocks, mode)) * hop for n, mode in pairs)
+        return tuple((n // r - block_count(0, hop, blocks, mode)) * hop for n, mode in pairs)
 
     levels = [list(bands.values()) for bands in (*details, {})]
     levels[0] += [] if approximation is None else [approximation]
@@ -206,7 +206,12 @@ def _level_lengths(
     return tuple(lengths)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _cost(approximation: Any, details: list[Bands], bank: FilterBank, axes: Shape, *_: Any) -> Cost:
+    samples = sum(band.size for band in jax.tree.leaves((approximation, details)))
+    return transform_cost(samples, len(axes), len(details))
+
+
+@compiled(static=3, cost=_cost)
 def _reconstruct(
     approximation: Array | None,
     details: list[Bands],
@@ -215,24 +220,26 @@ def _reconstruct(
     modes: tuple[str, ...],
     sizes: tuple[Shape, ...],
 ) -> Array:
+    xp = namespace(bank.lowpass)
     keys = ["".join(letters) for letters in itertools.product("ad", repeat=len(axes))]
 
     def rebuild(x: Any, details: list[Bands]) -> Array:
         given = jax.tree.leaves((x, details))
-        dtype, lengths = jnp.result_type(*given), [dict(zip(axes, s, strict=True)) for s in sizes]
-        for index, bands in enumerate(details):
-            zeros = jnp.zeros(
-                [lengths[index].get(a, n) for a, n in enumerate(given[0].shape)], dtype
-            )
-            level = {**bands, keys[0]: zeros if x is None else x}
-            level = {key: level.get(key, zeros).astype(dtype) for key in keys}
-            x = reconstruct(
-                level,
-                bank,
-                len(details) - index,
-                dict(zip(axes, modes, strict=True)),
-                lengths[index + 1],
-            )
+        dtype, lengths = (
+            xp.result_type(*(band.dtype for band in given)),
+            [dict(zip(axes, s, strict=True)) for s in sizes],
+        )
+        by_level = filters_by_level(bank, len(details), modes)[::-1]
+        for index, (bands, filters) in enumerate(zip(details, by_level, strict=True)):
+            shape = [lengths[index].get(a, n) for a, n in enumerate(given[0].shape)]
+            found = {**bands, keys[0]: x}
+            level = {
+                key: xp.zeros(shape, dtype)
+                if found.get(key) is None
+                else xp.asarray(found[key], dtype)
+                for key in keys
+            }
+            x = reconstruct(level, filters, dict(zip(axes, modes, strict=True)), lengths[index + 1])
         return x
 
     return in_groups(rebuild, (approximation, details), axes)

@@ -3,16 +3,18 @@
 import functools
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_array, check_finite, standard_promotion
+from jmsf.arrays import as_array, check_finite, from_cpu, namespace
 from jmsf.banks import catalog
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.execution.devices import on_shards
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled
 from jmsf.transforms.arguments import Axes, normalize_axes, other_axes
-from jmsf.transforms.level import decompose
+from jmsf.transforms.level import decompose, filters_by_level
 
 _MEDIAN_OF_ABS_NORMAL = 0.6744897501960817
 _SHORTEST_AXIS = 8  # SA4's filters span this; a shorter axis holds colours or a few slices
@@ -21,7 +23,6 @@ _EDGE_REACH = 4  # coefficients whose filters can straddle one edge
 _LAST_PLACES = 8  # what rounding leaves in the details of a constant, of the samples' own size
 
 
-@standard_promotion
 def estimate_sigma(y: ArrayLike, *, axes: Axes = None) -> Array:
     """The standard deviation of white noise in `y`, from the median of its finest details.
 
@@ -46,37 +47,47 @@ def estimate_sigma(y: ArrayLike, *, axes: Axes = None) -> Array:
     along = tuple(axis for axis in axes if signal.shape[axis] >= _SHORTEST_AXIS)
     bank = catalog.bank("sa4" if along else "haar")
     along = along or tuple(axis for axis in axes if signal.shape[axis] > 1)
-    return on_shards(
-        _estimate, (signal,), other_axes(axes, signal.ndim), (axes, along), (bank,)
-    ).squeeze(axes)
+    batch_axes = other_axes(axes, signal.ndim)
+    return from_cpu(on_shards(_estimate, (signal,), batch_axes, (axes, along), (bank,))).squeeze(
+        axes
+    )
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+def _cost(y: Array, *_: object) -> Cost:
+    return Cost(saving=1e-3, compiling=1)
+
+
+@compiled(static=2, cost=_cost)
 def _estimate(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[int, ...]) -> Array:
+    xp = namespace(y)
     if not along:
-        return jnp.zeros_like(y.real)
+        return xp.zeros_like(y.real)
     # Whole blocks, since padding would repeat samples, and so make the details smaller.
     hop, count = 2 * bank.r, 1
     for axis in axes:
         if axis in along:
-            y = lax.slice_in_dim(y, 0, y.shape[axis] // hop * hop, axis=axis)
+            y = xp.slice_in_dim(y, 0, y.shape[axis] // hop * hop, axis=axis)
         count *= y.shape[axis] // (2 if axis in along else 1)
-    y -= y.mean(axes, keepdims=True)
+    y = y - y.mean(axes, keepdims=True)
     shifts = range(hop if count < _FEWEST_DETAILS else 1)
-    copies = jnp.stack(
-        [jnp.roll(y, [shift * (1 + 2 * i) for i in range(len(along))], along) for shift in shifts],
+    copies = xp.stack(
+        [xp.roll(y, [shift * (1 + 2 * i) for i in range(len(along))], along) for shift in shifts],
         axis=0,
     )
     along, pooled = tuple(axis + 1 for axis in along), (0, *(axis + 1 for axis in axes))
     modes = dict.fromkeys(along, "periodization")
-    finest = abs(decompose(copies, bank, 1, modes)["d" * len(along)])
 
+    def details(x: Array, bank: FilterBank) -> Array:
+        return decompose(x, filters_by_level(bank, 1, ())[0], modes)["d" * len(along)]
+
+    finest = abs(details(copies, bank))
     unsigned = jax.tree.map(abs, bank)
-    rounding = decompose(abs(copies), unsigned, 1, modes)["d" * len(along)] * jnp.finfo(y.dtype).eps
+    rounding = details(abs(copies), unsigned) * np.finfo(y.dtype).eps
     flat = finest <= _LAST_PLACES * rounding / 2 ** len(along)
     for axis in along if bank.r > 1 else ():
         flat = functools.reduce(
-            jnp.logical_or, (jnp.roll(flat, k, axis) for k in range(-_EDGE_REACH, _EDGE_REACH + 1))
+            xp.logical_or, (xp.roll(flat, k, axis) for k in range(-_EDGE_REACH, _EDGE_REACH + 1))
         )
-    median = jnp.nanmedian(jnp.where(flat, jnp.nan, finest), pooled, keepdims=True)[0]
-    return jnp.nan_to_num(median) / _MEDIAN_OF_ABS_NORMAL
+    left_out = xp.where(flat.all(pooled, keepdims=True), 0, np.nan).astype(finest.dtype)
+    median = xp.nanmedian(xp.where(flat, left_out, finest), pooled, keepdims=True)[0]
+    return median / _MEDIAN_OF_ABS_NORMAL

@@ -7,16 +7,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_array, as_count, standard_promotion
+from jmsf.arrays import as_count, as_operand, from_cpu, namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.execution.devices import on_shards
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled
 from jmsf.transforms.arguments import also_takes, normalize_axes, other_axes, two_axes
 from jmsf.transforms.coefficients import as_bands, in_form
 from jmsf.transforms.strips import Bands
@@ -127,7 +128,6 @@ def iswt2(
     return _iswt(coeffs, wavelet, norm, two_axes(axes))
 
 
-@standard_promotion
 def _swt(
     data: Any,
     wavelet: BankLike,
@@ -138,7 +138,7 @@ def _swt(
     norm: bool,
     form: type,
 ) -> list:
-    x, bank = as_array(data, "data"), catalog.bank(wavelet)
+    x, bank = as_operand(data, "data"), catalog.bank(wavelet)
     axes, start = normalize_axes(axes, x.shape), as_count(start, "start_level", 0)
     block, lengths = bank.prefilter.pre.shape[-1], [x.shape[axis] for axis in axes]
     most = min(
@@ -156,15 +156,14 @@ def _swt(
     return [pairs[0][0], *(details for _, details in pairs)] if trim else pairs
 
 
-@standard_promotion
 def _iswt(coeffs: Sequence, wavelet: BankLike, norm: bool, axes: Any) -> Array:
     if not isinstance(coeffs, list | tuple) or not len(coeffs):
         raise ValueError("coeffs must be the list that the stationary transform gives.")
     trimmed = not isinstance(coeffs[0], list | tuple)
-    x = as_array(coeffs[0] if trimmed else coeffs[0][0], "the approximation")
+    x = as_operand(coeffs[0] if trimmed else coeffs[0][0], "the approximation")
     details = [
         {
-            key: jnp.zeros_like(x) if band is None else as_array(band, "a detail band")
+            key: _zeros_like(from_cpu(x)) if band is None else as_operand(band, "a detail band")
             for key, band in as_bands(level).items()
         }
         for level in (coeffs[1:] if trimmed else [pair[1] for pair in coeffs])
@@ -184,12 +183,25 @@ def _iswt(coeffs: Sequence, wavelet: BankLike, norm: bool, axes: Any) -> Array:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def _zeros_like(x: Array) -> Array:
+    return namespace(x).zeros_like(x)
+
+
+def _cost(x: Array, bank: FilterBank, axes: tuple[int, ...], levels: int) -> Cost:
+    terms = levels * (2 ** (len(axes) + 1) - 2) * bank.taps * bank.r
+    return Cost(saving=terms * (1e-5 + 2e-9 * x.size), compiling=0.2 + terms / 150)
+
+
+@compiled(static=4, cost=lambda x, bank, axes, depths, *_: _cost(x, bank, axes, len(depths)))
 def _analyse(
     x: Array, bank: FilterBank, axes: tuple[int, ...], depths: range, norm: bool, trim: bool
 ) -> list[Bands]:
     filters = dict(
-        zip("ad", jnp.split(bank.analysis * (2**-0.5 if norm else 1), 2, axis=1), strict=True)
+        zip(
+            "ad",
+            namespace(x).split(bank.analysis * (2**-0.5 if norm else 1), 2, axis=1),
+            strict=True,
+        )
     )
     for axis in (
         axes if bank.prefilter.pre.shape[1:] != (1, 1) or bank.prefilter.name != "none" else ()
@@ -209,13 +221,14 @@ def _analyse(
     return levels
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@compiled(static=2, cost=lambda x, details, bank, axes, _: _cost(x, bank, axes, len(details)))
 def _synthesize(
     x: Array, details: list[Bands], bank: FilterBank, axes: tuple[int, ...], norm: bool
 ) -> Array:
+    xp = namespace(x)
     # Each sample is reconstructed twice, from the even shifts and from the odd ones.
-    duals = jnp.split(bank.synthesis.mT * (2**-0.5 if norm else 0.5), 2, axis=2)
-    dtype = jnp.result_type(x, *jax.tree.leaves(details))
+    duals = xp.split(bank.synthesis.mT * (2**-0.5 if norm else 0.5), 2, axis=2)
+    dtype = xp.result_type(x, *jax.tree.leaves(details))
     for depth, level in zip(reversed(range(len(details))), details, strict=True):
         bands = {key: band.astype(dtype) for key, band in {**level, "a" * len(axes): x}.items()}
         for place in reversed(range(len(axes))):
@@ -241,19 +254,20 @@ def _shifts(bank: FilterBank, depth: int) -> np.ndarray:
 
 def _filter(x: Array, taps: Array, axis: int, shifts: np.ndarray) -> Array:
     """`sum_k taps[k] @ v[n + shifts[k]]` for the vectors v along an axis, which wraps."""
+    xp = namespace(x)
     _, outputs, inputs = taps.shape
     ahead, length, behind = x.shape[:axis], x.shape[axis], x.shape[axis + 1 :]
     taps = taps.astype(x.dtype)
     before, after = (inputs * (abs(int(end)) + 1) for end in (shifts.min(), shifts.max()))
     ends = (
-        jnp.take(x, places % length, axis, mode="clip")
+        xp.take(x, places % length, axis, mode="clip")
         for places in (np.arange(-before, 0), np.arange(after))
     )
     # Or XLA would decide for every term of the sum which of the three arrays it comes from.
-    padded = lax.optimization_barrier(jnp.concatenate([next(ends), x, next(ends)], axis))
+    padded = xp.barrier(xp.concatenate([next(ends), x, next(ends)], axis))
 
     def window(offset: int) -> Array:
-        return lax.slice_in_dim(padded, before + offset, before + offset + length, axis=axis)
+        return xp.slice_in_dim(padded, before + offset, before + offset + length, axis=axis)
 
     if not behind and outputs == inputs:
         # Along memory a vector is too short to vectorize over, so each diagonal of a tap is a term.
@@ -264,10 +278,10 @@ def _filter(x: Array, taps: Array, axis: int, shifts: np.ndarray) -> Array:
             for weights in [_repeated_diagonal(tap, diagonal, length)]
         )
         return functools.reduce(operator.add, terms)
-    taps = jnp.expand_dims(taps, range(3, 3 + len(behind)))
+    taps = xp.expand_dims(taps, tuple(range(3, 3 + len(behind))))
     terms = (
         tap[:, i]
-        * lax.slice_in_dim(
+        * xp.slice_in_dim(
             window(shift * inputs).reshape(*ahead, -1, inputs, *behind), i, i + 1, axis=axis + 1
         )
         for tap, shift in zip(taps, shifts.tolist(), strict=True)
@@ -280,9 +294,6 @@ def _filter(x: Array, taps: Array, axis: int, shifts: np.ndarray) -> Array:
 
 def _repeated_diagonal(tap: Array, diagonal: int, length: int) -> Array:
     """`tap[c, c + diagonal]` for the component c of each sample, or zero where there is none."""
-    entries = jnp.pad(jnp.diagonal(tap, diagonal), (max(-diagonal, 0), max(diagonal, 0)))
-    return (
-        entries[0]
-        if len(tap) == 1
-        else lax.optimization_barrier(jnp.tile(entries, length // len(tap)))
-    )
+    xp = namespace(tap)
+    entries = xp.pad(xp.diagonal(tap, diagonal), (max(-diagonal, 0), max(diagonal, 0)))
+    return entries[0] if len(tap) == 1 else xp.barrier(xp.tile(entries, length // len(tap)))

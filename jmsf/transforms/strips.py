@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jmsf.arrays import is_traced, namespace
 from jmsf.execution import loops
 from jmsf.execution.chunks import map_slices
 
@@ -38,7 +39,8 @@ def in_groups(
     """Take a few signals at a time through all the levels, while they are in the cache."""
     leaves, structure = jax.tree.flatten(arrays)
     count, entries = leaves[0].shape[0], sum(leaf.size for leaf in leaves)
-    if 0 in axes or not isinstance(entries, int) or entries < 2 * _STRIP_ENTRIES:
+    small = not isinstance(entries, int) or entries < 2 * _STRIP_ENTRIES
+    if 0 in axes or small or not is_traced(leaves[0]):
         return function(*arrays)
 
     def on_leaves(*leaves: Array) -> Result:
@@ -61,12 +63,14 @@ def in_strips(
     strips = entries and min(entries // _STRIP_ENTRIES, rows.blocks // max(4 * rows.halo, 1))
     flat = all(band.ndim == 1 for band in bands.values())
 
+    xp = namespace(*bands.values())
+
     def whole(bands: Bands, borders: Borders) -> Bands:
         return function(
-            {key: jnp.concatenate([borders[key][0], bands[key], borders[key][1]]) for key in bands}
+            {key: xp.concatenate([borders[key][0], bands[key], borders[key][1]]) for key in bands}
         )
 
-    if strips < 2 or flat:
+    if strips < 2 or flat or not is_traced(next(iter(bands.values()))):
         return whole(bands, borders)
     on_cpu = functools.partial(_strip_by_strip, function, rows=rows, strips=strips)
     return loops.platform_dependent(bands, borders, cpu=on_cpu, default=whole)

@@ -3,22 +3,20 @@
 import math
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import is_traced, standard_promotion
+from jmsf.arrays import from_cpu, in_default_precision, is_traced, namespace
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
-from jmsf.transforms.coefficients import Coefficients, as_bands, in_form
+from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands, in_form
 from jmsf.transforms.noise import band_variance, noise_covariances, vector_energy
 
 _KEPT_NOISE = 5e-5  # what the paper's threshold keeps with r = 2 in an image of 512 x 512
 
 
-@standard_promotion
 def threshold(
     coeffs: Coefficients,
     bank: BankLike,
@@ -54,20 +52,22 @@ def threshold(
         raise ValueError(
             f"kind must be 'vector' or 'scalar' and rule 'hard' or 'soft', not {kind!r}, {rule!r}."
         )
-    if not isinstance(coeffs, Coefficients):
+    if not isinstance(coeffs, Decomposition):
         raise ValueError("threshold needs the result of a decomposition, not a plain list.")
     if value is None:
         value = _default_value(coeffs, kind)
     cut = as_magnitude(sigma, "sigma") * as_magnitude(value, "value")
 
     def shrink(band: Array, covariances: list[Array]) -> Array:
-        unit = jnp.where(cut > 0, cut, 1).astype(band.real.dtype)
+        band = from_cpu(band)
+        xp = namespace(band, cut, *covariances)
+        unit = xp.where(cut > 0, cut, 1).astype(band.real.dtype)
         if kind == "vector":
             energy = vector_energy(band / unit, covariances, coeffs.axes)
         else:
             energy = abs(band / unit) ** 2 / band_variance(band, covariances, coeffs.axes)
-        gain = energy > 1 if rule == "hard" else 1 - jnp.maximum(energy, 1) ** -0.5
-        return jnp.where(cut > 0, gain * band, band)
+        gain = energy > 1 if rule == "hard" else 1 - xp.maximum(energy, 1) ** -0.5
+        return xp.where(cut > 0, gain * band, band)
 
     return map_details(shrink, coeffs.origin.bank_for(bank, prefilter), coeffs)
 
@@ -104,4 +104,4 @@ def map_details(
 def as_magnitude(value: ArrayLike, name: str) -> Array:
     if not is_traced(value) and not np.all(np.isfinite(value) & np.greater_equal(value, 0)):
         raise ValueError(f"{name} must be finite and not negative, but is {value}.")
-    return jnp.asarray(value)
+    return in_default_precision(from_cpu(value))

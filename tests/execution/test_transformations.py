@@ -46,7 +46,7 @@ def test_a_failure_raises_even_where_only_its_gradient_is_used():
 
 
 def on_accelerator(P):
-    return run_stages(P, jmsf.Auto(), Noise.of(None, P.dtype), on_cpu=False)
+    return run_stages(P, jmsf.Auto(), Noise.of(None, P.dtype), platform=chunks.Platform.ACCELERATOR)
 
 
 def test_the_accelerators_program_gives_the_same_answers_chunk_by_chunk(monkeypatch):
@@ -58,7 +58,10 @@ def test_the_accelerators_program_gives_the_same_answers_chunk_by_chunk(monkeypa
 @pytest.mark.parametrize(("taps", "r", "dtype"), [(4, 2, complex), (8, 16, float)])
 def test_the_accelerators_memory_plan_keeps_to_its_budget(taps, r, dtype):
     solve = functools.partial(
-        run_stages, solver=jmsf.Doubling(), noise=Noise.of(None, dtype), on_cpu=False
+        run_stages,
+        solver=jmsf.Doubling(),
+        noise=Noise.of(None, dtype),
+        platform=chunks.Platform.ACCELERATOR,
     )
     shape = jax.ShapeDtypeStruct((2**30 // (taps * r * r) - 1, taps, r, r), dtype)
     plan = jax.jit(solve).lower(shape).compile().memory_analysis()

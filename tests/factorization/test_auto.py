@@ -105,6 +105,8 @@ def test_band_limited_responses_in_single_precision(no_host):
     assert (error(solution.factor, true) <= 3 * solution.error).all()
 
 
+@pytest.mark.any_executor
+@jmsf.executor("xla")
 def test_a_healthy_call_copies_only_its_flags_to_the_host(monkeypatch):
     P = jax.device_put(product(stable_batch(0, 6, 2, 3)))
     jmsf.factorize(P)

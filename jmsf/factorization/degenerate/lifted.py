@@ -8,15 +8,16 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
-import scipy.linalg
 
-from jmsf.factorization.degenerate import plain
+from jmsf.arrays import adjoint
+from jmsf.execution import lanes
 from jmsf.factorization.noise import Noise
+from jmsf.factorization.solvers.cepstrum import Cepstrum
+from jmsf.factorization.solvers.doubling import Doubling
+from jmsf.factorization.tangent import tangent
 from jmsf.limits import MAX_DENSE_UNKNOWNS, MAX_LIFTED_TAPS, MAX_LIFTED_WIDTH
-from jmsf.polynomial import circle
 from jmsf.polynomial.jacobian import as_change, product_equations, product_jacobian
-from jmsf.polynomial.products import exact_misfit
+from jmsf.polynomial.products import exact_misfit, product_of
 from jmsf.progress import report
 
 _MAX_STEPS = 70  # a step halves a deep stopband, so 30 reach rounding, and a long chain adds more
@@ -27,6 +28,8 @@ _NOISY, _MOST_NOISY_STEPS, _DAMPING = 1e-4, 6, 1e-8
 _LIFTS = (1, 4, 32)  # the grid that measured P's lowest point has rounding errors of its own
 _FEWEST_RECURSIVE_TAPS = 1200  # below it the dense solve, which is the stabler, is as fast
 _CEPSTRUM_POINTS = 2**24  # a few seconds and a gigabyte
+_MOST_LIFTS = 25  # tenfold each, which passes any eigenvalue of a normalized P
+_DOUBLING = Doubling(max_steps=45)  # by which Bauer's size is past any that rounding allows
 
 Step = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -36,6 +39,7 @@ class Lifted(NamedTuple):
     misfit: float  # from P itself
     steps: int
     sensitivity: float
+    peak: float = np.inf  # a bound on P^-1 around the circle
 
 
 def factorize_lifted(P: np.ndarray, lift: float, noise: Noise) -> Lifted | None:
@@ -50,8 +54,26 @@ def factorize_lifted(P: np.ndarray, lift: float, noise: Noise) -> Lifted | None:
     if (taps - 1) * r > MAX_LIFTED_WIDTH:
         return None
     report("doubling")
-    reduced = plain.reduce_lifted(P, noise, max(lift, noise.level))
-    return Lifted(reduced.factor, reduced.misfit, reduced.steps, reduced.sensitivity)
+    return double_until_definite(P, noise, max(lift, noise.level))
+
+
+def by_doubling(P: np.ndarray, noise: Noise, lift: float = 0) -> Lifted | None:
+    """None if `P + lift I` is not positive definite to working precision."""
+    found = _DOUBLING.iterate(_lifted_row(P, lift), noise)
+    if not found.converged[0] or not np.isfinite(H := _as_factor(found.factor)).all():
+        return None
+    misfit, sensitivity = float(np.abs(P - product_of(H)).max()), float(found.sensitivity[0])
+    peak = np.inf if found.memory is None else sensitivity * float(found.memory[0])
+    return Lifted(H, misfit, int(found.steps[0]), sensitivity, peak)
+
+
+def double_until_definite(P: np.ndarray, noise: Noise, least: float) -> Lifted:
+    """Factorize a semidefinite `P`, lifted by `least` or by as much more as it takes."""
+    for _ in range(_MOST_LIFTS):
+        if found := by_doubling(P, noise, least):
+            return found
+        least *= 10
+    raise np.linalg.LinAlgError("No lift makes this P definite.")
 
 
 def unknowns_of(P: np.ndarray) -> int:
@@ -88,6 +110,8 @@ def _newton(P: np.ndarray, lift: float, step: Step) -> Lifted | None:
             if size < _SETTLED or noisy_steps > _MOST_NOISY_STEPS:
                 # Noise at every lag adds up to a few times its level where it matters.
                 sensitivity = 4 * np.abs(step(H, identity)).max() / np.abs(H).max()
+                if not np.isfinite(sensitivity):  # the last step left the minimum phase
+                    return None
                 return Lifted(H, float(np.abs(exact_misfit(P, H)).max()), steps, sensitivity)
         except np.linalg.LinAlgError:
             return None
@@ -107,37 +131,27 @@ def _dense_step(H: np.ndarray, change_of_P: np.ndarray, damping: float = 0) -> n
 
 
 def _recursive_step(H: np.ndarray, change_of_P: np.ndarray) -> np.ndarray:
-    """The Schur-Cohn recursion of `jmsf.factorization.tangent`, for where JAX cannot be called."""
-    h = H[:, 0, 0].conj()
-    a, x, reflections = h, change_of_P[:, 0, 0].copy(), []
-    for degree in range(len(h) - 1, 0, -1):
-        reflections.append(a[degree] / a[0])
-        if not abs(reflections[-1]) < 1:
-            raise np.linalg.LinAlgError("The iterate is no longer minimum phase.")
-        a = a[:degree] - reflections[-1] * a[:0:-1].conj()
-        x[degree] /= a[0].real
-        x[1:degree] -= x[degree] * a[:0:-1].conj()
-    x[0] = x[0].real / (2 * a[0].real)
-    for degree, reflection in enumerate(reversed(reflections), 1):
-        x[: degree + 1] -= reflection * x[degree::-1].conj()
-    return (x - (x[0] - x[0].conj()) / (2 * h[0]) * h).conj()[:, None, None]
+    rows = (lanes.from_polynomials(A[None]) for A in (adjoint(H), change_of_P))
+    return _as_factor(tangent(*rows))
 
 
 def _by_cepstrum(P: np.ndarray, lift: float) -> Lifted:
     """The last resort for a scalar. The lift grows until the grid resolves the lifted zeros."""
-    points = scipy.fft.next_fast_len(min(max(_CEPSTRUM_POINTS, 8 * len(P)), 4096 * len(P)))
-    power = circle.on_grid(P, points)[:, 0, 0].real
+    solver = Cepstrum(8 * min(max(_CEPSTRUM_POINTS // (8 * len(P)), 1), 512))
     for steps in range(1, 12):  # noqa: B007  (by the last, the lift is larger than P)
         report(f"cepstrum, with P lifted by {lift:.0e}")
-        cepstrum = scipy.fft.ifft(np.log(np.maximum(power, 0) + lift))
-        cepstrum[0] /= 2
-        cepstrum[(points + 1) // 2 :] = 0
-        samples = np.exp(scipy.fft.fft(cepstrum))
-        h = scipy.fft.ifft(samples)
-        # By Rouché's theorem, dropping a tail that is this small moves no zero across the circle.
-        if (np.abs(scipy.fft.fft(np.where(np.arange(points) < len(P), 0, h))) < abs(samples)).all():
+        row, sensitivity, minimum_phase = solver.approximate(_lifted_row(P, lift))
+        if minimum_phase[0]:
             break
         lift *= 100
-    H = (h if np.iscomplexobj(P) else h.real)[: len(P), None, None]
-    sensitivity = float(np.mean(np.abs(samples) ** -2))
-    return Lifted(H, float(np.abs(exact_misfit(P, H)).max()), steps, sensitivity)
+    H = _as_factor(row)
+    return Lifted(H, float(np.abs(exact_misfit(P, H)).max()), steps, float(sensitivity[0]))
+
+
+def _lifted_row(P: np.ndarray, lift: float) -> np.ndarray:
+    row = lanes.from_polynomials(P[None])
+    return row + lift * lanes.identity_like(row)
+
+
+def _as_factor(row: np.ndarray) -> np.ndarray:
+    return adjoint(lanes.to_polynomials(row)[0])

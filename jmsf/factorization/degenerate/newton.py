@@ -10,8 +10,11 @@ import numpy as np
 import scipy.linalg
 
 from jmsf.arrays import adjoint
+from jmsf.factorization.degenerate.lifted import as_lane
+from jmsf.factorization.solvers.structured.conditions import outer_start
 from jmsf.polynomial.chains import Conditions, Zero, interleaved
-from jmsf.polynomial.products import host_product
+from jmsf.polynomial.jacobian import product_derivatives
+from jmsf.polynomial.products import product_of
 from jmsf.progress import report
 
 _MAX_STEPS = 80  # enough to halve an error down to rounding, after a slow start
@@ -53,15 +56,11 @@ def canonical(H: np.ndarray) -> tuple[np.ndarray, list[int]]:
     return H @ (rotation * (phases if np.iscomplexobj(H) else phases.real)), pivots
 
 
-def outer_start(shape: tuple[int, ...], zeros: list[Zero]) -> np.ndarray:
-    """A minimum-phase polynomial with these zeros, from which Newton's method converges.
-
-    Of all that have the zeros, the one nearest to the identity has the largest `C_0` for its
-    energy. Reflecting a zero from outside the circle would enlarge it, so there is none outside.
-    """
+def far_start(shape: tuple[int, ...], zeros: list[Zero]) -> np.ndarray:
+    """A minimum-phase polynomial with these zeros, from which Newton's method converges."""
     taps, r, _ = shape
-    rows = _joint_conditions(zeros, taps, np.eye(r)).rows
-    return (np.eye(taps * r, r) - adjoint(rows) @ rows[:, :r]).reshape(shape)
+    rows = _joint_conditions(zeros, taps, np.eye(r)).rows.reshape(-1, taps, r)
+    return outer_start(rows.swapaxes(1, 2)[..., None])[..., 0].transpose(2, 0, 1)
 
 
 def refine(P: np.ndarray, H: np.ndarray, zeros: list[Zero], mixing: np.ndarray) -> Fit:
@@ -81,7 +80,7 @@ def refine(P: np.ndarray, H: np.ndarray, zeros: list[Zero], mixing: np.ndarray) 
         if released and zeros:
             zeros = _move(zeros, shifts)
             conditions = _joint_conditions(zeros, len(H), mixing)
-        misfit = float(np.abs(P - host_product(H)).max())
+        misfit = float(np.abs(P - product_of(H)).max())
         if not np.isfinite(misfit):
             break
         if released:
@@ -116,8 +115,9 @@ class _Linearization:
         drags /= self.drag_norms[:, None, None]
         self.moves = np.concatenate([moves, drags]).reshape(-1, *H.shape)
         self.correction = -(adjoint(rows) @ (rows @ stacked)).reshape(H.shape)
-        target = self._equations(P - host_product(H), 0 * H[0]) - self._response(self.correction)
-        augmented = np.concatenate([self._response(self.moves), target[None]]).T
+        changes = np.concatenate([self.moves, self.correction[None]])
+        augmented = self._equations(_changes_of_product(H, changes), changes[:, 0]).T
+        augmented[:, -1] = self._equations(P - product_of(H), 0 * H[0]) - augmented[:, -1]
         triangle = scipy.linalg.qr(augmented, mode="r", overwrite_a=True, check_finite=False)[0]
         self.triangle, self.target = np.split(triangle[: len(self.moves)], [-1], axis=1)
 
@@ -132,17 +132,6 @@ class _Linearization:
         gains = scipy.linalg.solve_triangular(self.triangle, moves, trans="T", check_finite=False)
         return float(np.linalg.norm(gains, axis=0).max() / np.abs(self.H).max())
 
-    def _response(self, changes: np.ndarray) -> np.ndarray:
-        """The equations' first-order response to changes of shape (..., taps, r, rank)."""
-        taps, r, rank = self.H.shape
-        rows = changes.swapaxes(-3, -2).reshape(-1, taps * rank)
-        padded = np.concatenate([0 * self.H[1:], self.H, 0 * self.H[1:]]).conj()
-        lags = np.arange(taps)[:, None] + np.arange(2 * taps - 1)
-        windows = padded[lags].transpose(0, 3, 1, 2).reshape(taps * rank, -1)
-        both = (rows @ windows).reshape(*changes.shape[:-3], r, 2 * taps - 1, r).swapaxes(-3, -2)
-        change_of_P = both[..., taps - 1 :, :, :] + adjoint(both[..., taps - 1 :: -1, :, :])
-        return self._equations(change_of_P, changes[..., 0, :, :])
-
     def _equations(self, change_of_P: np.ndarray, change_of_C0: np.ndarray) -> np.ndarray:
         """The real equations: P's entries, and those that keep `C_0` in canonical form."""
         block = change_of_C0[..., self.pivots, :]
@@ -150,6 +139,15 @@ class _Linearization:
         batch = change_of_P.shape[:-3]
         parts = [change_of_P.reshape(*batch, -1), gauge.reshape(*batch, -1)]
         return interleaved(np.concatenate(parts, axis=-1).astype(self.H.dtype))
+
+
+def _changes_of_product(H: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """Of `H H*` to first order, for each of these changes of shape (taps, r, rank)."""
+    taps, r, _ = H.shape
+    linear, conjugate = (part[..., 0] for part in product_derivatives(as_lane(H)))
+    flat = changes.transpose(0, 2, 3, 1).reshape(len(changes), -1)
+    both = flat @ linear.T + flat.conj() @ conjugate.T
+    return both.reshape(-1, r, r, taps).transpose(0, 3, 1, 2)
 
 
 def _joint_conditions(zeros: list[Zero], taps: int, mixing: np.ndarray) -> Conditions:

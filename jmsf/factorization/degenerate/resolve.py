@@ -8,19 +8,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmsf.arrays import adjoint
-from jmsf.factorization.degenerate import crowded, newton, plain
+from jmsf.execution.programs import in_numpy
+from jmsf.factorization.degenerate import crowded, newton
 from jmsf.factorization.degenerate.clusters import Cluster, find_clusters
 from jmsf.factorization.degenerate.detection import find_zeros
-from jmsf.factorization.degenerate.lifted import Lifted, factorize_lifted, unknowns_of
+from jmsf.factorization.degenerate.lifted import (
+    Lifted,
+    by_doubling,
+    double_until_definite,
+    factorize_lifted,
+    unknowns_of,
+)
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
 from jmsf.limits import MAX_DENSE_UNKNOWNS, MAX_STRUCTURED_ENTRIES, MAX_STRUCTURED_WIDTH
 from jmsf.polynomial import circle
 from jmsf.polynomial.chains import Zero
-from jmsf.polynomial.products import host_product
+from jmsf.polynomial.products import product_of
 from jmsf.polynomial.roots import determinant_zeros
 from jmsf.progress import report
 
+_PEAK_MARGIN = 4  # a problem that only just passes goes on to the search for zeros
 _CONVERGED = 1000  # a long recursion gathers up to this many times its rounding
 # Zeros that noise this much larger could merge form one cluster. The second margin is for a noisy
 # P that is nearly singular between its zeros too. Last, a cluster may hold zeros off the circle.
@@ -52,6 +60,7 @@ class Outcome(NamedTuple):
         return factor
 
 
+@in_numpy
 def resolve(given: np.ndarray, noise: Noise) -> Outcome:
     """Factorize a finite product filter of shape (taps, r, r), in double precision."""
     P, scale, (_, dip) = examine(given, noise)
@@ -106,7 +115,7 @@ def confirms(P: np.ndarray, factor: np.ndarray, noise: Noise) -> bool:
     if _is_small(P) or not np.isfinite(factor).all():
         return False
     P, scale = circle.normalize(P)  # or a loud channel would hide a quiet one's misfit
-    misfit = float(np.abs(P - host_product(factor / scale[:, None])).max())
+    misfit = float(np.abs(P - product_of(factor / scale[:, None])).max())
     clearance = 10 * circle.spread(P) * noise.level + 100 * misfit
     return misfit <= _CONVERGED * noise.level and circle.lowest_point(P).value > clearance
 
@@ -124,8 +133,8 @@ def _resolve_by_rank(P: np.ndarray, rank: int, noise: Noise, dip: float) -> Outc
         return _resolve_dependent_channels(P, channels, rank, noise, dip)
     long_scalar = r == 1 and len(P) > _MOST_SEARCHED_TAPS
     quick = rank == r and dip > noise.level and _is_small(P) and not long_scalar
-    unlifted = plain.reduce(P, noise) if quick else None
-    if unlifted and unlifted.definite:
+    unlifted = by_doubling(P, noise) if quick else None
+    if unlifted and noise.is_clear_of_circle(_PEAK_MARGIN * unlifted.peak, unlifted.misfit):
         return _polish(P, unlifted, noise)
     definite = rank == r and dip > noise.clearance
     lifted = functools.cache(
@@ -181,7 +190,7 @@ def _impose_structure(
     rank: int,
     noise: Noise,
     dip: float,
-    unlifted: plain.Plain | None,
+    unlifted: Lifted | None,
     margin: float,
     partial: bool,
 ) -> Outcome | None:
@@ -202,10 +211,10 @@ def _impose_structure(
 
     def starts() -> Iterator[np.ndarray]:
         if rank == r:
-            yield unlifted.factor if unlifted and not zeros else newton.outer_start(P.shape, zeros)
+            yield unlifted.factor if unlifted and not zeros else newton.far_start(P.shape, zeros)
         if partial:  # nothing would check that its other zeros end up inside
             return
-        yield _leading_columns(plain.reduce_lifted(P, noise, threshold - 2 * min(dip, 0)), rank)
+        yield _leading_columns(double_until_definite(P, noise, threshold - 2 * min(dip, 0)), rank)
 
     for start in starts():
         fit = newton.refine(P, start.astype(complex if zeros else P.dtype), zeros, mixing)
@@ -222,7 +231,7 @@ def _impose_structure(
     return outcome if outcome.error < noise.largest_error else None
 
 
-def _polish(P: np.ndarray, definite: plain.Plain, noise: Noise) -> Outcome:
+def _polish(P: np.ndarray, definite: Lifted, noise: Noise) -> Outcome:
     """Take the residual of a definite problem down to rounding, if that is affordable."""
     if _is_small(P):
         fit = newton.refine(P, definite.factor, [], np.eye(P.shape[-1]))
@@ -239,7 +248,7 @@ def _resolve_dependent_channels(
     outcome = _resolve_by_rank(kept, min(rank, len(channels)), noise, dip)
     weights = adjoint(np.linalg.solve(kept[0], P[0, channels]))
     factor = weights @ outcome.factor
-    misfit = float(np.abs(P - host_product(factor)).max())
+    misfit = float(np.abs(P - product_of(factor)).max())
     error = max(outcome.error, noise.level * float(np.linalg.cond(kept[0])))
     if misfit > noise.fitting:
         error = max(error, misfit)
@@ -253,7 +262,7 @@ def _independent_channels(P_0: np.ndarray, noise: Noise) -> list[int]:
     return newton.independent_rows(span, noise.level**0.25 / len(P_0))[: span.shape[1]]
 
 
-def _outcome(fit: newton.Fit | plain.Plain | Lifted, noise: Noise) -> Outcome:
+def _outcome(fit: newton.Fit | Lifted, noise: Noise) -> Outcome:
     error = min(fit.sensitivity * (noise.level + fit.misfit), 1)
     return Outcome(fit.factor, Status.SUCCESS, error, fit.steps)
 
@@ -277,7 +286,7 @@ def _generic_rows(rank: int, r: int) -> np.ndarray:
     return adjoint(np.linalg.qr(draws)[0])
 
 
-def _leading_columns(lifted: plain.Plain, rank: int) -> np.ndarray:
+def _leading_columns(lifted: Lifted, rank: int) -> np.ndarray:
     """A lifted factor without the small columns that the lift gave it."""
     H = lifted.factor
     return H @ adjoint(np.linalg.svd(H.reshape(-1, H.shape[-1]), full_matrices=False)[2][:rank])

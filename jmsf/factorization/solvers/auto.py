@@ -1,7 +1,9 @@
-"""The default's whole policy on the device: which route, and when to move to the next."""
+"""The default's whole policy: which route, and when to move to the next."""
 
 from scipy.fft import next_fast_len
 
+from jmsf.execution.chunks import Platform
+from jmsf.execution.executors import Cost
 from jmsf.execution.lanes import LARGEST_UNROLLED, LARGEST_UNROLLED_ALONE
 from jmsf.factorization.solvers.cepstrum import Cepstrum
 from jmsf.factorization.solvers.doubling import Doubling
@@ -20,7 +22,7 @@ _FEWEST_USEFUL_ROWS = 24  # Schur's recursion needs more unless every zero is wi
 
 
 class Auto(Router):
-    """Chooses among the solvers, in pure XLA. Only unfinished problems move to the next route.
+    """Chooses among the solvers. Only unfinished problems move to the next route.
 
     1. Schur's recursion is cheapest when every zero is well inside the circle. It runs for as long
        as its rate of convergence promises to finish for less than the next route would cost.
@@ -33,7 +35,7 @@ class Auto(Router):
     What remains is degenerate or indefinite, and is flagged as `STALLED`.
     """
 
-    def plan(self, count: int, taps: int, r: int, on_cpu: bool, real: bool) -> Plan:
+    def plan(self, count: int, taps: int, r: int, platform: Platform, real: bool) -> Plan:
         width = (taps - 1) * r
         if width <= _NARROW:
             return Plan((Doubling(),), polisher=Newton())
@@ -48,7 +50,9 @@ class Auto(Router):
                 if fft and taps > _LONGEST_QUADRATIC
                 else (*fft, HastySchur(max_steps=200 * (taps + 19)))
             )
-        if not on_cpu:  # where every step is a launch, and so a few large ones are best
+        if (
+            platform is not Platform.CPU
+        ):  # where every step is a launch, and so a few large ones are best
             return Plan((*fft, Doubling()), polisher=Newton())
         robust: Solver
         if r == 1:
@@ -59,6 +63,9 @@ class Auto(Router):
             rows = int(_doubling_cost(count, width, work) / _row_cost(count, taps, r, work))
         cheap = (HastySchur(max_steps=rows),) if rows >= _FEWEST_USEFUL_ROWS + taps else ()
         return Plan((*fft, *cheap, robust), polisher=Newton())
+
+    def cost(self, count: int, taps: int, r: int) -> Cost:
+        return Cost(1e-3 + count * 1e-5, 2)
 
 
 # Both costs are per problem, in microseconds on one core, fitted to the sweep in the benchmarks.

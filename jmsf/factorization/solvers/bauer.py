@@ -1,22 +1,23 @@
 """Bauer's method: the last block row of the Cholesky factor of a truncated Toeplitz matrix."""
 
 import functools
+import math
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, as_count, check_finite, standard_promotion
-from jmsf.execution import lanes, loops
+from jmsf.arrays import adjoint, as_count, check_finite, from_cpu, namespace
+from jmsf.execution import lanes
 from jmsf.execution.chunks import flatten
+from jmsf.execution.executors import Cost
 from jmsf.execution.lanes import Lanes
+from jmsf.execution.programs import compiled
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
-from jmsf.factorization.solvers.cholesky import banded_cholesky, empty_window, next_row
+from jmsf.factorization.solvers.cholesky import banded_cholesky, empty_window, next_row, rows_cost
 from jmsf.factorization.solvers.solver import Iterate, Solver, fits_to_rounding, inverse_energy
 from jmsf.factorization.solvers.toeplitz import band_row, banded_toeplitz
 from jmsf.limits import MAX_ROWS, check_size
@@ -49,18 +50,19 @@ class Bauer(Solver):
 
     def last_row(self, product: Array) -> Array:
         """The last block row for one product filter of shape (taps, r, r), differentiably."""
-        lift = _run_despite_rounding(lax.stop_gradient(product), self.size).lift
+        lift = _run_despite_rounding(namespace(product).stop_gradient(product), self.size).lift
         return _run(product, lift, self.size).last
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
+        xp = namespace(P)
         run = functools.partial(_run_despite_rounding, size=self.size)
-        _, halfway, rows = jax.vmap(run)(lanes.to_polynomials(P))
+        _, halfway, rows = xp.vmap(run)(lanes.to_polynomials(P))
         factor = lanes.from_polynomials(adjoint(rows))
         converged = fits_to_rounding(P, factor)
-        steps = jnp.full(P.shape[-1], self.size, jnp.int32)
+        steps = xp.full(P.shape[-1], self.size, np.int32)
         # Past a certain size the row no longer changes, and the size says nothing of its memory.
         sensitivity = inverse_energy(factor, self.size)
-        memory = jnp.minimum(steps, 16 * sensitivity)
+        memory = xp.minimum(self.size, 16 * sensitivity)
         # At worst the error falls like 1 / size, and then as much remains as the second half took.
         # Until both rows are full, their difference is no guide.
         progress = 4 * largest(rows - halfway) / largest(rows)
@@ -70,11 +72,13 @@ class Bauer(Solver):
     def cpu_lanes(self, taps: int, r: int) -> int:
         return 32 if taps * r <= 16 else 1
 
+    def cost(self, count: int, taps: int, r: int) -> Cost:
+        return rows_cost(count * self.size, taps, r)
+
     def work_entries(self, taps: int, r: int) -> int:
         return (taps * r) ** 2
 
 
-@standard_promotion
 def bauer_rows(P: ArrayLike, size: int) -> Array:
     """Bauer's factor at every size up to `size`, in one pass, for convergence studies.
 
@@ -94,31 +98,37 @@ def bauer_rows(P: ArrayLike, size: int) -> Array:
     product, scalar = as_polynomial(P, "P")
     check_finite(product, "P")
     band = banded_toeplitz(product, size)
-    lifts = _least_lifts(lax.stop_gradient(product), int(size))
+    lifts = from_cpu(_least_lifts(namespace(product).stop_gradient(product), int(size)))
     return restore_form(banded_cholesky(_lifted(band, lifts[..., None, None, None, None])), scalar)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+def _lifts_cost(products: Array, size: int) -> Cost:
+    return rows_cost(size * math.prod(products.shape[:-3]), *products.shape[-3:-1])
+
+
+@compiled(static=1, cost=_lifts_cost)
 def _least_lifts(products: Array, size: int) -> Array:
-    lifts = lax.map(lambda product: _run_despite_rounding(product, size).lift, flatten(products))
+    xp = namespace(products)
+    lifts = xp.in_turn(lambda product: _run_despite_rounding(product, size).lift, flatten(products))
     return lifts.reshape(products.shape[:-3])
 
 
 def _lifted(polynomial: Array, lift: Array) -> Array:
     taps, r, _ = polynomial.shape[-3:]
     on_diagonal = (np.arange(taps) == 0)[:, None, None] & np.eye(r, dtype=bool)
-    return jnp.where(on_diagonal, polynomial * (1 + lift), polynomial)
+    return namespace(polynomial, lift).where(on_diagonal, polynomial * (1 + lift), polynomial)
 
 
 def _run(product: Array, lift: Array, size: int) -> _Rows:
+    xp = namespace(product)
     lifted = _lifted(product, lift)
 
-    @jax.checkpoint
+    @xp.checkpoint
     def advance(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         return next_row(state[0], band_row(lifted, index))
 
-    halfway = loops.fori_loop(0, size // 2, advance, (empty_window(product), 0 * product))
-    return _Rows(lift, halfway[1], loops.fori_loop(size // 2, size, advance, halfway)[1])
+    halfway = xp.fori_loop(0, size // 2, advance, (empty_window(product), 0 * product))
+    return _Rows(lift, halfway[1], xp.fori_loop(size // 2, size, advance, halfway)[1])
 
 
 def _run_despite_rounding(product: Array, size: int) -> _Rows:
@@ -126,15 +136,16 @@ def _run_despite_rounding(product: Array, size: int) -> _Rows:
 
     At a large size, one last place decides whether the matrix of a degenerate P is definite.
     """
-    eps = jnp.finfo(product.dtype).eps
+    xp = namespace(product)
+    eps = np.finfo(product.dtype).eps
 
     def broke_down(state: tuple[_Rows, Array]) -> Array:
         hopeful = (state[1] <= _MOST_LAST_PLACES * eps) & product.any()  # zeros only pad a batch
-        return hopeful & ~jnp.isfinite(state[0].last).all()
+        return hopeful & ~xp.isfinite(state[0].last).all()
 
     def attempt(state: tuple[_Rows, Array]) -> tuple[_Rows, Array]:
-        return _run(product, state[1], size), jnp.maximum(2 * state[1], eps)
+        return _run(product, state[1], size), xp.maximum(2 * state[1], eps)
 
-    none = jnp.zeros((), eps.dtype)
-    untried = _Rows(none, product * jnp.nan, product * jnp.nan)
-    return loops.while_loop(broke_down, attempt, (untried, none))[0]
+    none = xp.zeros((), eps.dtype)
+    untried = _Rows(none, product * np.nan, product * np.nan)
+    return xp.while_loop(broke_down, attempt, (untried, none))[0]

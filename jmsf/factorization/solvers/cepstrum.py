@@ -7,11 +7,11 @@ copies of a coarse one, whose short FFTs run side by side and stay in the cache.
 import math
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import scipy.fft
-from jax import Array, lax
+from jax import Array
 
+from jmsf.arrays import namespace
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.solver import Iterate, Solver, fits_to_rounding
@@ -29,27 +29,43 @@ class Cepstrum(Solver):
     density: int = eqx.field(static=True)
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
-        taps, count = P.shape[1:]
-        points = self.work_entries(taps, 1) // self.density
-        half = jnp.where(jnp.arange(points) == 0, 0.5, 1).astype(P.dtype)[None]
-        # Or XLA would compute the scaled P anew for every shift.
-        causal = lax.optimization_barrier(jnp.pad(P[0].T, ((0, 0), (0, points - taps))) * half)
-
-        shifts = _shifts(self.density, points, P)
-        power = _twice_real_part(shifts * causal.astype(shifts.dtype)[None])
-        cepstrum = _gather(_coefficients(jnp.log(power)), shifts, P) * half
-        shifts = _shifts(self.density * 3 // 4, points, P)  # this series dies out sooner
-        samples = jnp.exp(
-            jnp.fft.ifft(shifts * cepstrum.astype(shifts.dtype)[None], norm="forward")
-        )
-        factor = _gather(jnp.fft.fft(samples, norm="forward"), shifts, P)[:, :taps].T[None]
-
+        factor, power, _ = self._series(P)
         inverse = 1 / power
         sensitivity, peak = inverse.mean(axis=(0, 2)), inverse.max(axis=(0, 2))
         converged = fits_to_rounding(P, factor, _LAST_PLACES)
         return Iterate(
-            factor, jnp.ones(count, jnp.int32), converged, peak / sensitivity, sensitivity
+            factor,
+            namespace(P).ones(P.shape[-1], np.int32),
+            converged,
+            peak / sensitivity,
+            sensitivity,
         )
+
+    def approximate(self, P: Lanes) -> tuple[Lanes, Array, Array]:
+        """A factor on any grid, its sensitivity, and whether it is sure to be minimum phase."""
+        factor, power, samples = self._series(P)
+        points = samples.shape[-1]
+        kept = namespace(P).pad(factor[0].T, ((0, 0), (0, points - P.shape[1])))
+        tail = samples - _values(kept, _shifts(self.density * 3 // 4, points, P))
+        # By Rouché's theorem, dropping a tail that is this small moves no zero across the circle.
+        return factor, (1 / power).mean(axis=(0, 2)), (abs(tail) < abs(samples)).all(axis=(0, 2))
+
+    def _series(self, P: Lanes) -> tuple[Lanes, Array, Array]:
+        """The factor, the values of P, and those of the series from which the factor is cut."""
+        xp = namespace(P)
+        taps = P.shape[1]
+        points = self.work_entries(taps, 1) // self.density
+        half = xp.where(xp.arange(points) == 0, 0.5, 1).astype(P.dtype)[None]
+        # Or XLA would compute the scaled P anew for every shift.
+        causal = xp.barrier(xp.pad(P[0].T, ((0, 0), (0, points - taps))) * half)
+
+        shifts = _shifts(self.density, points, P)
+        power = _twice_real_part(shifts * causal.astype(shifts.dtype)[None])
+        cepstrum = _gather(_coefficients(xp.log(power)), shifts, P) * half
+        shifts = _shifts(self.density * 3 // 4, points, P)  # this series dies out sooner
+        samples = xp.exp(_values(cepstrum, shifts))
+        factor = _gather(xp.fft.fft(samples, norm="forward"), shifts, P)[:, :taps].T[None]
+        return factor, power, samples
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         return max(_CPU_SAMPLES // self.work_entries(taps, r), 1)
@@ -60,28 +76,34 @@ class Cepstrum(Solver):
 
 def _shifts(density: int, points: int, P: Lanes) -> Array:
     """The phase of each lag on each shifted grid. For a real P, half of them mirror the others."""
-    count = density if jnp.iscomplexobj(P) else density // 2
+    count = density if np.iscomplexobj(P) else density // 2
     angles = 2j * np.pi * (np.arange(count)[:, None, None] + 0.5) / (density * points)
     side, dtype = math.isqrt(points) + 1, np.promote_types(P.dtype, np.complex64)
     # Two short tables keep the program small, and need no sines at run time.
     coarse, fine = (np.exp(angles * np.arange(side) * unit).astype(dtype) for unit in (side, 1))
-    coarse, fine = lax.optimization_barrier((coarse.swapaxes(1, 2), fine))
+    coarse, fine = namespace(P).barrier((coarse.swapaxes(1, 2), fine))
     return (coarse * fine).reshape(count, 1, -1)[..., :points]
+
+
+def _values(series: Array, shifts: Array) -> Array:
+    return namespace(series).fft.ifft(shifts * series.astype(shifts.dtype)[None], norm="forward")
 
 
 def _twice_real_part(series: Array) -> Array:
     """Of a power series on the coarse grid, by a real FFT."""
+    xp = namespace(series)
     points = series.shape[-1]
-    mirror = jnp.concatenate([series[..., :1], series[..., : points // 2 - 1 : -1]], axis=-1)
-    return jnp.fft.irfft(series[..., : points // 2 + 1] + mirror.conj(), points, norm="forward")
+    mirror = xp.concatenate([series[..., :1], series[..., : points // 2 - 1 : -1]], axis=-1)
+    return xp.fft.irfft(series[..., : points // 2 + 1] + mirror.conj(), points, norm="forward")
 
 
 def _coefficients(samples: Array) -> Array:
-    first_half = jnp.fft.rfft(samples, norm="forward")
-    return jnp.concatenate([first_half, first_half[..., -2:0:-1].conj()], axis=-1)
+    xp = namespace(samples)
+    first_half = xp.fft.rfft(samples, norm="forward")
+    return xp.concatenate([first_half, first_half[..., -2:0:-1].conj()], axis=-1)
 
 
 def _gather(coefficients: Array, shifts: Array, P: Lanes) -> Array:
     """The first coefficients on the fine grid, from those on each shifted one."""
     terms = coefficients * shifts.conj()
-    return (terms if jnp.iscomplexobj(P) else terms.real).mean(axis=0)
+    return (terms if np.iscomplexobj(P) else terms.real).mean(axis=0)

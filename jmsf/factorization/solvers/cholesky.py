@@ -1,14 +1,14 @@
 """Blocked Cholesky factorization of a banded matrix, one block row at a time."""
 
-import jax
-import jax.numpy as jnp
+import math
+
 import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, as_array, check_finite, is_traced, matmul
-from jmsf.execution import loops
+from jmsf.arrays import adjoint, as_array, check_finite, from_cpu, is_traced, matmul, namespace
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled
 from jmsf.limits import MAX_WIDTH, check_size
 
 
@@ -36,7 +36,7 @@ def banded_cholesky(band: ArrayLike) -> Array:
     if blocks.ndim < 4 or blocks.shape[-1] != blocks.shape[-2] or 0 in blocks.shape:
         raise ValueError(f"band has shape {blocks.shape}, not (..., size, n + 1, r, r).")
     check_finite(blocks, "band")
-    factor = _factorize_bands(blocks)
+    factor = from_cpu(_factorize_bands(blocks))
     if not is_traced(factor) and len(broken := np.argwhere(~np.isfinite(factor))):
         *problem, row = (int(i) for i in broken[0, :-3])
         raise ValueError(
@@ -46,19 +46,25 @@ def banded_cholesky(band: ArrayLike) -> Array:
     return factor
 
 
-@jax.jit
-def _factorize_bands(bands: Array) -> Array:
-    def factorize_band(band: Array) -> Array:
-        return loops.scan(next_row, empty_window(band[0]), band)[1]
+def rows_cost(rows: int, taps: int, r: int) -> Cost:
+    return Cost(saving=rows * 4e-5, compiling=0.6)
 
-    return lax.map(factorize_band, bands.reshape(-1, *bands.shape[-4:])).reshape(bands.shape)
+
+@compiled(cost=lambda bands: rows_cost(math.prod(bands.shape[:-3]), *bands.shape[-3:-1]))
+def _factorize_bands(bands: Array) -> Array:
+    xp = namespace(bands)
+
+    def factorize_band(band: Array) -> Array:
+        return xp.scan(next_row, empty_window(band[0]), band)[1]
+
+    return xp.in_turn(factorize_band, bands.reshape(-1, *bands.shape[-4:])).reshape(bands.shape)
 
 
 def empty_window(row: Array) -> Array:
     """The window before the first row: an identity that nothing is coupled to."""
     width = (len(row) - 1) * row.shape[-1]
     check_size("degree x channels", width, MAX_WIDTH)
-    return jnp.eye(width, dtype=row.dtype)
+    return namespace(row).eye(width, dtype=row.dtype)
 
 
 def next_row(window: Array, row: Array) -> tuple[Array, Array]:
@@ -67,10 +73,12 @@ def next_row(window: Array, row: Array) -> tuple[Array, Array]:
     `window` is the factor's trailing n x n blocks, which are all that a new row depends on.
     Returns the next window and the factor's row.
     """
+    xp = namespace(window)
     taps, r, _ = row.shape
     coupling = row[:0:-1].swapaxes(0, 1).reshape(r, len(window))
-    left = adjoint(solve_triangular(window, adjoint(coupling), lower=True))
-    corner = jnp.linalg.cholesky(row[0] - matmul(left, adjoint(left)))
-    new_row = jnp.concatenate([left, corner], axis=1)
-    extended = jnp.concatenate([jnp.pad(window, ((0, 0), (0, r))), new_row])
+    left = xp.solve_triangular(window, coupling, left=False, adjoint=True)
+    rest = row[0] - matmul(left, adjoint(left))
+    corner = xp.cholesky((rest + adjoint(rest)) / 2)
+    new_row = xp.concatenate([left, corner], axis=1)
+    extended = xp.concatenate([xp.pad(window, ((0, 0), (0, r))), new_row])
     return extended[r:, r:], new_row.reshape(r, taps, r).swapaxes(0, 1)[::-1]

@@ -3,10 +3,11 @@
 import enum
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jmsf.execution import lanes, loops
+from jmsf.arrays import namespace
+from jmsf.execution import lanes
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.doubling import Doubling
@@ -52,37 +53,38 @@ class Newton(Solver):
 
     def _converge(self, P: Lanes, start: Lanes, noise: Noise, floor: float) -> Iterate:
         """`floor` is a lower bound on the start's own product filter, around the circle."""
-        eps = float(jnp.finfo(P.dtype).eps)
+        xp = namespace(P)
+        eps = float(np.finfo(P.dtype).eps)
 
         def advance(state: _State) -> _State:
             factor, lowering, task, steps, previous, sensitivity, clear = state
             stepping = task == _Task.STEP.value
-            change = jnp.where(stepping, row_misfit(P, factor), lanes.identity_like(P))
+            change = xp.where(stepping, row_misfit(P, factor), lanes.identity_like(P))
             answer = tangent(factor - lowering, change)
-            size = jnp.sqrt(lanes.energy(answer))
+            size = xp.sqrt(lanes.energy(answer))
             # A step leaves its own square as the misfit. Once rounding rules, steps stop shrinking.
             settled = (size**2 <= eps / 4) | ((size >= previous) & (size**2 <= eps**0.5))
-            broken = ~jnp.isfinite(size) | (steps >= _MAX_STEPS)
+            broken = ~xp.isfinite(size) | (steps >= _MAX_STEPS)
             measuring = task == _Task.SENSITIVITY.value
             # A step at most halves the factor's modulus, and the last two hardly change it.
             evident = floor * 0.25 ** (steps - 2).astype(size.dtype) > noise.clearance
             # The answer doubles when the lowering equals the smallest eigenvalue of P.
             measured = (task == _Task.CLEARANCE.value) & (size <= 2 * previous)
-            clear |= ~broken & (measured | (measuring & evident))
+            clear = clear | (~broken & (measured | (measuring & evident)))
             return _State(
-                jnp.where(stepping & ~broken, factor + answer, factor),
-                jnp.where(measuring, noise.clearance * answer, 0),
-                jnp.where(broken | clear, _Task.DONE.value, task + (settled | ~stepping)),
+                xp.where(stepping & ~broken, factor + answer, factor),
+                xp.where(measuring, noise.clearance * answer, 0),
+                xp.where(broken | clear, _Task.DONE.value, task + (settled | ~stepping)),
                 steps + stepping,
                 size,
-                jnp.where(measuring, lanes.largest(answer) / lanes.largest(factor), sensitivity),
+                xp.where(measuring, lanes.largest(answer) / lanes.largest(factor), sensitivity),
                 clear,
             )
 
-        none = jnp.zeros(P.shape[-1], jnp.int32)
-        unknown = jnp.full_like(P[0, 0].real, jnp.inf)
-        state = _State(start, jnp.zeros_like(P), none, none, unknown, unknown, none > 0)
-        end = loops.while_loop(lambda state: (state.task < _Task.DONE.value).any(), advance, state)
+        none = xp.zeros(P.shape[-1], np.int32)
+        unknown = xp.full_like(P[0, 0].real, np.inf)
+        state = _State(start, xp.zeros_like(P), none, none, unknown, unknown, none > 0)
+        end = xp.while_loop(lambda state: (state.task < _Task.DONE.value).any(), advance, state)
         # Noise at every lag adds up to a few times its level at the frequency that matters.
         return Iterate(end.factor, end.steps, end.clear, None, 4 * end.sensitivity)
 

@@ -5,12 +5,12 @@ from typing import ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
 
-from jmsf.arrays import as_count
-from jmsf.execution import lanes, loops
+from jmsf.arrays import as_count, namespace
+from jmsf.execution import lanes
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.solver import (
@@ -59,6 +59,7 @@ class Schur(Solver):
         self.max_steps = None if max_steps is None else as_count(max_steps, "max_steps")
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
+        xp = namespace(P)
         r, taps = len(P), P.shape[1] // len(P)
         max_steps = self.max_steps or 200 * (taps + 19)
         stride = min(max(4, taps // 2), max_steps)  # a test for convergence costs about a step
@@ -67,7 +68,7 @@ class Schur(Solver):
         schedule = _Schedule(max_steps, stride, unroll, self.hasty)
 
         start = _with_gains(P, lanes.drop_first_block(P), P[:, :r])
-        steps = jnp.zeros(P.shape[-1], jnp.int32)
+        steps = xp.zeros(P.shape[-1], np.int32)
         lattice, steps, settled = schedule.repeat(_step, _unsettled, start, steps, steps == 0)
 
         monic = lanes.solve(lattice.forward[:, :r], lattice.forward)
@@ -76,7 +77,7 @@ class Schur(Solver):
             lambda tail: _tail_step(tail, monic), _unexplained, tail, steps, settled
         )
 
-        factor = factor_from_innovations(jnp.where(settled, tail.forward, lattice.forward))
+        factor = factor_from_innovations(xp.where(settled, tail.forward, lattice.forward))
         # What dies out to rounding in some number of steps has spent its energy in a sixth.
         sensitivity = inverse_energy(
             factor, (steps * (converged | (not self.hasty))).max() // 6 + 2
@@ -85,7 +86,7 @@ class Schur(Solver):
         rows = steps.astype(sensitivity.dtype)
         memory = rows / 4
         if r > 1 and taps >= _LONG:
-            memory = jnp.fmin(memory, _sampled_peak(factor, 8 / rows) / sensitivity)
+            memory = xp.fmin(memory, _sampled_peak(factor, 8 / rows) / sensitivity)
         return Iterate(factor, steps, converged, memory, sensitivity)
 
     def cpu_lanes(self, taps: int, r: int) -> int:
@@ -134,62 +135,68 @@ class _Schedule(NamedTuple):
     ) -> tuple[State, Array, Array]:
         """Step until the term that `measure` gives is below its goal, and say in which lanes."""
 
+        xp = namespace(steps)
+
         def advance(loop: tuple[State, _Progress]) -> tuple[State, _Progress]:
             state, (steps, running, done, mark) = loop
-            state = loops.fori_loop(0, self.stride, lambda _, s: step(s), state, unroll=self.unroll)
-            steps += self.stride * running
+            state = xp.fori_loop(0, self.stride, lambda _, s: step(s), state, unroll=self.unroll)
+            steps = xp.where(running, steps + self.stride, steps)
             term, goal = measure(state, steps)
-            done |= running & (term <= goal)  # and stays so, though the term may oscillate
-            running &= (term > goal) & (steps < self.max_steps * (2 if self.hasty else 1))
+            done = done | (running & (term <= goal))  # and stays so, though the term may oscillate
+            running = running & (term > goal) & (steps < self.max_steps * (2 if self.hasty else 1))
             if self.hasty:
                 mark = self._take_rate(mark, steps, term, running, done)
-                running &= (running & mark.promising).any()  # until then the others ride free
+                # A step costs the same for one lane as for all, so all go on while any should.
+                running = running & (running & mark.promising).any()
             return state, _Progress(steps, running, done, mark)
 
-        unknown = jnp.full_like(measure(state, steps)[0], jnp.nan)
+        unknown = xp.full_like(measure(state, steps)[0], np.nan)
         start = _Progress(
-            steps, active, jnp.zeros_like(active), _Mark(steps, unknown, unknown, active)
+            steps, active, xp.zeros_like(active), _Mark(steps, unknown, unknown, active)
         )
-        state, end = loops.while_loop(lambda loop: loop[1].running.any(), advance, (state, start))
+        state, end = xp.while_loop(lambda loop: loop[1].running.any(), advance, (state, start))
         return state, end.steps, end.done
 
     def _take_rate(
         self, mark: _Mark, steps: Array, term: Array, running: Array, done: Array
     ) -> _Mark:
+        xp = namespace(steps)
         due = 2 * steps >= 3 * mark.steps  # over a shorter stretch the term only oscillates
-        rate = jnp.log(mark.term / term) / (steps - mark.steps).astype(term.dtype)
+        rate = xp.log(mark.term / term) / (steps - mark.steps).astype(term.dtype)
         # While the zeros nearest the circle have yet to show, the rate keeps falling.
-        expected = rate * jnp.fmin(abs(rate / mark.rate), 1)
-        needed = jnp.log(term / jnp.finfo(term.dtype).eps) / jnp.maximum(expected, 0)
+        expected = rate * xp.fmin(abs(rate / mark.rate), 1)
+        needed = xp.log(term / np.finfo(term.dtype).eps) / xp.maximum(expected, 0)
         # Every lane pays for the rows, and only those that finish in time gain by them.
         share = (running & (needed < self.max_steps)).mean(dtype=term.dtype)
         # The first rows say little of the rate. The last of a mostly finished chunk get some grace.
-        grace = jnp.where(2 * done.sum() > len(done), self.max_steps // 2, self.max_steps // 32)
+        grace = xp.where(2 * done.sum() > len(done), self.max_steps // 2, self.max_steps // 32)
         slow = (needed > self.max_steps * share) & (steps >= grace)
         new = _Mark(steps, term, rate, ~slow)
-        return jax.tree.map(lambda a, b: jnp.where(due, a, b), new, mark)
+        return jax.tree.map(lambda a, b: xp.where(due, a, b), new, mark)
 
 
 def _sampled_peak(factor: Lanes, distance: Array) -> Array:
     """A bound on the peak of `P^-1`, if no zero is nearer to the circle than `distance`."""
+    xp = namespace(factor)
     H = lanes.to_polynomials(factor)
     count = next_fast_len(_DENSITY * H.shape[1])
-    values = jnp.moveaxis(jnp.fft.fft(H, count, axis=1), (2, 3), (0, 1))
+    values = xp.moveaxis(xp.fft.fft(H, count, axis=1), (2, 3), (0, 1))
     P = lanes.matmul(lanes.adjoint(values), values)
     traces = lanes.energy(lanes.whiten(P, lanes.identity_like(P)))
-    between_samples = 1 + (jnp.pi / count / distance) ** 2
-    return jnp.nan_to_num(traces, nan=jnp.inf).max(axis=-1) * between_samples
+    between_samples = 1 + (np.pi / count / distance) ** 2
+    return xp.nan_to_num(traces, nan=np.inf).max(axis=-1) * between_samples
 
 
 def _with_gains(forward: Lanes, backward: Lanes, backward_variance: Lanes) -> _Lattice:
+    xp = namespace(forward)
     r = len(forward)
     overlap = backward[:, :r]
     if not lanes.unrolls(overlap):  # LAPACK takes one matrix at a time anyway
         forward_gain = lanes.adjoint(lanes.solve(backward_variance, overlap))
         backward_gain = lanes.adjoint(lanes.solve(forward[:, :r], lanes.adjoint(overlap)))
         return _Lattice(forward, backward, backward_variance, forward_gain, backward_gain)
-    variances = jnp.stack([backward_variance, forward[:, :r]], axis=2)
-    gains = lanes.adjoint(lanes.solve(variances, jnp.stack([overlap, lanes.adjoint(overlap)], 2)))
+    variances = xp.stack([backward_variance, forward[:, :r]], axis=2)
+    gains = lanes.adjoint(lanes.solve(variances, xp.stack([overlap, lanes.adjoint(overlap)], 2)))
     return _Lattice(forward, backward, backward_variance, gains[:, :, 0], gains[:, :, 1])
 
 
@@ -209,7 +216,7 @@ def _unsettled(lattice: _Lattice, steps: Array) -> tuple[Array, Array]:
     """
     variances = abs(lanes.diagonal(lattice.backward_variance))
     term = lanes.energy(lattice.backward) / len(variances) / variances.min(axis=0)
-    return term, jnp.finfo(term.dtype).eps ** 0.5 / (steps.astype(term.dtype) / 8) ** 2
+    return term, np.finfo(term.dtype).eps ** 0.5 / (steps.astype(term.dtype) / 8) ** 2
 
 
 def _tail_step(tail: _Tail, monic: Lanes) -> _Tail:
@@ -223,4 +230,4 @@ def _tail_step(tail: _Tail, monic: Lanes) -> _Tail:
 
 def _unexplained(tail: _Tail, _steps: Array) -> tuple[Array, Array]:
     term = lanes.energy(tail.whitened_backward) / len(tail.forward)
-    return term, jnp.full_like(term, jnp.finfo(term.dtype).eps)
+    return term, namespace(_steps).full_like(term, np.finfo(term.dtype).eps)

@@ -4,11 +4,13 @@ import abc
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jmsf.execution import lanes, loops
-from jmsf.execution.chunks import chunk_size
+from jmsf.arrays import namespace
+from jmsf.execution import lanes
+from jmsf.execution.chunks import Platform, chunk_size
+from jmsf.execution.executors import Cost
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
@@ -40,12 +42,16 @@ class Router(eqx.Module):
     """What `factorize` takes as its solver."""
 
     @abc.abstractmethod
-    def plan(self, count: int, taps: int, r: int, on_cpu: bool, real: bool) -> Plan:
+    def plan(self, count: int, taps: int, r: int, platform: Platform, real: bool) -> Plan:
         """The solvers to run on a batch of this shape."""
+
+    @abc.abstractmethod
+    def cost(self, count: int, taps: int, r: int) -> Cost:
+        """What compiling would save on a real batch of this shape, and what it would take."""
 
 
 class Solver(Router):
-    """One method, in pure XLA."""
+    """One method, with no callback and no shape that depends on the data."""
 
     failure: ClassVar[Status] = Status.STALLED  # of a problem that does not converge
 
@@ -57,8 +63,11 @@ class Solver(Router):
         """The same, from an approximate factor if the method can use one."""
         return self.iterate(P, noise)
 
-    def plan(self, count: int, taps: int, r: int, on_cpu: bool, real: bool) -> Plan:
+    def plan(self, count: int, taps: int, r: int, platform: Platform, real: bool) -> Plan:
         return Plan((self,))
+
+    def cost(self, count: int, taps: int, r: int) -> Cost:
+        return Cost(1e-3 + count * 1e-5, 2)
 
     @abc.abstractmethod
     def cpu_lanes(self, taps: int, r: int) -> int:
@@ -68,9 +77,9 @@ class Solver(Router):
     def work_entries(self, taps: int, r: int) -> int:
         """The size of the largest work array for one problem."""
 
-    def chunk_size(self, shape: tuple[int, ...], on_cpu: bool) -> int:
+    def chunk_size(self, shape: tuple[int, ...], platform: Platform) -> int:
         taps, r, _ = shape[-3:]
-        return chunk_size(on_cpu, self.cpu_lanes(taps, r), self.work_entries(taps, r))
+        return chunk_size(platform, self.cpu_lanes(taps, r), self.work_entries(taps, r))
 
 
 def factor_from_innovations(row: Lanes) -> Lanes:
@@ -80,11 +89,12 @@ def factor_from_innovations(row: Lanes) -> Lanes:
 
 def fits_to_rounding(P: Lanes, factor: Lanes, last_places: int = 100) -> Array:
     """Convergence, for a solver that has no measure of its own."""
-    return lanes.largest(row_misfit(P, factor)) <= last_places * jnp.finfo(P.dtype).eps
+    return lanes.largest(row_misfit(P, factor)) <= last_places * np.finfo(P.dtype).eps
 
 
 def inverse_energy(factor: Lanes, samples: Array | int) -> Array:
     """The energy in the first `samples` of the impulse response of `H^-1`, per lane."""
+    xp = namespace(factor)
     r = len(factor)
     inverse = lanes.adjoint(lanes.invert_lower(lanes.adjoint(factor[:, :r])))
 
@@ -95,5 +105,5 @@ def inverse_energy(factor: Lanes, samples: Array | int) -> Array:
         following = lanes.matmul(remainder[:, :r], inverse)
         return remainder, following, total + lanes.energy(quotient)
 
-    start = lanes.identity_like(factor), inverse, jnp.zeros_like(factor[0, 0].real)
-    return loops.fori_loop(0, samples, divide, start)[2]
+    start = lanes.identity_like(factor), inverse, xp.zeros_like(factor[0, 0].real)
+    return xp.fori_loop(0, samples, divide, start)[2]

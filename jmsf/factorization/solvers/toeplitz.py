@@ -1,10 +1,9 @@
 """The block Toeplitz matrix of a product filter: block (i, j) is `P_{j-i}`."""
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, as_count
+from jmsf.arrays import adjoint, as_count, namespace
 from jmsf.limits import check_size
 from jmsf.polynomial.shapes import as_polynomial
 
@@ -33,12 +32,13 @@ def dense_toeplitz(P: ArrayLike, size: int) -> Array:
 
 def leading_blocks(product: Array, rows: int, columns: int) -> Array:
     """The matrix's top left corner, of so many block rows and columns."""
+    xp = namespace(product)
     *batch, taps, r, _ = product.shape
     # Lags -n ... n, and then a zero block for everything outside the band.
-    zero = jnp.zeros_like(product[..., :1, :, :])
-    blocks = jnp.concatenate([adjoint(product[..., :0:-1, :, :]), product, zero], axis=-3)
-    lag = jnp.arange(columns)[None] - jnp.arange(rows)[:, None]
-    index = jnp.where(abs(lag) < taps, lag + taps - 1, 2 * taps - 1)
+    zero = xp.zeros_like(product[..., :1, :, :])
+    blocks = xp.concatenate([adjoint(product[..., :0:-1, :, :]), product, zero], axis=-3)
+    lag = xp.arange(columns)[None] - xp.arange(rows)[:, None]
+    index = xp.where(abs(lag) < taps, lag + taps - 1, 2 * taps - 1)
     return blocks[..., index, :, :].swapaxes(-3, -2).reshape(*batch, rows * r, columns * r)
 
 
@@ -59,10 +59,11 @@ def banded_toeplitz(P: ArrayLike, size: int) -> Array:
     product, _ = as_polynomial(P, "P")
     size = as_count(size, "size")
     check_size("the number of entries of the band", product.size * size)
-    return band_row(product[..., None, :, :, :], jnp.arange(size)[:, None])
+    return band_row(product[..., None, :, :, :], namespace(product).arange(size)[:, None])
 
 
 def band_row(product: Array, row: Array) -> Array:
     """One block row of the lower band. The first rows are shorter, and end in zeros."""
-    inside = jnp.arange(product.shape[-3]) <= row
-    return jnp.where(inside[..., None, None], adjoint(product), 0)
+    xp = namespace(product)
+    inside = xp.arange(product.shape[-3]) <= row
+    return xp.where(inside[..., None, None], adjoint(product), 0)

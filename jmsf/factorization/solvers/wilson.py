@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import as_count
-from jmsf.execution import lanes, loops
+from jmsf.arrays import as_count, namespace
+from jmsf.execution import lanes
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.solver import (
@@ -33,9 +32,10 @@ class SampledFactor(NamedTuple):
 
 def factorize_samples(S: Array, grid: Grid) -> SampledFactor:
     """A factor of each spectrum, causal and minimum phase as far as the grid can tell."""
+    xp = namespace(S)
     identity = lanes.identity_like(S)
     whitener = lanes.whiten(S, identity)
-    tolerance = float(jnp.finfo(S.dtype).eps) * len(S)
+    tolerance = float(np.finfo(S.dtype).eps) * len(S)
 
     # The iterate is the whitened factor. It tends to a unitary matrix, so stays well conditioned.
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -43,7 +43,7 @@ def factorize_samples(S: Array, grid: Grid) -> SampledFactor:
         gram = lanes.matmul(lanes.adjoint(W), W)
         misfit = lanes.energy(gram - identity).max(axis=-1)
         # Near the identity a first-order inverse keeps the convergence quadratic.
-        update = loops.cond(
+        update = xp.cond(
             (misfit > _NEAR**2).any(),
             lambda: _newton_update(W, lanes.solve(gram, identity)),
             lambda: 3 * identity - gram,
@@ -55,13 +55,13 @@ def factorize_samples(S: Array, grid: Grid) -> SampledFactor:
             running & (misfit > tolerance),
         )
 
-    steps = jnp.ones(S.shape[2], jnp.int32)
+    steps = xp.ones(S.shape[2], np.int32)
     start = _first_step(S, whitener, grid), steps, steps == 1
-    W, steps, running = loops.while_loop(
+    W, steps, running = xp.while_loop(
         lambda state: state[2].any() & (state[1].max() < _MAX_STEPS), improve, start
     )
     samples = lanes.matmul(S, lanes.matmul(lanes.adjoint(whitener), W))
-    return SampledFactor(samples, whitener, steps, ~running & jnp.isfinite(W.sum(axis=(0, 1, 3))))
+    return SampledFactor(samples, whitener, steps, ~running & xp.isfinite(W.sum(axis=(0, 1, 3))))
 
 
 def _newton_update(W: Array, ratio: Array) -> Array:
@@ -76,10 +76,11 @@ def _first_step(S: Array, whitener: Array, grid: Grid) -> Array:
 
     The inverse of that guess is known, so this step needs no solve.
     """
+    xp = namespace(S)
     # No later step removes aliasing from the guess, and one channel can have sharper notches than
     # the matrix has. So the cepstrum is damped, to reach rounding within half the grid.
-    damping = float(jnp.finfo(S.dtype).eps) ** (2 * np.arange(grid.n_fft) / grid.n_fft)
-    own = jnp.exp(grid.causal_part(jnp.log(lanes.diagonal(S)).astype(S.dtype), damping))
+    damping = float(np.finfo(S.dtype).eps) ** (2 * np.arange(grid.n_fft) / grid.n_fft)
+    own = xp.exp(grid.causal_part(xp.log(lanes.diagonal(S)).astype(S.dtype), damping))
     rest = S / own[:, None] / own.conj()
     correlation = grid.to_lags(rest)[..., :1]
     unmix = lanes.whiten(correlation, lanes.identity_like(correlation))
@@ -107,11 +108,11 @@ class Wilson(Solver):
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
         r, taps = len(P), P.shape[1] // len(P)
-        grid = Grid(self._points(taps), one_sided=not jnp.iscomplexobj(P))
+        grid = Grid(self._points(taps), one_sided=not np.iscomplexobj(P))
         if grid.n_fft < 2 * taps - 1:
             raise ValueError(f"n_fft must be at least {2 * taps - 1} for this P, not {grid.n_fft}.")
         lags = P.reshape(r, taps, r, -1).transpose(2, 0, 3, 1).conj()
-        causal = grid.to_samples(lags.at[..., 0].multiply(0.5))
+        causal = grid.to_samples(namespace(P).updated(lags, np.s_[..., 0], lags[..., 0] / 2))
         sampled = factorize_samples(causal + lanes.adjoint(causal), grid)
 
         coefficients = grid.to_lags(sampled.samples)[..., :taps]

@@ -8,12 +8,10 @@ and with its angle they are its parameters. Arrays end in the axes (zeros, lanes
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jmsf.arrays import einsum
+from jmsf.arrays import einsum, namespace
 from jmsf.execution import lanes
 from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
 from jmsf.factorization.solvers.structured.deflation import null_vectors
@@ -32,14 +30,15 @@ class Conditions(NamedTuple):
 
 
 def find_frames(H: Lanes, angles: Array, group: Group) -> Zeros:
+    xp = namespace(H)
     frames = []
 
-    def find(_: int, nullity: int, series: Array) -> Lanes:
+    def find(_: int, nullity: int, series: Array) -> Array:
         size = lanes.energy(series).sum(axis=0)[None, None]
         null = null_vectors(outer(series[:, :, 0], series[:, :, 0]), nullity, size)
         others = lanes.generic_like(series[:, :, 0])[:, nullity:]
-        frames.append(lanes.orthonormal_columns(jnp.concatenate([null, others], axis=1)))
-        return frames[-1]
+        frames.append(lanes.orthonormal_columns(xp.concatenate([null, others], axis=1)))
+        return _in_frame(frames[-1], series)
 
     if _turning(group, len(H)):
         _descend(_series(H, _basis(angles, group, H), group), group, find)
@@ -47,62 +46,87 @@ def find_frames(H: Lanes, angles: Array, group: Group) -> Zeros:
 
 
 def conditions_at(H: Lanes, zeros: Zeros, group: Group) -> Conditions:
+    xp = namespace(H)
     r, _, taps, _ = H.shape
     basis = _basis(zeros.angles, group, H)
     degrees, tail = len(basis), basis.shape[2:]
     slopes = []
     if _turning(group, r):
         unit = np.einsum("da,ij->ijda", _taylor(taps, group), np.eye(r)).astype(basis.dtype)
-        unit_series = jnp.broadcast_to(
+        unit_series = xp.broadcast_to(
             unit.reshape(r, r * degrees, -1, 1, 1), (r, r * degrees, unit.shape[-1], *tail)
         )
-        moments = _descend(unit_series, group, lambda at, *_: zeros.frames[at])
+        moments = _descend(unit_series, group, lambda at, _, s: _in_frame(zeros.frames[at], s))
         mix = lanes.whiten(outer(moments, moments), lanes.identity_like(moments[:, : len(moments)]))
         moments = matmul(mix, moments).reshape(-1, r, degrees, 1, *tail)
         rows = (moments * basis[None, None]).sum(axis=2)
-        series = _series(H, basis, group)
-
-        def violation(step: Array) -> Lanes:
-            frames = turned(zeros.frames, step, group)
-            return matmul(mix, _descend(series, group, lambda at, *_: frames[at]))
-
-        count = _frame_parameters(group, r)
-        units = jnp.broadcast_to(
-            jnp.eye(count, dtype=H.real.dtype)[..., None, None], (count, count, *tail)
-        )
-        slopes.append(jax.vmap(lambda unit: jax.jvp(violation, (0 * unit,), (unit,))[1])(units))
+        changes = _frame_slopes(_series(H, basis, group), zeros.frames, group)
+        slopes.append(xp.moveaxis(matmul(mix[:, :, None], changes), 2, 0))
     else:  # whole derivatives vanish, and the basis itself is the most accurate way to say so
         rows = np.eye(r, dtype=basis.dtype)[None, :, :, None, None, None] * basis[:, None, None]
         rows = rows.reshape(-1, r, taps, *tail)
     if not group.point:
         lags = (-1j * centred_lags(taps)).astype(rows.dtype)[None, None, :, None, None]
         slopes.append(apply_rows(rows * lags, H)[None])
-    return Conditions(rows, jnp.concatenate([apply_rows(rows, H)[None][:0], *slopes]))
+    return Conditions(rows, xp.concatenate([apply_rows(rows, H)[None][:0], *slopes]))
 
 
 def apply_rows(rows: Array, H: Lanes) -> Lanes:
     return (rows[:, :, None] * H.astype(rows.dtype)[None, :, :, :, None]).sum(axis=(1, 3))
 
 
+def outer_start(rows: Array) -> Lanes:
+    """A minimum-phase polynomial that meets orthonormal conditions of shape (m, r, taps, lanes).
+
+    Of all that meet them, the one nearest to the identity has the largest `C_0` for its energy.
+    Reflecting a zero from outside the circle would enlarge it, so there is none outside.
+    """
+    removed = einsum("makl,mbl->abkl", rows.conj(), rows[:, :, 0])
+    return namespace(rows).added(-removed, np.s_[:, :, 0], lanes.identity_like(removed[:, :, 0]))
+
+
 def moved(zeros: Zeros, step: Array, group: Group) -> Zeros:
     """The zeros after a step in the parameters that `Conditions.slopes` refers to."""
-    frames = [lanes.orthonormal_columns(frame) for frame in turned(zeros.frames, step, group)]
+    turns = zip(zeros.frames, _turns(zeros.frames, step, group), strict=True)
+    frames = [lanes.orthonormal_columns(frame + turn) for frame, turn in turns]
     return Zeros(zeros.angles if group.point else zeros.angles + step[-1], frames)
 
 
-def turned(frames: list[Lanes], step: Array, group: Group) -> list[Lanes]:
-    """To first order. A frame's parameters mix its vanishing rows with the others."""
+def _frame_slopes(series: Array, frames: list[Lanes], group: Group) -> Lanes:
+    """Of the rows that must vanish, by each parameter of the frames: (rows, r, parameters, ...)."""
+    xp = namespace(series)
+    count, tail = _frame_parameters(group, len(series)), series.shape[3:]
+    units = xp.eye(count, dtype=series.real.dtype)[..., None, None]
+    widened = [xp.broadcast_to(F[:, :, None], (*F.shape[:2], count, *tail)) for F in frames]
+    turns = _turns(widened, xp.broadcast_to(units, (count, count, *tail)), group)
+
+    def by_product_rule(at: int, _: int, both: Array) -> Array:
+        """`both` has the series first on its fourth axis, and then its slopes."""
+        value, slopes = xp.split(_in_frame(frames[at][:, :, None], both), [1], axis=3)
+        return xp.concatenate([value, slopes + _in_frame(turns[at], both[:, :, :, :1])], axis=3)
+
+    start = xp.pad(series[:, :, :, None], [(0, 0)] * 3 + [(0, count), (0, 0), (0, 0)])
+    return _descend(start, group, by_product_rule)[:, :, 1:]
+
+
+def _in_frame(frame: Lanes, series: Array) -> Array:
+    return matmul(adjoint(frame)[:, :, None], series)
+
+
+def _turns(frames: list[Lanes], step: Array, group: Group) -> list[Lanes]:
+    """Each frame's change to first order. Its parameters mix its vanishing rows with the others."""
+    xp = namespace(step)
     if frames and not group.point:
         count = _frame_parameters(group, len(frames[0])) // 2
-        step = lax.complex(step[:count], step[count : 2 * count])
+        step = xp.from_parts(step[:count], step[count : 2 * count])
     result = []
     for frame, nullity in zip(
         frames, _turning(group, len(frames[0])) if frames else (), strict=True
     ):
         null, others = frame[:, :nullity], frame[:, nullity:]
-        X, step = jnp.split(step, [others.shape[1] * nullity])
+        X, step = xp.split(step, [others.shape[1] * nullity])
         X = X.reshape(-1, nullity, *X.shape[1:])
-        result.append(jnp.concatenate([null + matmul(others, X), others - outer(null, X)], axis=1))
+        result.append(xp.concatenate([matmul(others, X), -outer(null, X)], axis=1))
     return result
 
 
@@ -115,27 +139,29 @@ def _frame_parameters(group: Group, r: int) -> int:
     return sum(c * (r - c) for c in _turning(group, r)) * (1 if group.point else 2)
 
 
-def _descend(series: Array, group: Group, frame: Callable[[int, int, Array], Lanes]) -> Lanes:
+def _descend(series: Array, group: Group, turn: Callable[[int, int, Array], Array]) -> Lanes:
     """The rows that must vanish, from Taylor coefficients of shape (r, columns, order, ...)."""
+    xp = namespace(series)
     vanishing, turns = [], 0
     for nullity in group.nullities:
         if nullity < len(series):
-            series = matmul(adjoint(frame(turns, nullity, series))[:, :, None], series)
+            series = turn(turns, nullity, series)
             turns += 1
         vanishing.append(series[:nullity, :, 0])
-        series = jnp.concatenate([series[:nullity, :, 1:], series[nullity:, :, :-1]])
-    return jnp.concatenate(vanishing)
+        series = xp.concatenate([series[:nullity, :, 1:], series[nullity:, :, :-1]])
+    return xp.concatenate(vanishing)
 
 
 def _basis(angles: Array, group: Group, H: Lanes) -> Array:
     """Orthonormal polynomials in the lag, at each zero's frequency: (degrees, taps, ...)."""
+    xp = namespace(angles)
     taps = H.shape[2]
     if group.point:
         signs = (group.point ** np.arange(taps)).astype(angles.dtype)
-        waves = signs[:, None, None] * jnp.ones_like(angles)[None]
+        waves = signs[:, None, None] * xp.ones_like(angles)[None]
     else:
         phases = centred_lags(taps).astype(angles.dtype)[:, None, None] * angles[None]
-        waves = lax.complex(jnp.cos(phases), -jnp.sin(phases))
+        waves = xp.from_parts(xp.cos(phases), -xp.sin(phases))
     polynomials = chebyshev_basis(taps, min(taps, group.chains[-1]))[0]
     return polynomials.T.astype(waves.dtype)[..., None, None] * waves[None]
 

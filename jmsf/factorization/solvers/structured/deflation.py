@@ -7,11 +7,11 @@ remains of P without them all is definite. Division amplifies rounding, so this 
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jmsf.execution import lanes, loops
+from jmsf.arrays import namespace
+from jmsf.execution import lanes
 from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.doubling import Doubling
@@ -29,32 +29,35 @@ class Start(NamedTuple):
 
 
 def start_by_division(P: Lanes, groups: list[Group], noise: Noise) -> Start:
+    xp = namespace(P)
     degree = (P.shape[2] - 1) * len(P)
     rest, angles, divisors = P, [], []
     for group in groups:
         rest = rest.astype(_dtype(P, group))
         remove = functools.partial(_remove, group=group, degree=degree)
-        rest, (found, *divisor) = loops.scan(remove, rest, length=group.size)
+        rest, (found, *divisor) = xp.scan(remove, rest, length=group.size)
         angles.append(found)
         divisors.append([part.reshape(-1, *part.shape[2:]) for part in divisor])
         degree -= group.total
 
-    scale = jnp.sqrt(abs(lanes.diagonal(rest[:, :, :1]))).astype(rest.dtype)
+    scale = xp.sqrt(abs(lanes.diagonal(rest[:, :, :1]))).astype(rest.dtype)
     rest = rest / scale[:, None] / scale[None]
-    rest = rest.at[:, :, 0].set((rest[:, :, 0] + adjoint(rest[:, :, 0])) / 2)
+    rest = xp.updated(rest, np.s_[:, :, 0], (rest[:, :, 0] + adjoint(rest[:, :, 0])) / 2)
     definite = Doubling().iterate(lanes.to_row(rest), noise)
     factor = scale[:, None] * adjoint(lanes.from_row(definite.factor))
     if divisors:
         joined = [
-            jnp.concatenate([part.astype(factor.dtype) for part in parts])
+            xp.concatenate([part.astype(factor.dtype) for part in parts])
             for parts in zip(*divisors, strict=True)
         ]
-        factor, _ = loops.scan(_multiply, factor, joined, reverse=True)
-    return Start(factor if jnp.iscomplexobj(P) else factor.real, angles, definite.converged)
+        factor, _ = xp.scan(_multiply, factor, joined, reverse=True)
+    return Start(factor if np.iscomplexobj(P) else factor.real, angles, definite.converged)
 
 
 def rest_is_minimum_phase(H: Lanes, groups: list[Group], angles: list[Array]) -> Array:
     """Whether the zeros of `det H` are inside the circle, apart from those at these angles."""
+
+    xp = namespace(H)
 
     def divide(H: Lanes, point: Array) -> tuple[Lanes, None]:
         sums = _tail_sums(H, point.conj())
@@ -63,24 +66,25 @@ def rest_is_minimum_phase(H: Lanes, groups: list[Group], angles: list[Array]) ->
 
     for group, found in zip(groups, angles, strict=True):
         H = H.astype(_dtype(H, group))
-        H, _ = loops.scan(divide, H, _points(found, group).reshape(-1, H.shape[-1]))
+        H, _ = xp.scan(divide, H, _points(found, group).reshape(-1, H.shape[-1]))
     row = lanes.to_row(adjoint(H))
     row = lanes.whiten(
         matmul(adjoint(row[:, : len(H)]), row[:, : len(H)]), matmul(adjoint(row[:, : len(H)]), row)
     )
-    return jnp.isfinite(lanes.energy(tangent(row, lanes.identity_like(row))))
+    return xp.isfinite(lanes.energy(tangent(row, lanes.identity_like(row))))
 
 
 def null_vectors(S: Lanes, count: int, size: Array | float = 1) -> Lanes:
     """Orthonormal columns, where a semidefinite `S` of about this `size` is least."""
+    xp = namespace(S)
     identity = lanes.identity_like(S)
     if len(S) == count:
         return identity
     # Inverse iteration. The shift keeps S definite in spite of the errors of earlier divisions.
-    shift = jnp.asarray(size * jnp.finfo(S.dtype).eps ** 0.5).astype(S.dtype)
+    shift = xp.asarray(size * np.finfo(S.dtype).eps ** 0.5).astype(S.dtype)
     inverse = lanes.solve(S + shift * identity, shift * identity)
     square = matmul(inverse, inverse)
-    square /= jnp.sqrt(lanes.energy(square)).astype(S.dtype)[None, None]
+    square = square / xp.sqrt(lanes.energy(square)).astype(S.dtype)[None, None]
     return lanes.orthonormal_columns(
         matmul(square, matmul(square, lanes.generic_like(S[:, :count])))
     )
@@ -92,26 +96,28 @@ def _dtype(P: Lanes, group: Group) -> np.dtype:
 
 def _points(angles: Array, group: Group) -> Array:
     """The zeros as points on the circle, as often as they count, along a new first axis."""
+    xp = namespace(angles)
     if group.point:
-        return jnp.full((group.multiplicity, *angles.shape), group.point, angles.dtype)
-    point = lax.complex(jnp.cos(angles), jnp.sin(angles))
-    return jnp.repeat(jnp.stack([point, point.conj()][: 1 + group.paired]), group.multiplicity, 0)
+        return xp.full((group.multiplicity, *angles.shape), group.point, angles.dtype)
+    point = xp.from_parts(xp.cos(angles), xp.sin(angles))
+    return xp.repeat(xp.stack([point, point.conj()][: 1 + group.paired]), group.multiplicity, 0)
 
 
 def _remove(P: Lanes, _: None, group: Group, degree: int) -> tuple[Lanes, tuple[Array, ...]]:
+    xp = namespace(P)
     if group.point:
-        angle = jnp.full_like(P[0, 0, 0].real, np.arccos(group.point))
+        angle = xp.full_like(P[0, 0, 0].real, np.arccos(group.point))
     else:
         angle = _locate(_determinant(P, degree), group)
     points = _points(angle, group)
-    P, vectors = loops.scan(_divide, P, points)
+    P, vectors = xp.scan(_divide, P, points)
     return P, (angle, points, vectors)
 
 
 def _divide(P: Lanes, point: Array) -> tuple[Lanes, Lanes]:
     """`E^-1 P E^-*`, from the last lag down, and the null vector in `E`."""
     sums = _tail_sums(P, point)
-    size = jnp.sqrt(lanes.energy(P[:, :, :1]))[None, None]
+    size = namespace(P).sqrt(lanes.energy(P[:, :, :1]))[None, None]
     u = null_vectors(P[:, :, :1] + sums[:, :, :1] + adjoint(sums[:, :, :1]), 1, size)
     left = P + matmul(u, matmul(adjoint(u), sums))
     column = matmul(left, u)
@@ -120,28 +126,31 @@ def _divide(P: Lanes, point: Array) -> tuple[Lanes, Lanes]:
 
 def _multiply(H: Lanes, divisor: list[Array]) -> tuple[Lanes, None]:
     point, u = divisor
-    delayed = jnp.pad(H[:, :, :-1], ((0, 0), (0, 0), (1, 0), (0, 0)))
+    delayed = namespace(H).pad(H[:, :, :-1], ((0, 0), (0, 0), (1, 0), (0, 0)))
     return H - matmul(u * point[None, None, None], matmul(adjoint(u), delayed)), None
 
 
 def _tail_sums(A: Lanes, point: Array) -> Lanes:
     """`sum_{j > k} point^(j - k) A_j` for each k."""
 
+    xp = namespace(A)
+
     def add(total: Lanes, block: Lanes) -> tuple[Lanes, Lanes]:
         return point[None, None] * (total + block), total
 
-    _, sums = loops.scan(add, jnp.zeros_like(A[:, :, 0]), jnp.moveaxis(A, 2, 0), reverse=True)
-    return jnp.moveaxis(sums, 0, 2)
+    _, sums = xp.scan(add, xp.zeros_like(A[:, :, 0]), xp.moveaxis(A, 2, 0), reverse=True)
+    return xp.moveaxis(sums, 0, 2)
 
 
 def _determinant(P: Lanes, degree: int) -> Array:
     """`d_0 ... d_degree` with `det P = Re sum_k d_k z^k`, up to a constant, from samples."""
+    xp = namespace(P)
     count = 2 * degree + 1
     angles = 2 * np.pi * (np.arange(count) + 0.3) / count  # off the angles that filters favour
     powers = np.exp(1j * np.outer(angles, np.arange(P.shape[2]))).astype(P.dtype)
     ahead = (P[:, :, None, 1:] * powers[None, None, :, 1:, None]).sum(axis=3)
     values = P[:, :, :1] + ahead + adjoint(ahead)
-    samples = jnp.ones_like(values[0, 0].real)
+    samples = xp.ones_like(values[0, 0].real)
     for _ in range(len(P)):
         pivot = values[:1, :1]
         values = values[1:, 1:] - values[1:, :1] / pivot * values[:1, 1:]
@@ -149,7 +158,7 @@ def _determinant(P: Lanes, degree: int) -> Array:
         samples = samples / abs(samples).max(axis=0, keepdims=True)
     lags = np.arange(degree + 1)[:, None]
     inverse = (np.where(lags, 2, 1) * np.exp(-1j * lags * angles[None])).astype(P.dtype)
-    return (inverse[..., None] * jnp.asarray(samples, P.dtype)[None]).sum(axis=1)
+    return (inverse[..., None] * xp.asarray(samples, P.dtype)[None]).sum(axis=1)
 
 
 def _locate(determinant: Array, group: Group) -> Array:
@@ -157,27 +166,26 @@ def _locate(determinant: Array, group: Group) -> Array:
 
     Such a zero is a simple root of the last derivative that vanishes, and so is easy to find.
     """
+    xp = namespace(determinant)
     degree, order = len(determinant) - 1, 2 * group.multiplicity
     slopes = (1j * np.arange(degree + 1)[:, None] / degree) ** np.arange(order + 1)[None]
     terms = determinant[:, None, None] * slopes.astype(determinant.dtype)[..., None, None]
 
     def derivatives(angles: Array, first: int) -> Array:
-        point = lax.complex(jnp.cos(angles), jnp.sin(angles))[None]
-        zero = jnp.zeros_like(point * terms[0, first:])
-        horner = loops.scan(
-            lambda s, t: (s * point + t, None), zero, terms[:, first:], reverse=True
-        )
+        point = xp.from_parts(xp.cos(angles), xp.sin(angles))[None]
+        zero = xp.zeros_like(point * terms[0, first:])
+        horner = xp.scan(lambda s, t: (s * point + t, None), zero, terms[:, first:], reverse=True)
         return horner[0].real
 
     spacing = 2 * np.pi / (_STARTS_PER_DEGREE * degree)
 
     def improve(_: int, angles: Array) -> Array:
         value, slope = derivatives(angles, order - 1)
-        return angles - jnp.clip(value / abs(slope) / degree, -spacing, spacing)
+        return angles - xp.clip(value / abs(slope) / degree, -spacing, spacing)
 
     starts = np.arange(spacing / 2, np.pi if group.paired else 2 * np.pi, spacing)
-    angles = jnp.zeros_like(determinant[:1].real) + starts[:, None].astype(terms.real.dtype)
-    angles = loops.fori_loop(0, _NEWTON_STEPS, improve, angles)
+    angles = xp.zeros_like(determinant[:1].real) + starts[:, None].astype(terms.real.dtype)
+    angles = xp.fori_loop(0, _NEWTON_STEPS, improve, angles)
     values = derivatives(angles, 0)
-    misfit = jnp.where(values[-1] > 0, abs(values[:-1]).sum(axis=0) / values[-1], jnp.inf)
-    return jnp.take_along_axis(angles, misfit.argmin(axis=0)[None], axis=0)[0]
+    misfit = xp.where(values[-1] > 0, abs(values[:-1]).sum(axis=0) / values[-1], np.inf)
+    return xp.take_along_axis(angles, misfit.argmin(axis=0)[None], axis=0)[0]

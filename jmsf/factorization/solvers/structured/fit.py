@@ -5,17 +5,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jmsf.arrays import standard_promotion
-from jmsf.execution import lanes, loops
-from jmsf.execution.lanes import Lanes, adjoint, matmul
+from jmsf.arrays import namespace
+from jmsf.execution import lanes
+from jmsf.execution.lanes import Lanes, adjoint
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.structured.conditions import (
     Zeros,
     conditions_at,
     find_frames,
     moved,
+    outer_start,
 )
 from jmsf.factorization.solvers.structured.deflation import rest_is_minimum_phase, start_by_division
 from jmsf.factorization.solvers.structured.pattern import Group
@@ -48,14 +50,15 @@ class _State(NamedTuple):
 
 
 def fit(P: Lanes, groups: list[Group], noise: Noise) -> Fit:
-    eps = float(jnp.finfo(P.dtype).eps)
+    xp = namespace(P)
+    eps = float(np.finfo(P.dtype).eps)
     divided, angles, definite = start_by_division(P, groups, noise)
     zeros = [find_frames(divided, *own) for own in zip(angles, groups, strict=True)]
     usable = definite & (_largest(_misfit(P, divided)) < _USABLE_START)
-    start = loops.cond(
+    start = xp.cond(
         usable.all() | (not groups),
         lambda: divided,
-        lambda: jnp.where(usable, divided, _far_start(divided, zeros, groups)),
+        lambda: xp.where(usable, divided, _far_start(divided, zeros, groups)),
     )
 
     def advance(state: _State) -> _State:
@@ -67,17 +70,17 @@ def fit(P: Lanes, groups: list[Group], noise: Noise) -> Fit:
         )
         factor = state.factor + as_change(unknowns, state.factor)
         shifts = [block.step(factor) for block in system.blocks]
-        step = jnp.concatenate([unknowns, *(s.reshape(-1, len(gain)) for s in shifts)])
+        step = xp.concatenate([unknowns, *(s.reshape(-1, len(gain)) for s in shifts)])
         zeros = [moved(*own) for own in zip(state.zeros, shifts, groups, strict=True)]
         stuck = (state.steps >= _PATIENCE) & (misfit > 0.9 * state.misfit)
         # A step leaves its own square as the misfit.
         running = ((step**2).sum(axis=0) > eps) & ~stuck & (state.steps + 1 < _MAX_STEPS)
         new = _State(factor, zeros, misfit, leftover, gain, state.steps + 1, running)
-        return jax.tree.map(lambda a, b: jnp.where(state.running, a, b), new, state)
+        return jax.tree.map(lambda a, b: xp.where(state.running, a, b), new, state)
 
-    unknown, steps = jnp.full_like(P[0, 0, 0].real, jnp.inf), jnp.zeros_like(usable, jnp.int32)
-    state = _State(start, zeros, unknown, unknown, unknown, steps, jnp.isfinite(_largest(start)))
-    end = loops.while_loop(lambda state: state.running.any(), advance, state)
+    unknown, steps = xp.full_like(P[0, 0, 0].real, np.inf), xp.zeros_like(usable, np.int32)
+    state = _State(start, zeros, unknown, unknown, unknown, steps, xp.isfinite(_largest(start)))
+    end = xp.while_loop(lambda state: state.running.any(), advance, state)
 
     gain = end.gain / _largest(end.factor)
     tolerance = max(noise.fitting, 8 * eps)  # in single precision our own rounding is the larger
@@ -85,7 +88,7 @@ def fit(P: Lanes, groups: list[Group], noise: Noise) -> Fit:
     complete = noise.pins_down(gain)
     # No other factor of P is within 1 / gain of this one, so none can be nearer the start.
     evident = usable & (_largest(end.factor - start) * gain < 0.01)
-    minimum_phase = loops.cond(
+    minimum_phase = xp.cond(
         (fits & ~evident).any(),
         lambda: evident | rest_is_minimum_phase(end.factor, groups, [z.angles for z in end.zeros]),
         lambda: evident,
@@ -100,7 +103,6 @@ def fitted(P: Lanes, groups: list[Group], noise: Noise) -> tuple[Lanes, list[Zer
 
 
 @fitted.defjvp
-@standard_promotion
 def _fitted_jvp(
     groups: list[Group], noise: Noise, primals: tuple[Lanes], tangents: tuple[Lanes]
 ) -> tuple[tuple[Lanes, list[Zeros]], tuple[Lanes, list[Zeros]]]:
@@ -118,24 +120,19 @@ def _fitted_jvp(
 
 
 def _far_start(like: Lanes, zeros: list[Zeros], groups: list[Group]) -> Lanes:
-    """A minimum-phase polynomial with these zeros, from which Newton's method converges.
-
-    Of all that have the zeros, the one nearest to the identity has the largest `C_0` for its
-    energy. Reflecting a zero from outside the circle would enlarge it, so there is none outside.
-    """
+    """A minimum-phase polynomial with these zeros, from which Newton's method converges."""
+    xp = namespace(like)
     r, _, taps, count = like.shape
-    identity = jnp.zeros_like(like).at[:, :, 0].set(lanes.identity_like(like[:, :, 0]))
+    identity = xp.pad(lanes.identity_like(like[:, :, :1]), [(0, 0), (0, 0), (0, taps - 1), (0, 0)])
     if not groups:
         return identity
     parts = []
     for own, group in zip(zeros, groups, strict=True):
-        rows = jnp.moveaxis(conditions_at(identity, own, group).rows, 3, 0)
+        rows = xp.moveaxis(conditions_at(identity, own, group).rows, 3, 0)
         rows = rows.reshape(-1, r * taps, count)
         parts += [rows.real, rows.imag] if group.paired else [rows]
-    rows = lanes.orthonormal_rows(jnp.concatenate(parts))
-    stacked = identity.swapaxes(1, 2).reshape(r * taps, r, count)
-    nearest = (stacked - matmul(adjoint(rows), matmul(rows, stacked))).reshape(r, taps, r, count)
-    return nearest.swapaxes(1, 2)
+    rows = lanes.orthonormal_rows(xp.concatenate(parts))
+    return outer_start(rows.reshape(-1, r, taps, count))
 
 
 def _misfit(P: Lanes, H: Lanes) -> Lanes:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 
 from jmsf.execution import lanes
 from jmsf.execution.lanes import Lanes
@@ -17,7 +17,7 @@ from jmsf.limits import MAX_STRUCTURED_ENTRIES, check_size
 
 
 class Structured(Solver):
-    """Factorizes problems that share a pattern of zeros on the unit circle, in pure XLA.
+    """Factorizes problems that share a pattern of zeros on the unit circle.
 
     The pattern is how many zeros there are, and with which Jordan chains. Each problem has its own
     angles, except that a real problem's zeros at 1 and -1 stay there. A problem with other zeros on
@@ -49,7 +49,7 @@ class Structured(Solver):
     def _groups(self, P: Lanes) -> list[Group]:
         r, taps = len(P), P.shape[1] // len(P)
         check_size("the number of entries of a structured P", taps * r * r, MAX_STRUCTURED_ENTRIES)
-        return groups_of(self.pattern, taps, r, real=not jnp.iscomplexobj(P))
+        return groups_of(self.pattern, taps, r, real=not np.iscomplexobj(P))
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         return min(max(2**16 // (taps * r * r) ** 2, 1), 128)

@@ -6,10 +6,10 @@ changing P to first order. With the conditions it has full rank.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmsf.arrays import namespace
 from jmsf.execution import lanes
 from jmsf.execution.lanes import Lanes, adjoint, matmul
 from jmsf.factorization.solvers.structured.conditions import Zeros, apply_rows, conditions_at
@@ -33,7 +33,7 @@ class _Block(NamedTuple):
     def unexplained(self, equations: Lanes) -> Lanes:
         """What no change of the parameters can undo, with each zero's equations in turn."""
         if self.follow.size:
-            equations += matmul(self.slopes, matmul(self.follow, equations))
+            equations = equations + matmul(self.slopes, matmul(self.follow, equations))
         return equations.swapaxes(1, 2).reshape(-1, *equations.shape[1::2])
 
 
@@ -49,11 +49,11 @@ class System(NamedTuple):
         blocks = []
         for own, group in zip(zeros, groups, strict=True):
             rows, slopes = conditions_at(H, own, group)
-            slopes = as_reals(jnp.moveaxis(slopes, 0, 2))
+            slopes = as_reals(namespace(H).moveaxis(slopes, 0, 2))
             follow = -adjoint(slopes)
             if slopes.size:
                 gram = matmul(adjoint(slopes), slopes)
-                ridge = damping[None, None, None] ** 2 + 10 * jnp.finfo(H.dtype).eps
+                ridge = damping[None, None, None] ** 2 + 10 * np.finfo(H.dtype).eps
                 follow = lanes.solve(gram * (1 + ridge * lanes.identity_like(gram)), follow)
             blocks.append(_Block(rows, slopes, follow))
         return cls(H, blocks)
@@ -66,11 +66,11 @@ class System(NamedTuple):
             slopes = block.rows[:, None, :, None] * columns
             slopes = slopes.reshape(-1, r * r * taps, block.rows.shape[-2], count)
             parts.append(block.unexplained(real_matrix(slopes, 0, self.H)))
-        return jnp.concatenate(parts)
+        return namespace(self.H).concatenate(parts)
 
     def target(self, change_of_P: Lanes, violating: Lanes) -> Lanes:
         """The right side that changes P, and undoes the violations of this factor."""
         parts = [product_equations(change_of_P, violating)[:, None]]
         for block in self.blocks:
             parts.append(block.unexplained(-as_reals(apply_rows(block.rows, violating))[:, None]))
-        return jnp.concatenate(parts)
+        return namespace(change_of_P).concatenate(parts)

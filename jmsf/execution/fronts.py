@@ -1,0 +1,122 @@
+"""Give a function's results the type that its caller expects, whatever computed them.
+
+Inside the package a function takes and returns NumPy or JAX arrays alike. A front wraps it for
+export: `jmsf` has the one that returns JAX arrays, and `jmsf.numpy` the one that returns NumPy's.
+"""
+
+import functools
+import inspect
+import sys
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from jmsf.arrays import is_on_one_device, is_traced, standard_promotion
+from jmsf.execution.programs import is_running_in_numpy
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Tree = TypeVar("Tree")
+
+_NUMPY_TYPES = (np.ndarray, np.generic)
+
+
+def publish(module: str, front: Callable[[Any], Any], unchanged: Collection[str] = ()) -> None:
+    """Put each function that a module exports behind a front, but for the `unchanged` ones."""
+    names = vars(sys.modules[module])
+    for name in names["__all__"]:
+        if inspect.isfunction(function := names[name]) and name not in unchanged:
+            names[name] = front(getattr(function, "behind_front", function))
+            names[name].__module__ = module  # where pickle looks for it
+
+
+def returning_jax(function: Function) -> Function:
+    """Results are on the device to which an argument is committed, or else on the default one."""
+    promoting = standard_promotion(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if (device := committed_device((arguments, keywords))) is None:
+            return to_jax(promoting(*arguments, **keywords))
+        with jax.default_device(device):
+            return to_jax(promoting(*arguments, **keywords), device)
+
+    call.behind_front = function  # type: ignore[attr-defined]
+    return cast(Function, call)
+
+
+def returning_numpy(function: Function) -> Function:
+    """Double precision is kept without JAX's x64 mode, and results are the caller's to edit."""
+    promoting = standard_promotion(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if any(map(is_traced, _leaves((arguments, keywords)))):  # as a design's loss is called
+            return promoting(*arguments, **keywords)
+        with jax.enable_x64(True):
+            return _converted(promoting(*arguments, **keywords), _is_concrete, _as_own_arrays)
+
+    return cast(Function, call)
+
+
+def like_its_owner(method: Function) -> Function:
+    """For a method, whose results are NumPy arrays if its object's are."""
+    in_jax, in_numpy = returning_jax(method), returning_numpy(method)
+
+    @functools.wraps(method)
+    def call(owner: Any, *arguments: Any, **keywords: Any) -> Any:
+        if is_running_in_numpy():
+            return method(owner, *arguments, **keywords)
+        is_numpy = all(isinstance(leaf, _NUMPY_TYPES) for leaf in _leaves(owner))
+        return (in_numpy if is_numpy else in_jax)(owner, *arguments, **keywords)
+
+    return cast(Function, call)
+
+
+def to_jax(tree: Tree, device: jax.Device | None = None) -> Tree:
+    """With JAX arrays in place of NumPy's, committed to `device` if one is given."""
+
+    def is_astray(leaf: Any) -> bool:
+        if isinstance(leaf, _NUMPY_TYPES):
+            return True
+        return device is not None and _is_concrete(leaf) and not leaf.committed
+
+    def put(arrays: list[Any]) -> list[Array]:
+        # JAX may share an array's memory, and one that we cannot write to may be the caller's.
+        own = [
+            x.copy() if isinstance(x, np.ndarray) and not x.flags.writeable else x for x in arrays
+        ]
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(own, device)
+
+    return tree if is_running_in_numpy() else _converted(tree, is_astray, put)
+
+
+def _converted(tree: Any, wanted: Callable[[Any], bool], convert: Callable[[list], list]) -> Any:
+    """The tree with the `wanted` leaves converted, all in one call."""
+    leaves, structure = jax.tree.flatten(tree)
+    if not (places := [place for place, leaf in enumerate(leaves) if wanted(leaf)]):
+        return tree
+    for place, new in zip(places, convert([leaves[place] for place in places]), strict=True):
+        leaves[place] = new
+    return structure.unflatten(leaves)
+
+
+def _as_own_arrays(arrays: list[Any]) -> list[np.ndarray]:
+    return [np.require(array, requirements="W") for array in arrays]
+
+
+def _is_concrete(leaf: Any) -> bool:
+    return isinstance(leaf, (*_NUMPY_TYPES, Array)) and not is_traced(leaf)
+
+
+def committed_device(arguments: Any) -> jax.Device | None:
+    for leaf in _leaves(arguments):
+        if isinstance(leaf, Array) and is_on_one_device(leaf) and leaf.committed:
+            return leaf.device
+    return None
+
+
+_leaves = jax.tree_util.tree_leaves

@@ -1,0 +1,229 @@
+"""The namespace of NumPy arrays: NumPy, with each name of `on_xla` as plain Python.
+
+Like XLA, and unlike NumPy, a factorization that breaks down gives NaN and does not raise.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import scipy.fft
+import scipy.linalg
+from numpy import ndarray
+
+State = TypeVar("State")
+
+fft = scipy.fft  # which is faster than NumPy's on many short rows
+matmul_by_parts = np.matmul
+
+_PLAIN_EINSUM = 2**14  # entries of the operands, below which planning takes longer than summing
+
+
+def __getattr__(name: str) -> Any:
+    found = globals()[name] = getattr(np, name)
+    return found
+
+
+def einsum(subscripts: str, *operands: ndarray) -> ndarray:
+    large = sum(operand.size for operand in operands) > _PLAIN_EINSUM
+    return np.einsum(subscripts, *operands, optimize=large)
+
+
+# Control flow.
+
+
+def while_loop(
+    unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
+) -> State:
+    while unfinished(state):
+        state = step(state)
+    return state
+
+
+def fori_loop(
+    first: Any, end: Any, step: Callable[[Any, State], State], state: State, unroll: int = 1
+) -> State:
+    for index in range(first, end):
+        state = step(index, state)
+    return state
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, Any]],
+    state: State,
+    inputs: Any = None,
+    length: int | None = None,
+    reverse: bool = False,
+) -> tuple[State, Any]:
+    items, outputs = [None] * length if length else _unstacked(inputs), []
+    for item in reversed(items) if reverse else items:
+        state, output = step(state, item)
+        outputs.append(output)
+    return state, _stacked(outputs[::-1] if reverse else outputs)
+
+
+def cond(
+    chosen: Any, this: Callable[..., State], other: Callable[..., State], *inputs: Any
+) -> State:
+    return (this if chosen else other)(*inputs)
+
+
+def platform_dependent(
+    *inputs: Any, cpu: Callable[..., State], default: Callable[..., State]
+) -> State:
+    return cpu(*inputs)
+
+
+def in_turn(function: Callable[[Any], State], inputs: Any) -> State:
+    return _stacked([function(item) for item in _unstacked(inputs)])
+
+
+def vmap(function: Callable[..., State]) -> Callable[..., State]:
+    return lambda *inputs: in_turn(lambda item: function(*item), inputs)
+
+
+def notify(listener: Callable[..., None], *values: Any) -> None:
+    listener(*values)
+
+
+def _unstacked(tree: Any) -> list[Any]:
+    leaves, structure = jax.tree.flatten(tree)
+    return [structure.unflatten(item) for item in zip(*leaves, strict=True)]
+
+
+def _stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.array(leaves), *trees) if trees else None
+
+
+# Hints to a compiler or to differentiation, of which there is neither here.
+
+
+def _unchanged(value: State) -> State:
+    return value
+
+
+stop_gradient = checkpoint = barrier = _unchanged
+
+
+def linear_solve(
+    apply: Callable, right: ndarray, solve: Callable, transpose_solve: Callable
+) -> ndarray:
+    return solve(apply, right)
+
+
+# Slices and updates.
+
+
+def slice_in_dim(array: ndarray, start: int, stop: int, axis: int = 0) -> ndarray:
+    return array[(slice(None),) * (axis % array.ndim) + (slice(start, stop),)]
+
+
+def dynamic_slice_in_dim(array: ndarray, start: Any, size: int, axis: int = 0) -> ndarray:
+    start = min(start, array.shape[axis] - size)
+    return slice_in_dim(array, start, start + size, axis)
+
+
+def updated(array: ndarray, index: Any, values: Any) -> ndarray:
+    result = array.copy()
+    result[index] = values
+    return result
+
+
+def added(array: ndarray, index: Any, values: Any) -> ndarray:
+    result = array.copy()
+    np.add.at(result, index, values)
+    return result
+
+
+def from_parts(real: ndarray, imaginary: ndarray) -> ndarray:
+    return real + 1j * imaginary
+
+
+def rsqrt(values: ndarray) -> ndarray:
+    return 1 / np.sqrt(values)
+
+
+# On a small array, NumPy's own forms of these spend most of their time on their arguments.
+
+
+def pad(array: ndarray, widths: Sequence, mode: Any = "constant", **options: Any) -> ndarray:
+    if mode != "constant" or options or isinstance(widths[0], int):
+        return np.pad(array, widths, mode, **options)
+    sides = list(zip(array.shape, widths, strict=True))
+    result = np.zeros([before + size + after for size, (before, after) in sides], array.dtype)
+    result[tuple(slice(before, before + size) for size, (before, _) in sides)] = array
+    return result
+
+
+def split(array: ndarray, cuts: int | Sequence[int], axis: int = 0) -> list[ndarray]:
+    size = array.shape[axis]
+    ends = [size * k // cuts for k in range(1, cuts)] if isinstance(cuts, int) else cuts
+    return [slice_in_dim(array, *part, axis) for part in itertools.pairwise([0, *ends, size])]
+
+
+def select(conditions: Sequence[ndarray], choices: Sequence[int], default: int) -> ndarray:
+    result = np.full(np.shape(conditions[0]), default)
+    for condition, choice in zip(conditions[::-1], choices[::-1], strict=True):
+        result[condition] = choice
+    return result
+
+
+# Linear algebra on one matrix. LAPACK stores columns, so it is given each matrix transposed.
+
+
+@functools.cache
+def _routines(dtype: np.dtype) -> tuple[Callable, Callable]:
+    potrf = scipy.linalg.get_lapack_funcs("potrf", dtype=dtype)
+    return potrf, scipy.linalg.get_blas_funcs("trsm", dtype=dtype)
+
+
+def cholesky(S: ndarray) -> ndarray:
+    upper, failed = _routines(S.dtype)[0](S.T)
+    return np.full_like(S, np.nan) if failed else upper.T
+
+
+def solve_triangular(
+    T: ndarray, B: ndarray, *, lower: bool = True, left: bool = True, adjoint: bool = False
+) -> ndarray:
+    if not B.size:
+        return B
+    trsm = _routines(np.promote_types(T.dtype, B.dtype))[1]
+    return trsm(1, T.T, B.T, side=left, lower=not lower, trans_a=2 * adjoint).T
+
+
+def solve(A: ndarray, B: ndarray) -> ndarray:
+    try:
+        return np.linalg.solve(A, B)
+    except np.linalg.LinAlgError:
+        return B * np.nan
+
+
+def eigvalsh(S: ndarray) -> ndarray:
+    return np.linalg.eigvalsh(S) if np.isfinite(S).all() else S[0].real * np.nan
+
+
+def eig(A: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+    values, left, right = scipy.linalg.eig(A, left=True)
+    return values, left.astype(values.dtype), right.astype(values.dtype)
+
+
+def slide(taps: ndarray, blocks: ndarray, axis: int, parts: int) -> list[ndarray]:
+    """As products of the taps with overlapping windows, which are views of the blocks."""
+    count, outputs, inputs = taps.shape
+    ahead, behind = blocks.shape[:axis], blocks.shape[axis + 2 :]
+    length, row = blocks.shape[axis] - count + 1, math.prod(behind)
+    flat = np.ascontiguousarray(blocks)
+    strides = [flat.itemsize * row * n for n in (blocks.shape[axis] * inputs, inputs, 1)]
+    shape = math.prod(ahead), length, count * inputs, row
+    windows = ndarray(shape, flat.dtype, flat, 0, (*strides, flat.itemsize))
+    weights = taps.swapaxes(0, 1).reshape(parts, outputs // parts, -1)
+    if row == 1:  # BLAS takes no rows that overlap, so these are copied
+        rows = np.ascontiguousarray(windows).reshape(-1, count * inputs)
+        results = [rows @ part.T for part in weights]
+    else:
+        results = [part @ windows for part in weights]
+    return [result.reshape(*ahead, length, outputs // parts, *behind) for result in results]

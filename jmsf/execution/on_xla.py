@@ -1,0 +1,97 @@
+"""The namespace of JAX arrays: `jax.numpy`, and what an algorithm needs beyond it."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jmsf.execution import loops
+
+# GPUs would otherwise round float32 products to TF32.
+matmul = functools.partial(jnp.matmul, precision="highest")
+einsum = functools.partial(jnp.einsum, precision="highest")
+
+while_loop, fori_loop, scan, cond = loops.while_loop, loops.fori_loop, loops.scan, loops.cond
+platform_dependent = loops.platform_dependent
+in_turn, vmap = lax.map, jax.vmap
+
+slice_in_dim = lax.slice_in_dim
+dynamic_slice_in_dim = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+from_parts, rsqrt = lax.complex, lax.rsqrt
+
+stop_gradient, checkpoint, barrier = lax.stop_gradient, jax.checkpoint, lax.optimization_barrier
+linear_solve = lax.custom_linear_solve
+
+cholesky = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
+solve, eigvalsh, eig = jnp.linalg.solve, jnp.linalg.eigvalsh, lax.linalg.eig
+
+
+def __getattr__(name: str) -> Any:
+    return getattr(jnp, name)
+
+
+def updated(array: Array, index: Any, values: Any) -> Array:
+    """A copy of `array` with `values` at `index`."""
+    return array.at[index].set(values)
+
+
+def added(array: Array, index: Any, values: Any) -> Array:
+    """A copy of `array` with `values` added at `index`, as often as a place is listed."""
+    return array.at[index].add(values)
+
+
+def notify(listener: Callable[..., None], *values: Any) -> None:
+    """Call `listener` with these values when the computation gets here."""
+    jax.debug.callback(listener, *values)
+
+
+def solve_triangular(
+    T: Array, B: Array, *, lower: bool = True, left: bool = True, adjoint: bool = False
+) -> Array:
+    """`T^-1 B`, or if not `left` then `B T^-1`, with `T^H` in place of `T` if `adjoint`."""
+    return lax.linalg.triangular_solve(
+        T, B, left_side=left, lower=lower, transpose_a=adjoint, conjugate_a=adjoint
+    )
+
+
+def matmul_by_parts(A: Array, B: Array) -> Array:
+    """`A B`. XLA's CPU kernel for complex products is much slower than four real ones."""
+    if not jnp.iscomplexobj(A):
+        return matmul(A, B)
+    rows, columns = jnp.concatenate([A.real, A.imag], -2), jnp.concatenate([B.real, B.imag], -1)
+    halves = jnp.split(matmul(rows, columns), 2, -2)
+    (re_re, re_im), (im_re, im_im) = (jnp.split(half, 2, -1) for half in halves)
+    return lax.complex(re_re - im_im, re_im + im_re)
+
+
+def slide(taps: Array, blocks: Array, axis: int, parts: int) -> list[Array]:
+    """`sum_j taps[j] @ blocks[m + j]` for each m on `axis`, with the rows cut into equal parts.
+
+    The axis after `axis` holds the entries of a block, and in the results those of a part.
+    """
+    count, _, inputs = taps.shape
+    ahead, behind = blocks.shape[:axis], blocks.shape[axis + 2 :]
+    length = blocks.shape[axis] - count + 1
+    if not behind:
+        signals, layout = lax.collapse(blocks[None], 0, axis + 1), ("NWC", "WOI", "NWC")
+        whole = lax.conv_general_dilated(
+            signals, taps, (1,), "VALID", dimension_numbers=layout, precision="highest"
+        )
+        return [part.reshape(*ahead, *part.shape[1:]) for part in jnp.split(whole, parts, axis=-1)]
+
+    # Whole rows at a time, which vectorizes as it stands.
+    def term(part: Array, j: int, i: int) -> Array:
+        shifted = lax.slice_in_dim(blocks, j, j + length, axis=axis)
+        return part[j, :, i] * lax.slice_in_dim(shifted, i, i + 1, axis=axis + 1)
+
+    weights = jnp.expand_dims(taps, range(3, 3 + len(behind)))
+    return [
+        functools.reduce(
+            operator.add, (term(part, j, i) for j in range(count) for i in range(inputs))
+        )
+        for part in jnp.split(weights, parts, axis=1)
+    ]

@@ -1,0 +1,134 @@
+"""Run a function by the executor that suits the call, and keep a bounded amount of compiled code.
+
+The outermost call chooses, and whatever it calls follows. All that it compiles belongs to its
+shapes, and is dropped together when other shapes need the room.
+"""
+
+import collections
+import contextvars
+import functools
+import inspect
+import math
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar, cast
+
+import jax
+import numpy as np
+
+from jmsf.execution.blas import single_threaded_blas
+from jmsf.execution.executors import Cost, compiling_pays, dictated
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Code is weighed by the seconds that it took to compile. Each holds about 150 memory maps and
+# 10 MB, and Linux ends a process at 65,530 maps.
+_MOST_KEPT_SECONDS = 160
+_ALWAYS = Cost(saving=math.inf, compiling=4)  # for a function that only XLA is given
+
+
+class _Code(NamedTuple):
+    """What one call's shapes have had compiled."""
+
+    seconds: float
+    jitted: dict[Callable, Callable]
+
+
+_NUMPY = _Code(0, {})
+_running: contextvars.ContextVar[_Code | None] = contextvars.ContextVar("running", default=None)
+_kept: collections.OrderedDict[Hashable, _Code] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def compiled(
+    *, static: int = 0, cost: Callable[..., Cost] | None = None
+) -> Callable[[Function], Function]:
+    """Like `jax.jit`, where the last `static` arguments are not arrays.
+
+    `cost` takes the function's arguments. Without one, NumPy runs it only when it must.
+    """
+
+    def decorate(function: Function) -> Function:
+        count = len(inspect.signature(function).parameters)
+
+        @functools.wraps(function)
+        def run(*arguments: Any) -> Any:
+            if (code := _running.get()) is _NUMPY or code is None:
+                return function(*arguments)
+            if (jitted := code.jitted.get(function)) is None:
+                # JAX keeps compiled code for as long as its function lives, hence a new one.
+                own = functools.wraps(function)(lambda *arguments: function(*arguments))
+                jitted = jax.jit(own, static_argnums=range(count - static, count))
+                jitted = code.jitted.setdefault(function, jitted)
+            return jitted(*arguments)
+
+        return staged(static=static, cost=cost)(cast(Function, run))
+
+    return decorate
+
+
+def staged(
+    *, static: int = 0, cost: Callable[..., Cost] | None = None
+) -> Callable[[Function], Function]:
+    """For a function that stays Python, and chooses for the `compiled` ones that it calls."""
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def choose(*arguments: Any) -> Any:
+            if _running.get() is not None:
+                return function(*arguments)
+            leaves, structure = jax.tree.flatten(arguments[: len(arguments) - static])
+            settings = arguments[len(arguments) - static :]
+            key = function, structure, settings, *[(leaf.shape, leaf.dtype) for leaf in leaves]
+
+            def estimate() -> Cost:
+                symbolic = any(not isinstance(leaf.size, int) for leaf in leaves)  # in an export
+                return _ALWAYS if cost is None or symbolic else cost(*arguments)
+
+            if (code := _code_for(key, dictated(leaves), estimate)) is _NUMPY:
+                return in_numpy(function)(*structure.unflatten(map(np.asarray, leaves)), *settings)
+            return _run(code, function, arguments)
+
+        return cast(Function, choose)
+
+    return decorate
+
+
+def in_numpy(function: Function) -> Function:
+    """For a function of NumPy arrays, inside which nothing is compiled or handed to JAX."""
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        # As in XLA, a failed problem shows as NaN and is judged afterwards.
+        with np.errstate(all="ignore"), single_threaded_blas():
+            return _run(_NUMPY, function, arguments)
+
+    return cast(Function, run)
+
+
+def is_running_in_numpy() -> bool:
+    return _running.get() is _NUMPY
+
+
+def _run(code: _Code, function: Callable, arguments: tuple[Any, ...]) -> Any:
+    token = _running.set(code)
+    try:
+        return function(*arguments)
+    finally:
+        _running.reset(token)
+
+
+def _code_for(key: Hashable, executor: str | None, estimate: Callable[[], Cost]) -> _Code:
+    if executor == "numpy":
+        return _NUMPY
+    with _lock:
+        if code := _kept.get(key):
+            _kept.move_to_end(key)
+            return code
+        cost = estimate()
+        if executor is None and not compiling_pays(key, cost):
+            return _NUMPY
+        _kept[key] = code = _Code(cost.compiling, {})
+        while len(_kept) > 1 and sum(kept.seconds for kept in _kept.values()) > _MOST_KEPT_SECONDS:
+            _kept.popitem(last=False)
+        return code

@@ -1,0 +1,7 @@
+"""`jmsf.analysis`, with NumPy arrays out."""
+
+from jmsf.analysis import *
+from jmsf.analysis import __all__
+from jmsf.numpy.front import publish_for_numpy
+
+publish_for_numpy(__name__)

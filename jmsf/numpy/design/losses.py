@@ -1,0 +1,7 @@
+"""`jmsf.design.losses`, with NumPy arrays out."""
+
+from jmsf.design.losses import *
+from jmsf.design.losses import __all__
+from jmsf.numpy.front import publish_for_numpy
+
+publish_for_numpy(__name__)

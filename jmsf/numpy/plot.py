@@ -1,0 +1,7 @@
+"""`jmsf.plot`, with NumPy arrays out."""
+
+from jmsf.numpy.front import publish_for_numpy
+from jmsf.plot import *
+from jmsf.plot import __all__
+
+publish_for_numpy(__name__)
