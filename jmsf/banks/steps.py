@@ -4,8 +4,6 @@ Vectors are stored with their components interleaved, so every level acts on a s
 The prefilter is folded into the first level, and needs no pass of its own.
 """
 
-import functools
-import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,15 +20,10 @@ class Step(NamedTuple):
 
     analysis: Array  # (blocks, 2 r, hop)
     synthesis: Array
-    mirror: Array  # what reflection about a boundary does to each input vector
 
     @property
     def hop(self) -> int:
         return self.analysis.shape[-1]
-
-    @property
-    def r(self) -> int:
-        return self.analysis.shape[-2] // 2
 
 
 class Level(NamedTuple):
@@ -44,15 +37,9 @@ class Level(NamedTuple):
 def steps_of(bank: FilterBank) -> tuple[Step, Step]:
     """The step that makes the first level, and the one that makes each later level."""
     analysis, synthesis = bank.analysis, bank.synthesis
-    pre, post = bank.prefilter.pre, bank.prefilter.post
-    xp, first = namespace(pre), (_convolve(analysis, pre), _convolve(synthesis, post.mT))
-    # This mirror keeps a constant signal constant. For a symmetric bank it is the true one.
-    u = pre.sum(axis=(0, 2))
-    mirror = 2 * u[:, None] * u / xp.maximum((u**2).sum(), 1e-30) - np.eye(len(u), dtype=u.dtype)
-    return (
-        Step(to_polyphase(first[0]), to_polyphase(first[1]), np.ones((1, 1), pre.dtype)),
-        Step(to_polyphase(analysis), to_polyphase(synthesis), mirror),
-    )
+    prefilter = bank.prefilter
+    first = _convolve(analysis, prefilter.pre), _convolve(synthesis, prefilter.post.mT)
+    return Step(*map(to_polyphase, first)), Step(to_polyphase(analysis), to_polyphase(synthesis))
 
 
 def equivalent_filters(bank: FilterBank, levels: int) -> list[Level]:
@@ -61,7 +48,7 @@ def equivalent_filters(bank: FilterBank, levels: int) -> list[Level]:
         "the length of the coarsest filter", bank.taps * bank.r * 2 ** min(levels, 64), 2**26
     )
     first, _ = steps_of(bank)
-    analysis, synthesis = (blocks.swapaxes(0, 1).reshape(2 * bank.r, -1) for blocks in first[:2])
+    analysis, synthesis = (blocks.swapaxes(0, 1).reshape(2 * bank.r, -1) for blocks in first)
     found = [Level(analysis, synthesis, first.hop)]
     while len(found) < levels:
         analysis, synthesis, hop = found[-1]
@@ -83,6 +70,8 @@ def refine(taps: Array, rows: Array, hop: int) -> Array:
 
 
 def _convolve(taps: Array, pre: Array) -> Array:
-    xp, last = namespace(taps, pre), len(pre) - 1
-    terms = (xp.pad(matmul(taps, pre[k]), ((k, last - k), (0, 0), (0, 0))) for k in range(len(pre)))
-    return functools.reduce(operator.add, terms)
+    xp, total = namespace(taps, pre), matmul(taps, pre[0])
+    for k in range(1, len(pre)):
+        delayed = xp.pad(matmul(taps, pre[k]), ((k, 0), (0, 0), (0, 0)))
+        total = xp.pad(total, ((0, 1), (0, 0), (0, 0))) + delayed
+    return total

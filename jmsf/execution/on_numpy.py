@@ -211,19 +211,35 @@ def eig(A: ndarray) -> tuple[ndarray, ndarray, ndarray]:
     return values, left.astype(values.dtype), right.astype(values.dtype)
 
 
-def slide(taps: ndarray, blocks: ndarray, axis: int, parts: int) -> list[ndarray]:
-    """As products of the taps with overlapping windows, which are views of the blocks."""
+# The kernels of a wavelet transform.
+
+
+def interleave(first: ndarray, second: ndarray, size: int, axis: int) -> ndarray:
+    ahead, length, behind = first.shape[:axis], first.shape[axis], first.shape[axis + 1 :]
+    # As opaque items, whole blocks are copied at a time, which is far faster for short ones.
+    block = np.dtype((np.void, size * math.prod(behind) * first.itemsize))
+    both = np.empty((*ahead, 2 * length, *behind), first.dtype)
+    if both.size:
+        items = both.reshape(-1).view(block)
+        items[::2], items[1::2] = first.ravel().view(block), second.ravel().view(block)
+    return both
+
+
+def slide(taps: ndarray, x: ndarray, axis: int, parts: int) -> list[ndarray]:
+    """As products of the taps with overlapping windows, which are views of `x`."""
     count, outputs, inputs = taps.shape
-    ahead, behind = blocks.shape[:axis], blocks.shape[axis + 2 :]
-    length, row = blocks.shape[axis] - count + 1, math.prod(behind)
-    flat = np.ascontiguousarray(blocks)
-    strides = [flat.itemsize * row * n for n in (blocks.shape[axis] * inputs, inputs, 1)]
-    shape = math.prod(ahead), length, count * inputs, row
-    windows = ndarray(shape, flat.dtype, flat, 0, (*strides, flat.itemsize))
-    weights = taps.swapaxes(0, 1).reshape(parts, outputs // parts, -1)
-    if row == 1:  # BLAS takes no rows that overlap, so these are copied
-        rows = np.ascontiguousarray(windows).reshape(-1, count * inputs)
-        results = [rows @ part.T for part in weights]
-    else:
-        results = [part @ windows for part in weights]
-    return [result.reshape(*ahead, length, outputs // parts, *behind) for result in results]
+    ahead, samples, behind = x.shape[:axis], x.shape[axis], x.shape[axis + 1 :]
+    length, width, row = samples // inputs - count + 1, count * inputs, math.prod(behind)
+    result = *ahead, length * outputs // parts, *behind
+    if not x.size:
+        return [np.zeros(result, x.dtype)] * parts
+    x, step, shape = np.ascontiguousarray(x), row * x.itemsize, (math.prod(ahead), length)
+    strides = samples * step, inputs * step
+    weights = taps.swapaxes(0, 1).reshape(parts, -1, width)
+    if row > 1:
+        windows = ndarray((*shape, width, row), x.dtype, x, 0, (*strides, step, x.itemsize))
+        return [(part @ windows).reshape(result) for part in weights]
+    # BLAS takes no rows that overlap, so they are copied, again as opaque items.
+    windows = ndarray(shape, np.dtype((np.void, width * step)), x, 0, strides)
+    rows = windows.copy().view(x.dtype).reshape(-1, width)
+    return [(rows @ part.T).reshape(result) for part in weights]

@@ -68,20 +68,29 @@ def matmul_by_parts(A: Array, B: Array) -> Array:
     return lax.complex(re_re - im_im, re_im + im_re)
 
 
-def slide(taps: Array, blocks: Array, axis: int, parts: int) -> list[Array]:
-    """`sum_j taps[j] @ blocks[m + j]` for each m on `axis`, with the rows cut into equal parts.
+def interleave(first: Array, second: Array, size: int, axis: int) -> Array:
+    """Blocks of `size` entries along `axis`, from each array in turn."""
+    ahead, length, behind = first.shape[:axis], first.shape[axis], first.shape[axis + 1 :]
+    blocks = [x.reshape(*ahead, length // size, size, *behind) for x in (first, second)]
+    return jnp.concatenate(blocks, axis + 1).reshape(*ahead, 2 * length, *behind)
 
-    The axis after `axis` holds the entries of a block, and in the results those of a part.
+
+def slide(taps: Array, x: Array, axis: int, parts: int) -> list[Array]:
+    """`sum_j taps[j] @ block[m + j]` for each m, where `x` holds the blocks end to end on `axis`.
+
+    The rows of the taps are cut into equal parts, and each part's results lie end to end too.
     """
-    count, _, inputs = taps.shape
-    ahead, behind = blocks.shape[:axis], blocks.shape[axis + 2 :]
+    count, outputs, inputs = taps.shape
+    ahead, behind = x.shape[:axis], x.shape[axis + 1 :]
+    blocks = x.reshape(*ahead, x.shape[axis] // inputs, inputs, *behind)
     length = blocks.shape[axis] - count + 1
+    shape = *ahead, length * outputs // parts, *behind
     if not behind:
         signals, layout = lax.collapse(blocks[None], 0, axis + 1), ("NWC", "WOI", "NWC")
         whole = lax.conv_general_dilated(
             signals, taps, (1,), "VALID", dimension_numbers=layout, precision="highest"
         )
-        return [part.reshape(*ahead, *part.shape[1:]) for part in jnp.split(whole, parts, axis=-1)]
+        return [part.reshape(shape) for part in jnp.split(whole, parts, axis=-1)]
 
     # Whole rows at a time, which vectorizes as it stands.
     def term(part: Array, j: int, i: int) -> Array:
@@ -92,6 +101,6 @@ def slide(taps: Array, blocks: Array, axis: int, parts: int) -> list[Array]:
     return [
         functools.reduce(
             operator.add, (term(part, j, i) for j in range(count) for i in range(inputs))
-        )
+        ).reshape(shape)
         for part in jnp.split(weights, parts, axis=1)
     ]

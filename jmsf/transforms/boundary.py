@@ -2,7 +2,6 @@
 
 import functools
 import math
-import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,12 +20,24 @@ _SHORT_FORMS = dict(zip(("zpd", "sym", "cpd", "sp1", "ppd", "per"), MODES, stric
 Modes = str | int | Sequence[str | int]
 
 
-class Margins(NamedTuple):
-    """How many samples to add at each end, and the length to which the signal is first padded."""
+class Extension(NamedTuple):
+    """How to continue an array along one axis. Lengths are in samples."""
 
+    axis: int
     before: int
     after: int
-    period: int
+    padding: int  # by which the signal falls short of its period
+    mode: str
+    size: int  # of the vectors that it holds
+    mirror: Array | None  # what reflection does to each of them, if anything
+
+
+class _Term(NamedTuple):
+    """One vector of the signal for each place beyond its ends."""
+
+    source: np.ndarray
+    weight: np.ndarray | None = None
+    mirrored: np.ndarray | None = None
 
 
 def as_modes(given: Modes, count: int) -> tuple[str, ...]:
@@ -51,48 +62,44 @@ def block_count(length: int, hop: int, blocks: int, mode: str) -> int:
     return -(-length // hop) + (blocks - 1) * adds_coefficients(mode)
 
 
-def borders(x: Array, axis: int, margins: Margins, mode: str, mirror: Array) -> tuple[Array, Array]:
-    """The samples before and after `x`, which holds vectors of the size of `mirror`."""
-    xp = namespace(x)
-    if not margins.before + margins.after:
-        nothing = namespace(x).slice_in_dim(x, 0, 0, axis=axis)
-        return nothing, nothing
-    size = len(mirror)
-    count = x.shape[axis] // size
-    before, after, period = (samples // size for samples in margins)
-
-    xp, places = namespace(x), np.arange(-before, after)
-    places[before:] += count
-    ahead, behind = x.shape[:axis], x.shape[axis + 1 :]
-    shape = *ahead, len(places) * size, *behind
-    vectors, terms = x.reshape(*ahead, count, size, *behind), []
-    for source, weight, mirrored in _terms(places, count, period, mode):
-        term = vectors.take(source, axis, mode="clip")
-        if mirrored is not None:
-            turns = xp.where(mirrored[:, None, None], mirror, np.eye(size, dtype=x.dtype))
-            columns = term.reshape(*ahead, len(places), 1, size, math.prod(behind))
+def borders(x: Array, extension: Extension) -> tuple[Array, Array]:
+    """The samples before and after `x`."""
+    xp, (axis, before, after, padding, mode, size, mirror) = namespace(x), extension
+    ahead, count, behind = x.shape[:axis], x.shape[axis] // size, x.shape[axis + 1 :]
+    vectors, shape = x.reshape(*ahead, count, size, *behind), (*ahead, before + after, *behind)
+    margins = before // size, after // size, padding // size
+    total = None
+    # Past this length the two ends no longer meet, and so all longer signals share their terms.
+    for source, weight, mirrored in _end_terms(min(count, 4 * sum(margins) + 4), *margins, mode):
+        term = vectors.take(source, axis)
+        if mirror is not None and mirrored is not None:
+            turns = xp.where(mirrored[:, None, None], mirror, np.eye(size)).astype(x.dtype)
+            columns = term.reshape(*ahead, len(source), 1, size, math.prod(behind))
             term = (turns.reshape(*(1,) * axis, *turns.shape, 1) * columns).sum(axis=-2)
         if weight is not None:
             term = term * weight.astype(x.dtype).reshape(-1, *(1,) * (term.ndim - axis - 1))
-        terms.append(term.reshape(shape))
-    both = functools.reduce(operator.add, terms) if terms else xp.zeros(shape, x.dtype)
-    first, last = xp.split(both, [before * size], axis)
-    return first, last
+        total = term.reshape(shape) if total is None else total + term.reshape(shape)
+    both = xp.zeros(shape, x.dtype) if total is None else total
+    return xp.slice_in_dim(both, 0, before, axis=axis), xp.slice_in_dim(
+        both, before, before + after, axis=axis
+    )
 
 
-def extend(x: Array, axis: int, margins: Margins, mode: str, mirror: Array) -> Array:
-    if not margins.before + margins.after:
+def extend(x: Array, extension: Extension) -> Array:
+    if not extension.before + extension.after:
         return x
-    before, after = borders(x, axis, margins, mode, mirror)
-    return namespace(x).concatenate([before, x, after], axis)
+    before, after = borders(x, extension)
+    return namespace(x).concatenate([before, x, after], extension.axis)
 
 
-class _Term(NamedTuple):
-    """One vector of the signal for each place beyond its ends."""
-
-    source: np.ndarray
-    weight: np.ndarray | None = None
-    mirrored: np.ndarray | None = None
+@functools.lru_cache(maxsize=1024)
+def _end_terms(count: int, before: int, after: int, padding: int, mode: str) -> list[_Term]:
+    """The terms for both borders, whose sources in the second half count back from the end."""
+    places = np.concatenate([np.arange(-before, 0), np.arange(count, count + after)])
+    return [
+        term._replace(source=np.where(2 * term.source < count, term.source, term.source - count))
+        for term in (_terms(places, count, count + padding, mode) if len(places) else ())
+    ]
 
 
 def _terms(places: np.ndarray, count: int, period: int, mode: str) -> list[_Term]:

@@ -152,7 +152,7 @@ def _decompose(
 ) -> tuple[Array, list[Bands]]:
     def all_levels(x: Array) -> tuple[Array, list[Bands]]:
         details = []
-        for filters in filters_by_level(bank, level, modes):
+        for filters in filters_by_level(bank, level, modes, x.dtype):
             details.append(decompose(x, filters, dict(zip(axes, modes, strict=True))))
             x = details[-1].pop("a" * len(axes))
         return x, details[::-1]

@@ -3,145 +3,144 @@
 Bands are keyed as in PyWavelets, by a letter for each axis: "a" for lowpass and "d" for highpass.
 """
 
-import functools
 from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import AnyArray, namespace
+from jmsf.arrays import namespace
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.steps import Step, steps_of
 from jmsf.execution.executors import Cost
 from jmsf.transforms import folding
-from jmsf.transforms.boundary import Margins, adds_coefficients, block_count, borders, extend
-from jmsf.transforms.strips import Bands, Rows, in_strips
+from jmsf.transforms.boundary import Extension, adds_coefficients, block_count, borders, extend
+from jmsf.transforms.strips import Bands, Rows, in_strips, is_worth_strips
+
+
+class Filters(NamedTuple):
+    """What one level needs of a bank, in the dtype of the data."""
+
+    analysis: Array  # (blocks, 2 r, hop)
+    synthesis: Array  # (blocks, hop, 2 r), in the order in which it meets the coefficients
+    mirror: Array | None  # what reflection does to an input vector; None if those are samples
+    # The same in the mode "nonexpansive": for the input, keyed "", and for each band.
+    folds: dict[str, Array]
 
 
 def transform_cost(samples: int, axes: int, levels: int) -> Cost:
     return Cost(saving=1e-4 * levels * axes + 5e-9 * samples * axes, compiling=0.1 * levels * axes)
 
 
-class Filters(NamedTuple):
-    """What one level needs of a bank."""
-
-    step: Step
-    # For the mode "nonexpansive": what reflection does to the input, keyed "", and to each band.
-    folds: dict[str, Array]
-
-
-def filters_by_level(bank: FilterBank, levels: int, modes: Collection[str]) -> list[Filters]:
+def filters_by_level(
+    bank: FilterBank, levels: int, modes: Collection[str], dtype: np.dtype
+) -> list[Filters]:
     """From the finest level to the coarsest."""
+
+    def prepared(step: Step, mirror: Array | None, folds: dict[str, Array]) -> Filters:
+        synthesis = step.synthesis[::-1].mT
+        return Filters(step.analysis.astype(dtype), synthesis.astype(dtype), mirror, folds)
+
     first, later = steps_of(bank)
-    if "nonexpansive" not in modes:
-        return [Filters(later if depth else first, {}) for depth in range(levels)]
-    low, high = folding.mirrors(bank)
-    return [
-        Filters(
-            later if depth else first, {"": low if depth else first.mirror, "a": low, "d": high}
-        )
-        for depth in range(levels)
-    ]
+    mirror, bands, inputs = None, {}, {}
+    if "nonexpansive" in modes:
+        bands = dict(zip("ad", folding.mirrors(bank), strict=True))
+        inputs = {"": bands["a"]}
+    if bank.r > 1:
+        # This mirror keeps a constant signal constant. For a symmetric bank it is the true one.
+        u = bank.prefilter.pre.sum(axis=(0, 2))
+        energy = namespace(u).maximum((u**2).sum(), 1e-30)
+        mirror = 2 * u[:, None] * u / energy - np.eye(len(u), dtype=u.dtype)
+    rest = [prepared(later, mirror, bands | inputs)] * (levels - 1)
+    return [prepared(first, None, bands), *rest][:levels]
 
 
 def decompose(x: Array, filters: Filters, modes: dict[int, str]) -> Bands:
     """Split `x` into a band for each choice of filters along the axes, which are the keys."""
-    (step, folds), axes = filters, tuple(modes)
-    taps, hop, r = step.analysis.astype(x.dtype), step.hop, step.r
-    halo = len(taps) - 1
+    xp, axes = namespace(x), sorted(modes)
+    blocks, outputs, hop = filters.analysis.shape
+    halo = blocks - 1
 
-    def extension(axis: int) -> tuple[int, Margins, str, Array]:
+    def extension(axis: int) -> Extension:
         length, mode = x.shape[axis], modes[axis]
         before = halo * hop // (1 if adds_coefficients(mode) else 2)
-        total = (block_count(length, hop, len(taps), mode) + halo) * hop
-        mirror = folds[""] if mode == "nonexpansive" else step.mirror
-        margins = Margins(before, total - before - length, -(-length // hop) * hop)
-        return axis, margins, mode, mirror.astype(x.dtype)
+        after = (block_count(length, hop, blocks, mode) + halo) * hop - before - length
+        mirror = filters.folds.get("") if mode == "nonexpansive" else filters.mirror
+        size = 1 if mirror is None else len(mirror)
+        return Extension(axis, before, after, -length % hop, mode, size, mirror)
 
-    def split(bands: Bands) -> Bands:
-        for axis in sorted(axes):
+    def split(bands: Bands, in_strip: bool) -> Bands:
+        for axis in axes:
             halves = {}
             for key, band in bands.items():
-                whole = extend(band, *extension(axis)) if axis else band
-                low, high = _correlate(_blocked(whole, axis, hop), taps, axis, parts=2)
-                halves[key + "a"], halves[key + "d"] = low, high
+                whole = band if in_strip and not axis else extend(band, extension(axis))
+                halves[key + "a"], halves[key + "d"] = xp.slide(filters.analysis, whole, axis, 2)
             bands = halves
         return bands
 
+    if not is_worth_strips([x]):
+        return _reorder(split({"": x}, False), axes, list(modes))
     rows, ends = Rows(x.shape[0]), (x[:0], x[:0])
     if 0 in axes:
-        rows = Rows(block_count(len(x), hop, len(taps), modes[0]), halo, hop, r)
-        ends = borders(x, *extension(0))
-    return _reorder(in_strips(split, {"": x}, {"": ends}, rows), tuple(sorted(axes)), axes)
+        rows = Rows(block_count(len(x), hop, blocks, modes[0]), halo, hop, outputs // 2)
+        ends = borders(x, extension(0))
+    bands = in_strips(lambda strip: split(strip, True), {"": x}, {"": ends}, rows)
+    return _reorder(bands, axes, list(modes))
 
 
 def reconstruct(
     bands: Bands, filters: Filters, modes: dict[int, str], lengths: dict[int, int]
 ) -> Array:
     """Merge the bands of one level into an array with these lengths along the axes."""
-    (step, folds), axes = filters, sorted(modes)
-    bands = _reorder(bands, tuple(modes), tuple(axes))
+    axes = sorted(modes)
+    bands = _reorder(bands, list(modes), axes)
     sample = next(iter(bands.values()))
-    xp = namespace(sample)
-    taps = step.synthesis[::-1].mT.astype(sample.dtype)
-    halo, hop, r = len(taps) - 1, step.hop, step.r
+    xp, (blocks, hop, inputs) = namespace(sample), filters.synthesis.shape
+    halo, r = blocks - 1, inputs // 2
+    # Without extra coefficients the filter is centred, and may start within a block.
+    lead, centred_phase = divmod(halo * hop // 2, hop)
 
-    def lead_and_phase(axis: int) -> tuple[int, int]:
-        """Without extra coefficients the filter is centred, and may start within a block."""
-        return (halo, 0) if adds_coefficients(modes[axis]) else divmod(halo * hop // 2, hop)
+    def extension(axis: int, letter: str) -> Extension:
+        mode = modes[axis]
+        if adds_coefficients(mode):
+            return Extension(axis, 0, 0, 0, mode, r, None)
+        before, after = (halo - lead) * r, (lead + (centred_phase > 0)) * r
+        mirror = filters.folds[letter] if mode == "nonexpansive" else None
+        return Extension(axis, before, after, 0, mode, r, mirror)
 
-    def extension(axis: int, letter: str) -> tuple[int, Margins, str, Array]:
-        (lead, phase), mode = lead_and_phase(axis), modes[axis]
-        before, after = (0, 0) if adds_coefficients(mode) else (halo - lead, lead + (phase > 0))
-        mirror = folds[letter] if mode == "nonexpansive" else _identity(r)
-        margins = Margins(before * r, after * r, sample.shape[axis])
-        return axis, margins, mode, mirror.astype(sample.dtype)
-
-    def merge(bands: Bands) -> Bands:
+    def merge(bands: Bands, in_strip: bool) -> Bands:
         for axis in reversed(axes):
-            merged, phase = {}, lead_and_phase(axis)[1]
+            merged, phase = {}, 0 if adds_coefficients(modes[axis]) else centred_phase
+            ready = in_strip and not axis
             for key in sorted({key[:-1] for key in bands}):
-                pair = [bands[key + letter] for letter in "ad"]
-                if axis:
-                    pair = [
-                        extend(band, *extension(axis, c))
-                        for band, c in zip(pair, "ad", strict=True)
-                    ]
-                both = xp.concatenate([_blocked(band, axis, r) for band in pair], axis + 1)
-                (whole,) = _correlate(both, taps, axis, parts=1)
-                length = lengths[axis] if axis else (len(both) - halo - (phase > 0)) * hop
+                low, high = bands[key + "a"], bands[key + "d"]
+                if not ready:
+                    low, high = (
+                        extend(low, extension(axis, "a")),
+                        extend(high, extension(axis, "d")),
+                    )
+                (whole,) = xp.slide(filters.synthesis, xp.interleave(low, high, r, axis), axis, 1)
+                length = len(whole) - (phase > 0) * hop if ready else lengths[axis]
                 merged[key] = xp.slice_in_dim(whole, phase, phase + length, axis=axis)
             bands = merged
         return bands
 
-    if 0 not in axes:
-        ends = dict.fromkeys(bands, (sample[:0], sample[:0]))
-        return in_strips(merge, bands, ends, Rows(sample.shape[0]))[""]
-    blocks = len(sample) // r - halo * adds_coefficients(modes[0])
-    rows = Rows(blocks, halo + (lead_and_phase(0)[1] > 0), r, hop)
-    ends = {key: borders(bands[key], *extension(0, key[0])) for key in bands}
-    return in_strips(merge, bands, ends, rows)[""][: lengths[0]]
-
-
-@functools.cache
-def _identity(r: int) -> AnyArray:
-    return np.eye(r)
-
-
-def _blocked(x: Array, axis: int, size: int) -> Array:
-    return x.reshape(*x.shape[:axis], x.shape[axis] // size, size, *x.shape[axis + 1 :])
-
-
-def _correlate(blocked: Array, taps: Array, axis: int, parts: int) -> list[Array]:
-    """`sum_j taps[j] @ block[m + j]`, cut into equal parts that are each interleaved again."""
-    return [
-        part.reshape(
-            *part.shape[:axis], part.shape[axis] * part.shape[axis + 1], *part.shape[axis + 2 :]
+    if not is_worth_strips(list(bands.values())):
+        return merge(bands, False)[""]
+    rows, ends = Rows(sample.shape[0]), dict.fromkeys(bands, (sample[:0], sample[:0]))
+    if 0 in axes:
+        expansive = adds_coefficients(modes[0])
+        rows = Rows(
+            len(sample) // r - halo * expansive,
+            halo + (not expansive and centred_phase > 0),
+            r,
+            hop,
         )
-        for part in namespace(blocked).slide(taps, blocked, axis, parts)
-    ]
+        ends = {key: borders(bands[key], extension(0, key[0])) for key in bands}
+    return in_strips(lambda strip: merge(strip, True), bands, ends, rows)[""][: lengths.get(0)]
 
 
-def _reorder(bands: Bands, axes: tuple[int, ...], wanted: tuple[int, ...]) -> Bands:
+def _reorder(bands: Bands, axes: list[int], wanted: list[int]) -> Bands:
+    if axes == wanted:
+        return bands
     return {"".join(key[axes.index(axis)] for axis in wanted): bands[key] for key in bands}

@@ -229,7 +229,7 @@ def _reconstruct(
             xp.result_type(*(band.dtype for band in given)),
             [dict(zip(axes, s, strict=True)) for s in sizes],
         )
-        by_level = filters_by_level(bank, len(details), modes)[::-1]
+        by_level = filters_by_level(bank, len(details), modes, dtype)[::-1]
         for index, (bands, filters) in enumerate(zip(details, by_level, strict=True)):
             shape = [lengths[index].get(a, n) for a, n in enumerate(given[0].shape)]
             found = {**bands, keys[0]: x}

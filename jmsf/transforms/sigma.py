@@ -78,7 +78,7 @@ def _estimate(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[in
     modes = dict.fromkeys(along, "periodization")
 
     def details(x: Array, bank: FilterBank) -> Array:
-        return decompose(x, filters_by_level(bank, 1, ())[0], modes)["d" * len(along)]
+        return decompose(x, filters_by_level(bank, 1, (), x.dtype)[0], modes)["d" * len(along)]
 
     finest = abs(details(copies, bank))
     unsigned = jax.tree.map(abs, bank)

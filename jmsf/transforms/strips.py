@@ -4,14 +4,14 @@ Whole, a large image spends most of its time faulting in fresh memory for interm
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmsf.arrays import is_traced, namespace
+from jmsf.arrays import is_traced
 from jmsf.execution import loops
 from jmsf.execution.chunks import map_slices
 
@@ -38,17 +38,25 @@ def in_groups(
 ) -> Result:
     """Take a few signals at a time through all the levels, while they are in the cache."""
     leaves, structure = jax.tree.flatten(arrays)
-    count, entries = leaves[0].shape[0], sum(leaf.size for leaf in leaves)
-    small = not isinstance(entries, int) or entries < 2 * _STRIP_ENTRIES
-    if 0 in axes or small or not is_traced(leaves[0]):
+    if 0 in axes or not is_worth_strips(leaves):
         return function(*arrays)
 
     def on_leaves(*leaves: Array) -> Result:
         return function(*jax.tree.unflatten(structure, leaves))
 
-    size = max(_GROUP_ENTRIES * count // entries, 1)
+    size = max(_GROUP_ENTRIES * len(leaves[0]) // _entries(leaves), 1)
     grouped = functools.partial(map_slices, on_leaves, size)
     return loops.platform_dependent(*leaves, cpu=grouped, default=on_leaves)
+
+
+def is_worth_strips(bands: list[Array]) -> bool:
+    """Whether these are large images, or more, in compiled code."""
+    return is_traced(bands[0]) and bands[0].ndim > 1 and _entries(bands) >= 2 * _STRIP_ENTRIES
+
+
+def _entries(bands: Iterable[Array]) -> int:
+    entries = sum(band.size for band in bands)
+    return entries if isinstance(entries, int) else 0  # an exported shape may be symbolic
 
 
 def in_strips(
@@ -58,19 +66,14 @@ def in_strips(
     rows: Rows,
 ) -> Bands:
     """Apply `function` to the bands, each with its borders attached along the first axis."""
-    entries = sum(band.size for band in bands.values())
-    entries = entries if isinstance(entries, int) else 0  # an exported shape may be symbolic
-    strips = entries and min(entries // _STRIP_ENTRIES, rows.blocks // max(4 * rows.halo, 1))
-    flat = all(band.ndim == 1 for band in bands.values())
-
-    xp = namespace(*bands.values())
+    strips = min(_entries(bands.values()) // _STRIP_ENTRIES, rows.blocks // max(4 * rows.halo, 1))
 
     def whole(bands: Bands, borders: Borders) -> Bands:
         return function(
-            {key: xp.concatenate([borders[key][0], bands[key], borders[key][1]]) for key in bands}
+            {key: jnp.concatenate([borders[key][0], bands[key], borders[key][1]]) for key in bands}
         )
 
-    if strips < 2 or flat or not is_traced(next(iter(bands.values()))):
+    if strips < 2:
         return whole(bands, borders)
     on_cpu = functools.partial(_strip_by_strip, function, rows=rows, strips=strips)
     return loops.platform_dependent(bands, borders, cpu=on_cpu, default=whole)
