@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jmsf.arrays import as_array, check_finite, from_cpu, namespace
+from jmsf.arrays import AnyArray, as_array, check_finite, from_cpu, namespace
 from jmsf.execution.fronts import committed_device, like_its_owner, to_jax
 from jmsf.polynomial.shapes import as_polynomial, check_degree
 
@@ -135,7 +135,7 @@ def balancing_prefilter(lowpass: Array, highpass: Array | None = None) -> Prefil
     return Prefilter(rotation[None], rotation.T[None], name="balance")
 
 
-def rotation_between(start: Array, end: Array) -> Array:
+def rotation_between(start: AnyArray, end: AnyArray) -> AnyArray:
     """The rotation, in their plane, from one unit vector to another that is not opposite."""
     xp = namespace(start, end)
     middle = start + end

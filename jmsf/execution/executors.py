@@ -2,7 +2,7 @@
 
 A call runs in NumPy until the time that XLA would have saved at its shape, this call included,
 would have paid for compiling. That costs at most about twice the better choice. Times are estimated
-from the shapes and never read from a clock, so a script makes the same choices each time it runs.
+from shapes and steps, and no clock is read, so a script makes the same choices each time it runs.
 """
 
 import contextlib
@@ -17,6 +17,7 @@ from jmsf.arrays import is_on_cpu, is_on_one_device
 
 _NAMES = ("auto", "numpy", "xla")
 _MOST_ACCOUNTS = 4096  # a shape that this many others have followed is no longer a frequent one
+_STEP_SECONDS = 4e-5  # the least that Python adds to a step of one of our loops
 
 _forced = contextvars.ContextVar("executor", default="auto")
 _accounts: dict[Hashable, float] = {}  # the time lost so far at each shape, the latest last
@@ -71,11 +72,16 @@ def dictated(arrays: Sequence[Any]) -> str | None:
 
 
 def compiling_pays(shape: Hashable, cost: Cost) -> bool:
-    """Charge one call to the account of its `shape`. An account that has paid starts again."""
+    """Whether one more call would pay off the account of its `shape`, which is then closed."""
     with _lock:
-        if (lost := _accounts.pop(shape, 0) + cost.saving) >= cost.compiling:
-            return True
-        _accounts[shape] = lost
+        if pays := _accounts.get(shape, 0) + cost.saving >= cost.compiling:
+            _accounts.pop(shape, None)
+        return pays
+
+
+def charge(shape: Hashable, cost: Cost, steps: int) -> None:
+    """Book a call that ran in NumPy. Its loops' `steps` show if the data was unusually hard."""
+    with _lock:
+        _accounts[shape] = _accounts.pop(shape, 0) + max(cost.saving, steps * _STEP_SECONDS)
         if len(_accounts) > _MOST_ACCOUNTS:
             del _accounts[next(iter(_accounts))]
-        return False

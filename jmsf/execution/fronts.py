@@ -101,7 +101,7 @@ def _converted(tree: Any, wanted: Callable[[Any], bool], convert: Callable[[list
         return tree
     for place, new in zip(places, convert([leaves[place] for place in places]), strict=True):
         leaves[place] = new
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _as_own_arrays(arrays: list[Any]) -> list[np.ndarray]:

@@ -11,31 +11,30 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Inexact
 
 from jmsf import arrays
-from jmsf.arrays import namespace
+from jmsf.arrays import AnyArray, namespace
 
 Result = TypeVar("Result")
-Lanes = Inexact[Array, "rows columns *lanes"]
+Lanes: TypeAlias = AnyArray  # of shape (rows, columns, *lanes)
 
 LARGEST_UNROLLED = 8  # the code for a larger matrix takes too long to compile
 LARGEST_UNROLLED_ALONE = 4  # a single lane gains nothing from vector instructions
 _FEWEST_NUMPY_LANES = 4  # for each row after the first
 
 
-def from_polynomials(polynomials: Array) -> Lanes:
+def from_polynomials(polynomials: AnyArray) -> Lanes:
     """(lanes, taps, r, r) to a block row."""
     count, taps, r, _ = polynomials.shape
     return polynomials.transpose(2, 1, 3, 0).reshape(r, taps * r, count)
 
 
-def to_polynomials(row: Lanes) -> Array:
+def to_polynomials(row: Lanes) -> AnyArray:
     """A block row to (lanes, taps, r, r)."""
     r, width, count = row.shape
     return row.reshape(r, width // r, r, count).transpose(3, 1, 0, 2)
@@ -55,7 +54,9 @@ def lanes_first(A: Lanes) -> Array:
 
 
 def lanes_last(A: Array) -> Lanes:
-    return A.transpose(-2, -1, *range(A.ndim - 2))
+    lanes = A.transpose(-2, -1, *range(A.ndim - 2))
+    # NumPy keeps the order in memory, where XLA chooses its own.
+    return np.ascontiguousarray(lanes) if type(A) is np.ndarray and unrolls(lanes) else lanes
 
 
 def identity_like(A: Lanes) -> Lanes:
@@ -221,7 +222,7 @@ def unrolls(A: Lanes) -> bool:
     return len(A) <= (LARGEST_UNROLLED if count != 1 else LARGEST_UNROLLED_ALONE)
 
 
-def _in_each_lane(matrix: Array, A: Lanes) -> Lanes:
+def _in_each_lane(matrix: AnyArray, A: Lanes) -> Lanes:
     return namespace(A).broadcast_to(matrix.reshape(matrix.shape + (1,) * (A.ndim - 2)), A.shape)
 
 

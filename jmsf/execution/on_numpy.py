@@ -6,6 +6,7 @@ Like XLA, and unlike NumPy, a factorization that breaks down gives NaN and does 
 import functools
 import itertools
 import math
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -36,11 +37,19 @@ def einsum(subscripts: str, *operands: ndarray) -> ndarray:
 # Control flow.
 
 
+class _Meter(threading.local):
+    steps = 0  # that this thread's loops have taken
+
+
+meter = _Meter()
+
+
 def while_loop(
     unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
 ) -> State:
     while unfinished(state):
         state = step(state)
+        meter.steps += 1
     return state
 
 
@@ -49,6 +58,7 @@ def fori_loop(
 ) -> State:
     for index in range(first, end):
         state = step(index, state)
+        meter.steps += 1
     return state
 
 
@@ -92,7 +102,7 @@ def notify(listener: Callable[..., None], *values: Any) -> None:
 
 def _unstacked(tree: Any) -> list[Any]:
     leaves, structure = jax.tree.flatten(tree)
-    return [structure.unflatten(item) for item in zip(*leaves, strict=True)]
+    return [jax.tree.unflatten(structure, item) for item in zip(*leaves, strict=True)]
 
 
 def _stacked(trees: list[Any]) -> Any:

@@ -16,8 +16,9 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 import numpy as np
 
+from jmsf.execution import on_numpy
 from jmsf.execution.blas import single_threaded_blas
-from jmsf.execution.executors import Cost, compiling_pays, dictated
+from jmsf.execution.executors import Cost, charge, compiling_pays, dictated
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -80,14 +81,19 @@ def staged(
             leaves, structure = jax.tree.flatten(arguments[: len(arguments) - static])
             settings = arguments[len(arguments) - static :]
             key = function, structure, settings, *[(leaf.shape, leaf.dtype) for leaf in leaves]
-
-            def estimate() -> Cost:
-                symbolic = any(not isinstance(leaf.size, int) for leaf in leaves)  # in an export
-                return _ALWAYS if cost is None or symbolic else cost(*arguments)
-
-            if (code := _code_for(key, dictated(leaves), estimate)) is _NUMPY:
-                return in_numpy(function)(*structure.unflatten(map(np.asarray, leaves)), *settings)
-            return _run(code, function, arguments)
+            executor = dictated(leaves)
+            if executor != "numpy" and (code := _recall(key)):
+                return _run(code, function, arguments)
+            symbolic = any(not isinstance(leaf.size, int) for leaf in leaves)  # as in an export
+            estimate = _ALWAYS if cost is None or symbolic else cost(*arguments)
+            if executor == "xla" or (executor is None and compiling_pays(key, estimate)):
+                return _run(_admit(key, estimate.compiling), function, arguments)
+            arrays = jax.tree.unflatten(structure, map(np.asarray, leaves))
+            before = on_numpy.meter.steps
+            result = in_numpy(function)(*arrays, *settings)
+            if executor is None:
+                charge(key, estimate, on_numpy.meter.steps - before)
+            return result
 
         return cast(Function, choose)
 
@@ -118,17 +124,17 @@ def _run(code: _Code, function: Callable, arguments: tuple[Any, ...]) -> Any:
         _running.reset(token)
 
 
-def _code_for(key: Hashable, executor: str | None, estimate: Callable[[], Cost]) -> _Code:
-    if executor == "numpy":
-        return _NUMPY
+def _recall(key: Hashable) -> _Code | None:
     with _lock:
         if code := _kept.get(key):
             _kept.move_to_end(key)
-            return code
-        cost = estimate()
-        if executor is None and not compiling_pays(key, cost):
-            return _NUMPY
-        _kept[key] = code = _Code(cost.compiling, {})
+        return code
+
+
+def _admit(key: Hashable, seconds: float) -> _Code:
+    """Make room by dropping the code that has gone unused for longest."""
+    with _lock:
+        code = _kept.setdefault(key, _Code(seconds, {}))
         while len(_kept) > 1 and sum(kept.seconds for kept in _kept.values()) > _MOST_KEPT_SECONDS:
             _kept.popitem(last=False)
         return code

@@ -33,7 +33,7 @@ from jmsf.limits import MAX_ENTRIES, check_size
 
 
 class _Stage(NamedTuple):
-    takes: int | None  # the status of the problems that it gets, or None for all of them
+    takes: int  # the status of the problems that it gets, unless it is first and gets them all
     solver: Solver
     noise: Noise
     doubts: bool  # whether a polisher follows
@@ -94,8 +94,7 @@ def _stages(
     for route in routes:
         check_size("the solver's work array", route.work_entries(taps, r))
     stages = [
-        _Stage(Status.STALLED.value if index else None, route, noise, bool(polisher), platform)
-        for index, route in enumerate(routes)
+        _Stage(Status.STALLED.value, route, noise, bool(polisher), platform) for route in routes
     ]
     return [*stages, _Stage(IN_DOUBT, polisher, noise, False, platform)] if polisher else stages
 

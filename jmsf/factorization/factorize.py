@@ -182,9 +182,9 @@ def _tangent(solution: Solution, P: Array, dP: Array, options: _Options) -> Solu
 
 def _tangent_of_share(P: Array, H: Array, dP: Array, options: _Options) -> Any:
     if isinstance(solver := options.solver, Bauer):
-        return map_batch(lambda *flat: truncated_tangent(*flat, solver), P, dP)
+        return map_batch(lambda P, dP: truncated_tangent(P, dP, solver), P, dP)
     if isinstance(solver, Structured):
-        return map_batch(lambda *flat: structured_tangent(*flat, solver, options.noise), P, dP)
+        return map_batch(lambda P, dP: structured_tangent(P, dP, solver, options.noise), P, dP)
     return map_batch(factor_tangent, H, dP)
 
 

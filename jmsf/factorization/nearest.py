@@ -82,7 +82,7 @@ def distance(P: np.ndarray, Q: np.ndarray) -> np.ndarray:
 
 
 def _cost(Q: Array) -> Cost:
-    return Cost(saving=0.02 * math.prod(Q.shape[:-3]), compiling=4)
+    return Cost(saving=1e-2 * math.prod(Q.shape[:-3]), compiling=3)
 
 
 @compiled(cost=_cost)

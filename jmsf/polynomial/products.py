@@ -42,7 +42,7 @@ def product_filter(H: ArrayLike) -> Array:
 def _product_cost(H: Array) -> Cost:
     taps = H.shape[-3]
     lags = taps if taps <= _MOST_EXACTLY_SUMMED_TAPS else 0
-    return Cost(saving=lags * (6e-6 + 1e-7 * H.size / (taps * H.shape[-1] ** 2)), compiling=0.15)
+    return Cost(saving=3e-6 * lags, compiling=0.2)
 
 
 @compiled(cost=_product_cost)

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import einsum, matmul, namespace
+from jmsf.arrays import AnyArray, einsum, matmul, namespace
 from jmsf.polynomial.chains import centred_lags, chebyshev_basis, taylor_in_chebyshev
 
 
-def sum_rules_of(lowpass: Array, most: int) -> tuple[Array, Array]:
+def sum_rules_of(lowpass: AnyArray, most: int) -> tuple[AnyArray, AnyArray]:
     """The vectors that best fit the first `most` sum rules in turn, and by how much each misses.
 
     Each miss is a distance between filters, relative to this one's size.

@@ -7,7 +7,7 @@ It acts on sequences of matrices `F_-n ... F_n`, which are flattened into vector
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import einsum, matmul, namespace
+from jmsf.arrays import AnyArray, einsum, matmul, namespace
 from jmsf.polynomial.chains import chebyshev_basis, taylor_in_chebyshev
 
 
@@ -63,7 +63,7 @@ def from_chebyshev(rows: Array, taps: int) -> Array:
     return einsum("kd,...de->...ke", basis, by_degree).reshape(rows.shape)
 
 
-def sobolev_from(lowpass: Array, y: Array, holds: Array) -> Array:
+def sobolev_from(lowpass: Array, y: Array, holds: AnyArray) -> Array:
     """The exponent, given the vectors of the sum rules and which of those rules hold."""
     xp = namespace(lowpass, y)
     taps, r, _ = lowpass.shape

@@ -20,7 +20,7 @@ from jmsf.execution.executors import Cost
 from jmsf.execution.programs import compiled, staged
 from jmsf.execution.threads import on_all_cores
 from jmsf.factorization.solution import Status
-from jmsf.factorization.solvers.wilson import factorize_samples, problems_per_chunk
+from jmsf.factorization.solvers.wilson import factorize_samples, problems_per_chunk, samples_cost
 from jmsf.polynomial.grid import Grid
 from jmsf.spectra import refinement
 from jmsf.spectra.checks import judge, peak
@@ -35,12 +35,8 @@ class Attempt(NamedTuple):
     refinable: Array
 
 
-def spectra_cost(count: int, frequencies: int, r: int) -> Cost:
-    return Cost(saving=3e-3 + count * frequencies * r * r * 1e-6, compiling=4)
-
-
 def _cost(S: Array, *_: object) -> Cost:
-    return spectra_cost(*S.shape[:3])
+    return samples_cost(*S.shape[:3])
 
 
 @staged(static=2, cost=_cost)

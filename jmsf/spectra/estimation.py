@@ -112,7 +112,7 @@ def _tapers(segment: int, window: str | tuple, bandwidth: float | None, fs: floa
 
 
 def _cost(x: Array, tapers: Array, hop: int, n_fft: int) -> Cost:
-    return Cost(saving=2e-4 + 1e-8 * x.size / hop * len(tapers) * n_fft, compiling=0.6)
+    return Cost(saving=2e-4 + 2e-9 * x.size / hop * len(tapers) * n_fft, compiling=0.3)
 
 
 @compiled(static=2, cost=_cost)

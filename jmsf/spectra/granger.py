@@ -19,9 +19,9 @@ from jmsf.execution.programs import compiled, staged
 from jmsf.execution.raising import unless_any
 from jmsf.execution.rules import batched_natively, nan_unless
 from jmsf.factorization.failures import refusal
+from jmsf.factorization.solvers.wilson import samples_cost
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial
-from jmsf.spectra.batch import spectra_cost
 from jmsf.spectra.derivative import invert
 from jmsf.spectra.factorize import factorize_spectrum, is_mirrored, on_whole_grid
 from jmsf.spectra.failures import describe_spectrum_failure
@@ -103,7 +103,7 @@ Solve = Callable[[Array], SpectrumSolution]
 def _cost(S: Array, grid: Grid, conditional: bool, tolerance: float | None) -> Cost:
     r = S.shape[-1]
     subsets, size = (r + 1, r) if conditional else (math.comb(r, 2), 2)
-    saving, compiling = spectra_cost(math.prod(S.shape[:-3]) * subsets, grid.n_fft // 2, size)
+    saving, compiling = samples_cost(math.prod(S.shape[:-3]) * subsets, grid.n_fft // 2, size)
     return Cost(saving, compiling * (2 if conditional else 1))
 
 

@@ -83,7 +83,8 @@ class CoefficientList(list):
         super().__init__(levels)
         self.origin = origin
 
-    axes, lengths = Coefficients.axes, Coefficients.lengths
+    axes: Any = Coefficients.axes
+    lengths: Any = Coefficients.lengths
 
     @property
     def levels(self) -> tuple[Any, ...]:

@@ -166,9 +166,9 @@ def _cost(
     axes: tuple[int, ...],
     _: int | None,
 ) -> Cost:
-    saving, compiling = transform_cost(y.size, len(axes), spinning.level)
+    saving, compiling = transform_cost(y.size * spinning.shifts, len(axes), spinning.level)
     transforms = 5 if method == "wiener" else 2
-    return Cost(transforms * spinning.shifts * saving, transforms * compiling)
+    return Cost(transforms * saving, transforms * compiling)
 
 
 @compiled(static=4, cost=_cost)

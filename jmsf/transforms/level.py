@@ -29,7 +29,7 @@ class Filters(NamedTuple):
 
 
 def transform_cost(samples: int, axes: int, levels: int) -> Cost:
-    return Cost(saving=1e-4 * levels * axes + 5e-9 * samples * axes, compiling=0.1 * levels * axes)
+    return Cost(saving=7e-5 * levels * axes + 1e-8 * samples, compiling=0.2 + 0.1 * levels * axes)
 
 
 def filters_by_level(

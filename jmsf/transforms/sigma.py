@@ -53,11 +53,8 @@ def estimate_sigma(y: ArrayLike, *, axes: Axes = None) -> Array:
     )
 
 
-def _cost(y: Array, *_: object) -> Cost:
-    return Cost(saving=1e-3, compiling=1)
-
-
-@compiled(static=2, cost=_cost)
+# NumPy's median is faster than XLA's, which makes up for the rest.
+@compiled(static=2, cost=lambda *_: Cost(saving=0, compiling=1))
 def _estimate(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[int, ...]) -> Array:
     xp = namespace(y)
     if not along:

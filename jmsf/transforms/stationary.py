@@ -189,7 +189,7 @@ def _zeros_like(x: Array) -> Array:
 
 def _cost(x: Array, bank: FilterBank, axes: tuple[int, ...], levels: int) -> Cost:
     terms = levels * (2 ** (len(axes) + 1) - 2) * bank.taps * bank.r
-    return Cost(saving=terms * (1e-5 + 2e-9 * x.size), compiling=0.2 + terms / 150)
+    return Cost(saving=terms * (1e-5 + 1.2e-9 * x.size), compiling=0.2 + terms / 150)
 
 
 @compiled(static=4, cost=lambda x, bank, axes, depths, *_: _cost(x, bank, axes, len(depths)))

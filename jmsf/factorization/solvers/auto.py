@@ -50,26 +50,34 @@ class Auto(Router):
                 if fft and taps > _LONGEST_QUADRATIC
                 else (*fft, HastySchur(max_steps=200 * (taps + 19)))
             )
-        if (
-            platform is not Platform.CPU
-        ):  # where every step is a launch, and so a few large ones are best
+        if platform is Platform.ACCELERATOR:  # each step is a launch, so a few large ones are best
             return Plan((*fft, Doubling()), polisher=Newton())
-        robust: Solver
-        if r == 1:
+        work = 1 if real else 4  # real products in each complex one
+        robust: Solver = Doubling()
+        if platform is Platform.NUMPY:
+            doubling = _numpy_doubling_cost(width, work)
+            if r == 1 and _numpy_newton_cost(count, taps) < doubling:
+                robust, doubling = Newton(), _numpy_newton_cost(count, taps)
+            # A try that fails should add little to a script's time.
+            rows = int(doubling / _numpy_row_cost(count, taps, r, work) / 3)
+        elif r == 1:
             robust, rows = Newton(), 16 * taps + 400  # what a dozen of its steps cost
         else:
-            work = 1 if real else 4  # real products in each complex one
-            robust = Doubling()
             rows = int(_doubling_cost(count, width, work) / _row_cost(count, taps, r, work))
         cheap = (HastySchur(max_steps=rows),) if rows >= _FEWEST_USEFUL_ROWS + taps else ()
         return Plan((*fft, *cheap, robust), polisher=Newton())
 
     def cost(self, count: int, taps: int, r: int) -> Cost:
-        return Cost(1e-3 + count * 1e-5, 2)
+        if r == 1 and taps >= _LONG:  # the steps of a problem that the FFTs fail are booked later
+            return Cepstrum(_DENSITIES[0]).cost(count, taps, r)
+        saving, compiling = super().cost(count, taps, r)
+        if r == 1:
+            saving = min(saving, 1e-3 + 1e-6 * count * _numpy_newton_cost(count, taps))
+        return Cost(saving, compiling)
 
 
-# Both costs are per problem, in microseconds on one core, fitted to the sweep in the benchmarks.
-# Only their ratio matters, and only to within a factor of two.
+# These costs are per problem, in microseconds on one core, fitted to the benchmarks.
+# Only their ratios matter, and only to within a factor of two.
 
 
 def _doubling_cost(count: int, width: int, work: int) -> float:
@@ -83,3 +91,19 @@ def _row_cost(count: int, taps: int, r: int, work: int) -> float:
     if side_by_side > 1 or r <= LARGEST_UNROLLED_ALONE:
         return 0.8 / side_by_side + work * taps * r**3 / 1600
     return 3 + r**2 / 40 + work * taps * r**3 / 15_000
+
+
+def _numpy_doubling_cost(width: int, work: int) -> float:
+    if width <= LARGEST_UNROLLED:
+        return work * width**3 / 16
+    return 600 + width**2 / 4 + work * width**3 / 1200
+
+
+def _numpy_newton_cost(count: int, taps: int) -> float:
+    return taps * (500 / max(count, 1) + 3 + taps / 15)
+
+
+def _numpy_row_cost(count: int, taps: int, r: int, work: int) -> float:
+    if r <= LARGEST_UNROLLED:
+        return 60 / max(count, 1) + work * taps * r**3 / 300
+    return 60 / max(count, 1) + 30 + work * taps * r**3 / 5000

@@ -73,7 +73,7 @@ class Bauer(Solver):
         return 32 if taps * r <= 16 else 1
 
     def cost(self, count: int, taps: int, r: int) -> Cost:
-        return rows_cost(count * self.size, taps, r)
+        return rows_cost(count * self.size)
 
     def work_entries(self, taps: int, r: int) -> int:
         return (taps * r) ** 2
@@ -103,7 +103,7 @@ def bauer_rows(P: ArrayLike, size: int) -> Array:
 
 
 def _lifts_cost(products: Array, size: int) -> Cost:
-    return rows_cost(size * math.prod(products.shape[:-3]), *products.shape[-3:-1])
+    return rows_cost(size * math.prod(products.shape[:-3]))
 
 
 @compiled(static=1, cost=_lifts_cost)

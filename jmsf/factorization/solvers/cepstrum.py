@@ -12,6 +12,7 @@ import scipy.fft
 from jax import Array
 
 from jmsf.arrays import namespace
+from jmsf.execution.executors import Cost
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.solver import Iterate, Solver, fits_to_rounding
@@ -66,6 +67,9 @@ class Cepstrum(Solver):
         samples = xp.exp(_values(cepstrum, shifts))
         factor = _gather(xp.fft.fft(samples, norm="forward"), shifts, P)[:, :taps].T[None]
         return factor, power, samples
+
+    def cost(self, count: int, taps: int, r: int) -> Cost:
+        return Cost(1e-3 + 1e-8 * count * self.work_entries(taps, r), compiling=1)
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         return max(_CPU_SAMPLES // self.work_entries(taps, r), 1)

@@ -46,11 +46,11 @@ def banded_cholesky(band: ArrayLike) -> Array:
     return factor
 
 
-def rows_cost(rows: int, taps: int, r: int) -> Cost:
-    return Cost(saving=rows * 4e-5, compiling=0.6)
+def rows_cost(rows: int) -> Cost:
+    return Cost(saving=rows * 6e-5, compiling=1)
 
 
-@compiled(cost=lambda bands: rows_cost(math.prod(bands.shape[:-3]), *bands.shape[-3:-1]))
+@compiled(cost=lambda bands: rows_cost(math.prod(bands.shape[:-3])))
 def _factorize_bands(bands: Array) -> Array:
     xp = namespace(bands)
 

@@ -11,6 +11,7 @@ from scipy.fft import next_fast_len
 
 from jmsf.arrays import as_count, namespace
 from jmsf.execution import lanes
+from jmsf.execution.executors import Cost
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.solver import (
@@ -19,6 +20,7 @@ from jmsf.factorization.solvers.solver import (
     factor_from_innovations,
     inverse_energy,
 )
+from jmsf.limits import MAX_ROWS
 
 _CPU_ENTRIES = 8192  # in one array of a chunk; the few arrays then stay in the second-level cache
 _LONG = 512  # taps, from which a doubt about a matrix factor takes Newton's method seconds
@@ -88,6 +90,11 @@ class Schur(Solver):
         if r > 1 and taps >= _LONG:
             memory = xp.fmin(memory, _sampled_peak(factor, 8 / rows) / sensitivity)
         return Iterate(factor, steps, converged, memory, sensitivity)
+
+    def cost(self, count: int, taps: int, r: int) -> Cost:
+        rows = min(300 + 2 * taps, self.max_steps or MAX_ROWS)  # for zeros 0.05 from the circle
+        each = taps * r**3 / 300 if r <= lanes.LARGEST_UNROLLED else 30
+        return Cost(rows * (60 + count * each) * 1e-6, compiling=3)
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         fitting = _CPU_ENTRIES // (taps * r * r)

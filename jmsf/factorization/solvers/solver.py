@@ -45,9 +45,13 @@ class Router(eqx.Module):
     def plan(self, count: int, taps: int, r: int, platform: Platform, real: bool) -> Plan:
         """The solvers to run on a batch of this shape."""
 
-    @abc.abstractmethod
     def cost(self, count: int, taps: int, r: int) -> Cost:
-        """What compiling would save on a real batch of this shape, and what it would take."""
+        """What compiling would save on a real batch of this shape. By default, as for doubling."""
+        width = (taps - 1) * r
+        if width <= lanes.LARGEST_UNROLLED:
+            return Cost(1e-3 + 1e-6 * count * width**3 / 14, 1 if count == 1 or width <= 2 else 3.5)
+        # The cubic part of the work is LAPACK's under either executor.
+        return Cost(1e-3 + 1e-6 * count * (600 + width**2 / 6), compiling=4.5)
 
 
 class Solver(Router):
@@ -65,9 +69,6 @@ class Solver(Router):
 
     def plan(self, count: int, taps: int, r: int, platform: Platform, real: bool) -> Plan:
         return Plan((self,))
-
-    def cost(self, count: int, taps: int, r: int) -> Cost:
-        return Cost(1e-3 + count * 1e-5, 2)
 
     @abc.abstractmethod
     def cpu_lanes(self, taps: int, r: int) -> int:

@@ -8,6 +8,7 @@ from jax import Array
 
 from jmsf.arrays import as_count, namespace
 from jmsf.execution import lanes
+from jmsf.execution.executors import Cost
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.solver import (
@@ -89,6 +90,10 @@ def _first_step(S: Array, whitener: Array, grid: Grid) -> Array:
     return lanes.matmul(W, grid.causal_part(_newton_update(W, ratio)))
 
 
+def samples_cost(count: int, frequencies: int, r: int) -> Cost:
+    return Cost(saving=2e-3 + 1e-7 * count * frequencies * r * r, compiling=3.5)
+
+
 def problems_per_chunk(r: int, frequencies: int) -> int:
     return max(_CPU_SAMPLES // (r * r * frequencies), 1)
 
@@ -122,6 +127,9 @@ class Wilson(Solver):
         sensitivity = inverse.mean(axis=-1)
         converged = sampled.converged & fits_to_rounding(P, factor)
         return Iterate(factor, sampled.steps, converged, inverse.max(-1) / sensitivity, sensitivity)
+
+    def cost(self, count: int, taps: int, r: int) -> Cost:
+        return samples_cost(count, self._points(taps) // 2, r)
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         return problems_per_chunk(r, self._points(taps))

@@ -75,7 +75,7 @@ def apply_rows(rows: Array, H: Lanes) -> Lanes:
     return (rows[:, :, None] * H.astype(rows.dtype)[None, :, :, :, None]).sum(axis=(1, 3))
 
 
-def outer_start(rows: Array) -> Lanes:
+def outer_start(rows: Lanes) -> Lanes:
     """A minimum-phase polynomial that meets orthonormal conditions of shape (m, r, taps, lanes).
 
     Of all that meet them, the one nearest to the identity has the largest `C_0` for its energy.

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from jmsf.execution import lanes
+from jmsf.execution.executors import Cost
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
@@ -50,6 +51,9 @@ class Structured(Solver):
         r, taps = len(P), P.shape[1] // len(P)
         check_size("the number of entries of a structured P", taps * r * r, MAX_STRUCTURED_ENTRIES)
         return groups_of(self.pattern, taps, r, real=not np.iscomplexobj(P))
+
+    def cost(self, count: int, taps: int, r: int) -> Cost:
+        return Cost(1e-2 + 1e-6 * count * (taps * r * r) ** 2, compiling=5 if r == 1 else 11)
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         return min(max(2**16 // (taps * r * r) ** 2, 1), 128)
