@@ -255,7 +255,7 @@ def _draw_responses(axis: Any, bank: BankLike) -> None:
     omega = np.linspace(0, np.pi, 513)
     response = analysis.frequency_response(bank, omega)
     for name, curves, style in zip(response._fields, response, ("-", "--"), strict=True):
-        for index, curve in enumerate(np.abs(curves).T):
+        for index, curve in enumerate(np.abs(np.asarray(curves)).T):
             axis.plot(omega / np.pi, curve, style, color=f"C{index}", label=f"{name} {index}")
     axis.set(title="Frequency responses", xlabel=r"$\omega / \pi$", ylabel="magnitude", xlim=(0, 1))
     axis.set_ylim(0, 1.25 * np.abs(response).max())  # with room for the legend

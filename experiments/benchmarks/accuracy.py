@@ -38,6 +38,8 @@ def compare(name: str) -> list[object]:
     P = product(true)
     solution = jmsf.factorize(P)
     (seconds,) = harness.race(lambda: jmsf.factorize(P), budget=1)
+    with jmsf.executor("numpy"):
+        in_numpy = jmsf.factorize(P)
     # A grid point on a zero stops Wilson's method, so it gets odd sizes too.
     settings = itertools.product((1023, 1024, 8191), (1e-2, 1e-4, 1e-6, 1e-8))
     wilson = [lambda s=s: peers.wilson(P[None], *s)[0] for s in settings]
@@ -45,6 +47,7 @@ def compare(name: str) -> list[object]:
     return [
         name,
         error(solution.factor, true),
+        error(in_numpy.factor, true),
         solution.error,
         1e3 * seconds,
         best_error(true, lambda: jmsf.factorize(P, jmsf.Doubling(), throw=False).factor),
@@ -82,17 +85,16 @@ def main() -> None:
     warnings.simplefilter("ignore")  # the peers warn at length
     harness.announce("Accuracy on degenerate input")
     harness.print_table(
-        "filter | jmsf | its estimate | ms | Doubling() | solve_discrete_are | "
+        "filter | jmsf, XLA | jmsf, NumPy | its estimate | ms | Doubling() | solve_discrete_are | "
         "spectral_connectivity | minimum_phase",
         map(compare, KNOWN),
     )
-    harness.print_table(
-        "random factors | flagged | median error | largest unflagged | error / estimate",
-        [random_structures()],
-    )
-    harness.print_table(
-        "float32 problems | flagged | with zeros imposed | error / estimate", [single_precision()]
-    )
+    for header, figures in (
+        ("random factors | flagged | median error | largest unflagged", random_structures),
+        ("float32 problems | flagged | with zeros imposed", single_precision),
+    ):
+        rows = [[name, *jmsf.executor(name)(figures)()] for name in ("xla", "numpy")]
+        harness.print_table(f"executor | {header} | error / estimate", rows)
 
 
 if __name__ == "__main__":

@@ -8,9 +8,6 @@ import jmsf
 from experiments.benchmarks import harness, workloads
 from tests.references import error, product
 
-RELEASE = "a82b3a9"
-SAMPLE = 32  # problems for the release, which takes them one at a time on the host
-
 
 def compare(name: str) -> list[object]:
     true = workloads.DEGENERATE[name]()
@@ -26,12 +23,6 @@ def compare(name: str) -> list[object]:
     return [*(1e6 * t / len(P) for t in times), worst, compiling - times[0]]
 
 
-def on_the_release(name: str) -> float:
-    P = product(workloads.DEGENERATE[name]()[:SAMPLE])
-    jmsf.factorize(P)
-    return 1e6 * harness.race(lambda: jmsf.factorize(P), budget=1, rounds=1)[0] / SAMPLE
-
-
 def gradient_cost(name: str) -> list[object]:
     P = jax.device_put(product(workloads.DEGENERATE[name]()))
     solver = jmsf.Structured(jmsf.circle_zeros(P[0]))
@@ -45,15 +36,10 @@ def gradient_cost(name: str) -> list[object]:
 def main() -> None:
     harness.announce("Speed on degenerate batches")
     run = functools.partial(harness.in_fresh_process, cores=1)
-    with harness.checked_out(RELEASE) as release:
-        harness.print_table(
-            f"batch | {RELEASE}, µs | default, µs | Structured, µs | Doubling(), µs | error | "
-            "compiling, s",
-            [
-                [name, run(on_the_release, name, source=release), *run(compare, name)]
-                for name in workloads.DEGENERATE
-            ],
-        )
+    harness.print_table(
+        "batch | default, µs | Structured, µs | Doubling(), µs | error | compiling, s",
+        [[name, *run(compare, name)] for name in workloads.DEGENERATE],
+    )
     harness.print_table(
         "batch | forward under jit, ms | gradient, ms | ratio",
         [run(gradient_cost, next(iter(workloads.DEGENERATE)))],

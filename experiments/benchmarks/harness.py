@@ -1,8 +1,11 @@
-"""Timing, memory and tables for the benchmarks. It needs Linux, and turns on float64."""
+"""Timing, memory and tables for the benchmarks. It needs Linux.
+
+Importing it turns on float64 and XLA, so that a repeated call is a compiled one.
+"""
 
 import contextlib
 import io
-import multiprocessing
+import multiprocessing.pool
 import os
 import platform
 import resource
@@ -18,11 +21,15 @@ from typing import Any
 import jax
 import scipy
 
+import jmsf
 from experiments.markdown import table
 
 jax.config.update("jax_enable_x64", True)
 # On a GPU, the first process would otherwise leave no memory for the fresh ones.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+_settings = contextlib.ExitStack()
+if hasattr(jmsf, "executor"):  # which an earlier release has not
+    _settings.enter_context(jmsf.executor("xla"))
 
 
 def announce(title: str) -> None:
@@ -67,22 +74,23 @@ def peak_megabytes(of_children: bool = False) -> float:
 
 
 def in_fresh_process(
-    function: Callable[..., Any], *arguments: Any, cores: int | None = None, source: str = ""
+    function: Callable[..., Any], *arguments: Any, cores: int | None = None
 ) -> Any:
-    """Run where nothing is compiled yet, and where the peak memory is the function's own.
+    """Run where nothing is compiled yet, and where the peak memory is the function's own."""
+    with fresh_process(cores) as process:
+        return process.apply(function, arguments)
 
-    The process may be held to so many `cores`, and may import jmsf from another `source` folder.
-    """
+
+def fresh_process(cores: int | None = None, source: str = "") -> multiprocessing.pool.Pool:
+    """It may be held to so many `cores`, and may import jmsf from another `source` folder."""
     allowed, paths = os.sched_getaffinity(0), sys.path[:]
     try:  # a child inherits both, before any library has sized its thread pool
         os.sched_setaffinity(0, sorted(allowed)[:cores])
         sys.path.insert(0, source)
-        pool = multiprocessing.get_context("spawn").Pool(1)
+        return multiprocessing.get_context("spawn").Pool(1)
     finally:
         os.sched_setaffinity(0, allowed)
         sys.path[:] = paths
-    with pool:
-        return pool.apply(function, arguments)
 
 
 @contextlib.contextmanager

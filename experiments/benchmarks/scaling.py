@@ -52,12 +52,8 @@ def commands() -> list[list[object]]:
     with tempfile.TemporaryDirectory() as folder:
         some = product(workloads.factors(STREAMED // 100, 2, 3))
         np.save(Path(folder, "many.npy"), np.tile(some, (100, 1, 1, 1)))
-        np.save(Path(folder, "sa4.npy"), product(SA4))
-        small = [
-            harness.in_fresh_process(run_command, folder, "factorize", "sa4.npy") for _ in range(6)
-        ]
         large = harness.in_fresh_process(run_command, folder, "factorize", "many.npy", "-oH.npy")
-    return [["SA4, repeated", *np.median(small[1:], axis=0)], [f"{STREAMED:,} problems", *large]]
+    return [[f"{STREAMED:,} problems", *large]]
 
 
 def main() -> None:

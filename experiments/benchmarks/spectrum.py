@@ -12,11 +12,15 @@ FREQUENCIES = 512
 ACCURACY = 1e-9
 
 
-def compare(batch: int, r: int) -> list[object]:
+def spectra(batch: int, r: int) -> tuple[np.ndarray, np.ndarray]:
     # The inverse of a minimum-phase factor is a stable autoregression. Its poles are drawn in to
     # radius 0.72, since at 0.9 the peer misses the accuracy on some pairs at any tolerance.
     A = -workloads.factors(batch, r, 2)[:, 1:] * 0.8 ** np.arange(1, 3)[:, None, None]
-    S, true = var_spectrum(A, np.broadcast_to(np.eye(r) + 0.3, (batch, r, r)), FREQUENCIES)
+    return var_spectrum(A, np.broadcast_to(np.eye(r) + 0.3, (batch, r, r)), FREQUENCIES)
+
+
+def compare(batch: int, r: int) -> list[object]:
+    S, true = spectra(batch, r)
 
     def peer(tolerance: float) -> np.ndarray:
         factor = peers.wilson_samples(S, tolerance)
@@ -31,12 +35,16 @@ def compare(batch: int, r: int) -> list[object]:
     return [f"{batch} x {r}", 1e3 * ours, 1e3 * theirs, theirs / ours, *errors, first_call - ours]
 
 
-def all_pairs(r: int) -> list[object]:
-    """Both start from the Fourier coefficients of 100 trials of white noise with some coupling."""
+def estimate(r: int) -> tuple[np.ndarray, np.ndarray]:
+    """The spectrum and the Fourier coefficients of 100 trials of white noise with some coupling."""
     x = np.random.default_rng(0).normal(size=(100, r, FREQUENCIES))
     x[:, 1:, 1:] += 0.4 * x[:, :-1, :-1].copy()
     coefficients = np.fft.fft(x).transpose(0, 2, 1)
-    S = np.einsum("tfa,tfb->fab", coefficients, coefficients.conj()) / len(x)
+    return np.einsum("tfa,tfb->fab", coefficients, coefficients.conj()) / len(x), coefficients
+
+
+def all_pairs(r: int) -> list[object]:
+    S, coefficients = estimate(r)
     first_call, _ = harness.timed(lambda: jmsf.granger(S))
     (ours,) = harness.race(lambda: jmsf.granger(S), budget=1, rounds=2)
     megabytes = harness.peak_megabytes()

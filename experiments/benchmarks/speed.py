@@ -1,8 +1,7 @@
 """The default `factorize` beside its peers, at equal accuracy, and the cost of a gradient."""
 
 import functools
-import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -76,16 +75,6 @@ def row(workload: Workload, shape: Shape) -> list[object]:
     return [str(shape), ours * micro, name, theirs * micro, theirs / ours, gain, *rest]
 
 
-def against_commit(commit: str) -> Iterator[list[object]]:
-    with harness.checked_out(commit) as folder:
-        for shape in workloads.SHAPES:
-            now, then = (
-                1e6 / shape[0] * harness.in_fresh_process(alone, easy, shape, cores=1, source=path)
-                for path in ("", folder)
-            )
-            yield [str(shape), now, then, then / now]
-
-
 def single_call() -> list[object]:
     P = product(workloads.factors(1, 2, 3))[0]
     jitted = jax.jit(jmsf.factorize)
@@ -141,11 +130,7 @@ def gradient_cost() -> list[object]:
 
 
 def main() -> None:
-    """With a commit as its argument, compares with that commit and does nothing else."""
     harness.announce("Speed on definite batches")
-    if sys.argv[1:]:
-        header = f"batch, r, n | now, µs | {sys.argv[1]}, µs | ratio"
-        return harness.print_table(header, against_commit(sys.argv[1]))
     on_one_core = functools.partial(harness.in_fresh_process, cores=1)
     for workload, shapes in ((easy, workloads.SHAPES), (gaussian, workloads.GAUSSIAN_SHAPES)):
         harness.print_table(

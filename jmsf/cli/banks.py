@@ -70,7 +70,7 @@ def show(
         with writing(plot, force) as file:
             jmsf.plot.overview(found).savefig(file, format=plot.suffix[1:].lower(), dpi=120)
     filters = {name: getattr(found, name) for name in FILTERS if coefficients}
-    filters = {name: taps for name, taps in filters.items() if taps is not None}
+    filters = {name: np.asarray(taps) for name, taps in filters.items() if taps is not None}
     with np.printoptions(threshold=sys.maxsize):
         options.report({**summary, "plot": plot and str(plot)}, as_json, filters)
     if not as_json:

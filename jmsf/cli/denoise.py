@@ -40,7 +40,11 @@ class _Job:
         check_finite(noisy, str(self.file))
         axes, channel_axis = layout(noisy.shape, axes, channel_axis)
         estimated = self.sigma is None
-        sigma = float(jmsf.estimate_sigma(noisy, axes=axes).mean()) if estimated else self.sigma
+        sigma = (
+            float(np.asarray(jmsf.estimate_sigma(noisy, axes=axes)).mean())
+            if estimated
+            else self.sigma
+        )
         self.summary |= {"shape": noisy.shape, "axes": axes}
         self.summary |= {"sigma": sigma, "sigma_estimated": estimated}
         return np.asarray(

@@ -14,7 +14,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jmsf.arrays import is_traced
 from jmsf.execution import loops
-from jmsf.execution.executors import executor
+from jmsf.execution.executors import Cost, executor
 from jmsf.execution.programs import compiled, is_running_in_numpy
 
 Result = TypeVar("Result")
@@ -99,7 +99,8 @@ def _spec(array: Any, mesh: AbstractMesh, batch_axes: tuple[int, ...]) -> Partit
     return PartitionSpec(*(tuple(entry) or None for entry in names))
 
 
-@compiled(static=4)
+# Whatever `function` is, it is compiled whole, so this is reckoned as a large program.
+@compiled(static=4, cost=lambda *_: Cost(saving=math.inf, compiling=10))
 def _sharded(
     batches: tuple[Any, ...],
     shared: tuple[Any, ...],

@@ -34,14 +34,14 @@ def publish(module: str, front: Callable[[Any], Any], unchanged: Collection[str]
 
 def returning_jax(function: Function) -> Function:
     """Results are on the device to which an argument is committed, or else on the default one."""
-    promoting = standard_promotion(function)
+    shielded = _shielded(function)
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         if (device := committed_device((arguments, keywords))) is None:
-            return to_jax(promoting(*arguments, **keywords))
+            return to_jax(shielded(*arguments, **keywords))
         with jax.default_device(device):
-            return to_jax(promoting(*arguments, **keywords), device)
+            return to_jax(shielded(*arguments, **keywords), device)
 
     call.behind_front = function  # type: ignore[attr-defined]
     return cast(Function, call)
@@ -49,14 +49,14 @@ def returning_jax(function: Function) -> Function:
 
 def returning_numpy(function: Function) -> Function:
     """Double precision is kept without JAX's x64 mode, and results are the caller's to edit."""
-    promoting = standard_promotion(function)
+    shielded = _shielded(function)
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         if any(map(is_traced, _leaves((arguments, keywords)))):  # as a design's loss is called
-            return promoting(*arguments, **keywords)
+            return shielded(*arguments, **keywords)
         with jax.enable_x64(True):
-            return _converted(promoting(*arguments, **keywords), _is_concrete, _as_own_arrays)
+            return _converted(shielded(*arguments, **keywords), _is_concrete, _as_own_arrays)
 
     return cast(Function, call)
 
@@ -92,6 +92,11 @@ def to_jax(tree: Tree, device: jax.Device | None = None) -> Tree:
             return jax.device_put(own, device)
 
     return tree if is_running_in_numpy() else _converted(tree, is_astray, put)
+
+
+def _shielded(function: Callable[..., Any]) -> Callable[..., Any]:
+    """From the caller's settings for promotion in JAX, and for floating-point errors in NumPy."""
+    return standard_promotion(np.errstate(all="ignore")(function))
 
 
 def _converted(tree: Any, wanted: Callable[[Any], bool], convert: Callable[[list], list]) -> Any:

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 import numpy as np
 
+from jmsf.arrays import is_traced
 from jmsf.execution import on_numpy
 from jmsf.execution.blas import single_threaded_blas
 from jmsf.execution.executors import Cost, charge, compiling_pays, dictated
@@ -25,7 +26,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Code is weighed by the seconds that it took to compile. Each holds about 150 memory maps and
 # 10 MB, and Linux ends a process at 65,530 maps.
 _MOST_KEPT_SECONDS = 160
-_ALWAYS = Cost(saving=math.inf, compiling=4)  # for a function that only XLA is given
+_ALWAYS = Cost(saving=math.inf, compiling=3)  # for a function that states no cost
 
 
 class _Code(NamedTuple):
@@ -80,7 +81,8 @@ def staged(
                 return function(*arguments)
             leaves, structure = jax.tree.flatten(arguments[: len(arguments) - static])
             settings = arguments[len(arguments) - static :]
-            key = function, structure, settings, *[(leaf.shape, leaf.dtype) for leaf in leaves]
+            shapes = [(leaf.shape, leaf.dtype, is_traced(leaf)) for leaf in leaves]
+            key = function, structure, settings, *shapes
             executor = dictated(leaves)
             if executor != "numpy" and (code := _recall(key)):
                 return _run(code, function, arguments)

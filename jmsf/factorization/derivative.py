@@ -10,6 +10,7 @@ from jmsf.arrays import adjoint
 from jmsf.execution import lanes
 from jmsf.execution.chunks import map_chunks_anywhere
 from jmsf.execution.programs import compiled
+from jmsf.factorization.batch import batch_cost
 from jmsf.factorization.chunk import Scaled
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.bauer import Bauer
@@ -36,7 +37,7 @@ def _chunk_tangent(H: Array, dP: Array) -> Array:
     return scale * adjoint(lanes.to_polynomials(tangent(factor, change)))
 
 
-@compiled(static=2)
+@compiled(static=2, cost=lambda P, _, solver, noise: batch_cost(P, solver, noise))
 def structured_tangent(P: Array, dP: Array, solver: Structured, noise: Noise) -> Array:
     """The same for factors that keep their zeros on the circle."""
 

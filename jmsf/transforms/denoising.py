@@ -259,7 +259,7 @@ def _spin(
 ) -> Array:
     """Shrink the coefficients of shifted copies, a few at a time, and average the results."""
     xp, (level, shifts, listener) = namespace(*signals), spinning
-    fitting = max(_NUMPY_SAMPLES // signals[0].size, 1) if xp is on_numpy else 1
+    fitting = max(_NUMPY_SAMPLES // (signals[0].size or 1), 1) if xp is on_numpy else 1
     together = math.gcd(shifts, 1 << fitting.bit_length() - 1)
 
     def add_shifts(group: Array, total: Array) -> Array:

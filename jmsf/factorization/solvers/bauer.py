@@ -97,6 +97,8 @@ def bauer_rows(P: ArrayLike, size: int) -> Array:
     """
     product, scalar = as_polynomial(P, "P")
     check_finite(product, "P")
+    if not product.size:
+        raise ValueError(f"P has shape {product.shape}, and so holds no problems.")
     band = banded_toeplitz(product, size)
     lifts = from_cpu(_least_lifts(namespace(product).stop_gradient(product), int(size)))
     return restore_form(banded_cholesky(_lifted(band, lifts[..., None, None, None, None])), scalar)
