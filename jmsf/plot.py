@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jmsf import analysis
-from jmsf.arrays import as_numpy
+from jmsf.arrays import as_numpy, from_cpu
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.factorization import bauer_rows
@@ -253,9 +253,9 @@ def _draw_functions(axes: Any, bank: BankLike) -> None:
 
 def _draw_responses(axis: Any, bank: BankLike) -> None:
     omega = np.linspace(0, np.pi, 513)
-    response = analysis.frequency_response(bank, omega)
+    response = from_cpu(analysis.frequency_response(bank, omega))
     for name, curves, style in zip(response._fields, response, ("-", "--"), strict=True):
-        for index, curve in enumerate(np.abs(np.asarray(curves)).T):
+        for index, curve in enumerate(np.abs(curves).T):
             axis.plot(omega / np.pi, curve, style, color=f"C{index}", label=f"{name} {index}")
     axis.set(title="Frequency responses", xlabel=r"$\omega / \pi$", ylabel="magnitude", xlim=(0, 1))
     axis.set_ylim(0, 1.25 * np.abs(response).max())  # with room for the legend

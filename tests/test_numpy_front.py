@@ -86,6 +86,13 @@ def test_objects_and_their_methods_keep_double_precision(tmp_path):
     assert np.abs(found.lowpass - SA4).max() < 1e-10
 
 
+@jmsf.executor("xla")
+def test_calls_in_both_precisions_can_take_turns():
+    for front, dtype in ((jmsf, np.float32), (jmsf_numpy, np.float64), (jmsf, np.float32)):
+        x = np.arange(90, dtype=dtype)
+        np.testing.assert_allclose(front.idwt(*front.dwt(x, "db2"), "db2"), x, atol=1e-4)
+
+
 def test_editing_a_result_changes_neither_the_input_nor_the_catalog():
     x = np.ones(8)
     jmsf_numpy.wavedec(x, "haar", level=0)[0][:] = 0

@@ -96,10 +96,10 @@ def extend(x: Array, extension: Extension) -> Array:
 def _end_terms(count: int, before: int, after: int, padding: int, mode: str) -> list[_Term]:
     """The terms for both borders, whose sources in the second half count back from the end."""
     places = np.concatenate([np.arange(-before, 0), np.arange(count, count + after)])
-    return [
-        term._replace(source=np.where(2 * term.source < count, term.source, term.source - count))
-        for term in (_terms(places, count, count + padding, mode) if len(places) else ())
-    ]
+    terms = _terms(places, count, count + padding, mode) if len(places) else []
+    sources = (np.where(2 * t.source < count, t.source, t.source - count) for t in terms)
+    # JAX remembers the dtype that it gave an array, so this one suits it with x64 on or off.
+    return [t._replace(source=s.astype(np.int32)) for t, s in zip(terms, sources, strict=True)]
 
 
 def _terms(places: np.ndarray, count: int, period: int, mode: str) -> list[_Term]:
