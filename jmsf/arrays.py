@@ -71,14 +71,20 @@ def as_array(data: Any, name: str) -> AnyArray:
         if not jnp.issubdtype(array.dtype, jnp.inexact):
             return array.astype(float)
         return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array
-    view = (data if _is_ready(data) else _in_usable_precision(as_numpy(data, name), name)).view()
-    view.flags.writeable = False
-    return view
+    return read_only(data if _is_ready(data) else _in_usable_precision(as_numpy(data, name), name))
 
 
 def as_operand(data: Any, name: str) -> AnyArray:
-    """`as_array`, except that a JAX array which a compiled function takes as it is stays one."""
-    return data if isinstance(data, Array) and _is_usable(data.dtype) else as_array(data, name)
+    """`as_array` for a compiled function, which takes an array of a usable dtype as it is."""
+    usable = _is_ready(data) or (isinstance(data, Array) and _is_usable(data.dtype))
+    return data if usable else as_array(data, name)
+
+
+def read_only(array: AnyArray) -> np.ndarray:
+    """A view that protects the caller's data, and tells a front that the memory is not ours."""
+    view = np.asarray(array).view()
+    view.flags.writeable = False
+    return view
 
 
 def as_parameter(value: Any, like: AnyArray) -> AnyArray:

@@ -101,7 +101,7 @@ def gmp_order(bank: BankLike, *, tolerance: float | None = None) -> tuple[int, i
     prefilter = bank.prefilter
     if prefilter.pre.shape != (1, bank.r, bank.r):
         prefilter = balancing_prefilter(bank.lowpass, bank.highpass)
-    pre, post = np.asarray(prefilter.pre[0], float), np.asarray(prefilter.post[0], float)
+    pre, post = np.asarray(prefilter.pre, float)[0], np.asarray(prefilter.post, float)[0]
     low, high = (np.hstack(list(post @ np.asarray(f) @ pre)) for f in (bank.lowpass, bank.highpass))
     samples, tolerance = np.arange(low.shape[1]), tolerance_for(bank, tolerance)
     return (

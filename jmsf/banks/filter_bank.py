@@ -32,7 +32,7 @@ class Prefilter(eqx.Module):
             )
         check_finite(self.pre, "pre")
         check_finite(self.post, "post")
-        self.pre, self.post = to_jax((self.pre, self.post), committed_device((pre, post)))
+        self.pre, self.post = to_jax((self.pre, self.post), committed_device(pre, post))
 
 
 class FilterBank(eqx.Module):
@@ -72,7 +72,7 @@ class FilterBank(eqx.Module):
         filters = [namespace(f).pad(f, ((0, taps - len(f)), (0, 0), (0, 0))) for f in filters]
         if prefilter is None:
             prefilter = balancing_prefilter(*filters[:2])
-        device = committed_device((lowpass, highpass, dual_lowpass, dual_highpass))
+        device = committed_device(lowpass, highpass, dual_lowpass, dual_highpass)
         filters, self.prefilter = to_jax((filters, prefilter), device)
         self.lowpass, self.highpass = filters[:2]
         self.dual_lowpass, self.dual_highpass = filters[2:] or (None, None)

@@ -97,13 +97,20 @@ def factorize(
     if output and count > per_chunk and not force:
         refuse_existing(output)
 
+    # The library sees one chunk at a time, but the whole file decides whether compiling pays.
+    saving, compiling = (method or jmsf.Auto()).cost(count, taps, r)
+
+    @jmsf.executor("xla" if saving > compiling else "auto")
+    def solve(P: np.ndarray) -> Any:
+        return jax.tree.map(np.array, jmsf.factorize(P, method, noise, throw=False))
+
     def chunks() -> Iterator[jmsf.Solution]:
         with progress_bar(count, shown=count > per_chunk) as advance:
             for start in range(0, count, per_chunk):
                 P = np.asarray(as_array(source.read(start, start + per_chunk), "P"))
                 if nearest:
                     P = _moved_to_nearest(P, tally)
-                solution = jax.tree.map(np.array, jmsf.factorize(P, method, noise, throw=False))
+                solution = solve(P)
                 uncertainty = Noise.of(noise, P.dtype)
                 failed = find_failures(solution, P, uncertainty)
                 if approximate:

@@ -22,7 +22,7 @@ _VECTOR_LANES = 8  # doubles in the widest vector register
 _NUMPY_ENTRIES = 2**17  # in a work array: enough to hide Python's time, and still near the cache
 
 
-class Platform(enum.Enum):
+class Platform(enum.IntEnum):
     """What runs a computation, as far as its best form depends on that."""
 
     NUMPY = enum.auto()

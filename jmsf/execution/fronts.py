@@ -38,7 +38,7 @@ def returning_jax(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        if (device := committed_device((arguments, keywords))) is None:
+        if (device := committed_device(*arguments, *keywords.values())) is None:
             return to_jax(shielded(*arguments, **keywords))
         with jax.default_device(device):
             return to_jax(shielded(*arguments, **keywords), device)
@@ -69,7 +69,7 @@ def like_its_owner(method: Function) -> Function:
     def call(owner: Any, *arguments: Any, **keywords: Any) -> Any:
         if is_running_in_numpy():
             return method(owner, *arguments, **keywords)
-        is_numpy = all(isinstance(leaf, _NUMPY_TYPES) for leaf in _leaves(owner))
+        is_numpy = all(map(_is_numpy, _leaves(owner)))
         return (in_numpy if is_numpy else in_jax)(owner, *arguments, **keywords)
 
     return cast(Function, call)
@@ -77,21 +77,17 @@ def like_its_owner(method: Function) -> Function:
 
 def to_jax(tree: Tree, device: jax.Device | None = None) -> Tree:
     """With JAX arrays in place of NumPy's, committed to `device` if one is given."""
+    if is_running_in_numpy():
+        return tree
+    wanted = _is_numpy if device is None else _is_uncommitted
+    return _converted(tree, wanted, lambda arrays: _put(arrays, device))
 
-    def is_astray(leaf: Any) -> bool:
-        if isinstance(leaf, _NUMPY_TYPES):
-            return True
-        return device is not None and _is_concrete(leaf) and not leaf.committed
 
-    def put(arrays: list[Any]) -> list[Array]:
-        # JAX may share an array's memory, and one that we cannot write to may be the caller's.
-        own = [
-            x.copy() if isinstance(x, np.ndarray) and not x.flags.writeable else x for x in arrays
-        ]
-        with jax.ensure_compile_time_eval():
-            return jax.device_put(own, device)
-
-    return tree if is_running_in_numpy() else _converted(tree, is_astray, put)
+def _put(arrays: list[Any], device: jax.Device | None) -> list[Array]:
+    # JAX may share an array's memory, and one that we cannot write to may be the caller's.
+    own = [x.copy() if type(x) is np.ndarray and not x.flags.writeable else x for x in arrays]
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(own, device)
 
 
 def _shielded(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -102,8 +98,9 @@ def _shielded(function: Callable[..., Any]) -> Callable[..., Any]:
 def _converted(tree: Any, wanted: Callable[[Any], bool], convert: Callable[[list], list]) -> Any:
     """The tree with the `wanted` leaves converted, all in one call."""
     leaves, structure = jax.tree.flatten(tree)
-    if not (places := [place for place, leaf in enumerate(leaves) if wanted(leaf)]):
+    if not any(map(wanted, leaves)):
         return tree
+    places = [place for place, leaf in enumerate(leaves) if wanted(leaf)]
     for place, new in zip(places, convert([leaves[place] for place in places]), strict=True):
         leaves[place] = new
     return jax.tree.unflatten(structure, leaves)
@@ -113,14 +110,23 @@ def _as_own_arrays(arrays: list[Any]) -> list[np.ndarray]:
     return [np.require(array, requirements="W") for array in arrays]
 
 
+def _is_numpy(leaf: Any) -> bool:
+    return isinstance(leaf, _NUMPY_TYPES)
+
+
+def _is_uncommitted(leaf: Any) -> bool:
+    return _is_numpy(leaf) or (_is_concrete(leaf) and not leaf.committed)
+
+
 def _is_concrete(leaf: Any) -> bool:
     return isinstance(leaf, (*_NUMPY_TYPES, Array)) and not is_traced(leaf)
 
 
-def committed_device(arguments: Any) -> jax.Device | None:
-    for leaf in _leaves(arguments):
-        if isinstance(leaf, Array) and is_on_one_device(leaf) and leaf.committed:
-            return leaf.device
+def committed_device(*arguments: Any) -> jax.Device | None:
+    for argument in arguments:
+        for leaf in () if type(argument) is np.ndarray else _leaves(argument):
+            if isinstance(leaf, Array) and is_on_one_device(leaf) and leaf.committed:
+                return leaf.device
     return None
 
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 import numpy as np
 
-from jmsf.arrays import is_traced
+from jmsf.arrays import is_traced, read_only
 from jmsf.execution import on_numpy
 from jmsf.execution.blas import single_threaded_blas
 from jmsf.execution.executors import Cost, charge, compiling_pays, dictated
@@ -55,7 +55,9 @@ def compiled(
 
         @functools.wraps(function)
         def run(*arguments: Any) -> Any:
-            if (code := _running.get()) is _NUMPY or code is None:
+            if (code := _running.get()) is None:
+                return outermost(*arguments)
+            if code is _NUMPY:
                 return function(*arguments)
             if (jitted := code.jitted.get(function)) is None:
                 # JAX keeps compiled code for as long as its function lives, hence a new one.
@@ -64,7 +66,8 @@ def compiled(
                 jitted = code.jitted.setdefault(function, jitted)
             return jitted(*arguments)
 
-        return staged(static=static, cost=cost)(cast(Function, run))
+        outermost = staged(static=static, cost=cost)(run)
+        return cast(Function, run)
 
     return decorate
 
@@ -90,7 +93,7 @@ def staged(
             estimate = _ALWAYS if cost is None or symbolic else cost(*arguments)
             if executor == "xla" or (executor is None and compiling_pays(key, estimate)):
                 return _run(_admit(key, estimate.compiling), function, arguments)
-            arrays = jax.tree.unflatten(structure, map(np.asarray, leaves))
+            arrays = jax.tree.unflatten(structure, map(read_only, leaves))
             before = on_numpy.meter.steps
             result = in_numpy(function)(*arrays, *settings)
             if executor is None:

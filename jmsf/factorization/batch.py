@@ -19,6 +19,7 @@ from jmsf.execution.chunks import (
     flatten,
     for_platform,
     map_chunks,
+    platform_of,
     select_problems,
     update_where,
 )
@@ -27,7 +28,7 @@ from jmsf.execution.programs import compiled, staged
 from jmsf.execution.threads import on_all_cores
 from jmsf.factorization.chunk import IN_DOUBT, solve_chunk
 from jmsf.factorization.noise import Noise
-from jmsf.factorization.solution import Solution, Status
+from jmsf.factorization.solution import Solution, Status, is_known_to_succeed
 from jmsf.factorization.solvers.solver import Router, Solver
 from jmsf.limits import MAX_ENTRIES, check_size
 
@@ -51,26 +52,22 @@ def solve_batch(P: Array, solver: Router, noise: Noise) -> Solution:
     """Solve problems of shape (..., taps, r, r), or one of shape (taps,)."""
     if is_traced(P):
         return _solve_traced(P, solver, noise)
-    return on_all_cores(lambda part: _solve(part, solver, noise), P)
+    return on_all_cores(lambda part: run_stages(part, solver, noise, platform_of(part)), P)
 
 
-def _solve(P: Array, solver: Router, noise: Noise) -> Solution:
+@compiled(static=2)
+def _solve_traced(P: Array, solver: Router, noise: Noise) -> Solution:
     return for_platform(functools.partial(run_stages, solver=solver, noise=noise), P)
-
-
-_solve_traced = compiled(static=2)(_solve)
 
 
 def run_stages(P: Array, solver: Router, noise: Noise, platform: Platform) -> Solution:
     first, *later = _stages(solver, noise, P.shape, platform, P.dtype.kind != "c")
     solution = _run_first(P, first)
     for stage in later:
-        if not is_traced(solution.status):
-            status = np.asarray(solution.status)
-            if not status.any():
-                break
-            if not (status == stage.takes).any():
-                continue
+        if is_known_to_succeed(solution):
+            break
+        if not is_traced(solution.status) and stage.takes not in np.asarray(solution.status):
+            continue
         solution = _run_later(P, solution, stage)
     return solution
 

@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_operand, from_cpu, is_on_one_device, is_traced
+from jmsf.arrays import as_operand, from_cpu, is_traced
 from jmsf.execution.chunks import flatten, map_batch
 from jmsf.execution.devices import mesh_of, on_shards, spread_over
 from jmsf.execution.raising import unless_any
@@ -21,7 +21,7 @@ from jmsf.factorization.derivative import factor_tangent, structured_tangent, tr
 from jmsf.factorization.failures import describe_failure, refusal
 from jmsf.factorization.host import flag_indefinite, resolve_hard_problems
 from jmsf.factorization.noise import Noise
-from jmsf.factorization.solution import Solution, Status
+from jmsf.factorization.solution import Solution, Status, is_known_to_succeed
 from jmsf.factorization.solvers.auto import Auto
 from jmsf.factorization.solvers.bauer import Bauer
 from jmsf.factorization.solvers.solver import Router
@@ -127,9 +127,9 @@ def _factorize(
 
 def _solve(P: Array, options: _Options) -> Solution:
     solution = _where_it_lives(_solve_share, (P,), options)
-    status = solution.status
-    if not options.throw or (is_on_one_device(status) and not np.asarray(status).any()):
+    if not options.throw or is_known_to_succeed(solution):
         return solution
+    status = solution.status
 
     def describe(P: np.ndarray, status: int, error: float) -> str:
         return describe_failure(P.reshape(block_shape(P.shape, "P")), status, error, options.noise)
@@ -155,7 +155,7 @@ def _where_it_lives(
 def _solve_share(P: Array, options: _Options) -> Solution:
     solver, noise = _AUTO if options.solver is None else options.solver, options.noise
     solution = solve_batch(P, solver, noise)
-    if not is_traced(solution.status) and not np.asarray(solution.status).any():
+    if is_known_to_succeed(solution):
         return solution
     if options.solver is not None and not (options.throw and isinstance(solver, Bauer)):
         return solution

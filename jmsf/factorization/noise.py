@@ -1,5 +1,6 @@
 """How uncertain the input is, and what follows from that."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -19,17 +20,15 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(cls, declared: float | None, dtype: Any) -> "Noise":
-        rounding = float(np.finfo(dtype).eps) / 2
         if declared is None:
-            level = max(rounding, _TYPED_DECIMALS)
-            return cls(level, max(10 * level, _UNDECLARED_LIMIT), level ** (1 / 3))
+            return _undeclared(dtype)
         try:
             level = float(declared)
         except (TypeError, ValueError):
             level = math.nan
         if not 0 <= level < 1:
             raise ValueError(f"noise must be a plain number from 0 to below 1, not {declared!r}.")
-        level = max(level, 2 * rounding)
+        level = max(level, float(np.finfo(dtype).eps))
         return cls(level, 10 * level, min(100 * level ** (1 / 3), 0.05))
 
     @property
@@ -52,3 +51,9 @@ class Noise(NamedTuple):
     def is_clear_of_circle(self, peak: Any, misfit: Any) -> Any:
         """Whether P stays definite under its noise and a factor's misfit, if `P^-1 <= peak`."""
         return peak * (self.clearance + 4 * misfit) < 1
+
+
+@functools.cache
+def _undeclared(dtype: Any) -> Noise:
+    level = max(float(np.finfo(dtype).eps) / 2, _TYPED_DECIMALS)
+    return Noise(level, max(10 * level, _UNDECLARED_LIMIT), level ** (1 / 3))

@@ -3,10 +3,11 @@
 import enum
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Inexact, Int
 
-from jmsf.arrays import from_cpu
+from jmsf.arrays import from_cpu, is_on_one_device
 from jmsf.execution.fronts import like_its_owner
 
 
@@ -60,3 +61,9 @@ class Solution(eqx.Module):
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether each problem converged."""
         return from_cpu(self.status) == Status.SUCCESS.value
+
+
+def is_known_to_succeed(solution: Solution) -> bool:
+    """Whether the statuses are at hand, and none is a failure. It is quick enough for any call."""
+    status = solution.status
+    return is_on_one_device(status) and not np.count_nonzero(np.asarray(status))

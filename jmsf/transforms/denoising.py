@@ -264,7 +264,7 @@ def _spin(
 
     def add_shifts(group: Array, total: Array) -> Array:
         if listener:
-            xp.notify(lambda i: listener(f"{name}, shift {i + 1} of {shifts}"), group * together)
+            xp.notify(lambda i: listener(f"{name}, shift {i} of {shifts}"), (group + 1) * together)
         offsets = [xp.stack(_offsets(group * together + k, len(axes))) for k in range(together)]
 
         def shifted(signal: Array) -> Array:

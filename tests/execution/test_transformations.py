@@ -97,14 +97,16 @@ def test_a_tensor_that_has_only_dlpack_to_offer():
 def test_the_commands_cache_is_pruned_and_mended(run_python, tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     np.save(tmp_path / "P.npy", [5.0, 2])
-    run_python("-m", "jmsf", "factorize", "P.npy")
+    long_enough_to_compile = "-m", "jmsf", "factorize", "P.npy", "--size", "100000"
+    run_python(*long_enough_to_compile)
     folder = tmp_path / "cache" / "jmsf"
+    assert list(folder.iterdir())
     for entry in folder.iterdir():
         entry.write_bytes(b"damaged")
     with (folder / "old-cache").open("wb") as file:
         file.truncate(2**29)
     os.utime(folder / "old-cache", (0, 0))
-    assert "warning" not in run_python("-m", "jmsf", "factorize", "P.npy").lower()
+    assert "warning" not in run_python(*long_enough_to_compile).lower()
     assert all(7 < entry.stat().st_size < 2**28 for entry in folder.iterdir())
 
 

@@ -41,6 +41,7 @@ def test_both_modes_agree_with_finite_differences(r, n, complex_, solver):
     np.testing.assert_allclose((gradient * dP).real.sum(), (weights * expected).real.sum(), 1e-6)
 
 
+@pytest.mark.any_executor
 def test_first_and_second_derivatives_follow_a_closed_form():
     def leading(p):
         return factor(jnp.stack([p, 1]))[0]
@@ -53,6 +54,7 @@ def test_first_and_second_derivatives_follow_a_closed_form():
 
 
 @pytest.mark.parametrize(("count", "r"), [(4096, 2), (256, 12)])
+@pytest.mark.any_executor
 def test_the_gradient_of_a_large_batch_undoes_the_product(count, r):
     H = np.tile(stable_batch(1, 64, r, 3), (count // 64, 1, 1, 1))
     gradient = jax.jit(jax.grad(lambda H: energy(jmsf.product_filter(H))))(H)

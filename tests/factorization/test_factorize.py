@@ -94,6 +94,7 @@ def test_a_batch_that_is_split_into_chunks_and_threads_keeps_its_order():
     "transform",
     [jax.jit, jax.vmap, lambda f: jax.jit(jax.vmap(jax.vmap(f))), lambda f: jax.vmap(jax.jit(f))],
 )
+@pytest.mark.any_executor
 def test_under_transformations(transform):
     assert_recovered(transform(jmsf.factorize)(P.reshape(2, 3, 4, 2, 2)), H.reshape(2, 3, 4, 2, 2))
 

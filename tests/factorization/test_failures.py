@@ -63,6 +63,7 @@ def test_a_failure_names_its_index():
 
 
 @pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
+@pytest.mark.any_executor
 def test_a_failure_raises_under_transformations(transform):
     with pytest.raises(Exception, match=r"index 1: P contains NaN"):
         jax.block_until_ready(transform(jmsf.factorize)(spoiled()))

@@ -131,6 +131,7 @@ def test_minimum_phase_of_awkward_filters():
         jmsf.minimum_phase([1, np.nan])
 
 
+@pytest.mark.any_executor
 def test_minimum_phase_under_transformations():
     H = np.array([[1.0, 2], [1, 1]])
     found = jax.jit(jax.vmap(jmsf.minimum_phase))(H)

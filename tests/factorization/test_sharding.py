@@ -1,5 +1,7 @@
 import socket
 
+import pytest
+
 BATCH = """
 import numpy as np, pytest, jmsf
 from references import GHM, SA4, canonical, error, product, stable_batch
@@ -42,10 +44,12 @@ jax.distributed.initialize(
 """
 
 
+@pytest.mark.any_executor
 def test_four_devices_agree_with_one_and_do_not_communicate(run_python):
     assert "agreed on 4 devices" in run_python("-c", FOUR_DEVICES)
 
 
+@pytest.mark.any_executor
 def test_two_processes_agree_with_one(python):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -143,6 +143,7 @@ def test_single_precision():
     assert_recovered(solution, true, 1e-4)
 
 
+@pytest.mark.any_executor
 def test_the_derivative_along_the_sa4_family():
     t, step = np.array([3, 7.9, 12]), 1e-3
     weights = np.array([1, -8, 8, -1]) / (12 * step)
@@ -157,6 +158,7 @@ def test_the_derivative_along_the_sa4_family():
     assert error(jax.jvp(factors, (t,), (np.ones(3),))[1], expected).max() < 1e-8
 
 
+@pytest.mark.any_executor
 def test_reverse_and_second_derivatives_with_a_zero_of_order_four():
     def known(a):
         return jnp.convolve(jnp.array([1.0, 4, 6, 4, 1]), jnp.array([2, a, a**2, 0.1]))
@@ -171,6 +173,7 @@ def test_reverse_and_second_derivatives_with_a_zero_of_order_four():
         np.testing.assert_allclose(derivative(loss(found))(0.5), derivative(loss(known))(0.5), 1e-9)
 
 
+@pytest.mark.any_executor
 def test_the_derivative_of_a_zero_that_moves_around_the_circle():
     def known(angle):
         u = jnp.array([jnp.cos(angle), 1j * jnp.sin(angle)])
@@ -185,6 +188,7 @@ def test_the_derivative_of_a_zero_that_moves_around_the_circle():
     assert error(slopes[0], np.asarray(slopes[1])) < 1e-11
 
 
+@pytest.mark.any_executor
 def test_it_and_its_gradient_export_for_cuda():
     def loss(P):
         return (jmsf.factorize(P, SA4_ZEROS, throw=False).factor ** 3).sum()

@@ -151,6 +151,7 @@ def test_a_failed_pair_is_named_and_spoils_no_other(monkeypatch):
 
 
 @pytest.mark.parametrize("conditional", [False, True])
+@pytest.mark.any_executor
 def test_gradients_from_a_recording_agree_with_differences(conditional):
     rng = np.random.default_rng(0)
     x, direction = rng.normal(size=(2, 3, 200))
@@ -163,6 +164,7 @@ def test_gradients_from_a_recording_agree_with_differences(conditional):
     assert (jax.grad(loss)(x) * direction).sum() == pytest.approx(float(expected), rel=1e-6)
 
 
+@pytest.mark.any_executor
 def test_the_forward_derivative_of_a_complex_spectrum_in_closed_form():
     z = np.exp(-2j * np.pi * np.arange(16) / 16)[:, None, None]
 

@@ -47,6 +47,7 @@ def test_a_complex_process_without_conjugate_symmetry():
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit, jax.vmap])
+@pytest.mark.any_executor
 def test_batches_under_transformations(transform):
     covariance = np.stack([COVARIANCE, COVARIANCE[::-1, ::-1]])
     S, transfer = var_spectrum(np.stack([A, A / 2]), covariance, 256)

@@ -80,6 +80,7 @@ def test_under_jit_and_vmap():
         np.testing.assert_allclose(restore(coeffs, jmsf.bank("sa4")), x, atol=1e-13)
 
 
+@pytest.mark.any_executor
 def test_gradients_for_the_signal_and_the_bank():
     def loss(x, bank):
         coeffs = jmsf.wavedec(x, bank, level=2)

@@ -41,6 +41,10 @@ class Plan(NamedTuple):
 class Router(eqx.Module):
     """What `factorize` takes as its solver."""
 
+    def __hash__(self) -> int:
+        """Each call looks its solver up several times, and Equinox's own hash is slow."""
+        return hash((type(self), *object.__getattribute__(self, "__dict__").values()))
+
     @abc.abstractmethod
     def plan(self, count: int, taps: int, r: int, platform: Platform, real: bool) -> Plan:
         """The solvers to run on a batch of this shape."""
