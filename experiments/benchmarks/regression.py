@@ -78,6 +78,9 @@ def calls() -> dict[str, Callable[[], Call]]:
         "scalar Gaussian, 5,000": lambda: scalar(np.asarray(normal(5001))),
         "scalar Hamming, 301": lambda: scalar(fir(301)["Hamming lowpass"]),
         "scalar Kaiser, 1,001": lambda: scalar(fir(1001)["Kaiser lowpass"]),
+        "scalar Kaiser, 3,001": lambda: scalar(
+            scipy.signal.firwin(3001, 0.3, window=("kaiser", 10))
+        ),
         "scalar room, 2,048": lambda: scalar(workloads.room_response(2048)),
         "scalar room, 8,785": lambda: scalar(workloads.room_response(8785)),
         "scalar complement, 10,000": lambda: solving(workloads.complementary(10_000)),

@@ -73,6 +73,7 @@ def scan(
     for item in reversed(items) if reverse else items:
         state, output = step(state, item)
         outputs.append(output)
+    meter.steps += len(items) // 3  # these steps are shorter than the other loops'
     return state, _stacked(outputs[::-1] if reverse else outputs)
 
 
@@ -101,6 +102,8 @@ def notify(listener: Callable[..., None], *values: Any) -> None:
 
 
 def _unstacked(tree: Any) -> list[Any]:
+    if isinstance(tree, ndarray):
+        return list(tree)
     leaves, structure = jax.tree.flatten(tree)
     return [jax.tree.unflatten(structure, item) for item in zip(*leaves, strict=True)]
 
@@ -146,6 +149,16 @@ def updated(array: ndarray, index: Any, values: Any) -> ndarray:
 def added(array: ndarray, index: Any, values: Any) -> ndarray:
     result = array.copy()
     np.add.at(result, index, values)
+    return result
+
+
+def row_at(array: ndarray, index: Any) -> ndarray:
+    return array[index]
+
+
+def minus_mirror(rows: ndarray, weight: ndarray, others: ndarray, last: Any) -> ndarray:
+    result = rows.copy()
+    result[: last + 1] -= weight * others[last::-1].conj()
     return result
 
 

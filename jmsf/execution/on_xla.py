@@ -44,6 +44,16 @@ def added(array: Array, index: Any, values: Any) -> Array:
     return array.at[index].add(values)
 
 
+def row_at(array: Array, index: Any) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def minus_mirror(rows: Array, weight: Array, others: Array, last: Any) -> Array:
+    """Row k less `weight` times the conjugate of row `last - k` of the `others`, up to k = last."""
+    padded = jnp.pad(others[::-1].conj(), ((0, len(others)), (0, 0)))
+    return rows - weight * dynamic_slice_in_dim(padded, len(others) - 1 - last, len(others))
+
+
 def notify(listener: Callable[..., None], *values: Any) -> None:
     """Call `listener` with these values when the computation gets here."""
     jax.debug.callback(listener, *values)

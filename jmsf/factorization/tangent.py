@@ -19,31 +19,32 @@ _MAX_SQUARINGS = 45  # 2^45 terms, more than a zero needs that rounding can tell
 
 def tangent(factor: Lanes, change: Lanes) -> Lanes:
     """The change of a factor's block row, for a `change` of the product filter's."""
-    if len(factor) == 1:
-        return _by_schur_cohn(factor[0], change[0])[None]
-    return _by_stein(factor, change)
+    if len(factor) > 1:
+        return _by_stein(factor, change)
+    # NumPy works on numbers several times faster than on arrays of one lane.
+    lane = 0 if isinstance(factor, np.ndarray) and factor.shape[-1] == 1 else slice(None)
+    return _by_schur_cohn(factor[0, :, lane], change[0, :, lane]).reshape(factor.shape)
 
 
 def _by_schur_cohn(a: Array, b: Array) -> Array:
     """For scalars, in `O(n^2)`: lower the degree to zero by reflections, solve, and go back up."""
-
     xp = namespace(a)
 
     def gains(a: Array, b: Array, degree: Array | int) -> tuple[Array, Array]:
-        a_top, b_top = (xp.dynamic_slice_in_dim(v, degree, 1) for v in (a, b))
-        reflection = xp.where(degree > 0, a_top / a[:1], 0)
-        variance = (a[:1] - reflection * a_top.conj()).real
-        return reflection, b_top / xp.where(variance > 0, variance, np.nan).astype(b.dtype)
+        a_top, b_top = xp.row_at(a, degree), xp.row_at(b, degree)
+        reflection = a_top / a[0] * (degree > 0)
+        variance = (a[0] - reflection * a_top.conjugate()).real
+        return reflection, b_top / xp.where(variance > 0, variance, np.nan)
 
     def lower(state: list[Array], degree: Array) -> tuple[list[Array], list[Array]]:
         a, b, reflection, top = state
-        a = a - reflection * _mirrored(a, degree)
-        b = b - top * _mirrored(a, degree)
-        return [a, b, *gains(a, b, degree - 1)], [reflection, top[0]]
+        a = xp.minus_mirror(a, reflection, a, degree)
+        b = xp.minus_mirror(b, top, a, degree)
+        return [a, b, *gains(a, b, degree - 1)], [reflection, top]
 
     def lift(x: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
         degree, reflection = step
-        return x - reflection * _mirrored(x, degree), None
+        return xp.minus_mirror(x, reflection, x, degree), None
 
     # Shapes are static, so the arrays shrink with the degree in a few legs.
     n, first = len(a) - 1, a
@@ -60,13 +61,6 @@ def _by_schur_cohn(a: Array, b: Array) -> Array:
         x, _ = xp.scan(lift, x, (degrees, reflections), reverse=True)
     # The equation leaves the phase free, and C_0 has to stay real.
     return x - (x[:1] - x[:1].conj()) / 2 / first[:1] * first if np.iscomplexobj(x) else x
-
-
-def _mirrored(v: Array, degree: Array) -> Array:
-    """The coefficients up to `degree`, reversed and conjugated, and then zeros."""
-    xp = namespace(v)
-    padded = xp.pad(v[::-1].conj(), ((0, len(v)), (0, 0)))
-    return xp.dynamic_slice_in_dim(padded, len(v) - 1 - degree, len(v))
 
 
 def _by_stein(factor: Lanes, change: Lanes) -> Lanes:

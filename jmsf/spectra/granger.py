@@ -15,6 +15,7 @@ from jmsf.execution import lanes
 from jmsf.execution.chunks import map_batch
 from jmsf.execution.devices import on_shards
 from jmsf.execution.executors import Cost
+from jmsf.execution.fronts import to_jax
 from jmsf.execution.programs import compiled, staged
 from jmsf.execution.raising import unless_any
 from jmsf.execution.rules import batched_natively, nan_unless
@@ -113,9 +114,9 @@ def _measure(S: Array, grid: Grid, conditional: bool, tolerance: float | None) -
         halved = not grid.one_sided and is_mirrored(S)
         n_fft = grid.n_fft if grid.one_sided or halved else None
         solve = functools.partial(factorize_spectrum, n_fft=n_fft, tolerance=tolerance, throw=False)
-        found = (_conditional if conditional else _pairwise)(
-            S[:, : grid.n_fft // 2 + 1] if halved else S, solve
-        )
+        # XLA would otherwise copy all of a NumPy array for each block that is cut from it.
+        used = to_jax(S[:, : grid.n_fft // 2 + 1] if halved else S)
+        found = (_conditional if conditional else _pairwise)(used, solve)
         return (
             found._replace(causality=on_whole_grid(found.causality, grid.n_fft))
             if halved

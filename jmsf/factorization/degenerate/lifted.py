@@ -7,10 +7,13 @@ in the misfit, so the misfit is computed beyond double precision.
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jmsf.arrays import adjoint
 from jmsf.execution import lanes
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.cepstrum import Cepstrum
 from jmsf.factorization.solvers.doubling import Doubling
@@ -132,7 +135,13 @@ def _dense_step(H: np.ndarray, change_of_P: np.ndarray, damping: float = 0) -> n
 
 def _recursive_step(H: np.ndarray, change_of_P: np.ndarray) -> np.ndarray:
     rows = (lanes.from_polynomials(A[None]) for A in (adjoint(H), change_of_P))
-    return _as_factor(tangent(*rows))
+    with jax.enable_x64(True):
+        return _as_factor(np.asarray(_long_tangent(*rows)))
+
+
+@compiled(cost=lambda factor, _: Cost(saving=2e-5 * factor.size, compiling=1))
+def _long_tangent(factor: np.ndarray, change: np.ndarray) -> np.ndarray:
+    return tangent(factor, change)
 
 
 def _by_cepstrum(P: np.ndarray, lift: float) -> Lifted:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmsf.arrays import adjoint
-from jmsf.execution.programs import in_numpy
+from jmsf.execution.blas import single_threaded_blas
 from jmsf.factorization.degenerate import crowded, newton
 from jmsf.factorization.degenerate.clusters import Cluster, find_clusters
 from jmsf.factorization.degenerate.detection import find_zeros
@@ -60,7 +60,8 @@ class Outcome(NamedTuple):
         return factor
 
 
-@in_numpy
+@np.errstate(all="ignore")
+@single_threaded_blas()
 def resolve(given: np.ndarray, noise: Noise) -> Outcome:
     """Factorize a finite product filter of shape (taps, r, r), in double precision."""
     P, scale, (_, dip) = examine(given, noise)

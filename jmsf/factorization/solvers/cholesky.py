@@ -76,7 +76,7 @@ def next_row(window: Array, row: Array) -> tuple[Array, Array]:
     xp = namespace(window)
     taps, r, _ = row.shape
     coupling = row[:0:-1].swapaxes(0, 1).reshape(r, len(window))
-    left = xp.solve_triangular(window, coupling, left=False, adjoint=True)
+    left = adjoint(xp.solve_triangular(window, adjoint(coupling)))
     rest = row[0] - matmul(left, adjoint(left))
     corner = xp.cholesky((rest + adjoint(rest)) / 2)
     new_row = xp.concatenate([left, corner], axis=1)
