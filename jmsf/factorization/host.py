@@ -28,8 +28,8 @@ from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.polynomial.products import product_of
 from jmsf.progress import report
 
-# Compiling for a pattern takes seconds, and the host takes about a hundredth of one per problem.
-# From this many expected matches on, a script that calls jmsf a few times gets that back.
+# A try goes through every waiting problem, and under XLA compiles for seconds. The search takes a
+# hundredth of a second for each, so from this many expected matches on a script gets that back.
 _FEWEST_MATCHES = 64
 _WEIGHT_OF_A_TRY = 16  # as so many problems of the sample; it bounds the tries on a motley batch
 

@@ -13,7 +13,7 @@ from jmsf.transforms.coefficients import CoefficientList, Coefficients
 
 def publish_for_numpy(module: str, classes: Collection[str] = ()) -> None:
     """Put a module's exported functions behind the NumPy front, and these `classes` too."""
-    publish(module, _function_front, unchanged=("executor",))
+    publish(module, _function_front, unchanged=("circle_zeros", "executor"))
     names = vars(sys.modules[module])
     names.update({name: _class_front(names[name], module) for name in classes})
 
