@@ -36,6 +36,8 @@ _WEIGHT_OF_A_TRY = 16  # as so many problems of the sample; it bounds the tries 
 
 def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solution:
     """Solve again, with structure imposed, each problem of a flat batch that needs it."""
+    # A callback cannot compile for a pattern, so there each problem has its own search.
+    shares_patterns = not is_traced(solution.status)
 
     def solve_each(solution: Any, P: np.ndarray) -> Solution:
         solution = jax.tree.map(np.array, solution)
@@ -50,7 +52,7 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
             if waiting.any():
                 report(f"{waiting.sum() + 1} degenerate problems to go")
             solver = _resolve_one(P, solution, index, noise)
-            if solver is None:
+            if solver is None or not shares_patterns:
                 continue
             seen[solver] += 1
             if seen[solver] * waiting.sum() >= _FEWEST_MATCHES * sampled:

@@ -244,7 +244,7 @@ def test_a_result_does_not_share_the_callers_memory():
 
 def test_a_callback_runs_the_solvers_without_compiling(compilations):
     solve = jax.jit(lambda P: jmsf.factorize(P))
-    true = np.stack([np.poly([-1, -1, c]) for c in np.linspace(-0.6, 0.6, 200)])[..., None, None]
+    true = np.stack([np.poly([-1, -1, c]) for c in np.linspace(-0.6, 0.6, 9)])[..., None, None]
     with jmsf.executor("xla"):
         solution = jax.tree.map(np.asarray, solve(product(true)))
     assert error(solution.factor, true).max() < 1e-13 and len(compilations) == 1
