@@ -1,6 +1,7 @@
 """Whole scripts in fresh processes on one core, with everything counted but the imports."""
 
 import functools
+import gc
 import subprocess
 import sys
 import tempfile
@@ -88,6 +89,11 @@ SCRIPTS = {
 }
 
 
+def first_seconds(script: Script) -> float:
+    gc.collect()  # or the collection that the imports have made due could fall in the script
+    return harness.timed(script)[0]
+
+
 def first_and_again(name: str, executor: str) -> tuple[float, float, int]:
     """Seconds for the first run and for the best later one, and how many programs it compiled."""
     script, compiled = SCRIPTS[name][0]()[0], []
@@ -95,7 +101,7 @@ def first_and_again(name: str, executor: str) -> tuple[float, float, int]:
         lambda event, *_, **__: compiled.append(event.endswith("backend_compile_duration"))
     )
     with jmsf.executor(executor):
-        first, _ = harness.timed(script)
+        first = first_seconds(script)
         count = sum(compiled)
         return (
             first,
@@ -105,7 +111,7 @@ def first_and_again(name: str, executor: str) -> tuple[float, float, int]:
 
 
 def peer_seconds(name: str) -> float:
-    return harness.timed(SCRIPTS[name][0]()[1])[0]
+    return first_seconds(SCRIPTS[name][0]()[1])
 
 
 def row(name: str) -> list[object]:
