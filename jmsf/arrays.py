@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import SingleDeviceSharding
 
 from jmsf.execution import on_numpy, on_xla
 from jmsf.limits import MAX_ENTRIES, check_size
@@ -149,7 +148,9 @@ def is_on_one_device(array: Any) -> bool:
     """Whether an array is concrete, and on no mesh. NumPy's always are."""
     if type(array) is np.ndarray or not isinstance(array, Array):
         return True
-    return not is_traced(array) and isinstance(array.sharding, SingleDeviceSharding)
+    if is_traced(array) or (sharding := array.sharding).num_devices > 1:
+        return False
+    return not (hasattr(sharding, "mesh") and sharding.mesh.axis_names)
 
 
 def is_on_cpu(array: Any) -> bool:

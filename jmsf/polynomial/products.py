@@ -56,7 +56,7 @@ def product_of(H: AnyArray, most_summed: int = _MOST_QUICKLY_SUMMED_TAPS) -> Any
     *batch, taps, r, columns = H.shape
     if taps > most_summed:
         return _correlate_by_fft(H, H)
-    xp, width = namespace(H), taps * columns
+    width = taps * columns
     row = H.swapaxes(-3, -2).reshape(*batch, r, width)
     padded = xp.concatenate([row, xp.zeros_like(row)], axis=-1).conj()
 
@@ -79,7 +79,6 @@ def exact_misfit(P: np.ndarray, H: np.ndarray) -> np.ndarray:
 
 
 def _correlate_by_fft(A: AnyArray, B: AnyArray) -> AnyArray:
-    xp = namespace(A)
     xp, taps = namespace(A, B), A.shape[-3]
     points = scipy.fft.next_fast_len(2 * taps - 1, real=True)
     forward, back = (xp.fft.fft, xp.fft.ifft) if np.iscomplexobj(A) else (xp.fft.rfft, xp.fft.irfft)
