@@ -7,8 +7,6 @@ from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.execution.executors import executor
 from jmsf.execution.fronts import publish, returning_jax
 from jmsf.factorization.factorize import factorize, factorize_sharded
-from jmsf.factorization.minimum_phase import minimum_phase
-from jmsf.factorization.nearest import nearest_product_filter
 from jmsf.factorization.solution import FactorizationError, Solution, Status
 from jmsf.factorization.solvers.auto import Auto
 from jmsf.factorization.solvers.bauer import Bauer
@@ -17,6 +15,8 @@ from jmsf.factorization.solvers.schur import Schur
 from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.factorization.solvers.wilson import Wilson
 from jmsf.factorization.zeros import circle_zeros
+from jmsf.filters.minimum_phase import minimum_phase
+from jmsf.filters.nearest import nearest_product_filter
 from jmsf.polynomial.conventions import from_autocovariance, from_two_sided, is_half_band
 from jmsf.polynomial.evaluation import evaluate, evaluate_product
 from jmsf.polynomial.products import product_filter, residual
@@ -25,10 +25,10 @@ from jmsf.spectra.estimation import cross_spectrum
 from jmsf.spectra.factorize import factorize_spectrum, from_spectrum
 from jmsf.spectra.granger import granger
 from jmsf.spectra.solution import SpectrumSolution
+from jmsf.transforms.band_noise import noise_covariances, psnr
 from jmsf.transforms.coefficients import Coefficients
 from jmsf.transforms.decomposition import wavedec, wavedec2, wavedecn
 from jmsf.transforms.denoising import denoise
-from jmsf.transforms.noise import noise_covariances, psnr
 from jmsf.transforms.packing import array_to_coeffs, coeffs_to_array
 from jmsf.transforms.reconstruction import waverec, waverec2, waverecn
 from jmsf.transforms.sigma import estimate_sigma

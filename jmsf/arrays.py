@@ -79,6 +79,15 @@ def as_operand(data: Any, name: str) -> AnyArray:
     return data if usable else as_array(data, name)
 
 
+def precision_of(data: Any, array: AnyArray) -> np.dtype:
+    """The dtype to which `data` has been rounded, where `array` is what `as_array` made of it."""
+    dtype = getattr(data, "dtype", None)
+    if dtype is None or dtype is array.dtype:
+        return array.dtype
+    name = str(dtype).rpartition(".")[2]  # other libraries put their own name in front
+    return jnp.dtype(name) if name.startswith(("float16", "bfloat16", "float8")) else array.dtype
+
+
 def read_only(array: AnyArray) -> np.ndarray:
     """A view that protects the caller's data, and tells a front that the memory is not ours."""
     view = np.asarray(array).view()

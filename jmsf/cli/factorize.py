@@ -11,13 +11,13 @@ import numpy as np
 import typer
 
 import jmsf
-from jmsf.arrays import as_array
+from jmsf.arrays import as_array, precision_of
 from jmsf.cli import options
 from jmsf.cli.tally import Tally
 from jmsf.factorization.failures import Remedies, describe_failure, find_failures
-from jmsf.factorization.nearest import distance
 from jmsf.factorization.noise import Noise
-from jmsf.factorization.solvers.solver import Router
+from jmsf.factorization.solvers.interface import Router
+from jmsf.filters.nearest import distance
 from jmsf.io import stream
 from jmsf.io.containers import SUFFIXES, map_npy
 from jmsf.io.files import reading, refuse_existing
@@ -107,11 +107,12 @@ def factorize(
     def chunks() -> Iterator[jmsf.Solution]:
         with progress_bar(count, shown=count > per_chunk) as advance:
             for start in range(0, count, per_chunk):
-                P = np.asarray(as_array(source.read(start, start + per_chunk), "P"))
+                stored = source.read(start, start + per_chunk)
+                P = np.asarray(as_array(stored, "P"))
                 if nearest:
                     P = _moved_to_nearest(P, tally)
-                solution = solve(P)
-                uncertainty = Noise.of(noise, P.dtype)
+                given = P if nearest else stored  # whose dtype sets the default noise
+                solution, uncertainty = solve(given), Noise.of(noise, precision_of(given, P))
                 failed = find_failures(solution, P, uncertainty)
                 if approximate:
                     failed &= (solution.status != jmsf.Status.UNRESOLVED) | ~(solution.error <= 1)

@@ -49,6 +49,15 @@ def to_row(blocks: Lanes) -> Lanes:
     return blocks.swapaxes(1, 2).reshape(len(blocks), -1, blocks.shape[-1])
 
 
+def to_lane(polynomial: AnyArray) -> Lanes:
+    """One polynomial, (taps, rows, columns), as blocks with a single lane."""
+    return polynomial.transpose(1, 2, 0)[..., None]
+
+
+def from_lane(blocks: Lanes) -> AnyArray:
+    return blocks[..., 0].transpose(2, 0, 1)
+
+
 def lanes_first(A: Lanes) -> Array:
     return A.transpose(*range(2, A.ndim), 0, 1)
 
@@ -62,6 +71,11 @@ def lanes_last(A: Array) -> Lanes:
 def identity_like(A: Lanes) -> Lanes:
     identity = namespace(A).eye(A.shape[0], A.shape[1], dtype=A.dtype)
     return _in_each_lane(identity, A)
+
+
+def identity_polynomial(like: Lanes) -> Lanes:
+    """The constant identity, as blocks."""
+    return from_row(identity_like(to_row(like)))
 
 
 def generic_like(A: Lanes) -> Lanes:
@@ -157,11 +171,11 @@ def orthonormal_columns(A: Lanes) -> Lanes:
     return xp.concatenate(columns, axis=1)
 
 
-def least_squares(A: Lanes, b: Lanes) -> tuple[Array, Array, Array]:
-    """For a real `A` of full rank: the `x` with `A x` nearest the column `b`, the distance that
-    is left, and the most by which an entry of `x` moves per unit of change in `b`."""
+def least_squares(A: Lanes, B: Lanes) -> tuple[Lanes, Lanes, Array]:
+    """For a real `A` of full rank: the `X` with `A X` nearest `B`, the triangular factor of
+    `B - A X`, and the most by which an entry of `X` moves per unit of change in `B`."""
     xp = namespace(A)
-    size = A.shape[1]
+    size, width = A.shape[1], A.shape[1] + B.shape[1]
 
     def reduce(augmented: Array) -> Array:
         R = xp.linalg.qr(augmented, mode="r")
@@ -170,10 +184,10 @@ def least_squares(A: Lanes, b: Lanes) -> tuple[Array, Array, Array]:
         solved = xp.solve_triangular(R[..., :size, :size], right, lower=False)
         return xp.concatenate([solved, R[..., size:, :]], axis=-2)
 
-    augmented = xp.pad(xp.concatenate([A, b], axis=1), ((0, int(len(A) == size)), (0, 0), (0, 0)))
-    reduced = _with_lapack(reduce, augmented)
+    missing_rows = (0, max(width - len(A), 0)), (0, 0), (0, 0)
+    reduced = _with_lapack(reduce, xp.pad(xp.concatenate([A, B], axis=1), missing_rows))
     gain = xp.sqrt((reduced[:size, :size] ** 2).sum(axis=1).max(axis=0))
-    return reduced[:size, size], abs(reduced[size, size]), gain
+    return reduced[:size, size:], reduced[size:, size:], gain
 
 
 def pseudoinverse(A: Lanes) -> Lanes:
@@ -189,7 +203,7 @@ def pseudoinverse(A: Lanes) -> Lanes:
 
 
 def invert_lower(L: Lanes) -> Lanes:
-    """The inverse of a lower triangular matrix with a positive diagonal."""
+    """The inverse of a lower triangular matrix."""
     xp = namespace(L)
     work, rows = identity_like(L), []
     if not unrolls(L):

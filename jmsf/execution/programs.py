@@ -82,8 +82,10 @@ def staged(
         def choose(*arguments: Any) -> Any:
             if _running.get() is not None:
                 return function(*arguments)
-            leaves, structure = jax.tree.flatten(arguments[: len(arguments) - static])
+            everything, structure = jax.tree.flatten(arguments[: len(arguments) - static])
             settings = arguments[len(arguments) - static :]
+            # Plain numbers are arguments too, but need no place among the shapes.
+            leaves = [leaf for leaf in everything if type(leaf) is not float]
             shapes = [(leaf.shape, leaf.dtype, is_traced(leaf)) for leaf in leaves]
             key = function, structure, settings, *shapes
             executor = dictated(leaves)
@@ -93,7 +95,9 @@ def staged(
             estimate = _ALWAYS if cost is None or symbolic else cost(*arguments)
             if executor == "xla" or (executor is None and compiling_pays(key, estimate)):
                 return _run(_admit(key, estimate.compiling), function, arguments)
-            arrays = jax.tree.unflatten(structure, map(read_only, leaves))
+            arrays = jax.tree.unflatten(
+                structure, [x if type(x) is float else read_only(x) for x in everything]
+            )
             before = on_numpy.meter.steps
             result = in_numpy(function)(*arrays, *settings)
             if executor is None:

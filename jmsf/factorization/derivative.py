@@ -10,12 +10,11 @@ from jmsf.arrays import adjoint
 from jmsf.execution import lanes
 from jmsf.execution.chunks import map_chunks_anywhere
 from jmsf.execution.programs import compiled
-from jmsf.factorization.batch import batch_cost
-from jmsf.factorization.chunk import Scaled
-from jmsf.factorization.noise import Noise
+from jmsf.factorization.routes import Routes
+from jmsf.factorization.scaling import Scaled
 from jmsf.factorization.solvers.bauer import Bauer
+from jmsf.factorization.solvers.interface import Solver
 from jmsf.factorization.solvers.newton import Newton
-from jmsf.factorization.solvers.solver import Solver
 from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.factorization.tangent import tangent
 from jmsf.limits import MAX_WIDTH, check_size
@@ -37,13 +36,13 @@ def _chunk_tangent(H: Array, dP: Array) -> Array:
     return scale * adjoint(lanes.to_polynomials(tangent(factor, change)))
 
 
-@compiled(static=2, cost=lambda P, _, solver, noise: batch_cost(P, solver, noise))
-def structured_tangent(P: Array, dP: Array, solver: Structured, noise: Noise) -> Array:
+@compiled(static=1, cost=lambda P, _, solver: Routes(solver).cost(P))
+def structured_tangent(P: Array, dP: Array, solver: Structured) -> Array:
     """The same for factors that keep their zeros on the circle."""
 
     def factor(chunk: Array) -> Array:
         scaled = Scaled.of(lanes.from_polynomials(chunk))
-        return scaled.factors(solver.differentiable_factor(scaled.P, noise))
+        return scaled.factors(solver.differentiable_factor(scaled.P))
 
     @jax.checkpoint
     def change(chunk: Array, direction: Array) -> Array:

@@ -11,20 +11,21 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_operand, from_cpu, is_traced
-from jmsf.execution.chunks import flatten, map_batch
+from jmsf.arrays import as_operand, from_cpu, is_traced, precision_of
+from jmsf.execution.chunks import map_batch
 from jmsf.execution.devices import mesh_of, on_shards, spread_over
 from jmsf.execution.raising import unless_any
 from jmsf.execution.rules import batched_natively, nan_unless, with_rules, zero_tangent
-from jmsf.factorization.batch import reshaped, solve_batch
+from jmsf.execution.stages import as_flat, from_flat
 from jmsf.factorization.derivative import factor_tangent, structured_tangent, truncated_tangent
 from jmsf.factorization.failures import describe_failure, refusal
 from jmsf.factorization.host import flag_indefinite, resolve_hard_problems
 from jmsf.factorization.noise import Noise
+from jmsf.factorization.routes import solve_batch
 from jmsf.factorization.solution import Solution, Status, is_known_to_succeed
 from jmsf.factorization.solvers.auto import Auto
 from jmsf.factorization.solvers.bauer import Bauer
-from jmsf.factorization.solvers.solver import Router
+from jmsf.factorization.solvers.interface import Router
 from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.polynomial.shapes import block_shape, check_degree
 
@@ -72,7 +73,8 @@ def factorize(
         >>> print(jmsf.factorize([5, 2]).factor.round(12))
         [2. 1.]
     """
-    return _factorize(as_operand(P, "P"), solver, noise, throw, None)
+    product = as_operand(P, "P")
+    return _factorize(product, solver, Noise.of(noise, precision_of(P, product)), throw, None)
 
 
 def factorize_sharded(
@@ -100,6 +102,7 @@ def factorize_sharded(
         [True, True]
     """
     product = as_operand(P, "P")
+    uncertainty = Noise.of(noise, precision_of(P, product))
     if devices is not None and not len(devices):
         raise ValueError("devices is empty.")
     if (
@@ -107,21 +110,21 @@ def factorize_sharded(
         or not jax.sharding.get_abstract_mesh().empty
         or (devices is None and mesh_of(product))
     ):
-        return _factorize(product, solver, noise, throw, None)
+        return _factorize(product, solver, uncertainty, throw, None)
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("problems",))
-    return _factorize(product, solver, noise, throw, mesh)
+    return _factorize(product, solver, uncertainty, throw, mesh)
 
 
 def _factorize(
-    P: Array, solver: Router | None, noise: float | None, throw: bool, mesh: Mesh | None
+    P: Array, solver: Router | None, noise: Noise, throw: bool, mesh: Mesh | None
 ) -> Solution:
     shape = block_shape(P.shape, "P")
     check_degree(shape)
     if not (solver is None or isinstance(solver, Router)):
         raise ValueError(f"solver must be a solver such as jmsf.Doubling(), not {solver!r}.")
-    options = _Options(solver, Noise.of(noise, P.dtype), bool(throw), mesh)
+    options = _Options(solver, noise, bool(throw), mesh)
     if P.ndim == 1 and is_traced(P):  # vmap could not tell its own axis from the lags
-        return reshaped(_transformable(P.reshape(shape), options), P.shape)
+        return from_flat(_transformable(as_flat(P, P.shape), options), P.shape)
     return _transformable(P, options)
 
 
@@ -159,10 +162,9 @@ def _solve_share(P: Array, options: _Options) -> Solution:
         return solution
     if options.solver is not None and not (options.throw and isinstance(solver, Bauer)):
         return solution
-    P, solution = from_cpu((P, solution))
-    flat = flatten(P.reshape(block_shape(P.shape, "P")))
+    flat, solution = as_flat(from_cpu((P, solution)), P.shape)
     on_host = resolve_hard_problems if options.solver is None else flag_indefinite
-    return reshaped(on_host(flat, reshaped(solution, flat.shape), noise), P.shape)
+    return from_flat(on_host(flat, solution, noise), P.shape)
 
 
 def _tangent(solution: Solution, P: Array, dP: Array, options: _Options) -> Solution:
@@ -184,7 +186,7 @@ def _tangent_of_share(P: Array, H: Array, dP: Array, options: _Options) -> Any:
     if isinstance(solver := options.solver, Bauer):
         return map_batch(lambda P, dP: truncated_tangent(P, dP, solver), P, dP)
     if isinstance(solver, Structured):
-        return map_batch(lambda P, dP: structured_tangent(P, dP, solver, options.noise), P, dP)
+        return map_batch(lambda P, dP: structured_tangent(P, dP, solver), P, dP)
     return map_batch(factor_tangent, H, dP)
 
 

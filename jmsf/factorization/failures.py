@@ -7,8 +7,8 @@ import numpy as np
 
 from jmsf.arrays import adjoint
 from jmsf.execution.raising import Refusal
-from jmsf.factorization.degenerate.resolve import examine, is_negative, resolve
 from jmsf.factorization.noise import Noise
+from jmsf.factorization.resolve import examine, is_negative, resolve
 from jmsf.factorization.solution import FactorizationError, Status
 from jmsf.limits import MAX_DENSE_UNKNOWNS
 from jmsf.polynomial import circle
@@ -104,7 +104,7 @@ def _describe_unresolved(P: np.ndarray, error: float, noise: Noise, remedies: Re
 
 
 def _negative_dip(P: np.ndarray, noise: Noise) -> circle.Dip | None:
-    scaled, _, dip = examine(P.astype(np.result_type(P, float)), noise)
+    scaled, _, dip, noise = examine(P.astype(np.result_type(P, float)), noise)
     return dip if is_negative(scaled, dip.value, noise) else None
 
 

@@ -12,25 +12,28 @@ import jax
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import is_traced
+from jmsf.arrays import adjoint, is_traced
 from jmsf.execution.callbacks import on_host_if
 from jmsf.execution.chunks import platform_of
 from jmsf.execution.programs import staged
 from jmsf.execution.threads import map_blocks
-from jmsf.factorization.batch import batch_cost, solve_batch
-from jmsf.factorization.degenerate.resolve import Outcome, confirms, may_be_coincidence, resolve
 from jmsf.factorization.failures import find_failures
 from jmsf.factorization.noise import Noise
+from jmsf.factorization.resolve import Outcome, resolve
+from jmsf.factorization.routes import Routes, solve_batch
 from jmsf.factorization.solution import Solution, Status
-from jmsf.factorization.solvers.doubling import Doubling
-from jmsf.factorization.solvers.solver import Solver
+from jmsf.factorization.solvers.interface import Solver
+from jmsf.factorization.solvers.structured.pattern import PatternError, groups_of
 from jmsf.factorization.solvers.structured.solver import Structured
+from jmsf.limits import MAX_STRUCTURED_ENTRIES
 from jmsf.polynomial.products import product_of
 from jmsf.progress import report
 
 # A try goes through every waiting problem, and under XLA compiles for seconds. The search takes a
 # hundredth of a second for each, so from this many expected matches on a script gets that back.
 _FEWEST_MATCHES = 64
+_GROSS_SKEW = 1e-3  # more than cancellation in P_0 could excuse
+_PLAIN = 15  # times the square root of the noise, which is the doubt of the plainest zero
 _WEIGHT_OF_A_TRY = 16  # as so many problems of the sample; it bounds the tries on a motley batch
 
 
@@ -41,7 +44,9 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
 
     def solve_each(solution: Any, P: np.ndarray) -> Solution:
         solution = jax.tree.map(np.array, solution)
-        waiting = solution.status == Status.STALLED
+        skew, size = (np.abs(A).max(axis=(1, 2)) for A in (P[:, 0] - adjoint(P[:, 0]), P[:, 0]))
+        gross = (solution.status == Status.NOT_HERMITIAN) & (skew > _GROSS_SKEW * size)
+        waiting = _is_unfinished(solution) & ~gross
         seen: collections.Counter = collections.Counter()
         sampled = 0
         # In a random order, the problems so far are a fair sample of the rest.
@@ -62,7 +67,7 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
 
     device = next(iter(P.devices())) if isinstance(P, Array) and not is_traced(P) else None
     with jax.default_device(device or jax.default_device.value):
-        return on_host_if(lambda s: s.status == Status.STALLED.value, solve_each, solution, P)
+        return on_host_if(_is_unfinished, solve_each, solution, P)
 
 
 def flag_indefinite(P: Array, solution: Solution, noise: Noise) -> Solution:
@@ -76,19 +81,27 @@ def flag_indefinite(P: Array, solution: Solution, noise: Noise) -> Solution:
     return on_host_if(lambda s: s.status == Status.TRUNCATED.value, flag, solution, P)
 
 
+def _is_unfinished(solution: Any) -> Any:
+    """The host also takes a second look at an asymmetry, which may be no more than noise."""
+    status = solution.status
+    return (status == Status.STALLED.value) | (status == Status.NOT_HERMITIAN.value)
+
+
 def _resolve_one(P: np.ndarray, solution: Any, index: int, noise: Noise) -> Structured | None:
     """Store one problem's answer, and give the solver for others like it if there is one."""
     problem = P[index].astype(np.result_type(P, float))
-    if confirms(problem, solution.factor[index], noise):
-        solution.status[index] = Status.SUCCESS
-        return None
-    outcome = resolve(problem, noise)
+    factor, error = solution.factor[index].astype(problem.dtype), solution.error[index]
+    outcome = resolve(problem, noise, Outcome(factor, Status.STALLED, error, solution.steps[index]))
     _store(solution, index, problem, outcome)
-    if outcome.zeros and outcome.factor.shape == problem.shape and outcome.status == Status.SUCCESS:
-        return Structured(
-            (zero.angle, zero.multiplicity, tuple(map(len, zero.chains))) for zero in outcome.zeros
-        )
-    return None
+    shareable = outcome.rank == P.shape[-1] and outcome.status == Status.SUCCESS
+    if not (shareable and outcome.zeros) or problem.size > MAX_STRUCTURED_ENTRIES:
+        return None
+    solver = Structured(outcome.zeros)
+    try:
+        groups_of(solver.pattern, len(problem), P.shape[-1], real=np.isrealobj(problem))
+    except PatternError:  # a pair so near the real axis that `Structured` takes it for one zero
+        return None
+    return solver
 
 
 def _try_pattern(
@@ -96,42 +109,29 @@ def _try_pattern(
 ) -> np.ndarray:
     """Store the answers of the problems at these `places` that fit, and give their places."""
     problems = P[places].astype(np.result_type(P, float))
-    try:
-        found = _in_double(problems, solver, noise)
-    except ValueError:  # a pattern that `Structured` does not take
-        return places[:0]
-    if (unsure := found.ok & may_be_coincidence(found.error)).any():
-        lifted = problems[unsure]
-        lifted[:, 0] *= 1 + noise.clearance * np.eye(P.shape[-1])
-        near = _in_double(lifted, Doubling(), noise).factor
-        doubt = np.abs(near - found.factor[unsure]).max((1, 2, 3)) / np.abs(near).max((1, 2, 3))
-        found.error[unsure] = np.fmin(np.maximum(found.error[unsure], doubt), 1)
+    with jax.enable_x64(True):  # as in the search, so that both give one answer
+        found = _in_blocks(problems, noise, solver)
+    # Any but a plain fit gets its own search, so that its batch cannot change its status.
+    fits = found.ok & (found.residual <= noise.fitting) & (found.error <= _PLAIN * noise.level**0.5)
     for old, new in zip(jax.tree.leaves(solution), jax.tree.leaves(found), strict=True):
-        old[places[found.ok]] = new[found.ok]
-    return places[found.ok]
+        old[places[fits]] = new[fits]
+    return places[fits]
 
 
-def _in_double(problems: np.ndarray, solver: Solver, noise: Noise) -> Any:
-    """In double precision, as on the host, so that both give one answer."""
-    with jax.enable_x64(True):
-        return _in_blocks(problems, solver, noise)
-
-
-@staged(static=2, cost=batch_cost)
-def _in_blocks(problems: np.ndarray, solver: Solver, noise: Noise) -> Any:
+@staged(static=1, cost=lambda problems, _, solver: Routes(solver).cost(problems))
+def _in_blocks(problems: np.ndarray, noise: Noise, solver: Solver) -> Any:
     size = solver.chunk_size(problems.shape, platform_of(problems))
     return map_blocks(lambda block: solve_batch(block, solver, noise), size, problems)
 
 
 def _store(solution: Any, index: int, P: np.ndarray, outcome: Outcome) -> None:
     solution.status[index] = outcome.status
-    factor = outcome.square_factor()
-    if outcome.status == Status.UNRESOLVED and not np.isfinite(factor).all():
+    if outcome.status == Status.UNRESOLVED and not np.isfinite(outcome.factor).all():
         return  # too large for the host, so the device's iterate is the best there is
-    solution.factor[index] = factor
+    solution.factor[index] = outcome.factor
     misfit = np.abs(P - product_of(solution.factor[index].astype(P.dtype))).max()
     solution.residual[index] = misfit / (np.abs(P).max() or 1) if np.isfinite(misfit) else np.inf
-    solution.error[index] = max(outcome.error, outcome.doubt)
+    solution.error[index] = outcome.error
     solution.steps[index] = outcome.steps
-    solution.rank[index] = outcome.factor.shape[-1]
-    solution.zeros_on_circle[index] = sum(zero.multiplicity for zero in outcome.zeros)
+    solution.rank[index] = outcome.rank
+    solution.zeros_on_circle[index] = outcome.zeros_on_circle

@@ -4,11 +4,14 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 _TYPED_DECIMALS = 1e-15
 # Published filters often carry only about twelve digits, unknown to those who use them.
 _UNDECLARED_LIMIT = 1e-11
+_COARSEST_LAST_PLACE = 1e-6  # a number with fewer bits, such as 2 or 0.75, is more likely exact
 
 
 class Noise(NamedTuple):
@@ -17,6 +20,7 @@ class Noise(NamedTuple):
     level: float  # what is expected
     limit: float  # the most by which P may miss being semidefinite, or having a structure
     largest_error: float  # past this, an imposed structure is no answer
+    typical: float  # the error of a usual entry, which by default is rounding and below `level`
 
     @classmethod
     def of(cls, declared: float | None, dtype: Any) -> "Noise":
@@ -28,8 +32,19 @@ class Noise(NamedTuple):
             level = math.nan
         if not 0 <= level < 1:
             raise ValueError(f"noise must be a plain number from 0 to below 1, not {declared!r}.")
-        level = max(level, float(np.finfo(dtype).eps))
-        return cls(level, 10 * level, min(100 * level ** (1 / 3), 0.05))
+        level = max(level, _rounding(dtype) * 2)
+        return cls(level, 10 * level, min(100 * level ** (1 / 3), 0.05), level)
+
+    def after_cancellation(self, variances: np.ndarray) -> "Noise":
+        """The noise that the diagonal of `P_0` shows, if a subtraction took its leading digits.
+
+        In `1 - |h|^2` the difference ends in zero bits, and keeps the noise of the larger terms.
+        """
+        mantissas = np.ldexp(np.frexp(np.abs(variances))[0], 53).astype(np.int64)
+        last_place = float(((mantissas & -mantissas) / np.maximum(mantissas, 1)).max())
+        level = _TYPED_DECIMALS * last_place / _rounding(float)
+        raises = level > self.level and last_place <= _COARSEST_LAST_PLACE
+        return Noise.of(level, float) if raises else self
 
     @property
     def fitting(self) -> float:
@@ -41,19 +56,24 @@ class Noise(NamedTuple):
         """A smallest eigenvalue above this is more than noise can make of a zero on the circle."""
         return 4 * self.level
 
-    def pins_down(self, gain: Any) -> Any:
-        """Whether a factor whose error is `gain` times the noise has no other zero on the circle.
-
-        One that was not imposed is found only to the root of the noise, so `gain^2 level >= 1`.
-        """
-        return gain**2 * self.level < 0.2
-
     def is_clear_of_circle(self, peak: Any, misfit: Any) -> Any:
         """Whether P stays definite under its noise and a factor's misfit, if `P^-1 <= peak`."""
         return peak * (self.clearance + 4 * misfit) < 1
 
 
+@jax.tree_util.register_static
+class _DefaultNoise(Noise):
+    """Compiled code holds this as constants. A declared noise is an argument, so any will do."""
+
+
 @functools.cache
 def _undeclared(dtype: Any) -> Noise:
-    level = max(float(np.finfo(dtype).eps) / 2, _TYPED_DECIMALS)
-    return Noise(level, max(10 * level, _UNDECLARED_LIMIT), level ** (1 / 3))
+    level = max(_rounding(dtype), _TYPED_DECIMALS)
+    limit = max(10 * level, _UNDECLARED_LIMIT)
+    return _DefaultNoise(level, limit, level ** (1 / 3), _rounding(dtype) / 2)
+
+
+def _rounding(dtype: Any) -> float:
+    """The most by which storing a value changes it. We compute in at most double precision."""
+    eps = jnp.finfo(dtype).eps if jnp.issubdtype(dtype, jnp.inexact) else 0
+    return max(float(eps), float(np.finfo(float).eps)) / 2

@@ -1,6 +1,7 @@
 """What a factorization returns, and what it raises."""
 
 import enum
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -32,6 +33,14 @@ class FactorizationError(ValueError):
     def __init__(self, message: str, index: tuple[int, ...] = ()):
         super().__init__(message)
         self.index = index
+
+
+class CircleZero(NamedTuple):
+    """A zero of `det H` at `exp(i angle)`. `det P` has it twice as often."""
+
+    angle: float  # in (-pi, pi]
+    multiplicity: int
+    chains: tuple[int, ...]  # the lengths of its Jordan chains, which add up to the multiplicity
 
 
 class Solution(eqx.Module):

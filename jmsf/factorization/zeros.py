@@ -1,25 +1,17 @@
 """Report the zeros that a product filter has on the unit circle."""
 
-from typing import NamedTuple
-
 import numpy as np
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, as_numpy
-from jmsf.factorization.degenerate.resolve import resolve
+from jmsf.arrays import as_numpy
 from jmsf.factorization.failures import describe_failure
 from jmsf.factorization.noise import Noise
-from jmsf.factorization.solution import FactorizationError, Status
+from jmsf.factorization.resolve import resolve
+from jmsf.factorization.solution import CircleZero, FactorizationError, Status
 from jmsf.polynomial import circle
 from jmsf.polynomial.shapes import as_host_polynomial
 
-
-class CircleZero(NamedTuple):
-    """A zero of `det H` at `exp(i angle)`. `det P` has it twice as often."""
-
-    angle: float  # in (-pi, pi]
-    multiplicity: int
-    chains: tuple[int, ...]  # the lengths of its Jordan chains, which add up to the multiplicity
+_WIDEST_SLACK = 1e-2  # far less than the spacing of any zeros that the search tells apart
 
 
 def circle_zeros(P: ArrayLike, *, noise: float | None = None) -> list[CircleZero]:
@@ -41,24 +33,14 @@ def circle_zeros(P: ArrayLike, *, noise: float | None = None) -> list[CircleZero
     """
     given = as_numpy(P, "P")
     product = as_host_polynomial(given, "P")
-    single = given.dtype in (np.float32, np.complex64)
-    uncertainty = Noise.of(noise, np.float32 if single else float)
-    _, scale = circle.normalize(product)
-    skew = np.abs(product[0] - adjoint(product[0])) / 2 / np.outer(scale, scale)
-    if skew.max() > uncertainty.limit:
-        raise FactorizationError(describe_failure(product, Status.NOT_HERMITIAN, 1, uncertainty))
+    uncertainty = Noise.of(noise, given.dtype)
     outcome = resolve(product, uncertainty)
-    if outcome.status != Status.SUCCESS:
-        raise FactorizationError(
-            describe_failure(product, outcome.status, outcome.error, uncertainty)
-        )
+    status = outcome.status if outcome.zeros or not outcome.zeros_on_circle else Status.UNRESOLVED
+    if status != Status.SUCCESS:
+        raise FactorizationError(describe_failure(product, status, outcome.error, uncertainty))
     # Within the factor's error of -pi, an angle is reported as pi.
-    slack = 100 * outcome.error
+    slack = min(100 * outcome.error, _WIDEST_SLACK)
     return sorted(
-        CircleZero(
-            min(float(circle.wrap(zero.angle - slack)) + slack, np.pi),
-            zero.multiplicity,
-            tuple(len(chain) for chain in zero.chains),
-        )
+        zero._replace(angle=min(float(circle.wrap(zero.angle - slack)) + slack, np.pi))
         for zero in outcome.zeros
     )

@@ -24,7 +24,6 @@ class Conditions(NamedTuple):
 
     rows: np.ndarray
     slopes: np.ndarray  # the derivative of `rows` for each real parameter of the zero
-    dependence: float = 1  # by how much orthonormalizing several zeros' rows enlarged them
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

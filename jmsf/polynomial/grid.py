@@ -8,6 +8,13 @@ from jax import Array
 from jmsf.arrays import as_count, namespace
 
 
+def unfolded(half: Array, n_fft: int, axis: int = -1) -> Array:
+    """Samples of real data on the whole `fft` grid, from those on the `rfft` grid."""
+    xp = namespace(half)
+    mirror = xp.flip(xp.slice_in_dim(half, 1, (n_fft + 1) // 2, axis=axis), axis).conj()
+    return xp.concatenate([half, mirror], axis)
+
+
 class Grid(NamedTuple):
     """NumPy's `fft` grid, or its `rfft` grid. Samples have shape (r, r, problems, frequencies)."""
 

@@ -1,7 +1,8 @@
-"""`P = H H*`, linearized as a square real system.
+"""`P = H H*`, linearized as a real system.
 
-Polynomials have shape (r, r, taps, lanes). The upper triangle of `P_0` repeats its lower one, so
-those equations keep `C_0` lower triangular with a real diagonal instead.
+Polynomials have shape (r, r, taps, lanes), and a factor may have fewer columns. The upper triangle
+of `P_0` repeats its lower one, so those equations keep `C_0` lower triangular with a real diagonal
+instead.
 """
 
 import numpy as np
@@ -9,8 +10,8 @@ import numpy as np
 from jmsf.arrays import AnyArray, namespace
 
 
-def product_derivatives(H: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Of P's entries by H's and by their conjugates, each (P's, H's, lanes). H may be tall."""
+def _product_derivatives(H: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Of P's entries by H's and by their conjugates, each (P's, H's, lanes)."""
     xp = namespace(H)
     r, columns, taps, count = H.shape
     padded = xp.pad(H, ((0, 0), (0, 0), (taps, taps), (0, 0)))
@@ -27,10 +28,12 @@ def product_derivatives(H: AnyArray) -> tuple[AnyArray, AnyArray]:
 def product_jacobian(H: AnyArray) -> AnyArray:
     """The equations' derivative by the real numbers in H, as (equations, unknowns, lanes)."""
     xp = namespace(H)
-    linear, conjugate = product_derivatives(H)
+    linear, conjugate = _product_derivatives(H)
     size = len(linear)
     upper, diagonal = (mask.reshape(size, 1, 1) for mask in _gauge(H))
-    identity = xp.eye(size, dtype=H.dtype)[..., None]
+    r, columns, taps, _ = H.shape
+    identity = xp.eye(size, dtype=H.dtype).reshape(size, r, r, taps)[:, :, :columns]
+    identity = identity.reshape(size, -1, 1)
     half = xp.where(diagonal, identity / 2, 0)
     linear = xp.where(upper, identity, linear + half)
     return real_matrix(linear, xp.where(upper, 0, conjugate - half), H)
@@ -40,6 +43,8 @@ def product_equations(change_of_P: AnyArray, H: AnyArray) -> AnyArray:
     """The right side, (equations, lanes), that changes P by this much and makes `H` canonical."""
     xp = namespace(H)
     upper, diagonal = _gauge(H)
+    if missing := len(H) - H.shape[1]:
+        H = xp.pad(H, ((0, 0), (0, missing), (0, 0), (0, 0)))
     on_diagonal = (change_of_P + change_of_P.conj() - H + H.conj()) / 2
     equations = xp.where(upper, -H, xp.where(diagonal, on_diagonal, change_of_P))
     return as_reals(equations.reshape(-1, 1, H.shape[-1]))
@@ -68,5 +73,5 @@ def real_matrix(linear: AnyArray, conjugate: AnyArray, H: AnyArray) -> AnyArray:
 
 
 def _gauge(H: AnyArray) -> tuple[np.ndarray, np.ndarray]:
-    i, j, k = np.indices((*H.shape[:3], 1), sparse=True)[:3]
+    i, j, k = np.indices((len(H), len(H), H.shape[2], 1), sparse=True)[:3]
     return (k == 0) & (i < j), (k == 0) & (i == j)

@@ -5,7 +5,7 @@ import scipy.fft
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import AnyArray, from_cpu, matmul, namespace
+from jmsf.arrays import AnyArray, adjoint, from_cpu, matmul, namespace
 from jmsf.execution import lanes
 from jmsf.execution.devices import on_shards
 from jmsf.execution.executors import Cost
@@ -47,7 +47,10 @@ def _product_cost(H: Array) -> Cost:
 
 @compiled(cost=_product_cost)
 def _product(H: Array) -> Array:
-    return product_of(H, _MOST_EXACTLY_SUMMED_TAPS)
+    P = product_of(H, _MOST_EXACTLY_SUMMED_TAPS)
+    # In `1 - P` the rounding that makes P_0 a little unlike its adjoint could be all that is left.
+    first = P[..., 0, :, :]
+    return namespace(P).updated(P, np.s_[..., 0, :, :], first / 2 + adjoint(first) / 2)
 
 
 def product_of(H: AnyArray, most_summed: int = _MOST_QUICKLY_SUMMED_TAPS) -> AnyArray:
@@ -87,22 +90,27 @@ def _correlate_by_fft(A: AnyArray, B: AnyArray) -> AnyArray:
 
 
 def row_misfit(P: Lanes, factor: Lanes) -> Lanes:
-    """`P - H H*`, for polynomials stored as block rows."""
+    """`P - H H*`, for polynomials stored as block rows. H may be tall."""
     xp = namespace(P)
     r, width, count = P.shape
     taps = width // r
     if taps > _MOST_SUMMED_TAPS:
         grid = Grid(scipy.fft.next_fast_len(2 * taps - 1, real=True), not np.iscomplexobj(P))
-        samples = grid.to_samples(factor.reshape(r, taps, r, count).transpose(0, 2, 3, 1))
+        samples = grid.to_samples(factor.reshape(-1, taps, r, count).transpose(0, 2, 3, 1))
         lags = grid.to_lags(lanes.matmul(lanes.adjoint(samples), samples))[..., :taps]
         return P - lags.transpose(0, 3, 1, 2).reshape(P.shape)
 
     def subtract_term(_: int, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
         rest, shifted = state
         term = lanes.matmul(lanes.adjoint(shifted[:, :r]), shifted)
-        return rest - term, lanes.drop_first_block(shifted)
+        return rest - term, xp.pad(shifted[:, r:], ((0, 0), (0, r), (0, 0)))
 
     return xp.fori_loop(0, taps, subtract_term, (P, factor))[0]
+
+
+def block_misfit(P: Lanes, H: Lanes) -> Lanes:
+    """The same for polynomials of shape (rows, columns, taps, lanes)."""
+    return lanes.from_row(row_misfit(lanes.to_row(P), lanes.to_row(lanes.adjoint(H))))
 
 
 def residual(P: ArrayLike, H: ArrayLike) -> Array:

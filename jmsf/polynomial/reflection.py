@@ -7,7 +7,9 @@ import numpy as np
 import scipy.linalg
 
 from jmsf.arrays import adjoint
+from jmsf.polynomial.roots import determinant_zeros, scalar_roots
 
+_LONGEST_BY_EIGENVALUES = 100  # taps, past which Aberth's method is the faster
 _POLISHES = 4  # each doubles the digits
 _ON_THE_WAY = np.array([0.25, 0.5, 0.75, 1])  # the places at which a path to the circle is sampled
 
@@ -23,6 +25,24 @@ def is_scatter(H: np.ndarray, a: complex, noise: float) -> bool:
     """
     path = a + _ON_THE_WAY * (np.exp(1j * np.angle(a)) - a)
     return all(_least_gain(value_at(H, point)) <= noise for point in path)
+
+
+def is_minimum_phase(H: np.ndarray, noise: float) -> bool:
+    """Whether each zero outside the circle is only scatter. A tall `H` has a regular top square."""
+    r, rank = H.shape[1:]
+    zeros = reciprocal_zeros(H[:, :rank])
+    if zeros is None:
+        return False
+    outside = [a for a in zeros if abs(a) < 1]
+    if rank < r:  # most zeros of the square are none of the whole
+        outside = [a for a in outside if _least_gain(value_at(H, a)) <= noise]
+    return all(is_scatter(H, a, noise) for a in outside)
+
+
+def reciprocal_zeros(H: np.ndarray) -> np.ndarray | None:
+    """Every finite `a` at which `det H` vanishes, or None if they could not be found."""
+    long_scalar = H.shape[-1] == 1 and len(H) > _LONGEST_BY_EIGENVALUES
+    return scalar_roots(H[:, 0, 0]) if long_scalar else determinant_zeros(H[::-1])
 
 
 def polished(H: np.ndarray, a: complex) -> complex:

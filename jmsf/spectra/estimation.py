@@ -12,6 +12,7 @@ from jmsf.execution.devices import on_shards
 from jmsf.execution.executors import Cost
 from jmsf.execution.programs import compiled
 from jmsf.limits import check_size
+from jmsf.polynomial.grid import unfolded
 
 _ENTRIES_PER_PASS = 2**20  # of transformed segments, so that memory does not grow with the length
 
@@ -145,6 +146,4 @@ def _average(x: Array, tapers: Array, hop: int, n_fft: int) -> Array:
     shape = *batch, n_fft // 2 + 1 if real else n_fft, channels, channels
     nothing = xp.zeros(shape, np.promote_types(x.dtype, np.complex64))
     S = xp.scan(lambda total, first: (total + products(first), None), nothing, firsts)[0] / count
-    if real:
-        S = xp.concatenate([S, S[..., (n_fft - 1) // 2 : 0 : -1, :, :].conj()], axis=-3)
-    return S
+    return unfolded(S, n_fft, axis=-3) if real else S

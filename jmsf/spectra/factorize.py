@@ -18,11 +18,11 @@ from jmsf.execution.raising import unless_any
 from jmsf.execution.rules import nan_unless, with_rules, zero_tangent
 from jmsf.factorization.failures import refusal
 from jmsf.limits import MAX_WIDTH, check_size
-from jmsf.polynomial.grid import Grid
+from jmsf.polynomial.grid import Grid, unfolded
 from jmsf.polynomial.shapes import as_polynomial, restore_form
-from jmsf.spectra.batch import Attempt, solve_batch
 from jmsf.spectra.derivative import spectrum_tangent
 from jmsf.spectra.failures import describe_spectrum_failure
+from jmsf.spectra.levels import Attempt, solve_batch
 from jmsf.spectra.solution import SpectrumSolution
 
 
@@ -118,7 +118,7 @@ def _one_pass(S: Array, *_: int) -> Cost:
 
 @compiled(static=1, cost=_one_pass)
 def on_whole_grid(half: Array, n_fft: int) -> Array:
-    return namespace(half).concatenate([half, half[:, (n_fft - 1) // 2 : 0 : -1].conj()], axis=1)
+    return unfolded(half, n_fft, axis=1)
 
 
 def _solve(S: Array, options: _Options) -> Attempt:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jmsf.arrays import einsum, namespace
 from jmsf.execution import lanes
-from jmsf.polynomial.grid import Grid
+from jmsf.polynomial.grid import Grid, unfolded
 
 # Four times is enough for a padded estimate of a smooth spectrum. The last grid resolves zeros
 # about 1e-4 from the circle, and takes seconds.
@@ -74,10 +74,7 @@ def _by_kernel(S: Array, grid: Grid, fine: Grid) -> Array:
     density, offsets = fine.n_fft // grid.n_fft, np.arange(-_REACH, _REACH + 1)
     distances = np.arange(density) / density - offsets[:, None]
     kernel = (np.sinc(distances) * np.exp(-((distances / _WIDTH) ** 2) / 2)).astype(S.real.dtype)
-    if grid.one_sided:
-        whole = xp.concatenate([S, S[..., (grid.n_fft - 1) // 2 : 0 : -1].conj()], axis=-1)
-    else:
-        whole = S
+    whole = unfolded(S, grid.n_fft) if grid.one_sided else S
     windows = whole[..., (xp.arange(grid.frequencies)[:, None] + offsets[None]) % grid.n_fft]
     samples = xp.from_parts(
         *(einsum("...w,wd->...d", part, kernel) for part in (windows.real, windows.imag))

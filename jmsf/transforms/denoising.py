@@ -23,10 +23,10 @@ from jmsf.execution.executors import Cost
 from jmsf.execution.programs import compiled
 from jmsf.progress import current_listener
 from jmsf.transforms.arguments import Axes, choose_level, normalize_axes, other_axes
+from jmsf.transforms.band_noise import band_variance
 from jmsf.transforms.coefficients import Coefficients
 from jmsf.transforms.decomposition import wavedecn
 from jmsf.transforms.level import transform_cost
-from jmsf.transforms.noise import band_variance
 from jmsf.transforms.reconstruction import waverecn
 from jmsf.transforms.sigma import estimate_sigma
 from jmsf.transforms.thresholding import as_magnitude, map_details, threshold

@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from jmsf.arrays import from_cpu, in_default_precision, is_traced, namespace
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
+from jmsf.transforms.band_noise import band_variance, noise_covariances, vector_energy
 from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands, in_form
-from jmsf.transforms.noise import band_variance, noise_covariances, vector_energy
 
 _KEPT_NOISE = 5e-5  # what the paper's threshold keeps with r = 2 in an image of 512 x 512
 

@@ -9,8 +9,9 @@ import pytest
 
 import jmsf
 from jmsf.execution import chunks
-from jmsf.factorization.batch import run_stages
+from jmsf.execution.stages import run_stages
 from jmsf.factorization.noise import Noise
+from jmsf.factorization.routes import Routes
 
 from references import error, product, stable_batch
 
@@ -46,7 +47,7 @@ def test_a_failure_raises_even_where_only_its_gradient_is_used():
 
 
 def on_accelerator(P):
-    return run_stages(P, jmsf.Auto(), Noise.of(None, P.dtype), platform=chunks.Platform.ACCELERATOR)
+    return run_stages(P, Noise.of(None, P.dtype), Routes(jmsf.Auto()), chunks.Platform.ACCELERATOR)
 
 
 def test_the_accelerators_program_gives_the_same_answers_chunk_by_chunk(monkeypatch):

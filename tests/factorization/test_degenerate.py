@@ -37,7 +37,8 @@ KNOWN = {
     "sa4": (canonical(SA4), 1e-13),
     "haar": (HAAR, 1e-12),
     "ghm": (canonical(GHM), 1e-12),
-    **{f"alpert{r}": (canonical(alpert(r)), 1e-12) for r in range(2, 6)},
+    **{f"alpert{r}": (canonical(alpert(r)), 1e-12) for r in range(2, 7)},
+    **{f"alpert{r}": (canonical(alpert(r)), 1e-9) for r in (7, 8)},
     **{f"db{k}": (daubechies(k), 1e-12 if k <= 10 else 1e-9) for k in range(2, 21)},
     **{f"radius{radius}": (near_circle(radius), 1e-9) for radius in (0.999, 0.99999)},
     **{f"seed{seed}": (degenerate_factor(seed), 1e-9) for seed in range(16)},
@@ -49,7 +50,7 @@ def test_known_factors_are_recovered_and_the_estimate_is_honest(name):
     true, tolerance = KNOWN[name]
     solution = jmsf.factorize(product(true))
     assert error(solution.factor, true) < tolerance
-    assert error(solution.factor, true) <= 100 * solution.error + ROUNDING
+    assert error(solution.factor, true) <= 10 * solution.error + ROUNDING
     assert solution.error < 100 * tolerance
     assert (solution.zeros_on_circle == 0) == name.startswith("radius")
 
@@ -59,7 +60,7 @@ def test_known_factors_are_recovered_and_the_estimate_is_honest(name):
 def test_plain_solvers_admit_their_error(solver, name):
     true = KNOWN[name][0]
     solution = jmsf.factorize(product(true), solver, throw=False)
-    assert np.nan_to_num(error(solution.factor, true), nan=1) <= 100 * solution.error + ROUNDING
+    assert np.nan_to_num(error(solution.factor, true), nan=1) <= 10 * solution.error + ROUNDING
 
 
 def test_sa4_from_the_printed_table_and_in_single_precision():
@@ -137,10 +138,10 @@ def test_negative_only_at_the_noise_level_is_accepted():
 
 
 def test_an_unresolved_structure_says_so():
-    true = canonical(alpert(8))
+    true = canonical(alpert(10))
     solution = jmsf.factorize(product(true), throw=False)
     assert solution.status == jmsf.Status.UNRESOLVED
-    assert error(solution.factor, true) <= 100 * solution.error
+    assert error(solution.factor, true) <= 10 * solution.error
     with pytest.raises(jmsf.FactorizationError, match="could not be resolved"):
         jmsf.factorize(product(true))
 

@@ -10,8 +10,8 @@ import scipy.signal
 import jmsf
 from experiments.benchmarks import workloads
 from jmsf import Status
-from jmsf.factorization.degenerate import lifted
 from jmsf.factorization.noise import Noise
+from jmsf.factorization.solvers import lifted
 
 from references import (
     CL,
@@ -71,7 +71,7 @@ def test_hundreds_of_double_zeros_and_complex_coefficients():
 
 
 def test_an_unresolved_matrix_problem_still_reproduces_its_product_filter():
-    P = product(alpert(8))
+    P = product(alpert(9))
     solution = jmsf.factorize(P, throw=False)
     assert solution.status == Status.UNRESOLVED
     assert np.abs(product(np.asarray(solution.factor)) - P).max() < 1e-13

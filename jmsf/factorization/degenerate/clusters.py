@@ -24,6 +24,16 @@ class Cluster(NamedTuple):
         """Nonzero points of the plane as complex angles from the centre."""
         return -1j * np.log(zeros * np.exp(-1j * self.angle))
 
+    def is_paired(self) -> bool:
+        """Whether the arc is off the real axis, so that in a real P it has a mirror image."""
+        return abs(np.sin(self.angle)) > np.sin(min(self.radius, np.pi / 2))
+
+    def centre(self, real: bool) -> float:
+        """The angle of the members' mean."""
+        if real and not self.is_paired():
+            return 0 if np.cos(self.angle) > 0 else np.pi
+        return self.angle + (self.members.mean().real if len(self.members) else 0)
+
     def split(self, count: int) -> list[tuple[float, int]]:
         """Angles and multiplicities of `count` zeros with the members' power sums, if any fit."""
         sums = ((self.members[:, None] / self.radius) ** np.arange(2 * count)).sum(axis=0)

@@ -7,9 +7,9 @@ from jmsf.execution.executors import Cost
 from jmsf.execution.lanes import LARGEST_UNROLLED, LARGEST_UNROLLED_ALONE
 from jmsf.factorization.solvers.cepstrum import Cepstrum
 from jmsf.factorization.solvers.doubling import Doubling
+from jmsf.factorization.solvers.interface import Plan, Router, Solver
 from jmsf.factorization.solvers.newton import Newton
 from jmsf.factorization.solvers.schur import HastySchur, Schur
-from jmsf.factorization.solvers.solver import Plan, Router, Solver
 from jmsf.factorization.solvers.wilson import Wilson
 from jmsf.limits import MAX_WIDTH
 

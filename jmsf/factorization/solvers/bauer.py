@@ -15,10 +15,11 @@ from jmsf.execution.chunks import flatten
 from jmsf.execution.executors import Cost
 from jmsf.execution.lanes import Lanes
 from jmsf.execution.programs import compiled
+from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.cholesky import banded_cholesky, empty_window, next_row, rows_cost
-from jmsf.factorization.solvers.solver import Iterate, Solver, fits_to_rounding, inverse_energy
+from jmsf.factorization.solvers.interface import Iterate, Solver, fits_to_rounding, inverse_energy
 from jmsf.factorization.solvers.toeplitz import band_row, banded_toeplitz
 from jmsf.limits import MAX_ROWS, check_size
 from jmsf.polynomial.products import largest
@@ -67,7 +68,9 @@ class Bauer(Solver):
         # Until both rows are full, their difference is no guide.
         progress = 4 * largest(rows - halfway) / largest(rows)
         truncation = progress if self.size >= 4 * rows.shape[1] else None
-        return Iterate(factor, steps, converged, memory, sensitivity, truncation)
+        return Iterate(
+            factor, steps, Evidence(converged, sensitivity, memory * sensitivity, truncation)
+        )
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         return 32 if taps * r <= 16 else 1

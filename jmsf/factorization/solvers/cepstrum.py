@@ -14,8 +14,10 @@ from jax import Array
 from jmsf.arrays import namespace
 from jmsf.execution.executors import Cost
 from jmsf.execution.lanes import Lanes
+from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
-from jmsf.factorization.solvers.solver import Iterate, Solver, fits_to_rounding
+from jmsf.factorization.solvers.interface import Iterate, Solver, fits_to_rounding
+from jmsf.polynomial.grid import unfolded
 
 _CPU_SAMPLES = 2**15  # what stays in the second-level cache
 _LAST_PLACES = 32  # of misfit, which is all that the FFTs leave; more is aliasing
@@ -34,13 +36,8 @@ class Cepstrum(Solver):
         inverse = 1 / power
         sensitivity, peak = inverse.mean(axis=(0, 2)), inverse.max(axis=(0, 2))
         converged = fits_to_rounding(P, factor, _LAST_PLACES)
-        return Iterate(
-            factor,
-            namespace(P).ones(P.shape[-1], np.int32),
-            converged,
-            peak / sensitivity,
-            sensitivity,
-        )
+        steps = namespace(P).ones(P.shape[-1], np.int32)
+        return Iterate(factor, steps, Evidence(converged, sensitivity, peak))
 
     def approximate(self, P: Lanes) -> tuple[Lanes, Array, Array]:
         """A factor on any grid, its sensitivity, and whether it is sure to be minimum phase."""
@@ -62,7 +59,9 @@ class Cepstrum(Solver):
 
         shifts = _shifts(self.density, points, P)
         power = _twice_real_part(shifts * causal.astype(shifts.dtype)[None])
-        cepstrum = _gather(_coefficients(xp.log(power)), shifts, P) * half
+        cepstrum = (
+            _gather(unfolded(xp.fft.rfft(xp.log(power), norm="forward"), points), shifts, P) * half
+        )
         shifts = _shifts(self.density * 3 // 4, points, P)  # this series dies out sooner
         samples = xp.exp(_values(cepstrum, shifts))
         factor = _gather(xp.fft.fft(samples, norm="forward"), shifts, P)[:, :taps].T[None]
@@ -99,12 +98,6 @@ def _twice_real_part(series: Array) -> Array:
     points = series.shape[-1]
     mirror = xp.concatenate([series[..., :1], series[..., : points // 2 - 1 : -1]], axis=-1)
     return xp.fft.irfft(series[..., : points // 2 + 1] + mirror.conj(), points, norm="forward")
-
-
-def _coefficients(samples: Array) -> Array:
-    xp = namespace(samples)
-    first_half = xp.fft.rfft(samples, norm="forward")
-    return xp.concatenate([first_half, first_half[..., -2:0:-1].conj()], axis=-1)
 
 
 def _gather(coefficients: Array, shifts: Array, P: Lanes) -> Array:

@@ -14,10 +14,12 @@ from jax import Array
 from jmsf.arrays import as_count, namespace
 from jmsf.execution import lanes
 from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
+from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
-from jmsf.factorization.solvers.solver import Iterate, Solver, factor_from_innovations
+from jmsf.factorization.solvers.interface import Iterate, Solver, factor_from_innovations
 from jmsf.factorization.solvers.toeplitz import leading_blocks
 
+_MAX_STEPS = 40  # a trillion rows, enough for a zero 1e-11 from the circle
 _NARROWING = 0.36  # of the width, which a random problem's rank is below after five steps
 _LEAST_NARROWED_WIDTH = 48  # below it, narrowing costs what it saves
 _FIRST_NARROWING_STEP = 5  # the rank of a random problem is too high before, and a try is not free
@@ -44,13 +46,11 @@ class Doubling(Solver):
 
     max_steps: int = eqx.field(static=True)
 
-    def __init__(self, *, max_steps: int = 40):
+    def __init__(self, *, max_steps: int = _MAX_STEPS):
         self.max_steps = as_count(max_steps, "max_steps")
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
-        if P.shape[1] - len(P) <= lanes.LARGEST_UNROLLED:
-            return _iterate(P, self.max_steps)
-        return lanes.one_by_one(lambda lane: _iterate(lane, self.max_steps), P)
+        return double(P, self.max_steps)
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         width = (taps - 1) * r
@@ -61,6 +61,13 @@ class Doubling(Solver):
 
     def work_entries(self, taps: int, r: int) -> int:
         return (2 * taps * r) ** 2
+
+
+def double(P: Lanes, max_steps: int = _MAX_STEPS) -> Iterate:
+    """The method itself, for those that use it as a part."""
+    if P.shape[1] - len(P) <= lanes.LARGEST_UNROLLED:
+        return _iterate(P, max_steps)
+    return lanes.one_by_one(lambda lane: _iterate(lane, max_steps), P)
 
 
 def _iterate(P: Lanes, max_steps: int) -> Iterate:
@@ -79,7 +86,7 @@ def _iterate(P: Lanes, max_steps: int) -> Iterate:
     # A zero at distance d makes a peak of 2 / d, and takes at least 8 / d rows to die out.
     memory = degree * 2 ** end.steps.astype(central.dtype) / 4
     factor = factor_from_innovations(innovations[:, : taps * r])
-    return Iterate(factor, end.steps, end.converged, memory, central)
+    return Iterate(factor, end.steps, Evidence(end.converged, central, peak=memory * central))
 
 
 def _reduce(state: _Reduction, max_steps: int) -> _Reduction:

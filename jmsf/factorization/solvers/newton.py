@@ -9,9 +9,10 @@ from jax import Array
 from jmsf.arrays import namespace
 from jmsf.execution import lanes
 from jmsf.execution.lanes import Lanes
+from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.doubling import Doubling
-from jmsf.factorization.solvers.solver import Iterate, Solver
+from jmsf.factorization.solvers.interface import Iterate, Solver
 from jmsf.factorization.tangent import tangent
 from jmsf.polynomial.products import row_misfit
 
@@ -86,7 +87,7 @@ class Newton(Solver):
         state = _State(start, xp.zeros_like(P), none, none, unknown, unknown, none > 0)
         end = xp.while_loop(lambda state: (state.task < _Task.DONE.value).any(), advance, state)
         # Noise at every lag adds up to a few times its level at the frequency that matters.
-        return Iterate(end.factor, end.steps, end.clear, None, 4 * end.sensitivity)
+        return Iterate(end.factor, end.steps, Evidence(end.clear, 4 * end.sensitivity))
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         if r > 1:

@@ -13,8 +13,9 @@ from jmsf.arrays import as_count, namespace
 from jmsf.execution import lanes
 from jmsf.execution.executors import Cost
 from jmsf.execution.lanes import Lanes
+from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
-from jmsf.factorization.solvers.solver import (
+from jmsf.factorization.solvers.interface import (
     Iterate,
     Solver,
     factor_from_innovations,
@@ -86,10 +87,10 @@ class Schur(Solver):
         )
         # A zero at distance d makes a peak of 2 / d, and takes at least 8 / d rows to die out.
         rows = steps.astype(sensitivity.dtype)
-        memory = rows / 4
+        peak = sensitivity * rows / 4
         if r > 1 and taps >= _LONG:
-            memory = xp.fmin(memory, _sampled_peak(factor, 8 / rows) / sensitivity)
-        return Iterate(factor, steps, converged, memory, sensitivity)
+            peak = xp.fmin(peak, _sampled_peak(factor, 8 / rows))
+        return Iterate(factor, steps, Evidence(converged, sensitivity, peak))
 
     def cost(self, count: int, taps: int, r: int) -> Cost:
         rows = min(300 + 2 * taps, self.max_steps or MAX_ROWS)  # for zeros 0.05 from the circle

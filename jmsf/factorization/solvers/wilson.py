@@ -10,8 +10,9 @@ from jmsf.arrays import as_count, namespace
 from jmsf.execution import lanes
 from jmsf.execution.executors import Cost
 from jmsf.execution.lanes import Lanes
+from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
-from jmsf.factorization.solvers.solver import (
+from jmsf.factorization.solvers.interface import (
     Iterate,
     Solver,
     factor_from_innovations,
@@ -126,7 +127,7 @@ class Wilson(Solver):
         inverse = lanes.energy(sampled.whitener)
         sensitivity = inverse.mean(axis=-1)
         converged = sampled.converged & fits_to_rounding(P, factor)
-        return Iterate(factor, sampled.steps, converged, inverse.max(-1) / sensitivity, sensitivity)
+        return Iterate(factor, sampled.steps, Evidence(converged, sensitivity, inverse.max(-1)))
 
     def cost(self, count: int, taps: int, r: int) -> Cost:
         return samples_cost(count, self._points(taps) // 2, r)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import einsum, namespace
+from jmsf.arrays import AnyArray, einsum, namespace
 from jmsf.execution import lanes
 from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
 from jmsf.factorization.solvers.structured.deflation import null_vectors
@@ -20,7 +20,7 @@ from jmsf.polynomial.chains import centred_lags, chebyshev_basis, taylor_in_cheb
 
 
 class Zeros(NamedTuple):
-    angles: Array
+    angles: AnyArray
     frames: list[Lanes]  # one unitary matrix for each level at which some row does not vanish
 
 
@@ -75,14 +75,41 @@ def apply_rows(rows: Array, H: Lanes) -> Lanes:
     return (rows[:, :, None] * H.astype(rows.dtype)[None, :, :, :, None]).sum(axis=(1, 3))
 
 
-def outer_start(rows: Lanes) -> Lanes:
-    """A minimum-phase polynomial that meets orthonormal conditions of shape (m, r, taps, lanes).
+def far_start(like: Lanes, zeros: list[Zeros], groups: list[Group]) -> Lanes:
+    """A minimum-phase polynomial with these zeros, from which Newton's method converges.
 
-    Of all that meet them, the one nearest to the identity has the largest `C_0` for its energy.
+    Of all that have them, the one nearest to the identity has the largest `C_0` for its energy.
     Reflecting a zero from outside the circle would enlarge it, so there is none outside.
     """
-    removed = einsum("makl,mbl->abkl", rows.conj(), rows[:, :, 0])
-    return namespace(rows).added(-removed, np.s_[:, :, 0], lanes.identity_like(removed[:, :, 0]))
+    xp = namespace(like)
+    r, _, taps, count = like.shape
+    identity = lanes.identity_polynomial(like)
+    if not groups:
+        return identity
+    parts = []
+    for own, group in zip(zeros, groups, strict=True):
+        rows = xp.moveaxis(conditions_at(identity, own, group).rows, 3, 0)
+        rows = rows.reshape(-1, r * taps, count)
+        parts += [rows.real, rows.imag] if group.paired else [rows]
+    rows = lanes.orthonormal_rows(xp.concatenate(parts)).reshape(-1, r, taps, count)
+    nearest = identity - einsum("makl,mbl->abkl", rows.conj(), rows[:, :, 0])
+    # This gives its columns unit energy and makes C_0 triangular, as in the answer.
+    return adjoint(lanes.from_row(lanes.whiten(nearest[:, :, 0], lanes.to_row(adjoint(nearest)))))
+
+
+def waves_at(angles: Array, group: Group, taps: int) -> Array:
+    """`z^-k` at each zero, times a phase that is the same for all k: (taps, ...)."""
+    xp = namespace(angles)
+    if group.point:
+        signs = (group.point ** np.arange(taps)).astype(angles.dtype)
+        return signs[:, None, None] * xp.ones_like(angles)[None]
+    phases = centred_lags(taps).astype(angles.dtype)[:, None, None] * angles[None]
+    return xp.from_parts(xp.cos(phases), -xp.sin(phases))
+
+
+def span_of(taps: int) -> int:
+    """The unit of the lags in a Taylor series, which keeps their powers near one."""
+    return max(taps // 2, 1)
 
 
 def moved(zeros: Zeros, step: Array, group: Group) -> Zeros:
@@ -154,21 +181,15 @@ def _descend(series: Array, group: Group, turn: Callable[[int, int, Array], Arra
 
 def _basis(angles: Array, group: Group, H: Lanes) -> Array:
     """Orthonormal polynomials in the lag, at each zero's frequency: (degrees, taps, ...)."""
-    xp = namespace(angles)
     taps = H.shape[2]
-    if group.point:
-        signs = (group.point ** np.arange(taps)).astype(angles.dtype)
-        waves = signs[:, None, None] * xp.ones_like(angles)[None]
-    else:
-        phases = centred_lags(taps).astype(angles.dtype)[:, None, None] * angles[None]
-        waves = xp.from_parts(xp.cos(phases), -xp.sin(phases))
+    waves = waves_at(angles, group, taps)
     polynomials = chebyshev_basis(taps, min(taps, group.chains[-1]))[0]
     return polynomials.T.astype(waves.dtype)[..., None, None] * waves[None]
 
 
 def _taylor(taps: int, group: Group) -> np.ndarray:
     order = group.chains[-1]
-    return taylor_in_chebyshev(taps, order, max(taps // 2, 1))[: min(taps, order)]
+    return taylor_in_chebyshev(taps, order, span_of(taps))[: min(taps, order)]
 
 
 def _series(H: Lanes, basis: Array, group: Group) -> Array:

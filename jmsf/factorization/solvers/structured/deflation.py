@@ -13,8 +13,7 @@ from jax import Array
 from jmsf.arrays import namespace
 from jmsf.execution import lanes
 from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
-from jmsf.factorization.noise import Noise
-from jmsf.factorization.solvers.doubling import Doubling
+from jmsf.factorization.solvers.doubling import double
 from jmsf.factorization.solvers.structured.pattern import Group
 from jmsf.factorization.tangent import tangent
 
@@ -28,7 +27,7 @@ class Start(NamedTuple):
     definite: Array  # whether what remained of P was
 
 
-def start_by_division(P: Lanes, groups: list[Group], noise: Noise) -> Start:
+def start_by_division(P: Lanes, groups: list[Group]) -> Start:
     xp = namespace(P)
     degree = (P.shape[2] - 1) * len(P)
     rest, angles, divisors = P, [], []
@@ -43,7 +42,7 @@ def start_by_division(P: Lanes, groups: list[Group], noise: Noise) -> Start:
     scale = xp.sqrt(abs(lanes.diagonal(rest[:, :, :1]))).astype(rest.dtype)
     rest = rest / scale[:, None] / scale[None]
     rest = xp.updated(rest, np.s_[:, :, 0], (rest[:, :, 0] + adjoint(rest[:, :, 0])) / 2)
-    definite = Doubling().iterate(lanes.to_row(rest), noise)
+    definite = double(lanes.to_row(rest))
     factor = scale[:, None] * adjoint(lanes.from_row(definite.factor))
     if divisors:
         joined = [
@@ -51,7 +50,7 @@ def start_by_division(P: Lanes, groups: list[Group], noise: Noise) -> Start:
             for parts in zip(*divisors, strict=True)
         ]
         factor, _ = xp.scan(_multiply, factor, joined, reverse=True)
-    return Start(factor if np.iscomplexobj(P) else factor.real, angles, definite.converged)
+    return Start(factor if np.iscomplexobj(P) else factor.real, angles, definite.evidence.converged)
 
 
 def rest_is_minimum_phase(H: Lanes, groups: list[Group], angles: list[Array]) -> Array:

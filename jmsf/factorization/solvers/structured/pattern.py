@@ -10,6 +10,10 @@ from jmsf.arrays import as_count
 _EDGE_WIDTH = 1e-4  # an angle this near 0 or pi is taken for it, so that 3.1416 will do
 
 
+class PatternError(ValueError):
+    """No factor of this shape can have these zeros."""
+
+
 class Kind(NamedTuple):
     """A zero without its exact angle. `place` is 1 or -1 for those points, or a half plane."""
 
@@ -71,7 +75,9 @@ def groups_of(pattern: tuple[Kind, ...], taps: int, r: int, real: bool) -> list[
     counts = collections.Counter(pattern)
     fixed = [kind for kind in pattern if real and kind.place in ("1", "-1")]
     if len({kind.place for kind in fixed}) < len(fixed):
-        raise ValueError("zeros lists one point twice. Give it once, with its whole multiplicity.")
+        raise PatternError(
+            "zeros lists one point twice. Give it once, with its whole multiplicity."
+        )
     groups = [Group(kind.chains, 1, point=int(kind.place)) for kind in fixed]
     for chains in sorted({kind.chains for kind in pattern}, key=lambda c: (-sum(c), c)):
         if real:  # a conjugate is there whether it is listed or not
@@ -80,7 +86,7 @@ def groups_of(pattern: tuple[Kind, ...], taps: int, r: int, real: bool) -> list[
             size = sum(kind.chains == chains for kind in pattern)
         groups += [Group(chains, size, paired=real)] * (size > 0)
     if (total := sum(group.total for group in groups)) > (taps - 1) * r:
-        raise ValueError(f"zeros has {total} zeros in all, but det H has only {(taps - 1) * r}.")
+        raise PatternError(f"zeros has {total} zeros in all, but det H has only {(taps - 1) * r}.")
     if any(len(group.chains) > r for group in groups):
-        raise ValueError(f"A zero cannot have more chains than P has channels, which is {r}.")
+        raise PatternError(f"A zero cannot have more chains than P has channels, which is {r}.")
     return groups

@@ -11,8 +11,8 @@ from jmsf.execution.executors import Cost
 from jmsf.execution.lanes import Lanes
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
-from jmsf.factorization.solvers.solver import Iterate, Solver
-from jmsf.factorization.solvers.structured.fit import fit, fitted
+from jmsf.factorization.solvers.interface import Iterate, Solver
+from jmsf.factorization.solvers.structured.fit import fit_pattern, fitted
 from jmsf.factorization.solvers.structured.pattern import Group, Kind, groups_of, read_pattern
 from jmsf.limits import MAX_STRUCTURED_ENTRIES, check_size
 
@@ -37,15 +37,14 @@ class Structured(Solver):
         self.pattern = read_pattern(zeros)
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
-        groups = self._groups(P)
-        end = fit(lanes.from_row(P), groups, noise)
-        trusted = end.confirmed & (end.gain * noise.level < noise.largest_error)
-        factor, imposed = lanes.to_row(lanes.adjoint(end.factor)), sum(g.total for g in groups)
-        return Iterate(factor, end.steps, trusted, None, end.gain, zeros_on_circle=imposed)
+        groups, blocks = self._groups(P), lanes.from_row(P)
+        end, minimum_phase = fit_pattern(blocks, groups)
+        evidence = end.evidence(blocks, groups, minimum_phase, excludes_others=True)
+        return Iterate(lanes.to_row(lanes.adjoint(end.factor)), end.steps, evidence)
 
-    def differentiable_factor(self, P: Lanes, noise: Noise) -> Lanes:
+    def differentiable_factor(self, P: Lanes) -> Lanes:
         """The factor that `iterate` finds, without its checks."""
-        return lanes.to_row(lanes.adjoint(fitted(lanes.from_row(P), self._groups(P), noise)[0]))
+        return lanes.to_row(lanes.adjoint(fitted(lanes.from_row(P), self._groups(P))[0]))
 
     def _groups(self, P: Lanes) -> list[Group]:
         r, taps = len(P), P.shape[1] // len(P)

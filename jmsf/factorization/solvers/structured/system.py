@@ -46,10 +46,13 @@ class System(NamedTuple):
     @classmethod
     def at(cls, H: Lanes, zeros: list[Zeros], groups: list[Group], damping: Array) -> "System":
         """With a `damping` near one or above, the zeros stay nearly where they are."""
-        blocks = []
+        xp, blocks = namespace(H), []
+        r, rank = H.shape[:2]
         for own, group in zip(zeros, groups, strict=True):
-            rows, slopes = conditions_at(H, own, group)
-            slopes = as_reals(namespace(H).moveaxis(slopes, 0, 2))
+            # The zeros of a tall factor are those of its leading square.
+            rows, slopes = conditions_at(H[:rank], own, group)
+            rows = xp.pad(rows, [(0, 0), (0, r - rank), *[(0, 0)] * 3]) if rank < r else rows
+            slopes = as_reals(xp.moveaxis(slopes, 0, 2))
             follow = -adjoint(slopes)
             if slopes.size:
                 gram = matmul(adjoint(slopes), slopes)
@@ -59,18 +62,26 @@ class System(NamedTuple):
         return cls(H, blocks)
 
     def matrix(self) -> Lanes:
-        r, _, taps, count = self.H.shape
+        r, rank, taps, count = self.H.shape
         parts = [product_jacobian(self.H)]
         for block in self.blocks:
-            columns = np.eye(r, dtype=block.rows.dtype)[None, :, None, :, None, None, None]
+            columns = np.eye(rank, dtype=block.rows.dtype)[None, :, None, :, None, None, None]
             slopes = block.rows[:, None, :, None] * columns
-            slopes = slopes.reshape(-1, r * r * taps, block.rows.shape[-2], count)
+            slopes = slopes.reshape(-1, r * rank * taps, block.rows.shape[-2], count)
             parts.append(block.unexplained(real_matrix(slopes, 0, self.H)))
         return namespace(self.H).concatenate(parts)
 
-    def target(self, change_of_P: Lanes, violating: Lanes) -> Lanes:
-        """The right side that changes P, and undoes the violations of this factor."""
-        parts = [product_equations(change_of_P, violating)[:, None]]
+    def target(self, change_of_P: Lanes) -> Lanes:
+        """The right side that changes P, and undoes what H violates of the conditions."""
+        parts = [product_equations(change_of_P, self.H)[:, None]]
         for block in self.blocks:
-            parts.append(block.unexplained(-as_reals(apply_rows(block.rows, violating))[:, None]))
+            parts.append(block.unexplained(-as_reals(apply_rows(block.rows, self.H))[:, None]))
         return namespace(change_of_P).concatenate(parts)
+
+    def changes_alone(self, changes: Lanes) -> Lanes:
+        """Right sides that only change P, for changes of shape (r, r, taps, columns, lanes)."""
+        xp = namespace(changes)
+        flat = changes.reshape(*changes.shape[:3], -1)
+        equations = product_equations(flat, xp.zeros_like(flat)).reshape(-1, *changes.shape[3:])
+        conditions = sum(block.slopes.shape[0] * block.slopes.shape[2] for block in self.blocks)
+        return xp.pad(equations, ((0, conditions), (0, 0), (0, 0)))

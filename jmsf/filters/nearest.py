@@ -29,9 +29,9 @@ from jmsf.execution.chunks import flatten, map_chunks_anywhere
 from jmsf.execution.devices import on_shards
 from jmsf.execution.executors import Cost
 from jmsf.execution.programs import compiled
-from jmsf.factorization.chunk import Scaled
 from jmsf.factorization.noise import Noise
-from jmsf.factorization.solvers.doubling import Doubling
+from jmsf.factorization.scaling import Scaled
+from jmsf.factorization.solvers.doubling import double
 from jmsf.factorization.solvers.toeplitz import leading_blocks
 from jmsf.limits import MAX_DENSE_UNKNOWNS, check_size
 from jmsf.polynomial.shapes import block_shape
@@ -103,7 +103,7 @@ def _project_chunk(Q: Array, noise: Noise) -> Array:
     variances = xp.diagonal(Q[:, 0], 0, 1, 2).real
     empty = ~Q.any(axis=(1, 3)) & ~Q.any(axis=(1, 2))
     semidefinite = (
-        Doubling().iterate(lifted, noise).converged
+        double(lifted).evidence.converged
         & (scaled.skew <= noise.limit)
         & ((variances > 0) | empty).all(axis=1)
     )

@@ -13,11 +13,10 @@ from jmsf.execution.callbacks import on_host_if
 from jmsf.execution.devices import on_shards
 from jmsf.execution.raising import unless_any
 from jmsf.execution.rules import with_rules
-from jmsf.factorization.degenerate.newton import canonical
-from jmsf.factorization.degenerate.resolve import resolve
 from jmsf.factorization.factorize import factorize
 from jmsf.factorization.failures import refusal
 from jmsf.factorization.noise import Noise
+from jmsf.factorization.resolve import resolve
 from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.auto import Auto
 from jmsf.limits import MAX_LIFTED_TAPS, MAX_STRUCTURED_WIDTH
@@ -25,6 +24,7 @@ from jmsf.polynomial import reflection
 from jmsf.polynomial.products import product_filter, product_of
 from jmsf.polynomial.roots import determinant_zeros, scalar_roots
 from jmsf.polynomial.shapes import block_shape, check_degree
+from jmsf.polynomial.triangular import canonical
 
 _PROMISE = 1e-6  # the largest change of the magnitude response, relative to its peak
 _PASSES = 4  # over a matrix's zeros; one is enough unless some are multiple
@@ -136,8 +136,7 @@ def _by_reflection(H: np.ndarray, noise: Noise) -> np.ndarray | None:
         for a in sorted(outside, key=abs):
             G = reflection.reflected_inward(G, reflection.polished(G, a))
         if r == 1 or not outside:
-            G = canonical(G)[0]
-            G[0] = np.tril(G[0], -1) + np.diag(np.diagonal(G[0]).real)
+            G = canonical(G)
             return G if np.iscomplexobj(H) else G.real
     return None
 
@@ -145,7 +144,7 @@ def _by_reflection(H: np.ndarray, noise: Noise) -> np.ndarray | None:
 def _by_factorization(H: np.ndarray, _: Noise) -> np.ndarray | None:
     """For a singular `H`. Its product filter is formed here, and so has double precision."""
     outcome = resolve(product_of(H), Noise.of(None, float))
-    return outcome.square_factor() if outcome.status <= Status.UNRESOLVED else None
+    return outcome.factor if outcome.status <= Status.UNRESOLVED else None
 
 
 def _magnitudes(H: np.ndarray) -> np.ndarray:

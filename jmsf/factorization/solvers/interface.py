@@ -12,23 +12,18 @@ from jmsf.execution import lanes
 from jmsf.execution.chunks import Platform, chunk_size
 from jmsf.execution.executors import Cost
 from jmsf.execution.lanes import Lanes
+from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
 from jmsf.polynomial.products import row_misfit
 
 
 class Iterate(NamedTuple):
-    """Where a solver stopped, per lane."""
+    """Where a solver stopped, and what it measured there, per lane."""
 
     factor: Lanes
     steps: Array
-    converged: Array
-    # The peak of P^-1 on the circle over the sensitivity, at most. None from a solver whose
-    # `converged` already vouches that the noise cannot undo its answer.
-    memory: Array | None
-    sensitivity: Array  # by how much errors in P grow: about the mean of trace P^-1 on the circle
-    truncation: Array | None = None  # the error of stopping here, if known better than from that
-    zeros_on_circle: int | None = None
+    evidence: Evidence
 
 
 class Plan(NamedTuple):

@@ -1,7 +1,6 @@
-"""Factorize a flat batch of spectra, on their own grid and then on finer ones."""
+"""The stages for spectra: each is factorized on its own grid, and then on finer ones."""
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -11,14 +10,10 @@ from jmsf.execution import lanes
 from jmsf.execution.chunks import (
     Platform,
     chunk_size,
-    for_platform,
-    map_chunks,
     select_problems,
-    update_where,
 )
 from jmsf.execution.executors import Cost
-from jmsf.execution.programs import compiled, staged
-from jmsf.execution.threads import on_all_cores
+from jmsf.execution.stages import solve_in_stages
 from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.wilson import factorize_samples, problems_per_chunk, samples_cost
 from jmsf.polynomial.grid import Grid
@@ -35,60 +30,45 @@ class Attempt(NamedTuple):
     refinable: Array
 
 
-def _cost(S: Array, *_: object) -> Cost:
-    return samples_cost(*S.shape[:3])
-
-
-@staged(static=2, cost=_cost)
 def solve_batch(S: Array, grid: Grid, tolerance: float | None) -> Attempt:
-    """A finer grid that no concrete problem needs is neither compiled nor run."""
-    if is_traced(S):
-        return _solve_traced(S, grid, tolerance)
-    return on_all_cores(lambda part: _solve(part, grid, tolerance), S)
+    """Solve spectra of shape (count, frequencies, r, r)."""
+    return solve_in_stages(S, None, _Levels(grid, tolerance))
 
 
-def _solve(S: Array, grid: Grid, tolerance: float | None) -> Attempt:
-    def on_platform(S: Array, platform: Platform) -> Attempt:
-        attempt = _on_own_grid(S, grid, tolerance, platform)
-        for level, fine in enumerate(refinement.finer_grids(grid, S.shape[-1]), 1):
-            if not is_traced(attempt.refinable) and not np.asarray(attempt.refinable).any():
-                break
-            attempt = _on_finer_grid(S, attempt, grid, fine, level, tolerance, platform)
-        return attempt
+class _Level(NamedTuple):
+    grid: Grid
+    fine: Grid
+    level: int
+    tolerance: float | None
 
-    return for_platform(on_platform, S)
+    def chunk_size(self, shape: tuple[int, ...], platform: Platform) -> int:
+        r, frequencies = shape[-1], self.fine.frequencies
+        return chunk_size(platform, problems_per_chunk(r, frequencies), 2 * frequencies * r * r)
 
+    def takes(self, result: Attempt) -> Array:
+        return result.refinable
 
-_solve_traced = compiled(static=2)(_solve)
-
-
-@compiled(static=3)
-def _on_own_grid(S: Array, grid: Grid, tolerance: float | None, platform: Platform) -> Attempt:
-    solve = functools.partial(_solve_chunk, grid=grid, fine=grid, level=0, tolerance=tolerance)
-    return map_chunks(solve, _chunk_size(S, grid, platform), S, platform=platform)
-
-
-@compiled(static=5)
-def _on_finer_grid(
-    S: Array,
-    attempt: Attempt,
-    grid: Grid,
-    fine: Grid,
-    level: int,
-    tolerance: float | None,
-    platform: Platform,
-) -> Attempt:
-    def retry(old: Attempt, chunk: Array) -> Attempt:
-        new = _solve_chunk(chunk, grid, fine, level, tolerance)
-        better = new.solution.error <= old.solution.error
-        return select_problems(better, new, old._replace(refinable=new.refinable))
-
-    return update_where(attempt.refinable, retry, _chunk_size(S, fine, platform), attempt, S)
+    def solve(self, shared: None, earlier: Attempt | None, chunk: Array) -> Attempt:
+        new = _solve_chunk(chunk, *self)
+        if earlier is None:
+            return new
+        better = new.solution.error <= earlier.solution.error
+        return select_problems(better, new, earlier._replace(refinable=new.refinable))
 
 
-def _chunk_size(S: Array, grid: Grid, platform: Platform) -> int:
-    r, frequencies = S.shape[-1], grid.frequencies
-    return chunk_size(platform, problems_per_chunk(r, frequencies), 2 * frequencies * r * r)
+class _Levels(NamedTuple):
+    grid: Grid
+    tolerance: float | None
+
+    def stages(self, shape: tuple[int, ...], dtype: Any, platform: Platform) -> list[_Level]:
+        grids = [self.grid, *refinement.finer_grids(self.grid, shape[-1])]
+        return [_Level(self.grid, fine, level, self.tolerance) for level, fine in enumerate(grids)]
+
+    def cost(self, batch: Array) -> Cost:
+        return samples_cost(*batch.shape[:3])
+
+    def is_finished(self, result: Attempt) -> bool:
+        return not is_traced(result.refinable) and not np.asarray(result.refinable).any()
 
 
 def _solve_chunk(

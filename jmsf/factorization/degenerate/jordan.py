@@ -9,7 +9,7 @@ from jmsf.polynomial.chains import Zero, interleaved
 
 _MOST_ZEROS_PER_CLUSTER = 4  # Prony's method loses its digits on more
 _MAX_FITS = 40  # a generous bound, since a fit ends when it stops improving
-_TOLERANCE = 3  # violations of up to this many times the noise are expected
+TOLERANCE = 3  # violations of up to this many times the noise are expected
 _LEEWAY = 1000  # rounding in a long chain's conditions; the factor's residual has the last word
 
 
@@ -22,7 +22,7 @@ def find_zeros(
     """
     zeros: list[Zero] = []
     for cluster in clusters:
-        paired = np.isrealobj(P) and abs(np.sin(cluster.angle)) > np.sin(min(cluster.radius, 1.57))
+        paired = np.isrealobj(P) and cluster.is_paired()
         if paired and np.sin(cluster.angle) < 0:
             continue
         if (found := _explain(P, cluster, noise, partial)) is None:
@@ -34,8 +34,8 @@ def find_zeros(
 def _explain(P: np.ndarray, cluster: Cluster, noise: Noise, partial: bool) -> list[Zero] | None:
     """The zeros of H in a cluster. None if they leave some of its members unexplained."""
     members = len(cluster.members)
-    mean = cluster.angle + (cluster.members.mean().real if members else 0)
-    strict = _TOLERANCE * noise.level
+    mean = cluster.centre(np.isrealobj(P))
+    strict = TOLERANCE * noise.level
 
     # Noise throws the members of a very high zero out of its wide cluster, uncounted.
     most = members if cluster.radius * len(P) < 1 else 2 * (len(P) - 1) * P.shape[-1]
@@ -79,7 +79,7 @@ def _fit(zero: Zero, coefficients: np.ndarray, reach: float, goal: float) -> tup
     stacked = coefficients.reshape(-1, coefficients.shape[-1])
     best, least, start = zero, np.inf, zero.angle
     for _ in range(_MAX_FITS):
-        rows, slopes, _ = zero.conditions(len(coefficients))
+        rows, slopes = zero.conditions(len(coefficients))
         violations = rows @ stacked
         size = float(np.abs(violations).max())
         progress = size < 0.7 * least

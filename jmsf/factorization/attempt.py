@@ -1,0 +1,53 @@
+"""One solver's attempt at one chunk of problems: scale them, iterate, and ask the judge."""
+
+import numpy as np
+from jax import Array
+
+from jmsf.arrays import namespace
+from jmsf.execution import lanes
+from jmsf.factorization.judge import judge
+from jmsf.factorization.noise import Noise
+from jmsf.factorization.scaling import Scaled
+from jmsf.factorization.solution import Solution, Status
+from jmsf.factorization.solvers.interface import Solver
+from jmsf.polynomial.products import row_misfit
+
+IN_DOUBT = -1  # the status of a factor that waits for the plan's polisher, which replaces it
+
+
+def solve_chunk(
+    chunk: Array, solver: Solver, noise: Noise, *, start: Array | None = None, doubts: bool = False
+) -> Solution:
+    """Solve problems of shape (count, taps, r, r). With `doubts`, some may end `IN_DOUBT`."""
+    xp = namespace(chunk)
+    count, _, r, _ = chunk.shape
+    given = lanes.from_polynomials(chunk)
+    scaled = Scaled.of(given)
+    if start is None:
+        row, steps, evidence = solver.iterate(scaled.P, noise)
+    else:
+        row, steps, evidence = solver.resume(scaled.P, scaled.factor_row(start), noise)
+
+    difference = row_misfit(scaled.P, row)
+    verdict = judge(evidence, lanes.largest(difference), noise, solver.failure)
+    # A maximum may lose a NaN on some backends, but a sum cannot.
+    finite = xp.isfinite((0 * given).sum(axis=(0, 1)))
+    solved = xp.isfinite(difference.sum(axis=(0, 1)))
+    broken = Status.STALLED if solver.failure == Status.TRUNCATED else solver.failure
+    status = xp.select(
+        [~finite, scaled.skew > noise.limit, ~solved, verdict.deserves_polish & doubts],
+        [Status.NOT_FINITE, Status.NOT_HERMITIAN, broken, IN_DOUBT],
+        verdict.status,
+    )
+    solved = solved & (status < Status.NOT_HERMITIAN.value)
+    residual = lanes.largest(difference * scaled.row_scale * scaled.column_scale)
+    zeros = evidence.singularity.zeros if evidence.singularity else 0
+    return Solution(
+        factor=xp.where(solved[:, None, None, None], scaled.factors(row), np.nan),
+        residual=xp.where(solved, residual / lanes.largest(given), np.inf),
+        error=xp.where(solved, verdict.error, np.inf),
+        status=status.astype(np.int32),
+        steps=steps.astype(np.int32),
+        rank=xp.full(count, r, np.int32),
+        zeros_on_circle=xp.where(solved, zeros, 0).astype(np.int32),
+    )

@@ -1,0 +1,80 @@
+"""One product filter, in the form in which the search works on it."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from jmsf.arrays import adjoint
+from jmsf.factorization.noise import Noise
+from jmsf.factorization.solvers.lifted import Lifted, factorize_lifted
+from jmsf.limits import MAX_STRUCTURED_ENTRIES, MAX_STRUCTURED_WIDTH
+from jmsf.polynomial import circle
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """The factor is `basis @ H`, where `P = H H*`, and the first `rank` rows of H are regular."""
+
+    P: np.ndarray
+    rank: int
+    basis: np.ndarray
+    dip: float  # the least eigenvalue of P around the circle
+    noise: Noise
+
+    @classmethod
+    def of(cls, P: np.ndarray, dip: float, noise: Noise) -> "Problem":
+        """From a normalized `P` and its least eigenvalue."""
+        r, rank = P.shape[-1], circle.normal_rank(P, noise.level)
+        if rank in (0, r):
+            return cls(P, rank, np.eye(r), dip, noise)
+        basis = _range(P, rank, noise)
+        if rank < basis.shape[1]:
+            basis = basis @ _generic_rotation(basis.shape[1])
+        reduced = adjoint(basis) @ P @ basis
+        size = np.diagonal(reduced[0]).real.max()
+        return cls(
+            reduced / size,
+            rank,
+            basis * size**0.5,
+            circle.lowest_point(reduced / size).value,
+            noise,
+        )
+
+    @property
+    def is_square(self) -> bool:
+        """Whether the factor is, so that `det P` is not zero everywhere."""
+        return self.rank == self.P.shape[-1]
+
+    @property
+    def is_definite(self) -> bool:
+        return self.is_square and self.dip > self.noise.clearance
+
+    @property
+    def is_small(self) -> bool:
+        taps, r, _ = self.P.shape
+        return self.P.size <= MAX_STRUCTURED_ENTRIES and (taps - 1) * r <= MAX_STRUCTURED_WIDTH
+
+    @functools.cached_property
+    def lifted(self) -> Lifted | None:
+        """The factor of `P` itself if it is definite, and otherwise of one that just is."""
+        lift = 0 if self.is_definite else self.noise.clearance - min(self.dip, 0)
+        return factorize_lifted(self.P, lift, self.noise)
+
+
+def _range(P: np.ndarray, rank: int, noise: Noise) -> np.ndarray:
+    """Orthonormal columns without the constant combinations of channels that vanish.
+
+    `P_0` would show a weak combination only by its square, but all the lags together show it as is.
+    """
+    directions, sizes, _ = np.linalg.svd(np.hstack([*P, *adjoint(P[1:])]), full_matrices=False)
+    kept = max(rank, (sizes > 2 * noise.level * circle.spread(P)).sum())
+    return directions[:, :kept] * P.any(axis=(0, 2)).reshape(
+        -1, 1
+    )  # a silent channel stays exactly so
+
+
+def _generic_rotation(size: int) -> np.ndarray:
+    """After it, a tall factor's first rows have no zero on the circle that the whole has not."""
+    draws = np.random.default_rng(0).normal(size=(size, size, 2)).view(complex)[..., 0]
+    return np.linalg.qr(draws)[0]

@@ -1,0 +1,56 @@
+"""Hundreds of low zeros on the circle, as in the stopband of a scalar FIR filter.
+
+The general search takes too long on these, but a scalar's zeros can be read off a grid.
+"""
+
+import math
+
+import numpy as np
+
+from jmsf.factorization.noise import Noise
+from jmsf.polynomial import circle
+from jmsf.polynomial.chains import Zero
+
+_HIGHEST = 4  # in a long filter, a higher zero's first derivative that remains is lost in noise
+_POINTS_PER_TAP = 128  # parts zeros that are a sixtieth of the usual spacing apart
+_DISTINCT = 100  # times the noise: what the first derivative that does not vanish has to exceed
+_NEWTON_STEPS = 4  # from within one cell of the grid
+
+
+def locate(P: np.ndarray, noise: Noise) -> list[Zero] | None:
+    """The zeros of H on the circle. None if P is so flat somewhere that noise hides them."""
+    n, points = len(P) - 1, _POINTS_PER_TAP * len(P)
+    cell, tolerance = 2 * np.pi * n / points, noise.level * circle.spread(P)
+    found: list[Zero] = []
+    centres, radii = np.zeros(0), np.zeros(0)
+    for multiplicity in range(_HIGHEST, 0, -1):
+        # A zero of P of this even order is a simple root of the last derivative that vanishes.
+        order = 2 * multiplicity
+        last = circle.on_grid(P, points, order - 1)[:, 0, 0].real
+        cells = np.flatnonzero((last <= 0) & (np.roll(last, -1) > 0))
+        near = circle.Expansion.about(P, cells, points, order)
+        offsets = np.full(len(cells), cell / 2)
+        for _ in range(_NEWTON_STEPS):
+            value, slope = (near.at(offsets, d)[:, 0, 0].real for d in (order - 1, order))
+            offsets = np.clip(offsets - np.nan_to_num(value / slope), -cell, 2 * cell)
+        values = np.stack([near.at(offsets, d)[:, 0, 0].real for d in range(order + 1)])
+        angles = circle.wrap((cells * cell + offsets) / n)
+        known = (np.abs(circle.wrap(angles[:, None] - centres)) <= radii).any(axis=1)
+        flat = (values[0] <= tolerance) & (abs(values[1:-1]) <= tolerance).all(axis=0) & ~known
+        angles, first = angles[flat], values[-1, flat]
+        if (first < _DISTINCT * tolerance).any():
+            return None
+        reach = (10 * tolerance * math.factorial(order) / first) ** (1 / order) / n
+        centres, radii = np.append(centres, angles), np.append(radii, reach)
+        found += [Zero(angle, n, (np.eye(multiplicity, 1),)) for angle in angles]
+    return found
+
+
+def count_dips(P: np.ndarray, noise: Noise) -> int:
+    """About how many zeros `det H` has on the circle or near it, from a grid alone."""
+    values = circle.least_on_grid(P, 16 * len(P))
+    hidden = values <= noise.level * circle.spread(P)
+    # At this density a zero between grid points leaves a minimum far below its higher neighbour.
+    neighbours = np.stack([np.roll(values, 1), np.roll(values, -1)])
+    minima = (values <= neighbours.min(axis=0)) & (4 * values < neighbours.max(axis=0)) & ~hidden
+    return round(minima.sum() + hidden.sum() / 16)

@@ -1,0 +1,100 @@
+"""The one rule that gives a factor its status and its error, whichever route found it.
+
+A route only reports what it measured. docs/degenerate.md explains the rule for users.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jmsf.arrays import AnyArray, namespace
+from jmsf.factorization.noise import Noise
+from jmsf.factorization.solution import Status
+
+# Rounding hides a distance of 1e-8 or more from the circle even for the plainest zero. To count so
+# small a doubt would swamp every estimate, so the promise about errors starts at 1e-6.
+_NEGLIGIBLE_DOUBT = 5e-7
+# Nothing in P tells db30 from a filter that is 1e-4 away, with its zeros just inside. But a P that
+# is half-band to thirteen digits was designed, and its zeros are no accident. More is let pass.
+_DESIGNED, _NEGLIGIBLE_IF_DESIGNED = 1e-13, 1e-3
+_LAST_PLACES = 8  # of misfit that our own arithmetic leaves, which in float32 exceeds the noise
+# Both in units of the noise. Past this error it pays to polish a residual that is above rounding.
+_ROUGH_ERROR, _ROUGH_MISFIT = 1e5, 20
+_LOOSEST_PEAK = 64  # by how much a solver's bound on the peak of P^-1 can overshoot
+
+
+class Singularity(NamedTuple):
+    """What a route measured when it took P to be singular on the circle.
+
+    P changes only by the square of a zero's distance from the circle, so noise hides a distance
+    that is far larger than itself. The drift is how far the factor is from that of such a P.
+    """
+
+    violation: AnyArray = 0  # of the conditions that hold the zeros on the circle
+    drift: AnyArray = 0  # at the distances that fit P best
+    hidden_drift: AnyArray = 0  # at those that noise could hide, over its square root
+    half_band_defect: AnyArray = 1
+    zeros: int = 0
+    excludes_others: bool = False  # whether the route promised that P has no further zeros there
+
+
+class Evidence(NamedTuple):
+    """What a route measured about each of its factors."""
+
+    converged: AnyArray  # whether the method ended as it should, at a minimum-phase factor
+    sensitivity: AnyArray  # the factor's relative error per unit of noise in P
+    peak: AnyArray | None = (
+        None  # a bound on P^-1 around the circle, unless `converged` implies one
+    )
+    truncation: AnyArray | None = None  # the error of stopping here, where that is known directly
+    singularity: Singularity | None = None
+
+
+class Verdict(NamedTuple):
+    status: AnyArray
+    error: AnyArray
+    deserves_polish: AnyArray  # whether Newton's method might improve the factor, or clear it
+
+
+def judge(evidence: Evidence, misfit: AnyArray, noise: Noise, failure: Status) -> Verdict:
+    """For factors whose product is `misfit` from a P of unit diagonal. Some may get `failure`."""
+    xp = namespace(misfit)
+    stopping = evidence.sensitivity * misfit
+    if evidence.truncation is not None:
+        stopping = xp.fmin(stopping, evidence.truncation)
+    error = evidence.sensitivity * noise.level + stopping
+    stands, polish = evidence.converged, xp.zeros_like(evidence.converged)
+
+    if evidence.peak is not None:
+        clear = noise.is_clear_of_circle(evidence.peak, misfit)
+        hopeful = noise.is_clear_of_circle(evidence.peak / _LOOSEST_PEAK, 0)
+        rough = (error > _ROUGH_ERROR * noise.level) & (misfit > _ROUGH_MISFIT * noise.level)
+        stands, polish = stands & clear, stands & hopeful & (rough | ~clear)
+    if (singularity := evidence.singularity) is not None:
+        stands = stands & _fits(singularity, misfit, noise) & (error < noise.largest_error)
+        if singularity.excludes_others:
+            # A zero that was not imposed is found only to the square root of the noise, and then
+            # the sensitivity is the reciprocal of that.
+            stands = stands & (evidence.sensitivity**2 * noise.level < 0.2)
+        error = xp.maximum(error, _doubt(singularity, misfit, noise))
+
+    status = xp.where(stands & (error < 1), Status.SUCCESS.value, failure.value)
+    return Verdict(status, xp.fmin(error, 1), polish)
+
+
+def _fits(singularity: Singularity, misfit: AnyArray, noise: Noise) -> AnyArray:
+    tolerance = namespace(misfit).maximum(noise.limit, _LAST_PLACES * np.finfo(misfit.dtype).eps)
+    # A misfit above the noise may be the square of a real distance, which then has to be tolerable.
+    plausible = (misfit <= noise.fitting) | (misfit < noise.largest_error**2)
+    return (misfit <= tolerance) & (singularity.violation <= 2 * tolerance) & plausible
+
+
+def _doubt(singularity: Singularity, misfit: AnyArray, noise: Noise) -> AnyArray:
+    """The error if the zeros that were put on the circle are only near it."""
+    xp = namespace(misfit)
+    unexplained = xp.maximum(noise.typical, misfit / 4)  # the largest entry of several
+    doubt = xp.hypot(singularity.drift, singularity.hidden_drift * xp.sqrt(unexplained))
+    designed = singularity.half_band_defect + noise.level < _DESIGNED
+    negligible = doubt < xp.where(designed, _NEGLIGIBLE_IF_DESIGNED, _NEGLIGIBLE_DOUBT)
+    # A misfit above the noise says that P is rougher than declared, or the zeros really are off.
+    return xp.where(negligible & (misfit <= noise.fitting), 0, doubt)

@@ -1,0 +1,177 @@
+"""Factorize one problem that the solvers could not: try candidates until the judge takes one."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jmsf.arrays import adjoint
+from jmsf.execution.blas import single_threaded_blas
+from jmsf.execution.lanes import Lanes, from_lane, to_lane
+from jmsf.factorization.degenerate.problem import Problem
+from jmsf.factorization.degenerate.stopband import count_dips
+from jmsf.factorization.degenerate.strategies import STRATEGIES, Candidate
+from jmsf.factorization.judge import Evidence, Singularity, judge
+from jmsf.factorization.noise import Noise
+from jmsf.factorization.solution import CircleZero, Status
+from jmsf.factorization.solvers.lifted import unknowns_of
+from jmsf.factorization.solvers.structured.refinement import MAX_STEPS, Fit, imposing_step, refine
+from jmsf.polynomial import circle
+from jmsf.polynomial.products import exact_misfit
+from jmsf.polynomial.reflection import is_minimum_phase
+from jmsf.polynomial.triangular import canonical, pivot_rows, tidied
+from jmsf.progress import report
+
+_CONVERGED = 1000  # a long recursion gathers up to this many times its rounding
+# The largest problems get the steps that a right structure needs, and not those that a wrong one
+# would waste. The budget is in cubes of the number of unknowns, and is about a minute.
+_FEWEST_STEPS, _MOST_OPERATIONS = 16, 5e11
+_LIFT_REACH = (
+    4  # taking a lift away moves a zero this much further than the slope at its start says
+)
+
+
+class Outcome(NamedTuple):
+    factor: np.ndarray  # with a zero column for each rank that P lacks
+    status: Status
+    error: float = np.inf
+    steps: int = 0
+    rank: int = 0
+    zeros_on_circle: int = 0
+    zeros: tuple[CircleZero, ...] = ()  # those of them that were located
+
+
+class _Answer(NamedTuple):
+    factor: np.ndarray  # of a `Problem`'s own P
+    steps: int
+    evidence: Evidence
+    zeros: tuple[CircleZero, ...] = ()
+
+
+@np.errstate(all="ignore")
+@single_threaded_blas()
+def resolve(given: np.ndarray, noise: Noise, earlier: Outcome | None = None) -> Outcome:
+    """For a finite product filter of shape (taps, r, r), and what a solver made of it `earlier`."""
+    P, scale, (_, dip), noise = examine(given, noise)
+    outcome = Outcome(np.full_like(P, np.nan), Status.UNRESOLVED, rank=P.shape[-1])
+    if _skew(given, scale) > noise.limit:
+        return outcome._replace(status=Status.NOT_HERMITIAN)
+    if is_negative(P, dip, noise):
+        return outcome._replace(status=Status.INDEFINITE)
+    problem = Problem.of(P, dip, noise)
+    if not problem.rank:
+        return Outcome(np.zeros_like(P), Status.SUCCESS, error=0)
+    if earlier:
+        earlier = earlier._replace(factor=earlier.factor / scale[:, None])
+    for answer in _answers(problem, earlier):
+        if (judged := _judged(answer, problem, P)).status == Status.SUCCESS:
+            return judged._replace(factor=scale[:, None] * judged.factor)
+    if problem.lifted:  # whose answer came last
+        outcome = judged
+    return outcome._replace(factor=scale[:, None] * outcome.factor)
+
+
+def examine(given: np.ndarray, noise: Noise) -> tuple[np.ndarray, np.ndarray, circle.Dip, Noise]:
+    """`P` normalized, the scale taken from each channel, its lowest point, and its noise."""
+    P, scale = circle.normalize(given)
+    dip = circle.lowest_point(P)
+    if is_negative(P, dip.value, noise):
+        # At its own scale a channel of pure rounding is as likely negative as not.
+        alive = circle.without_dead_channels(given, noise.clearance)
+        if (alive != given).any():
+            P, scale = circle.normalize(alive)
+            dip = circle.lowest_point(P)
+    if is_negative(P, dip.value, noise) or _skew(given, scale) > noise.limit:
+        noise = noise.after_cancellation(np.diagonal(given[0]).real)
+    return P, scale, dip, noise
+
+
+def is_negative(P: np.ndarray, dip: float, noise: Noise) -> bool:
+    """Whether the smallest eigenvalue `dip` of a normalized `P` is beyond its noise."""
+    return dip < -max(noise.limit, noise.level * circle.spread(P))
+
+
+def _skew(given: np.ndarray, scale: np.ndarray) -> float:
+    return (np.abs(given[0] - adjoint(given[0])) / 2 / scale[:, None] / scale).max()
+
+
+def _answers(problem: Problem, earlier: Outcome | None) -> Iterator[_Answer]:
+    P, noise = problem.P, problem.noise
+    # A solver's bound on P^-1 is loose for long filters, which are slow to solve again.
+    if earlier and not problem.is_small and problem.is_definite and earlier.factor.shape == P.shape:
+        misfit = _misfit(P, earlier.factor)
+        sensitivity = np.float64(earlier.error / (noise.level + misfit))
+        peak = np.float64(10 * circle.spread(P) / problem.dip)
+        evidence = Evidence(misfit <= _CONVERGED * noise.level, sensitivity, peak)
+        yield _Answer(earlier.factor, earlier.steps, evidence)
+
+    for strategy in STRATEGIES:
+        for candidate in strategy(problem):
+            yield _imposed(P, candidate, noise)
+
+    if lifted := problem.lifted:
+        misfit, sensitivity = _misfit(P, lifted.factor), np.float64(lifted.sensitivity)
+        evidence = Evidence(np.bool_(problem.is_square), sensitivity)
+        if not (problem.is_definite and misfit <= _CONVERGED * noise.level):
+            drift = _LIFT_REACH * sensitivity * (noise.level + misfit)
+            dips = 0 if problem.is_definite else max(count_dips(P, noise), 1)
+            evidence = evidence._replace(singularity=Singularity(drift=drift, zeros=dips))
+        yield _Answer(lifted.factor, lifted.steps, evidence)
+
+
+def _imposed(P: np.ndarray, candidate: Candidate, noise: Noise) -> _Answer:
+    groups, zeros, start = candidate
+
+    def misfit_of(H: Lanes) -> Lanes:
+        report(f"imposing {sum(group.total for group in groups)} zeros")
+        return to_lane(exact_misfit(P, from_lane(H)))
+
+    steps = np.clip(_MOST_OPERATIONS / unknowns_of(start) ** 3, _FEWEST_STEPS, MAX_STEPS)
+    step = functools.partial(imposing_step, groups)
+    end = refine(Fit.starting_at(start, zeros), misfit_of, step, int(steps))
+    H = from_lane(end.factor)
+    inside = _misfit(P, H) <= noise.limit and is_minimum_phase(H, noise.level**0.5)
+    found = tuple(
+        CircleZero(float(sign * angle), group.multiplicity, group.chains)
+        for group, own in zip(groups, end.zeros, strict=True)
+        for angle in own.angles[:, 0]
+        for sign in (1, -1)[: 1 + group.paired]
+    )
+    return _Answer(
+        H, int(end.steps[0]), end.evidence(to_lane(P), groups, np.array([inside])), found
+    )
+
+
+def _judged(answer: _Answer, problem: Problem, P: np.ndarray) -> Outcome:
+    """With the factor in the channels of `P`."""
+    (factor, steps, evidence, zeros), r = answer, P.shape[-1]
+    if problem.rank < r:
+        factor = problem.basis @ factor
+        if np.isfinite(factor).all():
+            factor = canonical(factor)
+            evidence = _with_lost_rank(evidence, factor, problem)
+    factor = tidied(factor if np.iscomplexobj(P) else factor.real)
+    status, error, _ = judge(evidence, _misfit(P, factor), problem.noise, Status.UNRESOLVED)
+    square = np.pad(factor, ((0, 0), (0, 0), (0, r - factor.shape[-1])))
+    count = evidence.singularity.zeros if evidence.singularity and status == Status.SUCCESS else 0
+    return Outcome(
+        square, Status(status.item()), error.item(), steps, factor.shape[-1], count, zeros
+    )
+
+
+def _with_lost_rank(evidence: Evidence, H: np.ndarray, problem: Problem) -> Evidence:
+    """A missing source changes P only by its square, as the distance of a zero does."""
+    singularity = evidence.singularity or Singularity()
+    # The pivots fix the turn that makes C_0 triangular, and weak ones fix it loosely. Unless the
+    # channels depend on each other through constants alone, the missing source could turn it too.
+    looseness = np.abs(H).max() / np.linalg.svd(H[0, pivot_rows(H[0])], compute_uv=False)[-1]
+    hidden = singularity.hidden_drift + 2 * (1 if problem.is_square else max(looseness, 1))
+    return evidence._replace(
+        sensitivity=np.maximum(evidence.sensitivity, looseness**2),
+        singularity=singularity._replace(hidden_drift=hidden),
+    )
+
+
+def _misfit(P: np.ndarray, H: np.ndarray) -> np.floating:
+    return np.abs(exact_misfit(P, H)).max()

@@ -1,0 +1,80 @@
+"""The stages of a factorization: each route of the solver in turn, and then its polisher."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jmsf.execution.chunks import Platform, select_problems
+from jmsf.execution.executors import Cost
+from jmsf.execution.stages import solve_in_stages
+from jmsf.factorization.attempt import IN_DOUBT, solve_chunk
+from jmsf.factorization.noise import Noise
+from jmsf.factorization.solution import Solution, Status, is_known_to_succeed
+from jmsf.factorization.solvers.interface import Router, Solver
+from jmsf.limits import MAX_ENTRIES, check_size
+
+
+def solve_batch(P: Array, solver: Router, noise: Noise) -> Solution:
+    """Solve problems of shape (..., taps, r, r), or one of shape (taps,)."""
+    return solve_in_stages(P, noise, Routes(solver))
+
+
+class _Route(NamedTuple):
+    solver: Solver
+    doubts: bool = False  # whether a polisher follows
+    polishes: bool = False
+
+    def chunk_size(self, shape: tuple[int, ...], platform: Platform) -> int:
+        return self.solver.chunk_size(shape, platform)
+
+    def takes(self, result: Solution) -> Array:
+        return result.status == (IN_DOUBT if self.polishes else Status.STALLED.value)
+
+    def solve(self, shared: Noise, earlier: Solution | None, chunk: Array) -> Solution:
+        start = earlier.factor if earlier and self.polishes else None
+        new = solve_chunk(chunk, self.solver, shared, start=start, doubts=self.doubts)
+        if earlier is None:
+            return new
+        if self.polishes:
+            new = dataclasses.replace(new, steps=earlier.steps + new.steps)
+            earlier = dataclasses.replace(earlier, status=new.status)
+        # A route that fails too does not replace an iterate that fitted better.
+        newer = (new.status != Status.STALLED.value) | (new.residual <= earlier.residual)
+        return select_problems(newer, new, earlier)
+
+
+class Routes(NamedTuple):
+    router: Router
+
+    def stages(self, shape: tuple[int, ...], dtype: Any, platform: Platform) -> list[_Route]:
+        return _stages(self.router, shape, dtype.kind != "c", platform)
+
+    def cost(self, batch: Array) -> Cost:
+        saving, compiling = self.router.cost(*_sizes(batch.shape))
+        if batch.dtype.kind == "c":  # which takes twice as long in NumPy, and longer to compile
+            return Cost(2 * saving, 1.5 * compiling)
+        return Cost(saving, compiling)
+
+    def is_finished(self, result: Solution) -> bool:
+        return is_known_to_succeed(result)
+
+
+@functools.lru_cache(maxsize=256)
+def _stages(router: Router, shape: tuple[int, ...], real: bool, platform: Platform) -> list[_Route]:
+    count, taps, r = _sizes(shape)
+    # In an export the count may be a symbol, and then the plan is that for a large batch.
+    routes, polisher = router.plan(
+        count if isinstance(count, int) else MAX_ENTRIES, taps, r, platform, real
+    )
+    for route in routes:
+        check_size("the solver's work array", route.work_entries(taps, r))
+    stages = [_Route(route, doubts=bool(polisher)) for route in routes]
+    return [*stages, _Route(polisher, polishes=True)] if polisher else stages
+
+
+def _sizes(shape: tuple[int, ...]) -> tuple[int, int, int]:
+    """The number of problems, of taps and of channels."""
+    return (1, shape[0], 1) if len(shape) == 1 else (math.prod(shape[:-3]), shape[-3], shape[-1])

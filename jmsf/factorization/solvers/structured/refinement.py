@@ -1,0 +1,119 @@
+"""Newton's method on `P = H H*`, among the factors that have given zeros on the circle.
+
+`Structured` and the search both impose their zeros here, and differ only in where they start.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jmsf.arrays import AnyArray, namespace
+from jmsf.execution import lanes
+from jmsf.execution.lanes import Lanes, identity_polynomial
+from jmsf.factorization.judge import Evidence, Singularity
+from jmsf.factorization.solvers.structured.conditions import Zeros, moved
+from jmsf.factorization.solvers.structured.departure import departures, drifts
+from jmsf.factorization.solvers.structured.pattern import Group
+from jmsf.factorization.solvers.structured.system import System
+from jmsf.polynomial.jacobian import as_change
+
+MAX_STEPS = 70  # far from the answer a step halves the error, so 53 would do in double precision
+_PATIENCE = 4  # steps at the start, which may overshoot
+_DAMPING = 30  # times the misfit: the zeros hardly move until that is below a few percent
+
+
+class Fit(NamedTuple):
+    """A factor with its zeros, and what the step that led to it measured."""
+
+    factor: Lanes
+    zeros: list[Zeros]
+    steps: Array
+    squared_step: Array
+    gain: Array  # the most by which an entry of H moves per unit of noise in P
+    violation: Array
+    drift: Array
+    hidden_drift: Array
+
+    @classmethod
+    def starting_at(cls, factor: Lanes, zeros: list[Zeros]) -> "Fit":
+        xp = namespace(factor)
+        unknown = xp.full_like(factor[0, 0, 0].real, np.inf)
+        return cls(factor, zeros, xp.zeros_like(unknown, np.int32), *[unknown] * 5)
+
+    def evidence(
+        self, P: Lanes, groups: list[Group], minimum_phase: AnyArray, excludes_others: bool = False
+    ) -> Evidence:
+        size = largest_entry(self.factor)
+        singularity = Singularity(
+            self.violation,
+            self.drift / size,
+            self.hidden_drift / size,
+            largest_entry(P[:, :, ::2] - identity_polynomial(P[:, :, ::2])),
+            zeros=sum(group.total for group in groups),
+            excludes_others=excludes_others,
+        )
+        return Evidence(minimum_phase, self.gain / size, singularity=singularity)
+
+
+class _State(NamedTuple):
+    fit: Fit
+    misfit: Array  # this and the next are from before the last step
+    volume: Array  # log det C_0
+    running: Array
+
+
+Step = Callable[[Fit, Lanes], Fit]  # from a fit and its `P - H H*` to the next
+
+
+def refine(start: Fit, misfit_of: Callable[[Lanes], Lanes], step: Step, max_steps: int) -> Fit:
+    """Take steps until they are down to rounding, or bring no progress."""
+    xp = namespace(start.factor)
+    eps = np.finfo(start.factor.dtype).eps
+
+    def advance(state: _State) -> _State:
+        difference = misfit_of(state.fit.factor)
+        misfit = largest_entry(difference)
+        # On the way to a high zero the misfit can stand still, but det C_0 goes on falling.
+        volume = xp.log(abs(lanes.diagonal(state.fit.factor[:, :, 0]))).sum(axis=0)
+        progress = (misfit < 0.9 * state.misfit) | (volume < state.volume - 0.01)
+        fit = step(state.fit, difference)._replace(steps=state.fit.steps + 1)
+        # The misfit that a step leaves is its own square.
+        running = (fit.squared_step > eps) & (progress | (fit.steps <= _PATIENCE))
+        new = _State(fit, misfit, volume, running & (fit.steps < max_steps))
+        return jax.tree.map(functools.partial(xp.where, state.running), new, state)
+
+    unknown = start.squared_step
+    state = _State(start, unknown, unknown, xp.isfinite(largest_entry(start.factor)))
+    return xp.while_loop(lambda state: state.running.any(), advance, state).fit
+
+
+def imposing_step(groups: list[Group], fit: Fit, difference: Lanes) -> Fit:
+    """Gauss-Newton on the factor and its zeros together."""
+    H, xp = fit.factor, namespace(difference)
+    system = System.at(H, fit.zeros, groups, _DAMPING * largest_entry(difference))
+    leaving = [departures(H, *own) for own in zip(fit.zeros, groups, strict=True)]
+    targets = [*(system.changes_alone(own.changes) for own in leaving), system.target(difference)]
+    unknowns, leftovers, gain = lanes.least_squares(system.matrix(), xp.concatenate(targets, 1))
+
+    factor = H + as_change(unknowns[:, -1], H)
+    shifts = [block.step(factor) for block in system.blocks]
+    step = xp.concatenate([unknowns[:, -1], *(s.reshape(-1, len(gain)) for s in shifts)])
+    speeds = xp.concatenate([gain[None][:0], *(own.speeds for own in leaving)])
+    return Fit(
+        factor,
+        [moved(*own) for own in zip(fit.zeros, shifts, groups, strict=True)],
+        fit.steps,
+        (step**2).sum(axis=0),
+        gain,
+        xp.sqrt((leftovers[:, -1] ** 2).sum(axis=0)),
+        *drifts(leftovers, speeds),
+    )
+
+
+def largest_entry(A: Lanes) -> Array:
+    """Unlike a maximum alone, this cannot lose a NaN."""
+    return abs(A).max(axis=(0, 1, 2)) + 0 * abs(A).sum(axis=(0, 1, 2))

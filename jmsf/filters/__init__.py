@@ -1,0 +1,1 @@
+"""Filters made from filters: the minimum-phase one, and the nearest valid product filter."""
