@@ -14,9 +14,10 @@ from jmsf.factorization.solution import Status
 # Rounding hides a distance of 1e-8 or more from the circle even for the plainest zero. To count so
 # small a doubt would swamp every estimate, so the promise about errors starts at 1e-6.
 _NEGLIGIBLE_DOUBT = 5e-7
-# Nothing in P tells db30 from a filter that is 1e-4 away, with its zeros just inside. But a P that
-# is half-band to thirteen digits was designed, and its zeros are no accident. More is let pass.
-_DESIGNED, _NEGLIGIBLE_IF_DESIGNED = 1e-13, 1e-3
+# Nothing in P tells db30 from a filter 1e-4 away, with its zeros just inside. But zeros are
+# no accident in a designed filter, so there a larger doubt is let pass. The signs of design
+# are a P that is half-band, or that has a stopband of many separate zeros, to thirteen digits.
+_NEGLIGIBLE_IF_DESIGNED, _THIRTEEN_DIGITS, _STOPBAND_ZEROS = 1e-3, 1e-13, 13
 _LAST_PLACES = 8  # of misfit that our own arithmetic leaves, which in float32 exceeds the noise
 # Both in units of the noise. Past this error it pays to polish a residual that is above rounding.
 _ROUGH_ERROR, _ROUGH_MISFIT = 1e5, 20
@@ -35,6 +36,7 @@ class Singularity(NamedTuple):
     hidden_drift: AnyArray = 0  # at those that noise could hide, over its square root
     half_band_defect: AnyArray = 1
     zeros: int = 0
+    separate_zeros: int = 0  # the same without their multiplicities
     excludes_others: bool = False  # whether the route promised that P has no further zeros there
 
 
@@ -94,7 +96,8 @@ def _doubt(singularity: Singularity, misfit: AnyArray, noise: Noise) -> AnyArray
     xp = namespace(misfit)
     unexplained = xp.maximum(noise.typical, misfit / 4)  # the largest entry of several
     doubt = xp.hypot(singularity.drift, singularity.hidden_drift * xp.sqrt(unexplained))
-    designed = singularity.half_band_defect + noise.level < _DESIGNED
+    defect = 0 if singularity.separate_zeros >= _STOPBAND_ZEROS else singularity.half_band_defect
+    designed = defect + noise.level < _THIRTEEN_DIGITS
     negligible = doubt < xp.where(designed, _NEGLIGIBLE_IF_DESIGNED, _NEGLIGIBLE_DOUBT)
     # A misfit above the noise says that P is rougher than declared, or the zeros really are off.
     return xp.where(negligible & (misfit <= noise.fitting), 0, doubt)

@@ -57,6 +57,7 @@ def test_a_structure_that_fits_by_accident_shows_in_the_estimate(zeros, dtype, s
 def test_only_a_designed_filter_is_excused_a_doubt_above_the_floor():
     H = daubechies(20)
     assert jmsf.factorize(product(H)).error < 1e-10
+    assert jmsf.factorize(autocorrelation(scipy.signal.firwin(61, 0.3))).error < 1e-8
     damped = H * (1 - 1e-6) ** np.arange(len(H))[:, None, None]
     solution = jmsf.factorize(product(damped))
     assert solution.zeros_on_circle == 20

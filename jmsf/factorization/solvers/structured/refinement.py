@@ -54,6 +54,7 @@ class Fit(NamedTuple):
             self.hidden_drift / size,
             largest_entry(P[:, :, ::2] - identity_polynomial(P[:, :, ::2])),
             zeros=sum(group.total for group in groups),
+            separate_zeros=sum(group.total // group.multiplicity for group in groups),
             excludes_others=excludes_others,
         )
         return Evidence(minimum_phase, self.gain / size, singularity=singularity)
