@@ -21,7 +21,8 @@ class NearMiss(NamedTuple):
 
 def near_miss(seed):
     rng = np.random.default_rng(seed)
-    r, complex_, single = int(rng.integers(1, 5)), bool(rng.integers(2)), rng.random() < 0.4
+    r = int(rng.choice([1, 2, 3, 4], p=[0.45, 0.3, 0.15, 0.1]))  # a larger one takes far longer
+    complex_, single = bool(rng.integers(2)), rng.random() < 0.4
     kind, multiplicity = KINDS[rng.integers(len(KINDS))], int(rng.integers(1, 7))
     distance = 0.0 if rng.random() < 0.15 else 10 ** rng.uniform(-7, -1)
     room = 14 if r == 1 else 8

@@ -5,6 +5,7 @@ Each problem is solved alone in NumPy, in a batch under XLA, and under `jit`.
 
 import collections
 import multiprocessing
+import os
 import sys
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from tests.references import error
 
 PROBLEMS = 10_000
 FLOOR = 1e-6  # the error from which the promise holds
-COMPILED_PATTERNS = 24  # the commonest, since `Structured` compiles for seconds at each
+COMPILED_PATTERNS = 20  # the commonest, since `Structured` compiles for seconds at each
 COMPANIONS = 100  # enough for the default to try their pattern on the rest of a batch
 
 
@@ -82,7 +83,7 @@ def solve_all(count: int) -> list[Result]:
         shapes[P.shape, P.dtype].append(seed)
         patterns[P.shape, P.dtype, jmsf.Structured(claimed)].append(seed)
     commonest = sorted(patterns.values(), key=len)[-COMPILED_PATTERNS:]
-    with multiprocessing.get_context("spawn").Pool() as pool:
+    with multiprocessing.get_context("spawn").Pool(len(os.sched_getaffinity(0))) as pool:
         parts = pool.map(alone, range(count), 20) + pool.map(structured_together, commonest, 1)
         parts += pool.map(by_default_together, shapes.values(), 1)
     return [result for part in parts for result in part]

@@ -1,6 +1,7 @@
 """Factorize one problem that the solvers could not: try candidates until the judge takes one."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -106,8 +107,10 @@ def _answers(problem: Problem, earlier: Outcome | None) -> Iterator[_Answer]:
         evidence = Evidence(misfit <= _CONVERGED * noise.level, sensitivity, peak)
         yield _Answer(earlier.factor, earlier.steps, evidence)
 
-    for strategy in STRATEGIES:
-        for candidate in strategy(problem):
+    tried = set()  # strategies often agree
+    for candidate in itertools.chain.from_iterable(strategy(problem) for strategy in STRATEGIES):
+        if (key := (*candidate.groups, candidate.start.round(6).tobytes())) not in tried:
+            tried.add(key)
             yield _imposed(P, candidate, noise)
 
     if lifted := problem.lifted:
