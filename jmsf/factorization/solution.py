@@ -54,7 +54,8 @@ class Solution(eqx.Module):
         status: A `Status`.
         steps: The iterations that produced the factor.
         rank: The rank of `P` on the circle. The factor's columns past it are zero.
-        zeros_on_circle: The zeros of `det H` that were imposed there, with multiplicity.
+        zeros_on_circle: The zeros of `det H` that were imposed there, with multiplicity. If
+            none could be, and `P` was lifted instead, this is a rough count.
     """
 
     factor: Inexact[Array, "..."]
