@@ -33,7 +33,7 @@ from jmsf.progress import report
 # hundredth of a second for each, so from this many expected matches on a script gets that back.
 _FEWEST_MATCHES = 64
 _GROSS_SKEW = 1e-3  # more than cancellation in P_0 could excuse
-_PLAIN = 15  # times the square root of the noise, which is the doubt of the plainest zero
+_PLAIN = 30  # times the square root of the noise, which is about the doubt of the plainest zero
 _WEIGHT_OF_A_TRY = 16  # as so many problems of the sample; it bounds the tries on a motley batch
 
 

@@ -18,6 +18,7 @@ _NEGLIGIBLE_DOUBT = 5e-7
 # no accident in a designed filter, so there a larger doubt is let pass. The signs of design
 # are a P that is half-band, or that has a stopband of many separate zeros, to thirteen digits.
 _NEGLIGIBLE_IF_DESIGNED, _THIRTEEN_DIGITS, _STOPBAND_ZEROS = 1e-3, 1e-13, 13
+_CURVATURE = 2  # the doubt follows a straight line, and crowded zeros move further than that
 _LAST_PLACES = 8  # of misfit that our own arithmetic leaves, which in float32 exceeds the noise
 # Both in units of the noise. Past this error it pays to polish a residual that is above rounding.
 _ROUGH_ERROR, _ROUGH_MISFIT = 1e5, 20
@@ -94,10 +95,11 @@ def _fits(singularity: Singularity, misfit: AnyArray, noise: Noise) -> AnyArray:
 def _doubt(singularity: Singularity, misfit: AnyArray, noise: Noise) -> AnyArray:
     """The error if the zeros that were put on the circle are only near it."""
     xp = namespace(misfit)
-    unexplained = xp.maximum(noise.typical, misfit / 4)  # the largest entry of several
+    misfit = xp.maximum(misfit, singularity.violation / 4)  # which is a norm over many equations
+    unexplained = xp.maximum(noise.typical, misfit / 4)  # and this the largest entry of several
     doubt = xp.hypot(singularity.drift, singularity.hidden_drift * xp.sqrt(unexplained))
     defect = 0 if singularity.separate_zeros >= _STOPBAND_ZEROS else singularity.half_band_defect
     designed = defect + noise.level < _THIRTEEN_DIGITS
     negligible = doubt < xp.where(designed, _NEGLIGIBLE_IF_DESIGNED, _NEGLIGIBLE_DOUBT)
     # A misfit above the noise says that P is rougher than declared, or the zeros really are off.
-    return xp.where(negligible & (misfit <= noise.fitting), 0, doubt)
+    return xp.where(negligible & (misfit <= noise.fitting), 0, _CURVATURE * doubt)

@@ -1,6 +1,5 @@
 """The minimum-phase filter with the magnitude response of a given one."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -8,26 +7,28 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import AnyArray, as_array, check_finite, from_cpu, is_traced
+from jmsf.arrays import (
+    AnyArray,
+    as_array,
+    check_finite,
+    from_cpu,
+    is_traced,
+    namespace,
+    x64_enabled,
+)
 from jmsf.execution.callbacks import on_host_if
 from jmsf.execution.devices import on_shards
 from jmsf.execution.raising import unless_any
 from jmsf.execution.rules import with_rules
 from jmsf.factorization.factorize import factorize
 from jmsf.factorization.failures import refusal
-from jmsf.factorization.noise import Noise
-from jmsf.factorization.resolve import resolve
-from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.auto import Auto
-from jmsf.limits import MAX_LIFTED_TAPS, MAX_STRUCTURED_WIDTH
-from jmsf.polynomial import reflection
-from jmsf.polynomial.products import product_filter, product_of
-from jmsf.polynomial.roots import determinant_zeros, scalar_roots
+from jmsf.filters.reflecting import minimum_phase_of
+from jmsf.polynomial.products import product_filter
 from jmsf.polynomial.shapes import block_shape, check_degree
-from jmsf.polynomial.triangular import canonical
 
-_PROMISE = 1e-6  # the largest change of the magnitude response, relative to its peak
-_PASSES = 4  # over a matrix's zeros; one is enough unless some are multiple
+# The product filter loses a stopband unless it is far from singular, and then its error is small.
+_SAFE_ERROR = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 3e-7}
 # Up to these sizes the host is done before the device's code would be compiled.
 _MOST_HOST_FILTERS = 256
 _MOST_HOST_TAPS = 2048
@@ -41,8 +42,9 @@ class _Filters(NamedTuple):
 def minimum_phase(H: ArrayLike) -> Array:
     """The minimum-phase filter `G` with `G G* = H H*`.
 
-    The magnitude response, or a matrix's singular values, stay within 1e-6 of their peak, and
-    usually within rounding. A deep stopband is kept too, which the product filter would lose.
+    The magnitude response, or a matrix's singular values, stay within 0.01 dB of their level in
+    every band, down to 1e-12 of the peak. The phase is checked by Jensen's equality. Taps in single
+    precision are taken as exact, and give the double-precision answer, rounded.
 
     Args:
         H: A real or complex filter of shape (..., taps, r, r), or (taps,) if scalar.
@@ -78,83 +80,40 @@ _transformable = with_rules(_solve, _tangent)
 
 
 def _solve_share(H: Array) -> _Filters:
-    noise, batch = Noise.of(None, H.dtype), H.shape[:-3]
+    batch = H.shape[:-3]
     if is_traced(H) or np.prod(batch) > _MOST_HOST_FILTERS or H.shape[-3] > _MOST_HOST_TAPS:
-        solution = from_cpu(factorize(product_filter(H), Auto(), throw=False))
-        # The promise then holds even where P is at its least, a few times its noise.
-        good = (solution.error <= _PROMISE) & (solution.residual <= 20 * noise.level)
-        filters = _Filters(solution.factor, solution.ok & good)
+        with jax.enable_x64(x64_enabled() or not is_traced(H)):  # which a trace cannot leave
+            filters = _by_product_filter(from_cpu(H))
     else:
         filters = _Filters(H, np.zeros(batch, bool))
-    return on_host_if(
-        lambda f: ~f.done, functools.partial(_finish_on_host, noise=noise), filters, H
-    )
+    return on_host_if(lambda f: ~f.done, _finish_on_host, filters, H)
 
 
-def _finish_on_host(filters: _Filters, H: np.ndarray, noise: Noise) -> _Filters:
+def _by_product_filter(H: Array) -> _Filters:
+    xp = namespace(H)
+    scale = abs(H).max(axis=(-3, -1), keepdims=True)
+    scale = xp.where(scale > 0, scale, 1)
+    wide = H.astype(np.promote_types(H.dtype, float)) if x64_enabled() else H
+    solution = from_cpu(factorize(product_filter(wide / scale), Auto(), throw=False))
+    done = solution.ok & (solution.error <= _SAFE_ERROR[solution.error.dtype])
+    return _Filters((solution.factor * scale).astype(H.dtype), done)
+
+
+def _finish_on_host(filters: _Filters, H: np.ndarray) -> _Filters:
     minimal, done = np.array(filters.minimal), np.array(filters.done)
     for index in map(tuple, np.argwhere(~done)):
-        with np.errstate(all="ignore"):
-            found = _one_filter(H[index].astype(np.result_type(H, float)), noise)
-        done[index], minimal[index] = found is not None, np.nan if found is None else found
+        found = minimum_phase_of(H[index].astype(np.result_type(H, float)))
+        minimal[index] = np.nan if found is None else found
+        done[index] = np.isfinite(minimal[index]).all()
     return _Filters(minimal, done)
 
 
 def _describe_failure(H: np.ndarray) -> str:
     if not np.isfinite(H).all():
         return "H contains NaN or inf."
+    if abs(H).max() * len(H) ** 0.5 > np.finfo(H.dtype).max:
+        return f"The minimum-phase filter would overflow {H.dtype}. Scale H down."
     return (
-        f"No minimum-phase filter was found within {_PROMISE:.0e} of this magnitude response. "
+        "No filter was found that both keeps this magnitude response and has minimum phase. "
         "jmsf.factorize(jmsf.product_filter(H), throw=False) gives a rougher one."
     )
-
-
-def _one_filter(H: np.ndarray, noise: Noise) -> np.ndarray | None:
-    if not np.isfinite(H).all():
-        return None
-    scale = np.abs(H).max(axis=(0, 2), keepdims=True)
-    scaled = H / np.where(scale > 0, scale, 1)
-    for method in (_by_reflection, _by_factorization):
-        G = method(scaled, noise)
-        if G is not None and _magnitude_change(scaled, G) <= _PROMISE:
-            return scale * G
-    return None
-
-
-def _by_reflection(H: np.ndarray, noise: Noise) -> np.ndarray | None:
-    """Reflect each zero that is outside. No step squares H, so no stopband is too deep."""
-    taps, r, _ = H.shape
-    singular = _magnitudes(H)[:, -1].max() <= noise.limit
-    if singular or (taps > MAX_LIFTED_TAPS if r == 1 else taps * r > 2 * MAX_STRUCTURED_WIDTH):
-        return None
-    G, rounding = H.astype(complex), noise.limit * np.linalg.norm(H)
-    for _ in range(_PASSES):
-        zeros = scalar_roots(G[:, 0, 0]) if r == 1 else determinant_zeros(G[::-1])
-        if zeros is None:
-            return None
-        outside = [a for a in zeros if abs(a) < 1 and not reflection.is_scatter(G, a, rounding)]
-        for a in sorted(outside, key=abs):
-            G = reflection.reflected_inward(G, reflection.polished(G, a))
-        if r == 1 or not outside:
-            G = canonical(G)
-            return G if np.iscomplexobj(H) else G.real
-    return None
-
-
-def _by_factorization(H: np.ndarray, _: Noise) -> np.ndarray | None:
-    """For a singular `H`. Its product filter is formed here, and so has double precision."""
-    outcome = resolve(product_of(H), Noise.of(None, float))
-    return outcome.factor if outcome.status <= Status.UNRESOLVED else None
-
-
-def _magnitudes(H: np.ndarray) -> np.ndarray:
-    samples = np.fft.fft(H, 8 * len(H) + 1, axis=0)
-    return np.abs(samples[:, 0]) if H.shape[-1] == 1 else np.linalg.svd(samples, compute_uv=False)
-
-
-def _magnitude_change(H: np.ndarray, G: np.ndarray) -> float:
-    if not np.isfinite(G).all():
-        return np.inf
-    before, P = _magnitudes(H), product_of(H)
-    change = np.abs(_magnitudes(G) - before).max() / (before.max() or 1)
-    return max(change, np.abs(product_of(G) - P).max() / (np.abs(P).max() or 1))

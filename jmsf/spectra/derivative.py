@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jmsf.arrays import namespace
 from jmsf.execution import lanes, loops
 from jmsf.execution.chunks import map_chunks_anywhere
 from jmsf.execution.lanes import adjoint, matmul, outer
@@ -44,6 +45,9 @@ def spectrum_tangent(
 def _tangent(
     transfer: Array, covariance: Array, dS: Array, grid: Grid, fine: Grid
 ) -> tuple[Array, Array]:
+    transfer, covariance, deviations = standardized(transfer, covariance)
+    rows, columns = deviations[:, None, :, None], deviations[:, None, None]
+    dS = dS * (1 / (rows * columns))
     T = refinement.interpolated(lanes.lanes_last(transfer), grid, fine, causal=True)
     change = refinement.interpolated(lanes.lanes_last(dS), grid, fine)
     noise = lanes.lanes_last(covariance).astype(T.dtype)[..., None]
@@ -52,7 +56,16 @@ def _tangent(
     later = fine.causal_part(M, np.arange(fine.n_fft) > 0)
     dT = matmul(matmul(T, later), lanes.solve(noise, lanes.identity_like(noise)))
     dCov = lanes.lanes_first(fine.to_lags(M)[..., 0])
-    return lanes.lanes_first(refinement.coarsened(dT, fine, grid)), dCov
+    dT = lanes.lanes_first(refinement.coarsened(dT, fine, grid))
+    return dT * (rows / columns), dCov * (rows * columns)[:, 0]
+
+
+def standardized(T: Array, covariance: Array) -> tuple[Array, Array, Array]:
+    """A flat batch in its innovations' units, where no product can overflow; and those units."""
+    xp = namespace(T)
+    deviations = xp.sqrt(xp.diagonal(covariance, 0, 1, 2).real)
+    rows, columns = deviations[:, :, None], deviations[:, None]
+    return T * (columns / rows)[:, None], covariance * (1 / (rows * columns)), deviations
 
 
 def invert(T: Array, covariance: Array) -> Array:

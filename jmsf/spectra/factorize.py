@@ -22,7 +22,8 @@ from jmsf.polynomial.grid import Grid, unfolded
 from jmsf.polynomial.shapes import as_polynomial, restore_form
 from jmsf.spectra.derivative import spectrum_tangent
 from jmsf.spectra.failures import describe_spectrum_failure
-from jmsf.spectra.levels import Attempt, solve_batch
+from jmsf.spectra.levels import solve_batch
+from jmsf.spectra.on_grid import Attempt
 from jmsf.spectra.solution import SpectrumSolution
 
 
@@ -38,15 +39,16 @@ def factorize_spectrum(
     """The minimum-phase transfer function and innovation covariance of a sampled spectrum.
 
     Where the samples determine the spectrum between them, as those of `cross_spectrum` do, the
-    work is done on as fine a grid as it needs. Works under `jit`, `vmap` and `grad`.
+    work is done on as fine a grid as it needs. Where they do not, as in an unpadded estimate, it is
+    guessed between them, and `error` allows for that. Works under `jit`, `vmap` and `grad`.
 
     Args:
         S: Shape (..., frequencies, r, r), or (frequencies,) if scalar, with
             `S[j] = sum_k E[x_{t+k} x_t^H] exp(-2 pi i j k / n_fft)`.
         n_fft: Given, `S` is the spectrum of real data on NumPy's `rfft` grid. Omitted, it covers
             the whole `fft` grid.
-        tolerance: The largest `error` to accept. The default accepts 1e-5, and more where it is
-            within an estimate's own noise.
+        tolerance: The largest `error` to accept. The default is strict where the samples determine
+            the spectrum, and 0.3 where it has to be guessed.
         throw: Whether a failed problem raises. Otherwise it is flagged in the solution.
 
     Returns:
@@ -58,16 +60,19 @@ def factorize_spectrum(
         4.0
     """
     spectrum, scalar = as_polynomial(S, "S")
-    check_size("the number of channels", spectrum.shape[-1], MAX_WIDTH)
-    if tolerance is not None and not tolerance > 0:
-        raise ValueError(f"tolerance must be positive, not {tolerance!r}.")
-    solution = _transformable(
-        spectrum, _Options(Grid.of(spectrum, n_fft), tolerance, bool(throw))
-    ).solution
+    solution = attempt_at(spectrum, Grid.of(spectrum, n_fft), tolerance, bool(throw)).solution
     if not scalar:
         return solution
     transfer, covariance = solution.transfer[..., 0, 0], solution.covariance[..., 0, 0].real
     return dataclasses.replace(solution, transfer=transfer, covariance=covariance)
+
+
+def attempt_at(S: Array, grid: Grid, tolerance: float | None, throw: bool) -> Attempt:
+    """The solution, with what else is known about it."""
+    check_size("the number of channels", S.shape[-1], MAX_WIDTH)
+    if tolerance is not None and not tolerance > 0:
+        raise ValueError(f"tolerance must be positive, not {tolerance!r}.")
+    return _transformable(S, _Options(grid, tolerance, throw))
 
 
 def from_spectrum(
@@ -163,8 +168,10 @@ def _solve_flat(S: Array, grid: Grid, tolerance: float | None) -> Attempt:
     half = _solve_flat(S[:, : grid.n_fft // 2 + 1], grid._replace(one_sided=True), tolerance)
     transfer = on_whole_grid(half.solution.transfer, grid.n_fft)
     covariance = from_cpu(half.solution.covariance).astype(transfer.dtype)
+    turns = on_whole_grid(half.uncertainty.turns, grid.n_fft)
     return half._replace(
-        solution=dataclasses.replace(half.solution, transfer=transfer, covariance=covariance)
+        uncertainty=half.uncertainty._replace(turns=turns),
+        solution=dataclasses.replace(half.solution, transfer=transfer, covariance=covariance),
     )
 
 
@@ -173,7 +180,7 @@ def _mirrors_itself(S: Array) -> Array:
     xp = namespace(S)
     half = np.arange(S.shape[1] // 2 + 1)
     # An estimator that does not know its data is real rounds the two halves differently.
-    size = xp.sqrt(abs(xp.diagonal(S[:, half], 0, -2, -1)) * 256 * np.finfo(S.dtype).eps)
+    size = xp.sqrt(abs(xp.diagonal(S[:, half], 0, -2, -1))) * (256 * np.finfo(S.dtype).eps) ** 0.5
     mismatch = S[:, half] - S[:, -half].conj()
     larger = xp.maximum(abs(mismatch.real), abs(mismatch.imag))
     return (larger <= size[..., None] * size[..., None, :]).all()

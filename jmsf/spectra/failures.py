@@ -5,7 +5,8 @@ import numpy as np
 from jmsf.arrays import adjoint
 from jmsf.factorization.solution import Status
 from jmsf.polynomial.grid import Grid
-from jmsf.spectra.checks import looks_one_sided
+from jmsf.ranges import describe_overflow, describe_underflow
+from jmsf.spectra.mistakes import has_halved_ends, looks_one_sided
 from jmsf.spectra.refinement import LAST_PLACES
 
 
@@ -18,7 +19,11 @@ def describe_spectrum_failure(
         return (
             f"S contains NaN or inf, first in frequency bin {np.argwhere(~np.isfinite(S))[0, 0]}."
         )
-    power = np.abs(np.diagonal(S, 0, 1, 2)).mean(axis=0)
+    power = (np.abs(np.diagonal(S, 0, 1, 2)) / len(S)).sum(axis=0)
+    if message := describe_underflow(power, "S"):
+        return message
+    if power.all() and power.max() ** 0.5 / power.min() ** 0.5 > np.finfo(S.dtype).max / len(S):
+        return describe_overflow("The transfer function between such unlike channels", S)
     if status == Status.SINGULAR and not power.all():
         return f"S is singular: channel {labels[power.argmin()]} is zero. Drop it."
     scale = np.sqrt(np.where(power > 0, power, 1))
@@ -28,7 +33,18 @@ def describe_spectrum_failure(
     if status in (Status.INDEFINITE, Status.SINGULAR):
         return _describe_singularity(scaled, status, grid, labels)
 
-    if not grid.one_sided and looks_one_sided(np.moveaxis(scaled, 0, -1)[:, :, None])[0]:
+    samples = np.moveaxis(scaled, 0, -1)[:, :, None]
+    one_sided = grid.one_sided or looks_one_sided(samples)[0]
+    half = samples if one_sided else samples[..., : len(S) // 2 + 1]
+    if has_halved_ends(
+        half, grid if grid.one_sided or not one_sided else Grid(2 * len(S) - 2, True)
+    )[0]:
+        return (
+            "S has its end bins at half the level of their neighbours. That is SciPy's one-sided "
+            "scaling in welch and csd, which doubles every bin but those at zero and at Nyquist. "
+            "Halve the other bins and pass n_fft, or estimate with return_onesided=False."
+        )
+    if one_sided and not grid.one_sided:
         return (
             "S looks like the one-sided spectrum of real data, as it does not join up around the "
             f"circle. If so, pass n_fft ({2 * len(S) - 2} or {2 * len(S) - 1}). If it is "
@@ -37,7 +53,7 @@ def describe_spectrum_failure(
     lags = (
         np.fft.irfft(scaled, grid.n_fft, axis=0) if grid.one_sided else np.fft.ifft(scaled, axis=0)
     )
-    outcome = "stalled" if status == Status.STALLED else f"has an error of about {error:.0e}"
+    outcome = "stalled" if status == Status.STALLED else f"has an error of about {error:.1g}"
     if np.abs(lags[grid.n_fft // 2]).max() <= LAST_PLACES * np.finfo(S.dtype).eps:
         return (
             f"S is singular, or nearly so, at some frequency, and on the finest grid the iteration "
@@ -46,7 +62,7 @@ def describe_spectrum_failure(
             "sampling rate until no band is empty. Raise tolerance to accept the result as it is."
         )
     return (
-        f"The grid of {grid.n_fft} frequencies is too coarse for S, and the iteration {outcome}. "
+        f"The grid of {grid.n_fft} frequencies is too coarse for S, and the answer {outcome}. "
         "If S is an estimate, pad its segments with zeros to twice their length, as "
         "jmsf.cross_spectrum does; longer segments do not help. If it comes from a model, use a "
         "finer grid. S must cover the whole circle, or 0 to Nyquist with n_fft: one band will not "

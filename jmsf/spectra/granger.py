@@ -1,4 +1,4 @@
-"""Geweke's spectral measure of Granger causality."""
+"""Granger causality between all the channels of a recording, a block of subsets at a time."""
 
 import functools
 import math
@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jmsf.arrays import from_cpu, is_traced, matmul, namespace
-from jmsf.execution import lanes
+from jmsf.arrays import from_cpu, is_traced, namespace
 from jmsf.execution.chunks import map_batch
 from jmsf.execution.devices import on_shards
 from jmsf.execution.executors import Cost
@@ -20,23 +19,27 @@ from jmsf.execution.programs import compiled, staged
 from jmsf.execution.raising import unless_any
 from jmsf.execution.rules import batched_natively, nan_unless
 from jmsf.factorization.failures import refusal
+from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.wilson import samples_cost
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial
-from jmsf.spectra.derivative import invert
-from jmsf.spectra.factorize import factorize_spectrum, is_mirrored, on_whole_grid
+from jmsf.spectra import geweke
+from jmsf.spectra.factorize import attempt_at, is_mirrored, on_whole_grid
 from jmsf.spectra.failures import describe_spectrum_failure
-from jmsf.spectra.solution import SpectrumSolution
+from jmsf.spectra.on_grid import Attempt
+from jmsf.spectra.uncertainty import Uncertainty
 
 _ENTRIES_PER_BLOCK = 2**21  # of the spectra that are cut out of S at one time: 32 MB
+_LARGEST_ERROR = 0.1  # that is accepted by default, a tenth of the variance that is explained
 
 
 class _Measured(NamedTuple):
     """For each recording and each of its subsets of channels."""
 
     causality: Array
+    error: Array  # of each causality, at its worst frequency
     status: Array
-    error: Array
+    worst: Array  # the largest of the subset's errors, or its model's if that was refused
 
 
 def granger(
@@ -46,7 +49,8 @@ def granger(
     *,
     tolerance: float | None = None,
     throw: bool = True,
-) -> Array:
+    return_error: bool = False,
+) -> Any:
     """Granger causality between all ordered pairs of channels, at each frequency.
 
     Its mean over the whole circle is the logarithm of the factor by which the past of one channel
@@ -57,12 +61,15 @@ def granger(
         n_fft: As in `factorize_spectrum`.
         conditional: Whether to count only what the other channels do not already predict.
             Otherwise each pair is taken alone.
-        tolerance: As in `factorize_spectrum`.
+        tolerance: As in `factorize_spectrum`. Without one, a pair is accepted if the error of its
+            causality is at most 0.1.
         throw: Whether a failed factorization raises. Otherwise what depends on it is NaN.
+        return_error: Whether to return the errors too.
 
     Returns:
         A real array in the shape of `S`. Entry [i, j] is from channel j to channel i, and the
-        diagonal is zero.
+        diagonal is zero. With `return_error` it comes with an array (..., r, r) of each entry's
+        largest error over the frequencies. It is the factorization's, not an estimate's noise.
 
     Example:
         >>> x = np.random.default_rng(0).normal(size=(2, 100_000))
@@ -80,7 +87,7 @@ def granger(
         _measure, (spectrum,), range(spectrum.ndim - 3), (grid, conditional, tolerance)
     )
     if not throw:
-        return found.causality
+        return (found.causality, found.error) if return_error else found.causality
 
     def describe(S: np.ndarray, status: np.ndarray, error: np.ndarray) -> str:
         which = int((status != 0).argmax())
@@ -94,11 +101,12 @@ def granger(
         return unless_any(failed, failed, refusal(describe, hint=""), S, status, error)
 
     xp = namespace(spectrum, found.error)
-    failed = batched_natively(check, *xp.stop_gradient((spectrum, found.status, found.error)))
-    return nan_unless(~failed, found.causality)  # which also ties the result to the check
+    failed = batched_natively(check, *xp.stop_gradient((spectrum, found.status, found.worst)))
+    causality = nan_unless(~failed, found.causality)  # which also ties the result to the check
+    return (causality, found.error) if return_error else causality
 
 
-Solve = Callable[[Array], SpectrumSolution]
+Solve = Callable[[Array], Attempt]
 
 
 def _cost(S: Array, grid: Grid, conditional: bool, tolerance: float | None) -> Cost:
@@ -112,16 +120,14 @@ def _cost(S: Array, grid: Grid, conditional: bool, tolerance: float | None) -> C
 def _measure(S: Array, grid: Grid, conditional: bool, tolerance: float | None) -> _Measured:
     def measure_flat(S: Array) -> _Measured:
         halved = not grid.one_sided and is_mirrored(S)
-        n_fft = grid.n_fft if grid.one_sided or halved else None
-        solve = functools.partial(factorize_spectrum, n_fft=n_fft, tolerance=tolerance, throw=False)
+        own = grid._replace(one_sided=True) if halved else grid
+        solve = functools.partial(attempt_at, grid=own, tolerance=tolerance, throw=False)
         # XLA would otherwise copy all of a NumPy array for each block that is cut from it.
-        used = to_jax(S[:, : grid.n_fft // 2 + 1] if halved else S)
-        found = (_conditional if conditional else _pairwise)(used, solve)
-        return (
-            found._replace(causality=on_whole_grid(found.causality, grid.n_fft))
-            if halved
-            else found
-        )
+        used = to_jax(S[:, : own.frequencies] if halved else S)
+        found = (_conditional if conditional else _pairwise)(used, solve, tolerance is None)
+        if halved:
+            return found._replace(causality=on_whole_grid(found.causality, grid.n_fft))
+        return found
 
     return map_batch(measure_flat, S)
 
@@ -134,74 +140,68 @@ def _all_but_one(r: int) -> np.ndarray:
     return np.stack([np.delete(np.arange(r), source) for source in range(r)])
 
 
-def _pairwise(S: Array, solve: Solve) -> _Measured:
+def _pairwise(S: Array, solve: Solve, by_default: bool) -> _Measured:
     def measure(recordings: Array, subsets: Array) -> _Measured:
         model = solve(_cut_out(S, recordings, subsets))
-        causality = nan_unless(model.ok, from_cpu(_both_ways(model.transfer, model.covariance)))
-        return _Measured(causality, model.status, model.error)
+        causality = geweke.both_ways(model.solution.transfer, model.solution.covariance)
+        return _judged(causality, model, model.uncertainty, by_default)
 
-    pairs = _pairs(S.shape[-1])
-    found = _in_blocks(measure, S, pairs)
-    return found._replace(causality=_placed(found.causality, pairs, pairs[:, ::-1], S.shape[-1]))
-
-
-@compiled()
-def _both_ways(T: Array, covariance: Array) -> Array:
-    """Into the first channel, and into the second."""
-
-    xp = namespace(T)
-
-    def into(i: int, j: int) -> Array:
-        own, other, shared = (covariance[:, None, a, b] for a, b in ((i, i), (j, j), (j, i)))
-        foreign = (other.real - _power(shared) / own.real) * _power(T[..., i, j])
-        intrinsic = own.real * _power(T[..., i, i] + T[..., i, j] * (shared / own).astype(T.dtype))
-        return xp.log1p(foreign / intrinsic)
-
-    return xp.stack([into(0, 1), into(1, 0)], axis=-1)
+    pairs, r = _pairs(S.shape[-1]), S.shape[-1]
+    return _placed(_in_blocks(measure, S, pairs), pairs, pairs[:, ::-1], r)
 
 
-def _conditional(S: Array, solve: Solve) -> _Measured:
+def _conditional(S: Array, solve: Solve, by_default: bool) -> _Measured:
     """The subsets are all the channels, and then all but each source."""
     r, full = S.shape[-1], solve(S)
-    responses = _responses(full.transfer, full.covariance)
+    responses = geweke.responses(full.solution.transfer, full.solution.covariance)
 
     def measure(recordings: Array, subsets: Array) -> _Measured:
         reduced = solve(_cut_out(S, recordings, subsets))
-        causality = _beyond(
-            reduced.transfer, reduced.covariance, _cut_out(responses, recordings, subsets)
-        )
-        return _Measured(nan_unless(reduced.ok, from_cpu(causality)), reduced.status, reduced.error)
+        own = _cut_out(responses, recordings, subsets)
+        causality = geweke.beyond(reduced.solution.transfer, reduced.solution.covariance, own)
+        both = _combined(reduced.uncertainty, full.uncertainty, recordings)
+        return _judged(causality, reduced, both, by_default)
 
     targets = _all_but_one(r)
-    found = _in_blocks(measure, S, targets)
     sources = np.broadcast_to(np.arange(r)[:, None], targets.shape)
+    found = _placed(_in_blocks(measure, S, targets), targets, sources, r)
+    status, error = from_cpu((_status_alone(full, by_default), full.solution.error))
+    xp = namespace(status, found.status)
     return _Measured(
-        _placed(nan_unless(full.ok, found.causality), targets, sources, r),
-        namespace(full.status).concatenate([full.status[:, None], found.status], axis=1),
-        namespace(full.error).concatenate([full.error[:, None], found.error], axis=1),
+        nan_unless(status == Status.SUCCESS.value, found.causality),
+        found.error,
+        xp.concatenate([status[:, None], found.status], axis=1),
+        xp.concatenate([error[:, None], found.worst], axis=1),
     )
 
 
-@compiled()
-def _responses(T: Array, covariance: Array) -> Array:
-    """Column i is the response to channel i's own innovation, at unit variance."""
-    xp = namespace(T)
-    deviations = xp.sqrt(xp.diagonal(covariance, 0, 1, 2).real).astype(covariance.dtype)
-    return matmul(T, (covariance / deviations[:, None]).astype(T.dtype)[:, None])
+@compiled(static=1)
+def _judged(
+    causality: Array, model: Attempt, uncertainty: Uncertainty, by_default: bool
+) -> _Measured:
+    xp = namespace(causality)
+    status = _status_alone(model, by_default)
+    error = uncertainty.of_causality(xp.stop_gradient(causality))
+    error, sound = xp.where(xp.isnan(error), np.inf, error), status == Status.SUCCESS.value
+    if by_default:
+        too_large = sound & (error.max(axis=1) > _LARGEST_ERROR)
+        status = xp.where(too_large, Status.COARSE_GRID.value, status)
+    worst = xp.where(sound, error.max(axis=1), model.solution.error)
+    return _Measured(nan_unless(status == Status.SUCCESS.value, causality), error, status, worst)
+
+
+@compiled(static=1)
+def _status_alone(model: Attempt, by_default: bool) -> Array:
+    """A guess can leave the transfer function rough, and yet the causality sure."""
+    status = model.solution.status
+    excused = (status == Status.COARSE_GRID.value) & model.guessed & by_default
+    return namespace(status).where(excused, Status.SUCCESS.value, status)
 
 
 @compiled()
-def _beyond(T: Array, covariance: Array, responses: Array) -> Array:
-    """Each innovation of the model without the source, over the part that is the target's own."""
-    xp = namespace(T)
-    noise = lanes.lanes_last(covariance).astype(T.dtype)[..., None]
-    inverse = invert(lanes.lanes_last(T), noise)
-    intrinsic = _power((inverse * lanes.lanes_last(responses).swapaxes(0, 1)).sum(axis=1))
-    return xp.moveaxis(xp.maximum(xp.log(lanes.diagonal(noise) / intrinsic), 0), 0, -1)
-
-
-def _power(values: Array) -> Array:
-    return (values * values.conj()).real  # unlike abs, this has a derivative at zero
+def _combined(reduced: Uncertainty, full: Uncertainty, recordings: Array) -> Uncertainty:
+    turns = full.turns[recordings].max(axis=-1, keepdims=True)
+    return Uncertainty(reduced.turns + turns, reduced.blur + full.blur[recordings])
 
 
 @compiled()
@@ -226,7 +226,8 @@ def _in_blocks(
         found = lax.map(lambda block: measure(*block), (recordings, chosen))
     else:
         found = jax.tree.map(
-            lambda *parts: namespace(*parts).stack(parts), *map(measure, recordings, chosen)
+            lambda *parts: namespace(*parts).stack(parts),
+            *from_cpu(list(map(measure, recordings, chosen))),
         )
     return jax.tree.map(
         lambda x: x.reshape(tasks.size, *x.shape[2:])[:count].reshape(
@@ -243,9 +244,14 @@ def _name(channels: np.ndarray, r: int) -> str:
     return f"All channels but {missing[0]}" if len(missing) else "All channels together"
 
 
-def _placed(F: Array, targets: np.ndarray, sources: np.ndarray, r: int) -> Array:
+def _placed(found: _Measured, targets: np.ndarray, sources: np.ndarray, r: int) -> _Measured:
     """From (recordings, subsets, frequencies, members) to matrices."""
     places = np.full((r, r), targets.size)  # the diagonal points at an added zero
     places[targets, sources] = np.arange(targets.size).reshape(targets.shape)
-    values = F.swapaxes(1, 2).reshape(len(F), F.shape[2], targets.size)
-    return namespace(F).pad(values, ((0, 0), (0, 0), (0, 1)))[..., places]
+
+    def as_matrices(F: Array) -> Array:
+        values = F.swapaxes(1, 2).reshape(len(F), F.shape[2], targets.size)
+        return namespace(F).pad(values, ((0, 0), (0, 0), (0, 1)))[..., places]
+
+    error = as_matrices(found.error[:, :, None])[:, 0]
+    return found._replace(causality=as_matrices(found.causality), error=error)

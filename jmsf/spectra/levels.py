@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import is_traced, namespace
-from jmsf.execution import lanes
+from jmsf.arrays import is_traced
 from jmsf.execution.chunks import (
     Platform,
     chunk_size,
@@ -14,20 +13,14 @@ from jmsf.execution.chunks import (
 )
 from jmsf.execution.executors import Cost
 from jmsf.execution.stages import solve_in_stages
-from jmsf.factorization.solution import Status
-from jmsf.factorization.solvers.wilson import factorize_samples, problems_per_chunk, samples_cost
+from jmsf.factorization.solvers.wilson import problems_per_chunk, samples_cost
 from jmsf.polynomial.grid import Grid
 from jmsf.spectra import refinement
-from jmsf.spectra.checks import judge, peak
-from jmsf.spectra.solution import SpectrumSolution
+from jmsf.spectra.on_grid import Attempt, solve_on_grid
 
-_GOAL = 1e-7  # of refinement: far below any estimate's noise, and a step of the grid above rounding
-
-
-class Attempt(NamedTuple):
-    solution: SpectrumSolution
-    level: Array  # 0 for the caller's grid, 1 for the first finer one, and so on
-    refinable: Array
+_PREFERENCE = (
+    4  # for a guess, whose error estimate is the more cautious and which has no false peaks
+)
 
 
 def solve_batch(S: Array, grid: Grid, tolerance: float | None) -> Attempt:
@@ -49,10 +42,11 @@ class _Level(NamedTuple):
         return result.refinable
 
     def solve(self, shared: None, earlier: Attempt | None, chunk: Array) -> Attempt:
-        new = _solve_chunk(chunk, *self)
+        new = solve_on_grid(chunk, *self)
         if earlier is None:
             return new
-        better = new.solution.error <= earlier.solution.error
+        handicap = 1 + (_PREFERENCE - 1) * new.guessed.astype(new.solution.error.dtype)
+        better = new.solution.error <= handicap * earlier.solution.error
         return select_problems(better, new, earlier._replace(refinable=new.refinable))
 
 
@@ -69,44 +63,3 @@ class _Levels(NamedTuple):
 
     def is_finished(self, result: Attempt) -> bool:
         return not is_traced(result.refinable) and not np.asarray(result.refinable).any()
-
-
-def _solve_chunk(
-    chunk: Array, grid: Grid, fine: Grid, level: int, tolerance: float | None
-) -> Attempt:
-    xp = namespace(chunk)
-    given = lanes.lanes_last(chunk).astype(xp.result_type(chunk.dtype, 1j))
-    power = lanes.diagonal(given).mean(axis=-1, keepdims=True)
-    scale = xp.sqrt(xp.where(power > 0, power, 1))
-    both_scales = (scale[:, None] * scale[None]).astype(given.dtype)
-    scaled, rounding = refinement.refined(given * (1 / both_scales), grid, fine)
-    S = (scaled + lanes.adjoint(scaled)) / 2
-    sampled = factorize_samples(S, fine)
-
-    leading = fine.to_lags(sampled.samples)[..., :1]
-    covariance = lanes.outer(leading, leading)
-    status, error = judge(
-        scaled, sampled, covariance, rounding, fine, tolerance, excuses_noise=level == 0
-    )
-    factor = refinement.coarsened(sampled.samples, fine, grid)
-    transfer = lanes.outer(factor, lanes.solve(covariance, leading).astype(factor.dtype))
-    difference = given - lanes.outer(factor, factor) * both_scales
-
-    solved = (status == Status.SUCCESS.value) | (status == Status.COARSE_GRID.value)
-    blank = xp.where(solved, 1, np.nan)[None, None, :, None].astype(scale.dtype)
-    ratios = (scale[:, None] / scale[None] * blank).astype(transfer.dtype)
-    solution = SpectrumSolution(
-        transfer=lanes.lanes_first(transfer * ratios),
-        covariance=lanes.lanes_first(
-            covariance * (both_scales.real * blank).astype(covariance.dtype)
-        )[:, 0],
-        residual=xp.where(solved, peak(difference) / peak(given), np.inf),
-        error=xp.where(solved, error, np.inf),
-        status=status,
-        steps=sampled.steps,
-    )
-    goal = max(min(_GOAL, tolerance or _GOAL), 1e3 * float(np.finfo(S.dtype).eps))
-    refinable = (solved & (error > goal)) | (status == Status.STALLED.value)
-    if level == 0:
-        refinable = refinable & refinement.is_determined(S, grid)
-    return Attempt(solution, xp.full_like(status, level), refinable)

@@ -63,23 +63,27 @@ def refined(S: Array, grid: Grid, fine: Grid) -> tuple[Array, Array]:
     far = grid.to_lags(S)[..., -(-grid.n_fft // 4) : grid.n_fft // 2 + 1]
     local = lanes.largest(far).max(axis=-1) <= LAST_PLACES * eps
     samples = xp.where(
-        local[None, None, :, None], _by_kernel(S, grid, fine), interpolated(S, grid, fine)
+        local[None, None, :, None], _by_windowed_sinc(S, grid, fine), interpolated(S, grid, fine)
     )
     # Each sample's error is independent, so their effect on the factor averages out.
     return samples, xp.where(local, 0, 4 * eps / grid.n_fft**0.5).astype(eps.dtype)
 
 
-def _by_kernel(S: Array, grid: Grid, fine: Grid) -> Array:
+def by_kernel(S: Array, grid: Grid, offsets: np.ndarray, kernel: np.ndarray) -> Array:
+    """Column d of the `kernel` weighs the samples at these `offsets`, for the d-th finer point."""
     xp = namespace(S)
-    density, offsets = fine.n_fft // grid.n_fft, np.arange(-_REACH, _REACH + 1)
-    distances = np.arange(density) / density - offsets[:, None]
-    kernel = (np.sinc(distances) * np.exp(-((distances / _WIDTH) ** 2) / 2)).astype(S.real.dtype)
     whole = unfolded(S, grid.n_fft) if grid.one_sided else S
     windows = whole[..., (xp.arange(grid.frequencies)[:, None] + offsets[None]) % grid.n_fft]
-    samples = xp.from_parts(
-        *(einsum("...w,wd->...d", part, kernel) for part in (windows.real, windows.imag))
-    )
-    return samples.reshape(*S.shape[:-1], -1)[..., : fine.frequencies]
+    weights, parts = kernel.astype(S.real.dtype), (windows.real, windows.imag)
+    samples = xp.from_parts(*(einsum("...w,wd->...d", part, weights) for part in parts))
+    return samples.reshape(*S.shape[:-1], -1)
+
+
+def _by_windowed_sinc(S: Array, grid: Grid, fine: Grid) -> Array:
+    density, offsets = fine.n_fft // grid.n_fft, np.arange(-_REACH, _REACH + 1)
+    distances = np.arange(density) / density - offsets[:, None]
+    kernel = np.sinc(distances) * np.exp(-((distances / _WIDTH) ** 2) / 2)
+    return by_kernel(S, grid, offsets, kernel)[..., : fine.frequencies]
 
 
 def coarsened(samples: Array, fine: Grid, grid: Grid) -> Array:

@@ -16,7 +16,8 @@ class SpectrumSolution(eqx.Module):
         transfer: The minimum-phase transfer function on the grid of `S`, the identity at lag zero.
         covariance: The covariance of the innovations. It is real if `n_fft` was given.
         residual: The largest misfit on the grid, relative to `max |S|`.
-        error: An estimate of the transfer function's largest relative error, mostly aliasing.
+        error: An estimate of the largest error in `transfer` and in `covariance`, each relative to
+            its largest entry.
         status: A `Status`.
         steps: The number of iterations.
     """

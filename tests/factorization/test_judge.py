@@ -41,6 +41,13 @@ def test_part_of_the_sweep(first):
     assert solved > 0.6 * len(cases)
 
 
+@pytest.mark.any_executor
+@pytest.mark.parametrize("seed", [733, 2319], ids=["a sign flips", "the conditions hardly hold"])
+def test_hard_cases_from_the_sweep(seed):
+    case = near_miss(seed)
+    assert_honest(jmsf.factorize(case.P), case.factor)
+
+
 @pytest.mark.parametrize("solver", [None, jmsf.Structured([(np.pi, 2)])], ids=["default", "given"])
 @pytest.mark.parametrize(
     ("zeros", "dtype"),
@@ -50,7 +57,7 @@ def test_a_structure_that_fits_by_accident_shows_in_the_estimate(zeros, dtype, s
     H, P = scalar(*zeros, dtype=dtype)
     solution = jmsf.factorize(P, solver)
     assert solution.zeros_on_circle == 2
-    assert 1e-5 < error(solution.factor, H) < 2 * solution.error < 10 * error(solution.factor, H)
+    assert 1e-5 < error(solution.factor, H) < solution.error < 10 * error(solution.factor, H)
 
 
 @pytest.mark.any_executor

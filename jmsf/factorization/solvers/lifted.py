@@ -101,7 +101,7 @@ def _newton(P: np.ndarray, lift: float, solve: Solve, near: Lifted | None) -> Li
     start = to_lane(near.factor) if near else identity * np.sqrt(1 + lift)
     end = refine(Fit.starting_at(start, []), misfit_of, step, MAX_STEPS)
     H = end.factor
-    if not (end.squared_step < _DAMPING and (np.diagonal(H[:, :, 0, 0]).real > 0).all()):
+    if not end.squared_step < _DAMPING:
         return None
     # Where P hardly determines its factor, the steps stay large. A damped one ends the wandering.
     if end.squared_step > np.finfo(float).eps and unknowns_of(P) <= MAX_DENSE_UNKNOWNS:

@@ -89,7 +89,10 @@ def refine(start: Fit, misfit_of: Callable[[Lanes], Lanes], step: Step, max_step
 
     unknown = start.squared_step
     state = _State(start, unknown, unknown, xp.isfinite(largest_entry(start.factor)))
-    return xp.while_loop(lambda state: state.running.any(), advance, state).fit
+    end = xp.while_loop(lambda state: state.running.any(), advance, state).fit
+    # A wild early step can flip a column's sign, which changes neither P nor the zeros.
+    signs = xp.where(lanes.diagonal(end.factor[:, :, 0]) < 0, -1, 1).astype(end.factor.dtype)
+    return end._replace(factor=end.factor * signs[None, :, None])
 
 
 def imposing_step(groups: list[Group], fit: Fit, difference: Lanes) -> Fit:

@@ -1,0 +1,109 @@
+"""Find one minimum-phase filter on the host, by reflecting the zeros that are outside the circle.
+
+No step squares the filter, so no stopband is too deep. Zeros are given as `a = 1 / z`.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.fft
+
+from jmsf.factorization.noise import Noise
+from jmsf.factorization.resolve import resolve
+from jmsf.factorization.solution import Status
+from jmsf.filters.guarantees import gains, keeps_magnitude, meets_jensen
+from jmsf.filters.multiple_zeros import without_multiple_zeros
+from jmsf.limits import MAX_DENSE_UNKNOWNS, MAX_LIFTED_TAPS, MAX_STRUCTURED_WIDTH
+from jmsf.polynomial import reflection
+from jmsf.polynomial.products import product_of
+from jmsf.polynomial.roots import determinant_zeros, scalar_roots
+from jmsf.polynomial.triangular import canonical
+
+_PASSES = 4  # over a matrix's zeros; one is enough unless some are multiple
+_ROUNDING = 1e-14  # of a matrix filter's norm, in its values near the circle
+_LONGEST_BY_EIGENVALUES = 100  # taps, past which Aberth's method is tried first, as the faster
+
+
+@np.errstate(all="ignore")
+def minimum_phase_of(H: np.ndarray) -> np.ndarray | None:
+    """For one filter in double precision. None if no answer passes the checks."""
+    if not np.isfinite(H).all():
+        return None
+    if not H.any():
+        return H
+    scale = np.abs(H).max(axis=(0, 2), keepdims=True)
+    H = H / np.where(scale > 0, scale, 1)
+    for G, regular in _of_scalar(H[:, 0, 0]) if H.shape[-1] == 1 else _of_matrix(H):
+        if keeps_magnitude(H, G) and meets_jensen(regular):
+            return scale * G
+    return None
+
+
+# Each candidate comes with the part of it whose phase can be checked.
+Candidates = Iterator[tuple[np.ndarray, np.ndarray]]
+
+
+def _of_scalar(given: np.ndarray) -> Candidates:
+    # End taps below rounding would put zeros at the origin and at infinity, and spoil the others.
+    kept = np.flatnonzero(np.abs(given) > np.finfo(float).eps / 16)
+    h = given[kept[0] : kept[-1] + 1]
+    for find in _root_finders(len(h)):
+        if (zeros := find(h)) is None:
+            continue
+        rest = without_multiple_zeros(h, 1 / zeros)
+        if len(rest) < len(h) and (zeros := find(rest)) is None:
+            continue
+        g, regular = (_reflected(x, zeros[np.abs(zeros) < 1])[:, None, None] for x in (h, rest))
+        yield np.pad(g, ((0, len(given) - len(h)), (0, 0), (0, 0))), regular
+    yield from _by_factorization(given[:, None, None])
+
+
+def _root_finders(taps: int) -> Iterator:
+    if _LONGEST_BY_EIGENVALUES < taps <= MAX_LIFTED_TAPS:
+        yield scalar_roots
+    if taps <= MAX_DENSE_UNKNOWNS:
+        # These are the zeros of one nearby filter, so that even the members of a cluster agree.
+        yield lambda h: determinant_zeros(h[::-1])
+
+
+def _reflected(h: np.ndarray, zeros: np.ndarray) -> np.ndarray:
+    """`h` times the allpass filter that moves each of these zeros to `1 / conj(a)`."""
+    points = scipy.fft.next_fast_len(2 * len(h))
+    # The grid is turned, so that it misses the angles at which filters put their zeros.
+    turn = np.exp(-0.618j * np.pi / points * np.arange(len(h)))
+    delays = np.exp(-2j * np.pi * (np.arange(points) + 0.309) / points)
+    samples = scipy.fft.fft(h * turn, points)
+    for a in zeros:
+        gap = delays - a
+        samples *= delays * gap.conj() / gap
+    g = scipy.fft.ifft(samples)[: len(h)] / turn
+    if np.isrealobj(h):
+        return g.real * np.copysign(1, g[0].real)
+    return np.append(abs(g[0]), g[1:] * np.exp(-1j * np.angle(g[0])))
+
+
+def _of_matrix(H: np.ndarray) -> Candidates:
+    taps, r, _ = H.shape
+    rounding = _ROUNDING * np.linalg.norm(H)
+    if gains(H, 4 * taps + 1)[:, -1].max() <= 1e3 * rounding or taps * r > 2 * MAX_STRUCTURED_WIDTH:
+        yield from _by_factorization(H)
+        return
+    zeros = determinant_zeros(H[::-1])
+    # Scattered members of a multiple zero on the circle, which only the product filter can restore.
+    if scattered := any(1 - abs(a) > 1e-9 and reflection.is_scatter(H, a, rounding) for a in zeros):
+        yield from _by_factorization(H)
+    G = H.astype(complex)
+    for _ in range(_PASSES):
+        for a in sorted(zeros[np.abs(zeros) < 1], key=abs):
+            G = reflection.reflected_inward(G, reflection.polished(G, a))
+        turned = canonical(G) if np.iscomplexobj(H) else canonical(G).real
+        yield turned, turned
+        zeros = determinant_zeros(G[::-1])
+    if not scattered:
+        yield from _by_factorization(H)
+
+
+def _by_factorization(H: np.ndarray) -> Candidates:
+    outcome = resolve(product_of(H), Noise.of(None, float))
+    if outcome.status <= Status.UNRESOLVED:
+        yield outcome.factor, outcome.factor[..., : outcome.rank]

@@ -1,0 +1,166 @@
+"""Factorize a chunk of spectra on one grid, which is their own or a finer one."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jmsf.arrays import namespace
+from jmsf.execution import lanes
+from jmsf.factorization.solution import Status
+from jmsf.factorization.solvers.wilson import SampledFactor, factorize_samples
+from jmsf.polynomial.grid import Grid
+from jmsf.ranges import underflow_error
+from jmsf.spectra import interpolation, refinement
+from jmsf.spectra.mistakes import is_mistaken
+from jmsf.spectra.samples import deviations, peak
+from jmsf.spectra.solution import SpectrumSolution
+from jmsf.spectra.statuses import status_of
+from jmsf.spectra.uncertainty import (
+    Uncertainty,
+    relative_errors,
+    rival_factor,
+    transfer_error,
+    turns_between,
+)
+
+_WORTH_A_GUESS = 3e-3  # a guess between the samples seldom does better than this
+_GUESSING_LEVELS = 2  # finer grids; the second is for a guess that rises 30 dB in one bin
+_GOAL = 1e-7  # of refinement: far below any estimate's noise, and a step of the grid above rounding
+# The errors that are accepted by default.
+_EXACT = 1e-5  # where the samples determine the spectrum, more means that it is nearly singular
+_GUESSED = 0.3  # where they do not; it is about the noise of an estimate from ten averages
+_DROWNED = 1e-2  # from rounding in an empty band, where an estimate is noisier than this
+_CREST = 100  # the most by which that rounding, at its worst frequency, exceeds its mean
+_FLUSHED = 1e-5  # from entries that are too small for their dtype
+
+
+class Attempt(NamedTuple):
+    solution: SpectrumSolution
+    uncertainty: Uncertainty
+    level: Array  # of the grid for the derivative: 0 for the caller's, 1 for the first finer one
+    guessed: Array  # whether the spectrum was guessed between its samples
+    refinable: Array
+
+
+class _Guess(NamedTuple):
+    """How far a rival guess leads from the answer. All are zero where nothing was guessed."""
+
+    distance: Array  # of each entry of the transfer function
+    turns: Array
+    blur: Array
+
+
+def solve_on_grid(
+    chunk: Array, grid: Grid, fine: Grid, level: int, tolerance: float | None
+) -> Attempt:
+    xp = namespace(chunk)
+    given = lanes.lanes_last(chunk).astype(xp.result_type(chunk.dtype, 1j))
+    scale, eps = deviations(given), float(np.finfo(given.dtype).eps)
+    own = xp.barrier(given * (1 / scale)[:, None]) * (1 / scale)[None]
+    determined = refinement.is_determined(own, grid)
+    guessed = ~determined & own.any(axis=(0, 1, 3))  # zeros only fill up a chunk
+    guessed = guessed & (may_guess := 0 < level <= _GUESSING_LEVELS)
+    scaled, rounding = _between_the_samples(own, grid, fine, guessed if may_guess else None)
+    S = (scaled + lanes.adjoint(scaled)) / 2
+    sampled = factorize_samples(S, fine)
+    factor = refinement.coarsened(sampled.samples, fine, grid)
+    leading = fine.to_lags(sampled.samples)[..., :1]
+    covariance, unmixing = lanes.outer(leading, leading), _inverse(leading).astype(factor.dtype)
+    transfer = lanes.matmul(factor, unmixing)
+
+    relative, worst = relative_errors(S, sampled, covariance, fine)
+    drowned = rounding * xp.sqrt((lanes.energy(sampled.whitener) ** 2).mean(axis=-1))
+    flushed = underflow_error(scale).max(axis=(0, 2))
+    guess = _Guess(0 * transfer[..., 0].real, 0 * factor[0].real, 0 * relative)
+    if may_guess:
+        rival = lambda: _against_rival(own, S, sampled, transfer, grid, fine, guessed)  # noqa: E731
+        guess = xp.cond(guessed.any(), rival, lambda: guess)
+    overall = relative + drowned + flushed
+    errors = transfer_error(factor, unmixing, overall, guess.distance, guess.blur)
+    sizes, ratios = abs(transfer).max(axis=-1), (scale[:, None] / scale[None])[..., 0]
+    error = xp.maximum(errors.max(axis=(0, 1)) / sizes.max(axis=(0, 1)), 2 * overall)
+
+    mistaken = ~determined & (level == 0) & (relative > max(_EXACT, 1e3 * eps))
+    if level == 0:
+        suspect = mistaken
+        mistaken = suspect & xp.cond(
+            suspect.any(), lambda: is_mistaken(S, sampled.whitener, grid), lambda: suspect
+        )
+    if tolerance is None:
+        exact = (relative <= max(_EXACT, 1e3 * eps) + _CREST * drowned) & (drowned <= _DROWNED)
+        resolved = xp.where(determined, exact, error <= _GUESSED) & ~mistaken
+    else:
+        resolved = error <= tolerance
+    representable = xp.isfinite((sizes * ratios).sum(axis=(0, 1))) | ~xp.isfinite(error)
+    status = status_of(scaled, sampled, fine, resolved, (flushed > _FLUSHED) | ~representable)
+
+    solved = (status == Status.SUCCESS.value) | (status == Status.COARSE_GRID.value)
+    blank = xp.where(solved, 1, np.nan)[None, None, :, None].astype(scale.dtype)
+    units = scale[:, None] * scale[None]
+    as_returned = (errors * ratios).max(axis=(0, 1)) / (sizes * ratios).max(axis=(0, 1))
+    weights = units / units.max(axis=(0, 1))
+    residual = peak((own - lanes.outer(factor, factor)) * weights) / peak(own * weights)
+    solution = SpectrumSolution(
+        transfer=lanes.lanes_first(transfer * (ratios[..., None] * blank)),
+        covariance=lanes.lanes_first(covariance * (units * blank))[:, 0],
+        residual=xp.where(solved, residual, np.inf),
+        error=xp.where(solved, xp.fmin(xp.maximum(error, as_returned), 1), np.inf),
+        status=status,
+        steps=sampled.steps,
+    )
+    goal = max(min(_GOAL, tolerance or _GOAL), 1e3 * eps)
+    unfinished = (
+        solved & (worst > xp.where(determined, goal, _WORTH_A_GUESS * (1 + 4 * level)))
+    ) | (status == Status.STALLED.value)
+    uncertainty = Uncertainty(
+        xp.moveaxis(guess.turns + (worst + drowned + flushed)[:, None], 0, -1), guess.blur
+    )
+    return Attempt(
+        solution,
+        uncertainty,
+        level=xp.where(guessed, 0, level).astype(np.int32),
+        guessed=guessed,
+        refinable=unfinished & ~mistaken & (determined | (level < _GUESSING_LEVELS)),
+    )
+
+
+def _between_the_samples(
+    S: Array, grid: Grid, fine: Grid, guessed: Array | None
+) -> tuple[Array, Array]:
+    """The spectrum on the finer grid, and the rounding error in its entries."""
+    xp = namespace(S)
+    exact, rounding = refinement.refined(S, grid, fine)
+    if guessed is None:
+        return exact, rounding
+
+    def either() -> Array:
+        hermitian = (S + lanes.adjoint(S)) / 2
+        return xp.where(guessed[:, None], interpolation.guessed(hermitian, grid, fine), exact)
+
+    return xp.cond(guessed.any(), either, lambda: exact), xp.where(guessed, 0, rounding)
+
+
+def _against_rival(
+    own: Array,
+    S: Array,
+    sampled: SampledFactor,
+    transfer: Array,
+    grid: Grid,
+    fine: Grid,
+    guessed: Array,
+) -> _Guess:
+    xp, own = namespace(S), (own + lanes.adjoint(own)) / 2
+    rival = rival_factor(sampled, interpolation.rival_guess(own, grid, fine) - S, fine)
+    leading = [fine.to_lags(F)[..., :1].astype(S.dtype) for F in (sampled.samples, rival)]
+    factors = [refinement.coarsened(F, fine, grid) for F in (sampled.samples, rival)]
+    distance = abs(lanes.matmul(factors[1], _inverse(leading[1])) - transfer).max(axis=-1)
+    return _Guess(
+        xp.where(guessed, distance, 0),
+        xp.where(guessed[:, None], turns_between(*factors) + turns_between(*leading), 0),
+        xp.where(guessed, interpolation.blur(own, grid), 0),
+    )
+
+
+def _inverse(A: Array) -> Array:
+    return lanes.adjoint(lanes.solve(lanes.outer(A, A), A))

@@ -1,0 +1,35 @@
+"""Measures of sampled matrices, which have shape (r, r, problems, frequencies)."""
+
+from jmsf.arrays import AnyArray, namespace
+from jmsf.execution import lanes
+
+
+def peak(samples: AnyArray) -> AnyArray:
+    """Each problem's largest real or imaginary part, which costs far less than a modulus."""
+    larger = namespace(samples).maximum(abs(samples.real), abs(samples.imag))
+    return larger.max(axis=(0, 1, 3))
+
+
+def whitened(whitener: AnyArray, change: AnyArray) -> AnyArray:
+    """A change of a spectrum, relative to the spectrum itself."""
+    return lanes.outer(lanes.matmul(whitener, change), whitener)
+
+
+def whitener_of(S: AnyArray) -> AnyArray:
+    return lanes.whiten(S, lanes.identity_like(S))
+
+
+def log_determinant(whitener: AnyArray) -> AnyArray:
+    """Of the matrices that have these whiteners."""
+    return -2 * namespace(whitener).log(lanes.diagonal(whitener)).sum(axis=0)
+
+
+def deviations(S: AnyArray) -> AnyArray:
+    """Each channel's root mean power, or 1 if it has none: (r, problems, 1)."""
+    xp = namespace(S)
+    power = lanes.diagonal(S)
+    most = power.max(axis=-1, keepdims=True)
+    most = xp.where(most > 0, most, 1)
+    # The square roots keep each divisor's reciprocal in range, which XLA may multiply by instead.
+    share = (power / xp.sqrt(most) / xp.barrier(xp.sqrt(most))).mean(axis=-1, keepdims=True)
+    return xp.where(share > 0, xp.sqrt(share) * xp.sqrt(most), 1)
