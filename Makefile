@@ -28,7 +28,7 @@ paper: .venv/with-experiments
 	$(BIN)/python -m experiments.paper
 
 benchmarks: .venv/with-experiments
-	for name in scripts executors speed sweep accuracy honesty degenerate filters scaling spectrum transforms denoising; do \
+	for name in scripts executors speed sweep accuracy honesty causality degenerate filters scaling spectrum transforms denoising; do \
 		$(BIN)/python -m experiments.benchmarks.$$name || exit; \
 	done
 

@@ -1,12 +1,22 @@
-"""Notice values that are too small or too large for their dtype, and say so by name."""
+"""Notice values that are too small or too large for their dtype, and say so by name.
 
-from typing import Any
+The checks pass over arrays that are traced or on a mesh, whose values are not at hand.
+"""
 
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, cast
+
+import jax
 import numpy as np
 
-from jmsf.arrays import AnyArray, from_cpu, is_traced
+from jmsf.arrays import AnyArray, is_on_cpu, is_on_one_device
+from jmsf.execution.executors import executor
+from jmsf.execution.programs import Function, is_running
 
-_TOLERATED = 1e-5  # the share of a channel's size that underflow may take unremarked
+TOLERATED_UNDERFLOW = 1e-5  # the share of a channel's size that underflow may take unremarked
+_PROBES = 256  # values of an array, where a pass over all would add a third to a transform's time
+_HEADROOM = 1e8  # for the sums of a transform, and for peaks that the probes miss
 
 
 def underflow_error(deviations: AnyArray) -> AnyArray:
@@ -20,7 +30,7 @@ def underflow_error(deviations: AnyArray) -> AnyArray:
 def describe_underflow(variances: np.ndarray, name: str) -> str | None:
     """A message, if a channel that is not silent has too little variance for its dtype."""
     least = np.abs(variances[variances != 0]).min(initial=np.inf)
-    if not least * _TOLERATED < np.finfo(variances.dtype).tiny:
+    if not least * TOLERATED_UNDERFLOW < np.finfo(variances.dtype).tiny:
         return None
     cause = f"{name} underflows {variances.dtype}: a channel's power is only {least:.0e}."
     return f"{cause} {_remedy(variances)}"
@@ -30,25 +40,73 @@ def describe_overflow(what: str, like: Any) -> str:
     return f"{what} overflows {np.finfo(like.dtype).dtype}. {_remedy(like)}"
 
 
-def check_squares(given: AnyArray, squares: AnyArray, axes: tuple[int, ...], what: str) -> None:
-    """Refuse sums of squares that have left their dtype's range. A trace has no values to check.
+def check_variances(P: AnyArray, name: str) -> None:
+    """Refuse product filters in which a channel underflows."""
+    if is_on_one_device(P):
+        first = P[:1] if P.ndim == 1 else np.diagonal(np.asarray(P)[..., 0, :, :], 0, -2, -1)
+        if message := describe_underflow(np.asarray(first).real, name):
+            raise ValueError(message)
 
-    `squares` has one for each channel of what was `given`, whose values lie along `axes`.
+
+def check_squares(sizes: Callable[[], np.ndarray], result: AnyArray, what: str) -> None:
+    """Refuse a `result` of products that have left their dtype's range.
+
+    It has shape (..., length, r, r), and `sizes` finds how large each channel was beforehand.
     """
-    if is_traced(squares):
+    if not is_on_one_device(result):
         return
-    squares = from_cpu(squares).real
-    tiny = np.finfo(squares.dtype).tiny
-    if (
-        not is_traced(fine := ((squares * _TOLERATED >= tiny) & (squares < np.inf)).all())
-        and not fine
-    ):
-        given, squares = np.asarray(given), np.asarray(squares)
-        finite, silent = np.isfinite(given).all(axes), ~given.any(axes)
-        if (finite & ~np.isfinite(squares)).any():
-            raise ValueError(describe_overflow(what, squares))
-        if (finite & ~silent & (squares * _TOLERATED < tiny)).any():
-            raise ValueError(f"{what} underflows {squares.dtype}. {_remedy(squares)}")
+    powers = abs(np.diagonal(np.asarray(result), 0, -2, -1).real).max(axis=-2)
+    lost = powers < np.finfo(powers.dtype).tiny / TOLERATED_UNDERFLOW
+    if lost.any() or not np.isfinite(powers).all():
+        given = sizes()
+        if (np.isfinite(given) & ~np.isfinite(powers)).any():
+            raise ValueError(describe_overflow(what, powers))
+        if (lost & (given > 0)).any():
+            raise ValueError(f"{what} underflows {powers.dtype}. {_remedy(powers)}")
+
+
+def _nears_the_range(arrays: Sequence[AnyArray]) -> bool:
+    """Whether a sample of these values shows some near either end of their dtype's range."""
+    for array in arrays:
+        if array.dtype.kind in "fc" and is_on_one_device(array) and is_on_cpu(array):
+            values, limits = np.asarray(array), np.finfo(array.dtype)
+            sizes = abs(values.flat[:: values.size // _PROBES | 1])
+            least = sizes.min(initial=1, where=sizes > 0)
+            if (
+                least < limits.tiny / TOLERATED_UNDERFLOW
+                or sizes.max(initial=0) > limits.max / _HEADROOM
+            ):
+                return True
+    return False
+
+
+def check_overflow(given: Any, result: Any, what: str) -> None:
+    """Refuse arrays in a `result` that are not finite, although all those `given` were."""
+
+    def is_finite(tree: Any) -> bool:
+        return all(np.isfinite(leaf).all() for leaf in map(np.asarray, jax.tree.leaves(tree)))
+
+    leaves = jax.tree.leaves(result)
+    if all(map(is_on_one_device, leaves)) and not is_finite(result) and is_finite(given):
+        raise ValueError(describe_overflow(what, leaves[0]))
+
+
+def minding_the_range(function: Function) -> Function:
+    """For a compiled function with its data first. Extreme data goes to NumPy, and is checked.
+
+    XLA would treat tiny values as zero, which NumPy does not.
+    """
+
+    @functools.wraps(function)
+    def run(data: Any, *arguments: Any) -> Any:
+        if is_running() or not _nears_the_range(jax.tree.leaves(data)[:1]):
+            return function(data, *arguments)
+        with executor("numpy"):
+            result = function(data, *arguments)
+        check_overflow(data, result, "The result")
+        return result
+
+    return cast(Function, run)
 
 
 def _remedy(like: Any) -> str:

@@ -17,7 +17,15 @@ jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "agg"
 
 ROOT = Path(__file__).parent.parent
-NUMERICAL = ("analysis", "banks", "factorization", "spectra", "transforms", "test_polynomial.py")
+NUMERICAL = (
+    "analysis",
+    "banks",
+    "factorization",
+    "spectra",
+    "transforms",
+    "test_polynomial.py",
+    "test_units.py",
+)
 
 
 def pytest_generate_tests(metafunc):

@@ -57,4 +57,5 @@ def mean_log_magnitude(h, points=2**18):
     turned = h.astype(np.longdouble) * np.exp(
         -0.7j * np.arange(len(h)).astype(np.longdouble) / points
     )
-    return float(np.log(abs(np.fft.fft(turned, points))).mean())
+    magnitude = abs(np.fft.fft(turned, points))
+    return float(np.log(magnitude[magnitude > 0]).mean())

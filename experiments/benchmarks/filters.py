@@ -1,11 +1,14 @@
 """Long scalar filters, beside `scipy.signal.minimum_phase` and a cepstrum in NumPy."""
 
+import collections
+
 import numpy as np
 import scipy.fft
 import scipy.signal
 
 import jmsf
 from experiments.benchmarks import harness, peers, workloads
+from tests import known_filters
 
 LENGTHS = [31, 127, 301, 1001]
 SCIPY_GRIDS = [2**16, 2**20]
@@ -62,6 +65,26 @@ def complementary_row(degree: int) -> list[object]:
     return [degree, *times, residual(P, solution.factor), megabytes, first_call - ours]
 
 
+def jensen_rows() -> list[list[object]]:
+    """The miss in `log g[0]`, from a closed form or from a mean in extended precision."""
+    found = collections.defaultdict(list)
+    for kind, h, true in map(known_filters.sample, range(520)):
+        try:
+            g = np.asarray(jmsf.minimum_phase(h), float)
+        except jmsf.FactorizationError:
+            found[kind].append([1, 0, 0, 0])
+            continue
+        magnitude = np.abs(np.fft.fft(h.astype(float), 4096))
+        hidden = true is None and (magnitude < 1e-14 * magnitude.max()).mean() > 0.01
+        right = np.log(true[0]) if true is not None else known_filters.mean_log_magnitude(h)
+        miss = abs(np.log(g[0]) - right)
+        found[kind].append([0, hidden, 0 if hidden else miss, miss if hidden else 0])
+    return [
+        [kind, len(rows), *np.sum(rows, 0)[:2].astype(int).tolist(), *np.max(rows, 0)[2:]]
+        for kind, rows in found.items()
+    ]
+
+
 def main() -> None:
     harness.announce("Long scalar filters")
     for header, row, sizes in (
@@ -79,6 +102,8 @@ def main() -> None:
         ),
     ):
         harness.print_table(header, [harness.in_fresh_process(row, n, cores=1) for n in sizes])
+    header = "filters | tried | raised | with a band below rounding | worst miss of the others | of those"
+    harness.print_table(header, jensen_rows())
 
 
 if __name__ == "__main__":

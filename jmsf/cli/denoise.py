@@ -39,7 +39,7 @@ class _Job:
         check_memory(noisy.size * _BYTES_PER_SAMPLE)
         check_finite(noisy, str(self.file))
         axes, channel_axis = layout(noisy.shape, axes, channel_axis)
-        estimated = self.sigma is None
+        estimated = self.sigma is None and not self.settings["counts"]
         sigma = (
             float(np.asarray(jmsf.estimate_sigma(noisy, axes=axes)).mean())
             if estimated
@@ -76,6 +76,9 @@ def denoise(
         str | None,
         typer.Option(help="The axes of a .npy along which it is smooth, such as 1 or 0,1."),
     ] = None,
+    counts: Annotated[
+        bool, typer.Option("--counts", help="The values count photons or other events.")
+    ] = False,
 ) -> None:
     """Remove white noise from an image, array, sound or table.
 
@@ -98,7 +101,13 @@ def denoise(
     if axes is not None and suffix != ".npy":
         raise ValueError(f"--axes belongs to .npy arrays, and {file} is not one.")
     filters = options.open_bank(bank, prefilter)
-    settings = {"bank": filters, "method": method, "level": level, "shifts": shifts}
+    settings = {
+        "bank": filters,
+        "method": method,
+        "level": level,
+        "shifts": shifts,
+        "counts": counts,
+    }
     summary = {"bank": filters.name, "method": method, "output": str(output)}
     job = _Job(file, output, force, sigma, settings, summary)
     if kind == formats.SUFFIXES:

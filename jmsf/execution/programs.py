@@ -121,6 +121,11 @@ def in_numpy(function: Function) -> Function:
     return cast(Function, run)
 
 
+def is_running() -> bool:
+    """Whether an outer call has already chosen the executor."""
+    return _running.get() is not None
+
+
 def is_running_in_numpy() -> bool:
     return _running.get() is _NUMPY
 

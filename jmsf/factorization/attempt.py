@@ -11,6 +11,7 @@ from jmsf.factorization.scaling import Scaled
 from jmsf.factorization.solution import Solution, Status
 from jmsf.factorization.solvers.interface import Solver
 from jmsf.polynomial.products import row_misfit
+from jmsf.ranges import TOLERATED_UNDERFLOW, underflow_error
 
 IN_DOUBT = -1  # the status of a factor that waits for the plan's polisher, which replaces it
 
@@ -29,10 +30,11 @@ def solve_chunk(
         row, steps, evidence = solver.resume(scaled.P, scaled.factor_row(start), noise)
 
     difference = row_misfit(scaled.P, row)
-    verdict = judge(evidence, lanes.largest(difference), noise, solver.failure)
+    flushed = underflow_error(scaled.row_scale).max(axis=(0, 1))
+    verdict = judge(evidence, lanes.largest(difference) + flushed, noise, solver.failure)
     # A maximum may lose a NaN on some backends, but a sum cannot.
     finite = xp.isfinite((0 * given).sum(axis=(0, 1)))
-    solved = xp.isfinite(difference.sum(axis=(0, 1)))
+    solved = xp.isfinite(difference.sum(axis=(0, 1))) & (flushed <= TOLERATED_UNDERFLOW)
     broken = Status.STALLED if solver.failure == Status.TRUNCATED else solver.failure
     status = xp.select(
         [~finite, scaled.skew > noise.limit, ~solved, verdict.deserves_polish & doubts],

@@ -13,6 +13,7 @@ from jmsf.factorization.solution import FactorizationError, Status
 from jmsf.limits import MAX_DENSE_UNKNOWNS
 from jmsf.polynomial import circle
 from jmsf.polynomial.conventions import is_two_sided
+from jmsf.ranges import describe_underflow
 
 
 class Remedies(NamedTuple):
@@ -59,6 +60,8 @@ def describe_failure(
     if status == Status.NOT_FINITE:
         entry = tuple(int(i) for i in np.argwhere(~np.isfinite(P))[0])
         return f"P contains NaN or inf, first at (lag, row, column) = {entry}."
+    if message := describe_underflow(np.diagonal(P[0]).real, "P"):
+        return message
     if len(P) > 1 and is_two_sided(P):
         return (
             "P is not positive semidefinite as given, and looks like two-sided coefficients "

@@ -89,6 +89,10 @@ def _is_unfinished(solution: Any) -> Any:
 
 def _resolve_one(P: np.ndarray, solution: Any, index: int, noise: Noise) -> Structured | None:
     """Store one problem's answer, and give the solver for others like it if there is one."""
+    variances = np.abs(np.diagonal(P[index, 0]))
+    if ((variances > 0) & (variances < np.finfo(P.dtype).tiny)).any():  # whose digits are lost
+        solution.status[index] = Status.UNRESOLVED
+        return None
     problem = P[index].astype(np.result_type(P, float))
     factor, error = solution.factor[index].astype(problem.dtype), solution.error[index]
     outcome = resolve(problem, noise, Outcome(factor, Status.STALLED, error, solution.steps[index]))

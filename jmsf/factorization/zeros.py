@@ -10,6 +10,7 @@ from jmsf.factorization.resolve import resolve
 from jmsf.factorization.solution import CircleZero, FactorizationError, Status
 from jmsf.polynomial import circle
 from jmsf.polynomial.shapes import as_host_polynomial
+from jmsf.ranges import check_variances
 
 _WIDEST_SLACK = 1e-2  # far less than the spacing of any zeros that the search tells apart
 
@@ -33,6 +34,8 @@ def circle_zeros(P: ArrayLike, *, noise: float | None = None) -> list[CircleZero
     """
     given = as_numpy(P, "P")
     product = as_host_polynomial(given, "P")
+    if given.dtype in (np.float32, np.complex64, np.float64, np.complex128):
+        check_variances(given, "P")
     uncertainty = Noise.of(noise, given.dtype)
     outcome = resolve(product, uncertainty)
     status = outcome.status if outcome.zeros or not outcome.zeros_on_circle else Status.UNRESOLVED

@@ -13,6 +13,7 @@ _DENSITY = 8  # points of the grid for each tap
 _JENSEN = 1e-6  # the tolerance in the logarithm of the first tap
 _FEWEST_POINTS = 2**15
 _DECAY = 25  # a zero on the circle aliases by exp(-25) when the grid's radius is exp(25 / points)
+_BELOW_ROUNDING = np.log(1e6)  # how much lower than its rounding a smooth stopband may really be
 _LAST_PLACES = 16  # by which the taps' rounding and the FFT's move a sample
 
 
@@ -37,9 +38,12 @@ def meets_jensen(G: np.ndarray) -> bool:
     damping = np.exp(-_DECAY / points * np.arange(len(G)))
     samples = gains(G * damping[:, None, None], points)
     rounding = _LAST_PLACES * np.finfo(float).eps * np.linalg.norm(G)
-    samples = np.maximum(samples, rounding / _LAST_PLACES**2)
-    # Where G is below its own rounding, the logarithm is that much less certain.
-    tolerance = _JENSEN + np.log1p(rounding / samples).sum(axis=1).mean()
+    # Where G is near its own rounding the logarithm is less certain, and below it hardly known.
+    doubts = np.where(samples > rounding, np.log1p(rounding / samples), _BELOW_ROUNDING)
+    samples, tolerance = (
+        np.maximum(samples, rounding / _LAST_PLACES),
+        _JENSEN + doubts.sum(1).mean(),
+    )
     first = np.log(np.linalg.svd(G[0], compute_uv=False)).sum()
     return bool(np.log(samples).sum(axis=1).mean() - first <= tolerance)
 

@@ -10,8 +10,9 @@ import scipy.linalg
 from jmsf.polynomial import circle
 from jmsf.polynomial.chains import centred_lags, chebyshev_basis
 
-_LAST_PLACES = 4  # of the filter's norm: what rounding leaves of a moment that should vanish
-_GAP = 1e3  # by which the next moment must be larger; a smooth stopband's moments rise gradually
+# A multiple zero makes the first few moments vanish, and the next one not. A smooth stopband's rise
+# gradually. These pairs are how small they must be, of the filter's norm, and how large the next.
+_GAPS = (1e-15, 1e-12), (1e-11, 1e-6)  # the second is for published taps, which have twelve digits
 _HIGHEST = 128  # no double-precision taps could show a higher multiplicity
 _NEWTON_STEPS = 8  # from a cluster's centre; each doubles the digits
 
@@ -31,8 +32,8 @@ def without_multiple_zeros(h: np.ndarray, zeros: np.ndarray) -> np.ndarray:
 
 
 def _clusters(h: np.ndarray, zeros: np.ndarray) -> list[np.ndarray]:
-    """Groups of two or more zeros, between which the filter never rises above its rounding."""
-    rounding = _LAST_PLACES * np.finfo(float).eps * np.abs(h).sum()
+    """Groups of two or more zeros, between which the filter never rises above its errors."""
+    rounding = _GAPS[-1][0] * np.linalg.norm(h)
 
     def is_hidden(points: np.ndarray) -> np.ndarray:
         return np.abs(np.polyval(h, points)) <= rounding * np.maximum(np.abs(points), 1) ** len(h)
@@ -53,7 +54,7 @@ def _multiple_zero(h: np.ndarray, members: np.ndarray) -> tuple[float, int]:
     """The angle and multiplicity of the zero in a cluster, which is 0 if none is evident."""
     centre, lags = np.angle(members.sum()), centred_lags(len(h))
     basis = chebyshev_basis(len(h), min(len(h), len(members) + 3, _HIGHEST))[0].T
-    tolerance = _LAST_PLACES * np.finfo(float).eps * np.linalg.norm(h)
+    h = h / np.linalg.norm(h)
 
     def moments(angle: float) -> tuple[np.ndarray, np.ndarray]:
         terms = h * np.exp(-1j * np.longdouble(angle) * lags).astype(complex)
@@ -66,8 +67,8 @@ def _multiple_zero(h: np.ndarray, members: np.ndarray) -> tuple[float, int]:
             angle -= np.nan_to_num(values[multiplicity - 1] / slopes[multiplicity - 1]).real
         sizes = np.abs(moments(angle)[0])
         # The angle's own last place moves the last moment by its slope.
-        allowed = tolerance + 4 * np.finfo(float).eps * np.abs(slopes[:multiplicity])
+        left = (sizes - 4 * np.finfo(float).eps * np.abs(slopes))[:multiplicity].max()
         is_near = abs(circle.wrap(angle - centre)) <= np.abs(members - np.exp(1j * centre)).max()
-        if is_near and (sizes[:multiplicity] <= allowed).all():
-            return angle, multiplicity * (sizes[multiplicity] > _GAP * tolerance)
+        if is_near and any(left <= small and sizes[multiplicity] > large for small, large in _GAPS):
+            return angle, multiplicity
     return centre, 0

@@ -35,6 +35,7 @@ from jmsf.factorization.solvers.doubling import double
 from jmsf.factorization.solvers.toeplitz import leading_blocks
 from jmsf.limits import MAX_DENSE_UNKNOWNS, check_size
 from jmsf.polynomial.shapes import block_shape
+from jmsf.ranges import check_variances
 
 _EXCESS = 2e-4  # of the distance over the least, which also leaves the answer clearly definite
 _MAX_STEPS = 300  # the weight falls tenfold about every five, and by 1e-16 at most
@@ -53,7 +54,8 @@ def nearest_product_filter(Q: ArrayLike) -> Array:
     """The positive semidefinite product filter nearest to `Q`, in the L2 norm on the circle.
 
     The distance is within 0.1% of the least, or within about 1e-7 of the size of `Q`. The answer
-    is just definite, so `factorize` accepts it. A semidefinite `Q` comes back as it is.
+    is just definite, so `factorize` accepts it. A semidefinite `Q` comes back as it is, and so
+    does any valid group of channels that is unrelated to the others.
 
     Args:
         Q: `Q_0 ... Q_n`, of shape (..., n + 1, r, r), or (n + 1,) if scalar.
@@ -69,6 +71,7 @@ def nearest_product_filter(Q: ArrayLike) -> Array:
     *_, taps, r, _ = block_shape(given.shape, "Q")
     check_size("the number of two-sided entries of Q", (2 * taps - 1) * r * r, MAX_DENSE_UNKNOWNS)
     check_finite(given, "Q")
+    check_variances(given, "Q")
     # Single precision would end the path far too early, but a trace cannot leave it.
     with jax.enable_x64(x64_enabled() or not is_traced(given)):
         return on_shards(_project, (given,), range(given.ndim - 3))
@@ -96,27 +99,56 @@ def _project(Q: Array) -> Array:
 
 def _project_chunk(Q: Array, noise: Noise) -> Array:
     xp = namespace(Q)
-    scaled = Scaled.of(lanes.from_polynomials(Q))
+    if len(Q) == 1:  # vmap would make selections of every array in the loop
+        return _project_groups(Q[0], noise)[None]
+    return xp.vmap(functools.partial(_project_groups, noise=noise))(Q)
+
+
+def _project_groups(Q: Array, noise: Noise) -> Array:
+    """Groups of channels that are unrelated to each other are separate problems.
+
+    Each is solved in its own units, or the accuracy that suits a loud one would swamp a quiet one.
+    """
+    xp, r = namespace(Q), Q.shape[-1]
+    related = Q.any(axis=0) | Q.any(axis=0).T | np.eye(r, dtype=bool)
+    for _ in range((r - 1).bit_length()):
+        related = (related[:, :, None] & related[None]).any(axis=1)
+    identity = (np.arange(len(Q)) == 0)[:, None, None] & np.eye(r, dtype=bool)
+
+    def project(channel: Array, P: Array) -> Array:
+        group = related[channel]
+        inside = group[:, None] & group[None]
+        root = xp.sqrt(xp.where(inside, abs(Q), 0).max())
+        unit = xp.where(root > 0, root, 1)
+        alone = xp.where(inside, xp.barrier(Q / unit) / unit, identity.astype(Q.dtype))
+
+        def moved() -> Array:
+            needed = ~_is_semidefinite(alone, noise)
+            return xp.where(
+                inside & needed, xp.barrier(_nearest(alone, needed, noise) * unit) * unit, P
+            )
+
+        return xp.cond(group.argmax() == channel, moved, lambda: P)  # once for each group
+
+    return xp.fori_loop(0, r, project, Q)
+
+
+def _is_semidefinite(Q: Array, noise: Noise) -> Array:
+    xp = namespace(Q)
+    scaled = Scaled.of(lanes.from_polynomials(Q[None]))
     # Cholesky's method breaks down unless P is definite to rounding. This lift is half of what
     # factorize allows.
     lifted = scaled.P + noise.limit / 2 * lanes.identity_like(scaled.P)
-    variances = xp.diagonal(Q[:, 0], 0, 1, 2).real
-    empty = ~Q.any(axis=(1, 3)) & ~Q.any(axis=(1, 2))
-    semidefinite = (
-        double(lifted).evidence.converged
-        & (scaled.skew <= noise.limit)
-        & ((variances > 0) | empty).all(axis=1)
-    )
-    hermitian = xp.updated(Q, np.s_[:, 0], (Q[:, 0] + adjoint(Q[:, 0])) / 2)
-    if len(Q) == 1:  # vmap would make selections of every array in the loop
-        P = _follow_path(hermitian[0], ~semidefinite[0])[None]
-    else:
-        P = xp.vmap(_follow_path)(hermitian, ~semidefinite)
+    has_variance = (xp.diagonal(Q[0]).real > 0) | ~(Q.any(axis=(0, 1)) | Q.any(axis=(0, 2)))
+    fine = double(lifted).evidence.converged & (scaled.skew <= noise.limit)
+    return fine[0] & has_variance.all()
+
+
+def _nearest(Q: Array, needed: Array, noise: Noise) -> Array:
+    xp = namespace(Q)
+    P = _follow_path(xp.updated(Q, 0, (Q[0] + adjoint(Q[0])) / 2), needed)
     # Enough to stay clear of the circle after rounding to the caller's precision.
-    margin = 4 * noise.clearance * xp.eye(Q.shape[-1], dtype=P.dtype)[None]
-    return xp.where(
-        semidefinite[:, None, None, None], Q, xp.updated(P, np.s_[:, 0], P[:, 0] * (1 + margin))
-    )
+    return xp.updated(P, 0, P[0] * (1 + 4 * noise.clearance * xp.eye(len(P[0]), dtype=P.dtype)))
 
 
 def _follow_path(given: Array, needed: Array) -> Array:

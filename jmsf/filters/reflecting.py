@@ -20,7 +20,8 @@ from jmsf.polynomial.roots import determinant_zeros, scalar_roots
 from jmsf.polynomial.triangular import canonical
 
 _PASSES = 4  # over a matrix's zeros; one is enough unless some are multiple
-_ROUNDING = 1e-14  # of a matrix filter's norm, in its values near the circle
+_ROUNDING = 1e-11  # of a matrix filter's norm, since published taps often have twelve digits
+_UNSCATTERED = 1e-9  # by how much such taps move a simple zero
 _LONGEST_BY_EIGENVALUES = 100  # taps, past which Aberth's method is tried first, as the faster
 
 
@@ -51,11 +52,26 @@ def _of_scalar(given: np.ndarray) -> Candidates:
         if (zeros := find(h)) is None:
             continue
         rest = without_multiple_zeros(h, 1 / zeros)
-        if len(rest) < len(h) and (zeros := find(rest)) is None:
+        if (others := find(rest) if len(rest) < len(h) else zeros) is None:
             continue
-        g, regular = (_reflected(x, zeros[np.abs(zeros) < 1])[:, None, None] for x in (h, rest))
-        yield np.pad(g, ((0, len(given) - len(h)), (0, 0), (0, 0))), regular
+        outside = others[np.abs(others) < 1]
+        regular = _reflected(rest, outside)[:, None, None]
+        for chosen in _choices(h, zeros, outside) if len(rest) < len(h) else [outside]:
+            yield np.pad(_reflected(h, chosen), (0, len(given) - len(h)))[:, None, None], regular
     yield from _by_factorization(given[:, None, None])
+
+
+def _choices(h: np.ndarray, zeros: np.ndarray, outside: np.ndarray) -> Iterator[np.ndarray]:
+    """Values for the zeros that a division has shown to be `outside`, given the filter's `zeros`.
+
+    The filter's own fit it best, but the scatter of a multiple zero may have swallowed some.
+    """
+    rounding = np.finfo(float).eps * np.abs(h).sum()
+    inner = zeros[np.argsort(np.abs(zeros))[: len(outside)]]
+    own = np.array([zeros[np.abs(zeros - a).argmin()] for a in outside])
+    yield np.where(np.abs(own - outside) < _UNSCATTERED, own, outside)
+    if not any(reflection.is_scatter(h[:, None, None], a, rounding) for a in inner):
+        yield inner
 
 
 def _root_finders(taps: int) -> Iterator:
@@ -85,22 +101,41 @@ def _reflected(h: np.ndarray, zeros: np.ndarray) -> np.ndarray:
 def _of_matrix(H: np.ndarray) -> Candidates:
     taps, r, _ = H.shape
     rounding = _ROUNDING * np.linalg.norm(H)
-    if gains(H, 4 * taps + 1)[:, -1].max() <= 1e3 * rounding or taps * r > 2 * MAX_STRUCTURED_WIDTH:
+    if gains(H, 4 * taps + 1)[:, -1].max() <= rounding or taps * r > 2 * MAX_STRUCTURED_WIDTH:
         yield from _by_factorization(H)
         return
-    zeros = determinant_zeros(H[::-1])
-    # Scattered members of a multiple zero on the circle, which only the product filter can restore.
-    if scattered := any(1 - abs(a) > 1e-9 and reflection.is_scatter(H, a, rounding) for a in zeros):
-        yield from _by_factorization(H)
-    G = H.astype(complex)
+    G, zeros = H.astype(complex), determinant_zeros(H[::-1])
+    if any(abs(abs(a) - 1) > _UNSCATTERED and reflection.is_scatter(H, a, rounding) for a in zeros):
+        yield from _past_multiple_zeros(H, zeros)
     for _ in range(_PASSES):
-        for a in sorted(zeros[np.abs(zeros) < 1], key=abs):
-            G = reflection.reflected_inward(G, reflection.polished(G, a))
-        turned = canonical(G) if np.iscomplexobj(H) else canonical(G).real
-        yield turned, turned
+        G = _reflected_in_turn(G, zeros)
+        yield _in_the_form_of(H, G)
         zeros = determinant_zeros(G[::-1])
-    if not scattered:
-        yield from _by_factorization(H)
+    yield from _by_factorization(H)
+
+
+def _past_multiple_zeros(H: np.ndarray, zeros: np.ndarray) -> Candidates:
+    """For a matrix whose determinant has them on the circle, where they must stay."""
+    taps, r, _ = H.shape
+    determinant = scipy.fft.ifft(np.linalg.det(scipy.fft.fft(H, (taps - 1) * r + 1, axis=0)))
+    kept = np.flatnonzero(np.abs(determinant) > _ROUNDING * np.abs(determinant).max() / 1e3)
+    rest = without_multiple_zeros(determinant[kept[0] : kept[-1] + 1], 1 / zeros)
+    if len(rest) <= kept[-1] - kept[0]:
+        others = np.append(np.zeros(kept[0]), determinant_zeros(rest[::-1]))
+        G, _ = _in_the_form_of(H, _reflected_in_turn(H.astype(complex), others))
+        yield G, _reflected(rest, others[(others != 0) & (np.abs(others) < 1)])[:, None, None]
+    yield from _by_factorization(H)
+
+
+def _reflected_in_turn(G: np.ndarray, zeros: np.ndarray) -> np.ndarray:
+    for a in sorted(zeros[np.abs(zeros) < 1], key=abs):
+        G = reflection.reflected_inward(G, reflection.polished(G, a))
+    return G
+
+
+def _in_the_form_of(H: np.ndarray, G: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    turned = canonical(G) if np.iscomplexobj(H) else canonical(G).real
+    return turned, turned
 
 
 def _by_factorization(H: np.ndarray) -> Candidates:

@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 
 from jmsf.arrays import adjoint, as_parameter, einsum, namespace
 from jmsf.polynomial.shapes import as_polynomial, restore_form
+from jmsf.ranges import check_overflow
 
 
 def evaluate(H: ArrayLike, omega: ArrayLike) -> Array:
@@ -27,6 +28,7 @@ def evaluate(H: ArrayLike, omega: ArrayLike) -> Array:
     xp = namespace(angles)
     powers = xp.exp(-1j * angles.reshape(-1, 1) * xp.arange(factor.shape[-3], dtype=angles.dtype))
     values = einsum("wk,...kab->...wab", powers, factor)
+    check_overflow((factor, angles), values, "The value on the circle")
     return restore_form(
         values.reshape(factor.shape[:-3] + angles.shape + factor.shape[-2:]), scalar
     )
@@ -51,4 +53,6 @@ def evaluate_product(P: ArrayLike, omega: ArrayLike) -> Array:
     causal = evaluate(
         adjoint(namespace(product).updated(product, first, product[first] / 2)), omega
     )
-    return restore_form(causal + adjoint(causal), scalar)
+    values = causal + adjoint(causal)
+    check_overflow(causal, values, "The value on the circle")
+    return restore_form(values, scalar)

@@ -13,6 +13,7 @@ from jmsf.execution.lanes import Lanes
 from jmsf.execution.programs import compiled
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial, check_degree, restore_form
+from jmsf.ranges import check_squares, check_variances
 
 _MOST_SUMMED_TAPS = 16  # past this, the FFT is the faster way to a misfit
 # Sums keep the digits of small late lags, which an FFT does not. This is as long as they can be
@@ -36,7 +37,11 @@ def product_filter(H: ArrayLike) -> Array:
     """
     factor, scalar = as_polynomial(H, "H")
     check_degree(factor.shape)
-    return restore_form(from_cpu(on_shards(_product, (factor,), range(factor.ndim - 3))), scalar)
+    P = from_cpu(on_shards(_product, (factor,), range(factor.ndim - 3)))
+    check_squares(
+        lambda: abs(np.asarray(factor)).max((-3, -1)), P[..., :1, :, :], "The product filter"
+    )
+    return restore_form(P, scalar)
 
 
 def _product_cost(H: Array) -> Cost:
@@ -131,6 +136,7 @@ def residual(P: ArrayLike, H: ArrayLike) -> Array:
     factor, _ = as_polynomial(H, "H")
     if product.shape[-3:] != factor.shape[-3:]:
         raise ValueError(f"P has shape {product.shape} but H has shape {factor.shape}.")
+    check_variances(product, "P")
     scale = largest(product)
     return largest(product - from_cpu(_product(factor))) / namespace(scale).where(
         scale == 0, 1, scale

@@ -47,7 +47,7 @@ def _tangent(
 ) -> tuple[Array, Array]:
     transfer, covariance, deviations = standardized(transfer, covariance)
     rows, columns = deviations[:, None, :, None], deviations[:, None, None]
-    dS = dS * (1 / (rows * columns))
+    dS = dS * (1 / rows) * (1 / columns)
     T = refinement.interpolated(lanes.lanes_last(transfer), grid, fine, causal=True)
     change = refinement.interpolated(lanes.lanes_last(dS), grid, fine)
     noise = lanes.lanes_last(covariance).astype(T.dtype)[..., None]
@@ -65,7 +65,7 @@ def standardized(T: Array, covariance: Array) -> tuple[Array, Array, Array]:
     xp = namespace(T)
     deviations = xp.sqrt(xp.diagonal(covariance, 0, 1, 2).real)
     rows, columns = deviations[:, :, None], deviations[:, None]
-    return T * (columns / rows)[:, None], covariance * (1 / (rows * columns)), deviations
+    return T * (columns / rows)[:, None], covariance * (1 / rows) * (1 / columns), deviations
 
 
 def invert(T: Array, covariance: Array) -> Array:

@@ -13,6 +13,7 @@ from jmsf.execution.executors import Cost
 from jmsf.execution.programs import compiled
 from jmsf.limits import check_size
 from jmsf.polynomial.grid import unfolded
+from jmsf.ranges import check_squares
 
 _ENTRIES_PER_PASS = 2**20  # of transformed segments, so that memory does not grow with the length
 
@@ -74,7 +75,14 @@ def cross_spectrum(
     check_finite(recording, "x")
     tapers = _tapers(segment, window, bandwidth, fs) / math.sqrt(fs if density else 1)
     shared = (tapers.astype(np.finfo(recording.dtype).dtype),)
-    return on_shards(_average, (recording,), range(len(batch)), (segment - overlap, n_fft), shared)
+    S = on_shards(_average, (recording,), range(len(batch)), (segment - overlap, n_fft), shared)
+    # A constant channel has no power, and has lost none.
+    check_squares(lambda: _variation(np.asarray(recording)), S, "The spectrum")
+    return S
+
+
+def _variation(x: np.ndarray) -> np.ndarray:
+    return abs(x / 2 - x[..., :1, :, :1] / 2).max(axis=(-3, -1))
 
 
 def _with_trials(x: Array, trial_axis: int | None) -> Array:

@@ -20,6 +20,7 @@ from jmsf.factorization.failures import refusal
 from jmsf.limits import MAX_WIDTH, check_size
 from jmsf.polynomial.grid import Grid, unfolded
 from jmsf.polynomial.shapes import as_polynomial, restore_form
+from jmsf.ranges import check_overflow
 from jmsf.spectra.derivative import spectrum_tangent
 from jmsf.spectra.failures import describe_spectrum_failure
 from jmsf.spectra.levels import solve_batch
@@ -103,6 +104,7 @@ def from_spectrum(
         raise ValueError(f"Degree {degree} needs over {2 * degree} frequencies, not {grid.n_fft}.")
     xp = namespace(spectrum)
     lags = xp.moveaxis(grid.to_lags(xp.moveaxis(spectrum, -3, -1)), -1, -3)
+    check_overflow(spectrum, lags, "The sum over the frequencies")
     if tolerance is not None and not is_traced(lags):
         dropped = np.abs(lags[..., degree + 1 : grid.n_fft - degree, :, :])
         share = (dropped / np.abs(lags[..., :1, :, :]).max((-2, -1), keepdims=True)).max(initial=0)

@@ -10,7 +10,7 @@ from jmsf.execution import lanes
 from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.wilson import SampledFactor, factorize_samples
 from jmsf.polynomial.grid import Grid
-from jmsf.ranges import underflow_error
+from jmsf.ranges import TOLERATED_UNDERFLOW, underflow_error
 from jmsf.spectra import interpolation, refinement
 from jmsf.spectra.mistakes import is_mistaken
 from jmsf.spectra.samples import deviations, peak
@@ -32,7 +32,6 @@ _EXACT = 1e-5  # where the samples determine the spectrum, more means that it is
 _GUESSED = 0.3  # where they do not; it is about the noise of an estimate from ten averages
 _DROWNED = 1e-2  # from rounding in an empty band, where an estimate is noisier than this
 _CREST = 100  # the most by which that rounding, at its worst frequency, exceeds its mean
-_FLUSHED = 1e-5  # from entries that are too small for their dtype
 
 
 class Attempt(NamedTuple):
@@ -93,7 +92,9 @@ def solve_on_grid(
     else:
         resolved = error <= tolerance
     representable = xp.isfinite((sizes * ratios).sum(axis=(0, 1))) | ~xp.isfinite(error)
-    status = status_of(scaled, sampled, fine, resolved, (flushed > _FLUSHED) | ~representable)
+    status = status_of(
+        scaled, sampled, fine, resolved, (flushed > TOLERATED_UNDERFLOW) | ~representable
+    )
 
     solved = (status == Status.SUCCESS.value) | (status == Status.COARSE_GRID.value)
     blank = xp.where(solved, 1, np.nan)[None, None, :, None].astype(scale.dtype)

@@ -12,6 +12,7 @@ from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.execution.devices import on_shards
 from jmsf.execution.executors import Cost
 from jmsf.execution.programs import compiled
+from jmsf.ranges import minding_the_range
 from jmsf.transforms import folding
 from jmsf.transforms.arguments import (
     Axes,
@@ -146,6 +147,7 @@ def _cost(x: Array, bank: FilterBank, axes: tuple[int, ...], modes: tuple, level
     return transform_cost(x.size, len(axes), level)
 
 
+@minding_the_range
 @compiled(static=3, cost=_cost)
 def _decompose(
     x: Array, bank: FilterBank, axes: tuple[int, ...], modes: tuple[str, ...], level: int

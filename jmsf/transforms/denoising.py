@@ -1,4 +1,4 @@
-"""Remove white Gaussian noise from signals and images."""
+"""Remove white noise, or that of counting, from signals and images."""
 
 import functools
 import math
@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.analysis.structure import reconstruction_defect
-from jmsf.arrays import as_array, as_count, check_finite, is_traced, matmul, namespace
+from jmsf.arrays import as_array, as_count, check_finite, from_cpu, is_traced, matmul, namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
@@ -22,9 +22,11 @@ from jmsf.execution.devices import on_shards
 from jmsf.execution.executors import Cost
 from jmsf.execution.programs import compiled
 from jmsf.progress import current_listener
+from jmsf.ranges import minding_the_range
 from jmsf.transforms.arguments import Axes, choose_level, normalize_axes, other_axes
 from jmsf.transforms.band_noise import band_variance
 from jmsf.transforms.coefficients import Coefficients
+from jmsf.transforms.counts import mean_counts, size_of_a_count, stabilized
 from jmsf.transforms.decomposition import wavedecn
 from jmsf.transforms.level import transform_cost
 from jmsf.transforms.reconstruction import waverecn
@@ -39,6 +41,7 @@ _DEFAULT_LEVELS = 5  # a coarser level holds under a thousandth of an image's no
 _EXACT, _USABLE = 1e-5, 0.05
 _LONG_WORK = 2**24  # samples times shifts, which take a few seconds
 _NUMPY_SAMPLES = 2**17  # in the copies that NumPy takes at once, to spend less time in Python
+_NARROWEST_IMAGE = 8  # SA4's filters span this; an array with fewer columns holds signals
 _MARGIN = 16  # mirrored samples, which keep opposite edges apart under periodization
 
 # Chosen by experiments/benchmarks/tune_denoiser.py, on images that no benchmark reports.
@@ -63,6 +66,7 @@ def denoise(
     shifts: int | None = None,
     axes: Axes = None,
     channel_axis: int | None = None,
+    counts: bool | float = False,
 ) -> Array:
     """An estimate of the clean signal or image, in floating point and on the scale of `y`.
 
@@ -76,9 +80,12 @@ def denoise(
         shifts: How many shifted copies to average: 16 for "wiener" and 1 for "vector_hard" by
             default. Time grows with it, and memory does not.
         axes: The axes along which `y` varies smoothly, by default all but the channel axis. Any
-            others are batch axes.
+            others are batch axes. So by default is the shorter of two axes, if it has under 8
+            entries, as for the columns of a stereo recording.
         channel_axis: An axis of colours, which are decorrelated first. By default the last of
             three axes, if it has at most 4 entries and `axes` is not given.
+        counts: True if `y` counts photons or other events, whose noise grows with the signal. If
+            the counts have been scaled, give what one of them adds to `y`. It replaces `sigma`.
 
     Returns:
         An array in the shape of `y`. If no noise is found in `y`, that is `y`, with a warning.
@@ -101,6 +108,11 @@ def denoise(
     level = choose_level(level, length, bank, strictly=True)
     shifts = (16 if method == "wiener" else 1) if shifts is None else as_count(shifts, "shifts")
 
+    if counts:
+        if sigma is not None:
+            raise ValueError("The noise of counts follows from their size, so give no sigma.")
+        count = size_of_a_count(counts, noisy)
+        noisy, sigma = stabilized(noisy / count), 1
     if sigma is None:
         sigma = namespace(noisy).expand_dims(estimate_sigma(noisy, axes=axes), axes)
         sigma = sigma if channel_axis is None else sigma.mean(channel_axis, keepdims=True)
@@ -118,7 +130,8 @@ def denoise(
     )
     listener = current_listener() if noisy.size * shifts > _LONG_WORK else None
     settings = method, _Spinning(level, shifts, listener), axes, channel_axis
-    return on_shards(_denoise, (noisy, scale), batch_axes, settings, (bank,))
+    clean = on_shards(_denoise, (noisy, scale), batch_axes, settings, (bank,))
+    return count * mean_counts(from_cpu(clean)) if counts else clean
 
 
 def _check_reconstruction(bank: FilterBank) -> None:
@@ -149,6 +162,8 @@ def layout(
         (channel_axis,) = normalize_axes(channel_axis, shape)
     elif axes is None and len(shape) == 3 and shape[-1] <= 4:
         channel_axis = 2
+    elif axes is None and len(shape) == 2 and min(shape) < min(max(shape), _NARROWEST_IMAGE):
+        axes = shape.index(max(shape))
     if axes is None:
         axes = [axis for axis in range(len(shape)) if axis != channel_axis]
     found = normalize_axes(axes, shape)
@@ -171,6 +186,7 @@ def _cost(
     return Cost(transforms * saving, transforms * compiling)
 
 
+@minding_the_range
 @compiled(static=4, cost=_cost)
 def _denoise(
     y: Array,

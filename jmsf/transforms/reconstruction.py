@@ -14,6 +14,7 @@ from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.execution.devices import on_shards
 from jmsf.execution.executors import Cost
 from jmsf.execution.programs import compiled
+from jmsf.ranges import minding_the_range
 from jmsf.transforms import folding
 from jmsf.transforms.arguments import Axes, also_takes, normalize_axes, other_axes, two_axes
 from jmsf.transforms.boundary import Modes, as_modes, block_count
@@ -211,6 +212,7 @@ def _cost(approximation: Any, details: list[Bands], bank: FilterBank, axes: Shap
     return transform_cost(samples, len(axes), len(details))
 
 
+@minding_the_range
 @compiled(static=3, cost=_cost)
 def _reconstruct(
     approximation: Array | None,

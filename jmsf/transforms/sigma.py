@@ -13,6 +13,7 @@ from jmsf.banks.filter_bank import FilterBank
 from jmsf.execution.devices import on_shards
 from jmsf.execution.executors import Cost
 from jmsf.execution.programs import compiled
+from jmsf.ranges import minding_the_range
 from jmsf.transforms.arguments import Axes, normalize_axes, other_axes
 from jmsf.transforms.level import decompose, filters_by_level
 
@@ -20,6 +21,7 @@ _MEDIAN_OF_ABS_NORMAL = 0.6744897501960817
 _SHORTEST_AXIS = 8  # SA4's filters span this; a shorter axis holds colours or a few slices
 _FEWEST_DETAILS = 2**12  # with fewer the median is off by over 2%, and other shifts are used too
 _EDGE_REACH = 4  # coefficients whose filters can straddle one edge
+_HEADROOM = 2.0**30  # the unit for large samples, in which no sum of them overflows
 _LAST_PLACES = 8  # what rounding leaves in the details of a constant, of the samples' own size
 
 
@@ -54,6 +56,7 @@ def estimate_sigma(y: ArrayLike, *, axes: Axes = None) -> Array:
 
 
 # NumPy's median is faster than XLA's, which makes up for the rest.
+@minding_the_range
 @compiled(static=2, cost=lambda *_: Cost(saving=0, compiling=1))
 def _estimate(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[int, ...]) -> Array:
     xp = namespace(y)
@@ -65,6 +68,8 @@ def _estimate(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[in
         if axis in along:
             y = xp.slice_in_dim(y, 0, y.shape[axis] // hop * hop, axis=axis)
         count *= y.shape[axis] // (2 if axis in along else 1)
+    unit = xp.where(abs(y).max(axes, keepdims=True) > _HEADROOM, _HEADROOM, 1).astype(y.real.dtype)
+    y = y / unit
     y = y - y.mean(axes, keepdims=True)
     shifts = range(hop if count < _FEWEST_DETAILS else 1)
     copies = xp.stack(
@@ -87,4 +92,4 @@ def _estimate(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[in
         )
     left_out = xp.where(flat.all(pooled, keepdims=True), 0, np.nan).astype(finest.dtype)
     median = xp.nanmedian(xp.where(flat, left_out, finest), pooled, keepdims=True)[0]
-    return median / _MEDIAN_OF_ABS_NORMAL
+    return median / _MEDIAN_OF_ABS_NORMAL * unit

@@ -18,6 +18,7 @@ from jmsf.banks.filter_bank import FilterBank
 from jmsf.execution.devices import on_shards
 from jmsf.execution.executors import Cost
 from jmsf.execution.programs import compiled
+from jmsf.ranges import minding_the_range
 from jmsf.transforms.arguments import also_takes, normalize_axes, other_axes, two_axes
 from jmsf.transforms.coefficients import as_bands, in_form
 from jmsf.transforms.strips import Bands
@@ -192,6 +193,7 @@ def _cost(x: Array, bank: FilterBank, axes: tuple[int, ...], levels: int) -> Cos
     return Cost(saving=terms * (1e-5 + 1.2e-9 * x.size), compiling=0.2 + terms / 150)
 
 
+@minding_the_range
 @compiled(static=4, cost=lambda x, bank, axes, depths, *_: _cost(x, bank, axes, len(depths)))
 def _analyse(
     x: Array, bank: FilterBank, axes: tuple[int, ...], depths: range, norm: bool, trim: bool
@@ -221,6 +223,7 @@ def _analyse(
     return levels
 
 
+@minding_the_range
 @compiled(static=2, cost=lambda x, details, bank, axes, _: _cost(x, bank, axes, len(details)))
 def _synthesize(
     x: Array, details: list[Bands], bank: FilterBank, axes: tuple[int, ...], norm: bool

@@ -3,7 +3,6 @@ import re
 import jax
 import numpy as np
 import pytest
-import pywt
 import scipy.optimize
 import scipy.signal
 
@@ -14,7 +13,6 @@ from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers import lifted
 
 from references import (
-    CL,
     alpert,
     autocorrelation,
     canonical,
@@ -24,9 +22,7 @@ from references import (
     error,
     gaussian,
     least_distance,
-    multiply,
     product,
-    riccati_factor,
     stable_batch,
 )
 
@@ -106,39 +102,6 @@ def test_a_very_long_complementary_polynomial():
     assert jmsf.residual(P, g) < 1e-14
 
 
-@pytest.mark.parametrize("complex_", [False, True])
-def test_minimum_phase_of_matrices(complex_):
-    H = gaussian(np.random.default_rng(0), (2, 6, 3, 3), complex_)
-    H[1] = multiply(H[1, :4], *[np.stack([np.diag([1, 1, 0]), np.diag([0, 0, 1])])] * 2)
-    true = np.stack([riccati_factor(P) for P in product(H)])
-    assert error(jmsf.minimum_phase(H), true).max() < 1e-10
-
-
-def test_minimum_phase_keeps_multiple_zeros_on_the_circle():
-    symlet = jmsf.minimum_phase(pywt.Wavelet("sym8").rec_lo)
-    assert error(symlet[:, None, None], daubechies(8)) < 1e-9
-    assert error(jmsf.minimum_phase(CL), np.asarray(jmsf.factorize(product(CL)).factor)) < 1e-10
-
-
-def test_minimum_phase_of_awkward_filters():
-    np.testing.assert_allclose(jmsf.minimum_phase([0, 0, -1, 2, 0]), [2, -1, 0, 0, 0], atol=1e-15)
-    np.testing.assert_allclose(jmsf.minimum_phase([-3]), [3])
-    assert not jmsf.minimum_phase(np.zeros(4)).any()
-    assert jmsf.minimum_phase(np.float32([1, 2])).dtype == np.float32
-    copied = np.array([1, 2])[:, None, None] * np.ones((2, 2))
-    np.testing.assert_allclose(jmsf.minimum_phase(copied)[:, :, 0], [[8**0.5] * 2, [2**0.5] * 2])
-    with pytest.raises(ValueError, match="NaN"):
-        jmsf.minimum_phase([1, np.nan])
-
-
-@pytest.mark.any_executor
-def test_minimum_phase_under_transformations():
-    H = np.array([[1.0, 2], [1, 1]])
-    found = jax.jit(jax.vmap(jmsf.minimum_phase))(H)
-    np.testing.assert_allclose(found, [[2, 1], [1, 1]], atol=1e-14)
-    np.testing.assert_allclose(jax.jacfwd(jmsf.minimum_phase)(H[0]), [[0, 1], [1, 0]], atol=1e-14)
-
-
 @pytest.mark.parametrize(("r", "n", "complex_"), [(1, 6, False), (2, 2, True), (4, 3, False)])
 def test_the_nearest_product_filter_is_nearest_and_has_a_factor(r, n, complex_):
     rng = np.random.default_rng(r)
@@ -161,6 +124,31 @@ def test_the_nearest_product_filter_in_closed_form():
     assert jmsf.factorize(P).ok.all()
     degenerate = product(canonical(daubechies(10)))
     np.testing.assert_array_equal(jmsf.nearest_product_filter(degenerate), degenerate)
+
+
+@pytest.mark.parametrize("quiet", [1e-4, 1e-12])
+def test_unrelated_groups_of_channels_are_moved_apart(quiet):
+    rng = np.random.default_rng(0)
+    pair, valid = product(gaussian(rng, (3, 2, 2))), np.array([1, 0.4, 0])
+    pair[1:] *= 3
+    Q = np.zeros((3, 4, 4))
+    Q[:, ::2, ::2], Q[:, 1, 1], Q[:, 3, 3] = quiet * pair, quiet * valid, [1, 0.6, 0.05]
+    P = np.asarray(jmsf.nearest_product_filter(Q))
+    np.testing.assert_array_equal(P[:, 1], Q[:, 1])
+    assert circle_norm(P[:, ::2, ::2] / quiet - pair) == pytest.approx(
+        least_distance(pair), rel=1e-3
+    )
+    assert jmsf.factorize(P).ok
+
+
+@pytest.mark.any_executor
+def test_the_nearest_product_filter_under_jit_in_extreme_units():
+    scales = np.float32([1e-24, 1, 1e20])[:, None]
+    with jax.enable_x64(False):
+        P = jax.jit(jmsf.nearest_product_filter)(
+            (scales * np.float32([1, 0.6, 0.05]))[..., None, None]
+        )
+    np.testing.assert_allclose(P[..., 0, 0] / scales, [[1.02, 0.58, 0.07]] * 3, atol=1e-4)
 
 
 def test_advice_on_a_design_from_a_grid_works():

@@ -148,3 +148,40 @@ def test_a_bank_that_does_not_reconstruct_is_named():
         jmsf.denoise(noise(64), bank=scaled)
     with pytest.warns(UserWarning, match="does not reconstruct"):
         jmsf.denoise(noise(64), bank="sa4_approximate", method="vector_hard", level=1)
+
+
+@pytest.mark.any_executor
+def test_the_columns_of_a_narrow_array_are_signals():
+    t = np.arange(512)[:, None]
+    noisy = np.sin(t / [40, 17]) + [0.1, 0.3] * np.random.default_rng(0).normal(size=(512, 2))
+    apart = np.stack([jmsf.denoise(column) for column in noisy.T])
+    np.testing.assert_allclose(jmsf.denoise(noisy), apart.T, atol=1e-12)
+    np.testing.assert_allclose(jmsf.denoise(noisy.T), apart, atol=1e-12)
+
+
+@pytest.mark.any_executor
+@pytest.mark.parametrize("peak", [0.5, 2, 30])
+def test_counts_keep_their_mean_and_lose_their_noise(peak):
+    row, column = np.mgrid[:128, :128]
+    rate = peak * (0.2 + 0.8 * (np.hypot(row - 60, column - 70) < 35))
+    counts = np.random.default_rng(0).poisson(rate)
+    found = jmsf.denoise(counts, counts=True)
+    assert found.mean() == pytest.approx(counts.mean(), rel=0.02)
+    assert jmsf.psnr(rate, found, peak=peak) > jmsf.psnr(rate, counts, peak=peak) + 10
+    assert jmsf.psnr(rate, found, peak=peak) > jmsf.psnr(rate, jmsf.denoise(counts), peak=peak)
+    np.testing.assert_allclose(jmsf.denoise(counts * 0.3, counts=0.3), found * 0.3, atol=1e-12)
+
+
+@pytest.mark.any_executor
+@pytest.mark.parametrize(
+    ("value", "options", "cause"),
+    [
+        (-1, {}, "negative"),
+        (0.5, {}, "whole"),
+        (1, {"sigma": 1}, "no sigma"),
+        (1, {"counts": -2}, "one count"),
+    ],
+)
+def test_what_cannot_be_counts_is_named(value, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        jmsf.denoise(np.full(64, value), **{"counts": True, **options})

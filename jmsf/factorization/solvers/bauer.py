@@ -24,6 +24,7 @@ from jmsf.factorization.solvers.toeplitz import band_row, banded_toeplitz
 from jmsf.limits import MAX_ROWS, check_size
 from jmsf.polynomial.products import largest
 from jmsf.polynomial.shapes import as_polynomial, restore_form
+from jmsf.ranges import check_variances
 
 _MOST_LAST_PLACES = 8  # a larger lift would hide a P that really is indefinite
 
@@ -100,6 +101,7 @@ def bauer_rows(P: ArrayLike, size: int) -> Array:
     """
     product, scalar = as_polynomial(P, "P")
     check_finite(product, "P")
+    check_variances(product, "P")
     if not product.size:
         raise ValueError(f"P has shape {product.shape}, and so holds no problems.")
     band = banded_toeplitz(product, size)

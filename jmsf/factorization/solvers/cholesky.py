@@ -10,6 +10,7 @@ from jmsf.arrays import adjoint, as_array, check_finite, from_cpu, is_traced, ma
 from jmsf.execution.executors import Cost
 from jmsf.execution.programs import compiled
 from jmsf.limits import MAX_WIDTH, check_size
+from jmsf.ranges import check_variances
 
 
 def banded_cholesky(band: ArrayLike) -> Array:
@@ -36,6 +37,7 @@ def banded_cholesky(band: ArrayLike) -> Array:
     if blocks.ndim < 4 or blocks.shape[-1] != blocks.shape[-2] or 0 in blocks.shape:
         raise ValueError(f"band has shape {blocks.shape}, not (..., size, n + 1, r, r).")
     check_finite(blocks, "band")
+    check_variances(blocks, "band")
     factor = from_cpu(_factorize_bands(blocks))
     if not is_traced(factor) and len(broken := np.argwhere(~np.isfinite(factor))):
         *problem, row = (int(i) for i in broken[0, :-3])
@@ -78,7 +80,7 @@ def next_row(window: Array, row: Array) -> tuple[Array, Array]:
     coupling = row[:0:-1].swapaxes(0, 1).reshape(r, len(window))
     left = adjoint(xp.solve_triangular(window, adjoint(coupling)))
     rest = row[0] - matmul(left, adjoint(left))
-    corner = xp.cholesky((rest + adjoint(rest)) / 2)
+    corner = xp.cholesky(rest / 2 + adjoint(rest) / 2)
     new_row = xp.concatenate([left, corner], axis=1)
     extended = xp.concatenate([xp.pad(window, ((0, 0), (0, r))), new_row])
     return extended[r:, r:], new_row.reshape(r, taps, r).swapaxes(0, 1)[::-1]
