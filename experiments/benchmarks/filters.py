@@ -102,7 +102,7 @@ def main() -> None:
         ),
     ):
         harness.print_table(header, [harness.in_fresh_process(row, n, cores=1) for n in sizes])
-    header = "filters | tried | raised | with a band below rounding | worst miss of the others | of those"
+    header = "filters | tried | raised | partly below rounding | others' worst miss | theirs"
     harness.print_table(header, jensen_rows())
 
 

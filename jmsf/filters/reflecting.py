@@ -56,22 +56,25 @@ def _of_scalar(given: np.ndarray) -> Candidates:
             continue
         outside = others[np.abs(others) < 1]
         regular = _reflected(rest, outside)[:, None, None]
-        for chosen in _choices(h, zeros, outside) if len(rest) < len(h) else [outside]:
-            yield np.pad(_reflected(h, chosen), (0, len(given) - len(h)))[:, None, None], regular
+        widths = (0, len(given) - len(h)), (0, 0), (0, 0)
+        if len(rest) == len(h):
+            yield np.pad(regular, widths), regular
+            continue
+        for G in _past_the_division(h, outside):
+            yield np.pad(G, widths), regular
     yield from _by_factorization(given[:, None, None])
 
 
-def _choices(h: np.ndarray, zeros: np.ndarray, outside: np.ndarray) -> Iterator[np.ndarray]:
-    """Values for the zeros that a division has shown to be `outside`, given the filter's `zeros`.
-
-    The filter's own fit it best, but the scatter of a multiple zero may have swallowed some.
-    """
-    rounding = np.finfo(float).eps * np.abs(h).sum()
-    inner = zeros[np.argsort(np.abs(zeros))[: len(outside)]]
-    own = np.array([zeros[np.abs(zeros - a).argmin()] for a in outside])
-    yield np.where(np.abs(own - outside) < _UNSCATTERED, own, outside)
-    if not any(reflection.is_scatter(h[:, None, None], a, rounding) for a in inner):
-        yield inner
+def _past_the_division(h: np.ndarray, outside: np.ndarray) -> Iterator[np.ndarray]:
+    """`h` without the zeros that a division has shown to be `outside`, but has left rough."""
+    H = h[:, None, None]
+    yield _in_the_form_of(H, _reflected_in_turn(H.astype(complex), outside))[0]
+    # Polishing each in turn tears apart a multiple zero outside, which has to move as a whole.
+    yield _reflected(h, outside)[:, None, None]
+    # After a very long division only their number is right, and the filter's own zeros do better.
+    if (zeros := scalar_roots(h)) is not None:
+        own = zeros[np.argsort(np.abs(zeros))[: len(outside)]]
+        yield _in_the_form_of(H, _reflected_in_turn(H.astype(complex), own))[0]
 
 
 def _root_finders(taps: int) -> Iterator:

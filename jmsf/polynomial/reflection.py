@@ -50,8 +50,8 @@ def polished(H: np.ndarray, a: complex) -> complex:
     slope = H[1:] * np.arange(1, len(H))[:, None, None]
     for _ in range(_POLISHES):
         left, gains, right = np.linalg.svd(value_at(H, a))
-        if gains[-1] <= np.finfo(float).eps * np.linalg.norm(H):  # a step would only follow noise
-            break
+        if gains[-1] <= np.finfo(float).eps * value_at(abs(H), abs(a)).max():
+            break  # since a step would only follow the rounding
         rate = left[:, -1].conj() @ value_at(slope, a) @ right[-1].conj()
         better = a - gains[-1] / rate if rate else a
         if not (abs(better) < 1 and _least_gain(value_at(H, better)) < gains[-1] / 2):
