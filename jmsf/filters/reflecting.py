@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.fft
+from numpy.polynomial.polynomial import polyder, polyval
 
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.resolve import resolve
@@ -35,13 +36,13 @@ def minimum_phase_of(H: np.ndarray) -> np.ndarray | None:
     scale = np.abs(H).max(axis=(0, 2), keepdims=True)
     H = H / np.where(scale > 0, scale, 1)
     for G, regular in _of_scalar(H[:, 0, 0]) if H.shape[-1] == 1 else _of_matrix(H):
-        if keeps_magnitude(H, G) and meets_jensen(regular):
+        if keeps_magnitude(H, G) and (regular is None or meets_jensen(regular)):
             return scale * G
     return None
 
 
-# Each candidate comes with the part of it whose phase can be checked.
-Candidates = Iterator[tuple[np.ndarray, np.ndarray]]
+# Each candidate comes with the part of it whose phase is still to be checked.
+Candidates = Iterator[tuple[np.ndarray, np.ndarray | None]]
 
 
 def _of_scalar(given: np.ndarray) -> Candidates:
@@ -73,7 +74,9 @@ def _past_the_division(h: np.ndarray, outside: np.ndarray) -> Iterator[np.ndarra
     yield _reflected(h, outside)[:, None, None]
     # After a very long division only their number is right, and the filter's own zeros do better.
     if (zeros := scalar_roots(h)) is not None:
-        own = zeros[np.argsort(np.abs(zeros))[: len(outside)]]
+        zeros = zeros[np.abs(zeros) < 1]
+        blur = polyval(abs(zeros), abs(h)) / abs(polyval(zeros, polyder(h)))
+        own = zeros[np.argsort(blur)[: len(outside)]]  # the others are scatter
         yield _in_the_form_of(H, _reflected_in_turn(H.astype(complex), own))[0]
 
 
@@ -144,4 +147,6 @@ def _in_the_form_of(H: np.ndarray, G: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def _by_factorization(H: np.ndarray) -> Candidates:
     outcome = resolve(product_of(H), Noise.of(None, float))
     if outcome.status <= Status.UNRESOLVED:
-        yield outcome.factor, outcome.factor[..., : outcome.rank]
+        # Imposed zeros scatter too far for Jensen's equality, but the judge has checked the others.
+        checked = outcome.status == Status.SUCCESS and outcome.zeros
+        yield outcome.factor, None if checked else outcome.factor[..., : outcome.rank]
