@@ -4,6 +4,8 @@ Rounding scatters such a zero over a region in which it hides any other. What is
 division has those others in plain view.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
@@ -13,15 +15,32 @@ from jmsf.polynomial.chains import centred_lags, chebyshev_basis
 # A multiple zero makes the first few moments vanish, and the next one not. A smooth stopband's rise
 # gradually. These pairs are how small they must be, of the filter's norm, and how large the next.
 _GAPS = (1e-15, 1e-12), (1e-11, 1e-6)  # the second is for published taps, which have twelve digits
+_LONGEST_WITH_PAIRS = 64  # taps; a longer stopband has many close pairs, and they hide nothing
+_KEPT = 1e-9  # moments up to this are such errors, after further arithmetic
 _HIGHEST = 128  # no double-precision taps could show a higher multiplicity
 _NEWTON_STEPS = 8  # from a cluster's centre; each doubles the digits
 
 
-def without_multiple_zeros(h: np.ndarray, zeros: np.ndarray) -> np.ndarray:
-    """`h` divided by the multiple zeros that are evident, given all its scattered `zeros`."""
+class MultipleZero(NamedTuple):
+    angle: float
+    multiplicity: int
+
+    def is_a_zero_of(self, h: np.ndarray) -> bool:
+        moments = chebyshev_basis(len(h), self.multiplicity)[0].T @ _turned(h, self.angle)
+        return bool(np.abs(moments).max() <= _KEPT * np.linalg.norm(h))
+
+
+def multiple_zeros(h: np.ndarray, zeros: np.ndarray) -> list[MultipleZero]:
+    """Those that are evident, given all the scattered `zeros` of `h`."""
+    fewest = 2 if len(h) <= _LONGEST_WITH_PAIRS else 3
+    found = (_in_cluster(h, members) for members in _clusters(h, zeros) if len(members) >= fewest)
+    return list(filter(None, found))
+
+
+def divided(h: np.ndarray, zeros: list[MultipleZero]) -> np.ndarray:
+    """By least squares, since long division would magnify the rounding."""
     divisor = np.ones(1, complex)
-    for members in _clusters(h, zeros):
-        angle, multiplicity = _multiple_zero(h, members)
+    for angle, multiplicity in zeros:
         divisor = np.convolve(divisor, np.poly([np.exp(1j * angle)] * multiplicity))
     if not 1 < len(divisor) <= len(h):
         return h
@@ -50,14 +69,13 @@ def _clusters(h: np.ndarray, zeros: np.ndarray) -> list[np.ndarray]:
     return [group for group in groups if len(group) > 1]
 
 
-def _multiple_zero(h: np.ndarray, members: np.ndarray) -> tuple[float, int]:
-    """The angle and multiplicity of the zero in a cluster, which is 0 if none is evident."""
+def _in_cluster(h: np.ndarray, members: np.ndarray) -> MultipleZero | None:
     centre, lags = np.angle(members.sum()), centred_lags(len(h))
     basis = chebyshev_basis(len(h), min(len(h), len(members) + 3, _HIGHEST))[0].T
     h = h / np.linalg.norm(h)
 
     def moments(angle: float) -> tuple[np.ndarray, np.ndarray]:
-        terms = h * np.exp(-1j * np.longdouble(angle) * lags).astype(complex)
+        terms = _turned(h, angle)
         return basis @ terms, basis @ (-1j * lags * terms)
 
     for multiplicity in range(len(basis) - 1, 1, -1):
@@ -70,5 +88,9 @@ def _multiple_zero(h: np.ndarray, members: np.ndarray) -> tuple[float, int]:
         left = (sizes - 4 * np.finfo(float).eps * np.abs(slopes))[:multiplicity].max()
         is_near = abs(circle.wrap(angle - centre)) <= np.abs(members - np.exp(1j * centre)).max()
         if is_near and any(left <= small and sizes[multiplicity] > large for small, large in _GAPS):
-            return angle, multiplicity
-    return centre, 0
+            return MultipleZero(angle, multiplicity)
+    return None
+
+
+def _turned(h: np.ndarray, angle: float) -> np.ndarray:
+    return h * np.exp(-1j * np.longdouble(angle) * centred_lags(len(h))).astype(complex)

@@ -3,7 +3,8 @@
 No step squares the filter, so no stopband is too deep. Zeros are given as `a = 1 / z`.
 """
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.fft
@@ -13,7 +14,7 @@ from jmsf.factorization.noise import Noise
 from jmsf.factorization.resolve import resolve
 from jmsf.factorization.solution import Status
 from jmsf.filters.guarantees import gains, keeps_magnitude, meets_jensen
-from jmsf.filters.multiple_zeros import without_multiple_zeros
+from jmsf.filters.multiple_zeros import divided, multiple_zeros
 from jmsf.limits import MAX_DENSE_UNKNOWNS, MAX_LIFTED_TAPS, MAX_STRUCTURED_WIDTH
 from jmsf.polynomial import reflection
 from jmsf.polynomial.products import product_of
@@ -49,35 +50,41 @@ def _of_scalar(given: np.ndarray) -> Candidates:
     # End taps below rounding would put zeros at the origin and at infinity, and spoil the others.
     kept = np.flatnonzero(np.abs(given) > np.finfo(float).eps / 16)
     h = given[kept[0] : kept[-1] + 1]
-    for find in _root_finders(len(h)):
-        if (zeros := find(h)) is None:
-            continue
-        rest = without_multiple_zeros(h, 1 / zeros)
-        if (others := find(rest) if len(rest) < len(h) else zeros) is None:
-            continue
-        outside = others[np.abs(others) < 1]
-        regular = _reflected(rest, outside)[:, None, None]
-        widths = (0, len(given) - len(h)), (0, 0), (0, 0)
-        if len(rest) == len(h):
-            yield np.pad(regular, widths), regular
-            continue
-        for G in _past_the_division(h, outside):
-            yield np.pad(G, widths), regular
+    for G, regular in itertools.chain.from_iterable(_by_zeros(h, f) for f in _root_finders(len(h))):
+        yield np.pad(G, ((0, len(given) - len(h)), (0, 0), (0, 0))), regular
     yield from _by_factorization(given[:, None, None])
 
 
-def _past_the_division(h: np.ndarray, outside: np.ndarray) -> Iterator[np.ndarray]:
-    """`h` without the zeros that a division has shown to be `outside`, but has left rough."""
+def _by_zeros(h: np.ndarray, find: Callable[[np.ndarray], np.ndarray | None]) -> Candidates:
+    if (zeros := find(h)) is None:
+        return
+    rest = divided(h, multiples := multiple_zeros(h, 1 / zeros))
+    if len(rest) == len(h):
+        yield from ((G, G) for G in _ways_to_reflect(h, zeros))
+    elif (others := find(rest)) is not None:
+        regular = next(filter(meets_jensen, _ways_to_reflect(rest, others)), rest[:, None, None])
+        yield from ((G, regular) for G in _ways_to_reflect(h, others))
+        # After a very long division only the number of zeros outside is right. The filter's own do
+        # better then, which are those that its rounding blurs the least.
+        if (own := scalar_roots(h)) is not None:
+            own = own[np.abs(own) < 1]
+            blur = polyval(abs(own), abs(h)) / abs(polyval(own, polyder(h)))
+            own = own[np.argsort(blur)[: (np.abs(others) < 1).sum()]]
+            for G in _ways_to_reflect(h, own):
+                if all(zero.is_a_zero_of(G[:, 0, 0]) for zero in multiples):
+                    yield G, regular
+
+
+def _ways_to_reflect(h: np.ndarray, zeros: np.ndarray) -> Iterator[np.ndarray]:
     H = h[:, None, None]
+    rounding = np.finfo(float).eps * np.abs(h).sum()
+    on_circle = [
+        0 < 1 - abs(a) < _UNSCATTERED and reflection.is_scatter(H, a, rounding) for a in zeros
+    ]
+    outside = zeros[(np.abs(zeros) < 1) & ~np.array(on_circle, bool)]
     yield _in_the_form_of(H, _reflected_in_turn(H.astype(complex), outside))[0]
-    # Polishing each in turn tears apart a multiple zero outside, which has to move as a whole.
-    yield _reflected(h, outside)[:, None, None]
-    # After a very long division only their number is right, and the filter's own zeros do better.
-    if (zeros := scalar_roots(h)) is not None:
-        zeros = zeros[np.abs(zeros) < 1]
-        blur = polyval(abs(zeros), abs(h)) / abs(polyval(zeros, polyder(h)))
-        own = zeros[np.argsort(blur)[: len(outside)]]  # the others are scatter
-        yield _in_the_form_of(H, _reflected_in_turn(H.astype(complex), own))[0]
+    # Polishing each in turn tears a cluster apart, which has to move as a whole.
+    yield _reflected_together(h, zeros[np.abs(zeros) < 1])[:, None, None]
 
 
 def _root_finders(taps: int) -> Iterator:
@@ -86,9 +93,10 @@ def _root_finders(taps: int) -> Iterator:
     if taps <= MAX_DENSE_UNKNOWNS:
         # These are the zeros of one nearby filter, so that even the members of a cluster agree.
         yield lambda h: determinant_zeros(h[::-1])
+        yield lambda h: np.roots(h[::-1])  # balanced, which suits taps that fall off steeply
 
 
-def _reflected(h: np.ndarray, zeros: np.ndarray) -> np.ndarray:
+def _reflected_together(h: np.ndarray, zeros: np.ndarray) -> np.ndarray:
     """`h` times the allpass filter that moves each of these zeros to `1 / conj(a)`."""
     points = scipy.fft.next_fast_len(2 * len(h))
     # The grid is turned, so that it misses the angles at which filters put their zeros.
@@ -125,11 +133,14 @@ def _past_multiple_zeros(H: np.ndarray, zeros: np.ndarray) -> Candidates:
     taps, r, _ = H.shape
     determinant = scipy.fft.ifft(np.linalg.det(scipy.fft.fft(H, (taps - 1) * r + 1, axis=0)))
     kept = np.flatnonzero(np.abs(determinant) > _ROUNDING * np.abs(determinant).max() / 1e3)
-    rest = without_multiple_zeros(determinant[kept[0] : kept[-1] + 1], 1 / zeros)
-    if len(rest) <= kept[-1] - kept[0]:
+    determinant = determinant[kept[0] : kept[-1] + 1]
+    if len(rest := divided(determinant, multiple_zeros(determinant, 1 / zeros))) < len(determinant):
         others = np.append(np.zeros(kept[0]), determinant_zeros(rest[::-1]))
         G, _ = _in_the_form_of(H, _reflected_in_turn(H.astype(complex), others))
-        yield G, _reflected(rest, others[(others != 0) & (np.abs(others) < 1)])[:, None, None]
+        yield (
+            G,
+            _reflected_together(rest, others[(others != 0) & (np.abs(others) < 1)])[:, None, None],
+        )
     yield from _by_factorization(H)
 
 

@@ -23,8 +23,8 @@ def test_minimum_phase_of_matrices(complex_):
 def test_minimum_phase_keeps_multiple_zeros_on_the_circle():
     symlet = jmsf.minimum_phase(pywt.Wavelet("sym8").rec_lo)
     assert error(symlet[:, None, None], daubechies(8)) < 1e-9
-    reversed_ = jmsf.minimum_phase(pywt.Wavelet("db30").dec_lo)
-    assert error(reversed_[:, None, None], daubechies(30)) < 1e-7
+    for wavelet in map(pywt.Wavelet, ["db30", "db37"]):
+        np.testing.assert_allclose(jmsf.minimum_phase(wavelet.dec_lo), wavelet.rec_lo, atol=1e-8)
     assert error(jmsf.minimum_phase(CL), np.asarray(jmsf.factorize(product(CL)).factor)) < 1e-10
 
 
@@ -95,6 +95,12 @@ def test_the_same_for_a_matrix():
 def test_a_wavelet_with_negligible_tails_keeps_its_stopband(transform):
     G = abs(np.fft.rfft(transform(jmsf.minimum_phase)(ricker(64)), 4096))
     assert G[-256:].max() < 1e-13 * G.max()
+
+
+@pytest.mark.any_executor
+def test_a_long_filter_with_close_pairs_of_zeros():
+    h = scipy.signal.firwin(1001, 0.3, window="hann")
+    assert np.log(jmsf.minimum_phase(h)[0]) == pytest.approx(mean_log_magnitude(h), abs=1e-3)
 
 
 def test_a_large_batch_in_single_precision_is_the_double_answer_rounded():
