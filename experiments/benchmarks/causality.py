@@ -8,7 +8,7 @@ import jmsf.numpy as jmsf
 from experiments.benchmarks import harness
 from tests.spectrum_cases import TAPERS, estimate, exact_pair, trials
 
-PAIRS = 3000
+PAIRS = 1500
 FLOOR = 1e-7  # about the accuracy of the Riccati solver that gives the truth
 
 

@@ -16,7 +16,7 @@ from jmsf.factorization.solvers.wilson import SampledFactor
 from jmsf.polynomial.grid import Grid
 from jmsf.spectra.samples import log_determinant, peak, whitened, whitener_of
 
-# A rival guess is only one of many. On thousands of exact models these multiples of its distance
+# A rival guess is only one of many. On over a thousand exact models these multiples of its distance
 # kept the true error within ten times the estimate, and an accepted causality within its limit.
 _FOR_THE_MODEL, _FOR_CAUSALITY, _FOR_BLUR = 2, 1.4, 0.5
 

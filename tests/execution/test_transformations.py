@@ -60,8 +60,8 @@ def test_the_accelerators_program_gives_the_same_answers_chunk_by_chunk(monkeypa
 def test_the_accelerators_memory_plan_keeps_to_its_budget(taps, r, dtype):
     solve = functools.partial(
         run_stages,
-        solver=jmsf.Doubling(),
-        noise=Noise.of(None, dtype),
+        plan=Routes(jmsf.Doubling()),
+        shared=Noise.of(None, dtype),
         platform=chunks.Platform.ACCELERATOR,
     )
     shape = jax.ShapeDtypeStruct((2**30 // (taps * r * r) - 1, taps, r, r), dtype)
