@@ -13,7 +13,15 @@ from jmsf import Status
 from jmsf.factorization import resolve
 from jmsf.factorization.solvers.structured import fit
 
-from references import autocorrelation, canonical, daubechies, error, multiply, product
+from references import (
+    autocorrelation,
+    canonical,
+    daubechies,
+    error,
+    mixed_conditioning,
+    multiply,
+    product,
+)
 
 
 def assert_honest(solution, true):
@@ -101,7 +109,16 @@ def test_structured_refuses_a_factor_with_another_zero_outside(monkeypatch):
 
 
 @pytest.mark.any_executor
-def test_so_does_the_search(monkeypatch):
+def test_structured_does_not_take_one_real_zero_for_a_pair():
+    true = mixed_conditioning(0, 600, 1, 6)
+    P, pair = product(true).astype(np.float32), jmsf.Structured([(1, 1)])
+    solution = jmsf.factorize(P.astype(float), pair, noise=6e-8, throw=False)
+    assert solution.ok.any()
+    assert (error(solution.factor, true) <= 10 * solution.error)[solution.ok].all()
+
+
+@pytest.mark.any_executor
+def test_the_search_refuses_a_factor_with_another_zero_outside(monkeypatch):
     (H, P), (reflected, _) = scalar(-1, 0.5), scalar(-1, 2)
     strategies = list(resolve.STRATEGIES)
 

@@ -18,6 +18,7 @@ from jmsf.factorization.solvers.structured.pattern import Group
 from jmsf.factorization.tangent import tangent
 
 _STARTS_PER_DEGREE = 4  # twice as many as the roots that Newton's method could go to
+_REMAINDER = 1e-2  # of the quotient: far more than rounding leaves, even after many divisions
 _NEWTON_STEPS = 6  # from a quarter of the roots' spacing, five reach rounding
 
 
@@ -58,19 +59,25 @@ def rest_is_minimum_phase(H: Lanes, groups: list[Group], angles: list[Array]) ->
 
     xp = namespace(H)
 
-    def divide(H: Lanes, point: Array) -> tuple[Lanes, None]:
+    def divide(H: Lanes, point: Array) -> tuple[Lanes, Array]:
         sums = _tail_sums(H, point.conj())
         u = null_vectors(outer(*[H[:, :, :1] + sums[:, :, :1]] * 2), 1)
-        return H - matmul(u, matmul(adjoint(u), H + sums)), None
+        row = matmul(adjoint(u), H + sums)  # whose first entry is the remainder
+        divides = lanes.energy(row[:, :, 0]) <= _REMAINDER**2 * lanes.energy(row).sum(axis=0)
+        return H - matmul(u, row), divides
 
+    # Two imposed zeros that have run together may be a single one. To divide by it twice would
+    # take away another zero unseen, and leaves a remainder.
+    exact = xp.ones(H.shape[-1], bool)
     for group, found in zip(groups, angles, strict=True):
         H = H.astype(_dtype(H, group))
-        H, _ = xp.scan(divide, H, _points(found, group).reshape(-1, H.shape[-1]))
+        H, divides = xp.scan(divide, H, _points(found, group).reshape(-1, H.shape[-1]))
+        exact = exact & divides.all(axis=0)
     row = lanes.to_row(adjoint(H))
     row = lanes.whiten(
         matmul(adjoint(row[:, : len(H)]), row[:, : len(H)]), matmul(adjoint(row[:, : len(H)]), row)
     )
-    return xp.isfinite(lanes.energy(tangent(row, lanes.identity_like(row))))
+    return exact & xp.isfinite(lanes.energy(tangent(row, lanes.identity_like(row))))
 
 
 def null_vectors(S: Lanes, count: int, size: Array | float = 1) -> Lanes:
