@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 from jmsf.arrays import from_cpu, is_on_cpu, is_traced
 from jmsf.execution import loops
@@ -42,16 +44,33 @@ def call_host(function: Callable[..., Result], result: Result, *inputs: Any) -> 
     leaves, structure = jax.tree.flatten((result, *inputs))
     dtypes = [leaf.dtype for leaf in leaves]
 
-    def on_bytes(*raw: Array) -> list[np.ndarray]:
-        arrays = [np.asarray(x).view(t)[..., 0] for x, t in zip(raw, dtypes, strict=True)]
+    def on_bytes(*raw: np.ndarray) -> list[np.ndarray]:
+        arrays = [np.array(x).view(t)[..., 0] for x, t in zip(raw, dtypes, strict=True)]
         # To call JAX from here could deadlock.
         outputs = jax.tree.leaves(in_numpy(function)(*jax.tree.unflatten(structure, arrays)))
         return [np.ascontiguousarray(x[..., None]).view(np.uint8) for x in outputs]
 
     raw = [_to_bytes(jnp.asarray(leaf)) for leaf in leaves]
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in raw[: len(jax.tree.leaves(result))]]
-    outputs = jax.pure_callback(on_bytes, shapes, *raw)
+    outputs = _callback.bind(*raw, function=on_bytes, outputs=len(jax.tree.leaves(result)))
     return jax.tree.unflatten(jax.tree.structure(result), map(_from_bytes, outputs, dtypes))
+
+
+def _lower(context: Any, *operands: Any, function: Callable[..., Any], outputs: int) -> Any:
+    shapes = context.avals_in, context.avals_out
+    return mlir.emit_python_callback(
+        context, function, None, operands, *shapes, has_side_effect=False, returns_token=False
+    )[0]
+
+
+# `jax.pure_callback` puts its arguments on a device before it calls back. A large one then waits
+# for the threads that are waiting for the callback. This hands over NumPy's arrays as they are.
+_callback = Primitive("jmsf_callback")
+_callback.multiple_results = True
+_callback.def_abstract_eval(lambda *shapes, function, outputs: shapes[:outputs])
+_callback.def_impl(
+    lambda *raw, function, outputs: [*map(jnp.asarray, function(*map(np.asarray, raw)))]
+)
+mlir.register_lowering(_callback, _lower, cacheable=False)
 
 
 def _to_bytes(array: Array) -> Array:

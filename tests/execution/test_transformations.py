@@ -26,6 +26,22 @@ def test_every_function_under_every_transformation_on_four_devices(python, monke
     assert process.returncode == 0, output
 
 
+def test_a_callback_on_a_large_batch_returns_on_one_core_and_from_threads(run_python):
+    script = """
+import os
+from concurrent.futures import ThreadPoolExecutor
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
+import jax, numpy as np, jmsf
+P = np.tile(np.float32([5, 2])[:, None, None], (40_000, 1, 1, 1))
+P[7, :, 0, 0] = 2, 1
+solve = jax.jit(lambda P: jmsf.factorize(P).factor[7, :, 0, 0])
+with ThreadPoolExecutor(4) as pool:
+    assert np.allclose(list(pool.map(solve, [P] * 12)), 1)
+"""
+    run_python("-c", script)
+
+
 def test_second_derivatives_inside_a_scan():
     def found(p):
         return jmsf.factorize(jnp.stack([p, 1]), jmsf.Doubling()).factor[0]
