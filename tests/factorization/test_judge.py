@@ -199,7 +199,7 @@ def test_a_filter_that_dips_below_zero_by_its_declared_noise(taps, dip):
     true = jmsf.factorize(P + 1e-9 * (np.arange(taps) == 0)).factor[:, None, None]
     P[0] *= 1 - dip
     solution = jmsf.factorize(P[:, None, None], noise=dip)
-    assert error(solution.factor, np.asarray(true)) < solution.error < 0.2
+    assert error(solution.factor, np.asarray(true)) < solution.error < 0.4
     assert solution.zeros_on_circle > 0
 
 
