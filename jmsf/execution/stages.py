@@ -98,9 +98,7 @@ def _run_first(batch: Array, shared: Any, stage: Stage, platform: Platform) -> A
 
 @compiled(static=2)
 def _run_later(batch: Array, shared: Any, result: Any, stage: Stage, platform: Platform) -> Any:
-    (flat, result), solve = (
-        as_flat((batch, result), batch.shape),
-        functools.partial(stage.solve, shared),
-    )
+    flat, result = as_flat((batch, result), batch.shape)
+    solve = functools.partial(stage.solve, shared)
     size = stage.chunk_size(flat.shape, platform)
     return from_flat(update_where(stage.takes(result), solve, size, result, flat), batch.shape)

@@ -44,9 +44,10 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
 
     def solve_each(solution: Any, P: np.ndarray) -> Solution:
         solution = jax.tree.map(np.array, solution)
-        skew, size = (np.abs(A).max(axis=(1, 2)) for A in (P[:, 0] - adjoint(P[:, 0]), P[:, 0]))
-        gross = (solution.status == Status.NOT_HERMITIAN) & (skew > _GROSS_SKEW * size)
-        waiting = _is_unfinished(solution) & ~gross
+        waiting, skewed = _is_unfinished(solution), solution.status == Status.NOT_HERMITIAN
+        P_0 = P[skewed, 0]
+        skew, size = (np.abs(A).max(axis=(1, 2)) for A in (P_0 - adjoint(P_0), P_0))
+        waiting[skewed] = skew <= _GROSS_SKEW * size
         seen: collections.Counter = collections.Counter()
         sampled = 0
         # In a random order, the problems so far are a fair sample of the rest.

@@ -46,9 +46,7 @@ class Evidence(NamedTuple):
 
     converged: AnyArray  # whether the method ended as it should, at a minimum-phase factor
     sensitivity: AnyArray  # the factor's relative error per unit of noise in P
-    peak: AnyArray | None = (
-        None  # a bound on P^-1 around the circle, unless `converged` implies one
-    )
+    peak: AnyArray | None = None  # a bound on P^-1 on the circle, unless `converged` implies one
     truncation: AnyArray | None = None  # the error of stopping here, where that is known directly
     singularity: Singularity | None = None
 

@@ -28,9 +28,8 @@ _CONVERGED = 1000  # a long recursion gathers up to this many times its rounding
 # The largest problems get the steps that a right structure needs, and not those that a wrong one
 # would waste. The budget is in cubes of the number of unknowns, and is about a minute.
 _FEWEST_STEPS, _MOST_OPERATIONS = 16, 5e11
-_LIFT_REACH = (
-    4  # taking a lift away moves a zero this much further than the slope at its start says
-)
+# Taking a lift away moves a zero this much further than the slope at its start says.
+_LIFT_REACH = 4
 
 
 class Outcome(NamedTuple):

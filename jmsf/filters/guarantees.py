@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy.fft
-import scipy.ndimage
 
 from jmsf.polynomial.products import product_of
 
@@ -19,10 +18,12 @@ _LAST_PLACES = 16  # by which the taps' rounding and the FFT's move a sample
 
 def keeps_magnitude(H: np.ndarray, G: np.ndarray) -> bool:
     """Whether `G G* = H H*`, in each stopband too."""
+    from scipy.ndimage import maximum_filter1d  # here, so that importing jmsf does not wait for it
+
     if not np.isfinite(G).all():
         return False
     before, after = (gains(A, _DENSITY * len(H) + 1) for A in (H, G))
-    level = scipy.ndimage.maximum_filter1d(before, 2 * _DENSITY, axis=0, mode="wrap")
+    level = maximum_filter1d(before, 2 * _DENSITY, axis=0, mode="wrap")
     tolerance = np.clip(_OF_THE_LEVEL * level, DEEPEST * before.max(), LOOSEST * before.max())
     P = product_of(H)
     same_product = np.abs(product_of(G) - P).max() <= LOOSEST * np.abs(P).max()
@@ -40,10 +41,8 @@ def meets_jensen(G: np.ndarray) -> bool:
     rounding = _LAST_PLACES * np.finfo(float).eps * np.linalg.norm(G)
     # Where G is near its own rounding the logarithm is less certain, and below it hardly known.
     doubts = np.where(samples > rounding, np.log1p(rounding / samples), _BELOW_ROUNDING)
-    samples, tolerance = (
-        np.maximum(samples, rounding / _LAST_PLACES),
-        _JENSEN + doubts.sum(1).mean(),
-    )
+    tolerance = _JENSEN + doubts.sum(axis=1).mean()
+    samples = np.maximum(samples, rounding / _LAST_PLACES)
     first = np.log(np.linalg.svd(G[0], compute_uv=False)).sum()
     return bool(np.log(samples).sum(axis=1).mean() - first <= tolerance)
 

@@ -24,7 +24,6 @@ from jmsf.polynomial.triangular import canonical
 _PASSES = 4  # over a matrix's zeros; one is enough unless some are multiple
 _ROUNDING = 1e-11  # of a matrix filter's norm, since published taps often have twelve digits
 _UNSCATTERED = 1e-9  # by how much such taps move a simple zero
-_LONGEST_BY_EIGENVALUES = 100  # taps, past which Aberth's method is tried first, as the faster
 
 
 @np.errstate(all="ignore")
@@ -82,13 +81,13 @@ def _ways_to_reflect(h: np.ndarray, zeros: np.ndarray) -> Iterator[np.ndarray]:
         0 < 1 - abs(a) < _UNSCATTERED and reflection.is_scatter(H, a, rounding) for a in zeros
     ]
     outside = zeros[(np.abs(zeros) < 1) & ~np.array(on_circle, bool)]
-    yield _in_the_form_of(H, _reflected_in_turn(H.astype(complex), outside))[0]
+    yield _in_the_form_of(H, _reflected_in_turn(H.astype(complex), outside))
     # Polishing each in turn tears a cluster apart, which has to move as a whole.
     yield _reflected_together(h, zeros[np.abs(zeros) < 1])[:, None, None]
 
 
 def _root_finders(taps: int) -> Iterator:
-    if _LONGEST_BY_EIGENVALUES < taps <= MAX_LIFTED_TAPS:
+    if reflection.LONGEST_BY_EIGENVALUES < taps <= MAX_LIFTED_TAPS:
         yield scalar_roots
     if taps <= MAX_DENSE_UNKNOWNS:
         # These are the zeros of one nearby filter, so that even the members of a cluster agree.
@@ -123,7 +122,8 @@ def _of_matrix(H: np.ndarray) -> Candidates:
         yield from _past_multiple_zeros(H, zeros)
     for _ in range(_PASSES):
         G = _reflected_in_turn(G, zeros)
-        yield _in_the_form_of(H, G)
+        turned = _in_the_form_of(H, G)
+        yield turned, turned
         zeros = determinant_zeros(G[::-1])
     yield from _by_factorization(H)
 
@@ -136,7 +136,7 @@ def _past_multiple_zeros(H: np.ndarray, zeros: np.ndarray) -> Candidates:
     determinant = determinant[kept[0] : kept[-1] + 1]
     if len(rest := divided(determinant, multiple_zeros(determinant, 1 / zeros))) < len(determinant):
         others = np.append(np.zeros(kept[0]), determinant_zeros(rest[::-1]))
-        G, _ = _in_the_form_of(H, _reflected_in_turn(H.astype(complex), others))
+        G = _in_the_form_of(H, _reflected_in_turn(H.astype(complex), others))
         yield (
             G,
             _reflected_together(rest, others[(others != 0) & (np.abs(others) < 1)])[:, None, None],
@@ -150,9 +150,8 @@ def _reflected_in_turn(G: np.ndarray, zeros: np.ndarray) -> np.ndarray:
     return G
 
 
-def _in_the_form_of(H: np.ndarray, G: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    turned = canonical(G) if np.iscomplexobj(H) else canonical(G).real
-    return turned, turned
+def _in_the_form_of(H: np.ndarray, G: np.ndarray) -> np.ndarray:
+    return canonical(G) if np.iscomplexobj(H) else canonical(G).real
 
 
 def _by_factorization(H: np.ndarray) -> Candidates:

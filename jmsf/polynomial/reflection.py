@@ -9,7 +9,7 @@ import scipy.linalg
 from jmsf.arrays import adjoint
 from jmsf.polynomial.roots import determinant_zeros, scalar_roots
 
-_LONGEST_BY_EIGENVALUES = 100  # taps, past which Aberth's method is the faster
+LONGEST_BY_EIGENVALUES = 100  # taps, past which Aberth's method is the faster
 _POLISHES = 4  # each doubles the digits
 _ON_THE_WAY = np.array([0.25, 0.5, 0.75, 1])  # the places at which a path to the circle is sampled
 
@@ -41,7 +41,7 @@ def is_minimum_phase(H: np.ndarray, noise: float) -> bool:
 
 def reciprocal_zeros(H: np.ndarray) -> np.ndarray | None:
     """Every finite `a` at which `det H` vanishes, or None if they could not be found."""
-    long_scalar = H.shape[-1] == 1 and len(H) > _LONGEST_BY_EIGENVALUES
+    long_scalar = H.shape[-1] == 1 and len(H) > LONGEST_BY_EIGENVALUES
     return scalar_roots(H[:, 0, 0]) if long_scalar else determinant_zeros(H[::-1])
 
 

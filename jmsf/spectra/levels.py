@@ -18,9 +18,8 @@ from jmsf.polynomial.grid import Grid
 from jmsf.spectra import refinement
 from jmsf.spectra.on_grid import Attempt, solve_on_grid
 
-_PREFERENCE = (
-    4  # for a guess, whose error estimate is the more cautious and which has no false peaks
-)
+# For a guess, whose error estimate is the more cautious and which has no false peaks.
+_PREFERENCE = 4
 
 
 def solve_batch(S: Array, grid: Grid, tolerance: float | None) -> Attempt:

@@ -80,14 +80,15 @@ def solve_on_grid(
     sizes, ratios = abs(transfer).max(axis=-1), (scale[:, None] / scale[None])[..., 0]
     error = xp.maximum(errors.max(axis=(0, 1)) / sizes.max(axis=(0, 1)), 2 * overall)
 
-    mistaken = ~determined & (level == 0) & (relative > max(_EXACT, 1e3 * eps))
+    strict = max(_EXACT, 1e3 * eps)
+    mistaken = xp.zeros_like(determined)
     if level == 0:
-        suspect = mistaken
+        suspect = ~determined & (relative > strict)
         mistaken = suspect & xp.cond(
             suspect.any(), lambda: is_mistaken(S, sampled.whitener, grid), lambda: suspect
         )
     if tolerance is None:
-        exact = (relative <= max(_EXACT, 1e3 * eps) + _CREST * drowned) & (drowned <= _DROWNED)
+        exact = (relative <= strict + _CREST * drowned) & (drowned <= _DROWNED)
         resolved = xp.where(determined, exact, error <= _GUESSED) & ~mistaken
     else:
         resolved = error <= tolerance
