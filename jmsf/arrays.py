@@ -1,11 +1,9 @@
 """The one way in for users' arrays, and the namespace that computes with each kind."""
 
-import functools
 import math
 import numbers
 import warnings
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +16,6 @@ from jmsf.limits import MAX_ENTRIES, check_size
 # A NumPy or a JAX array. Inside the package, `Array` in an annotation stands for either too.
 AnyArray: TypeAlias = Any
 
-Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _DLPACK_CPU = 1
@@ -40,22 +37,6 @@ def matmul(A: AnyArray, B: AnyArray) -> AnyArray:
 
 def einsum(subscripts: str, *operands: AnyArray) -> AnyArray:
     return namespace(*operands).einsum(subscripts, *operands)
-
-
-def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Keep a caller's strict rank and dtype promotion out of our code."""
-
-    @functools.wraps(function)
-    def promoting(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        if (
-            jax.numpy_rank_promotion.value == "allow"
-            and jax.numpy_dtype_promotion.value == "standard"
-        ):
-            return function(*arguments, **keywords)
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return function(*arguments, **keywords)
-
-    return promoting
 
 
 def as_array(data: Any, name: str) -> AnyArray:

@@ -23,6 +23,7 @@ from jmsf.banks import catalog
 from jmsf.banks.filter_bank import FilterBank, Prefilter, as_filter
 from jmsf.banks.steps import equivalent_filters, refine
 from jmsf.design.postfactor import mirrored
+from jmsf.execution import on_xla
 from jmsf.execution.fronts import returning_jax
 from jmsf.polynomial.sum_rules import sampled_series, sum_rule_system
 
@@ -352,6 +353,6 @@ def _least_misfit(system: Array, leading: int) -> Array:
     """The least `|y system|^2` over rows `y` whose `leading` first entries form a unit vector."""
     # At the minimum the derivative through y vanishes, so y counts as a constant.
     first, rest = jnp.split(lax.stop_gradient(system), [leading])
-    follow = -matmul(first, jnp.linalg.pinv(rest))
-    head = jnp.linalg.svd(first + matmul(follow, rest))[0][:, -1]
+    follow = -matmul(first, on_xla.linalg.pinv(rest))
+    head = on_xla.linalg.svd(first + matmul(follow, rest))[0][:, -1]
     return (matmul(jnp.concatenate([head, matmul(head, follow)]), system) ** 2).sum()

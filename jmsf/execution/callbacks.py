@@ -41,7 +41,7 @@ def on_host_if(
 def call_host(function: Callable[..., Result], result: Result, *inputs: Any) -> Result:
     """`function(result, *inputs)` from compiled code, giving arrays like those of `result`."""
     # The callback's thread may not share the caller's x64 mode, so only bytes cross over.
-    leaves, structure = jax.tree.flatten((result, *inputs))
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, (result, *inputs)))
     dtypes = [leaf.dtype for leaf in leaves]
 
     def on_bytes(*raw: np.ndarray) -> list[np.ndarray]:
@@ -50,7 +50,7 @@ def call_host(function: Callable[..., Result], result: Result, *inputs: Any) -> 
         outputs = jax.tree.leaves(in_numpy(function)(*jax.tree.unflatten(structure, arrays)))
         return [np.ascontiguousarray(x[..., None]).view(np.uint8) for x in outputs]
 
-    raw = [_to_bytes(jnp.asarray(leaf)) for leaf in leaves]
+    raw = [_to_bytes(leaf) for leaf in leaves]
     outputs = _callback.bind(*raw, function=on_bytes, outputs=len(jax.tree.leaves(result)))
     return jax.tree.unflatten(jax.tree.structure(result), map(_from_bytes, outputs, dtypes))
 

@@ -3,7 +3,7 @@
 import enum
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jmsf.arrays import from_cpu, is_on_cpu, is_traced, namespace
 from jmsf.execution import loops, on_numpy
+from jmsf.execution.mapping import Mapping, Shapes, member_of
 from jmsf.execution.programs import is_running_in_numpy
 
 Result = TypeVar("Result")
@@ -82,7 +83,7 @@ def map_chunks(
         return _blank(function, batches, 1)
     chunks = -(-count // size)
     size = min(-(-count // (chunks * _VECTOR_LANES)) * _VECTOR_LANES, size)
-    if platform is Platform.CPU:  # very many chunks, whose stack is also what reverse mode wants
+    if platform is Platform.CPU:  # very many chunks, for which a stack is fastest
         stacks = [pad_batch(x, size).reshape(-1, size, *x.shape[1:]) for x in batches]
         results = lax.map(lambda chunk: function(*chunk), stacks)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
@@ -104,18 +105,51 @@ def map_slices(function: Callable[..., Result], size: int, *batches: Array) -> R
 
 
 def map_chunks_anywhere(
-    function: Callable[..., Result], cpu_lanes: int, work_entries: int, *batches: Array
+    function: Callable[..., Result],
+    cpu_lanes: int,
+    work_entries: int,
+    *batches: Array,
+    like: Result,
+    where: Array | None = None,
 ) -> Result:
-    """The same inside a compiled function, with a size for each platform."""
+    """The same inside a compiled function, with a size for each platform.
 
-    def on_platform(*batches: Array, platform: Platform) -> Result:
-        size = chunk_size(platform, cpu_lanes, work_entries)
-        return map_chunks(function, size, *batches, platform=platform)
+    The chunks stay as they are under `vmap` and differentiation. The result has the shapes of
+    `like`. If `where` is given, the other problems are left out, and their results are zero.
+    """
+    spread = _InChunks(cpu_lanes, work_entries, masked=where is not None)
+    arrays = batches if where is None else (where, *batches)
+    leaves, structure = jax.tree.flatten(like)
+    mapping = Mapping(
+        lambda *chunks: jax.tree.leaves(function(*chunks[-len(batches) :])),
+        tuple(member_of(leaf, 1) for leaf in leaves),
+        spread,
+        axes=1,
+    )
+    run = mapping if any(map(is_traced, arrays)) else mapping.written_out
+    return jax.tree.unflatten(structure, run(*arrays))
 
-    count, most = batches[0].shape[0], chunk_size(Platform.ACCELERATOR, 0, work_entries)
-    if is_traced(batches[0]) and isinstance(count, int) and count <= min(cpu_lanes, most):
-        return on_platform(*batches, platform=Platform.CPU)  # one chunk everywhere, so one trace
-    return for_platform(on_platform, *batches)
+
+class _InChunks(NamedTuple):
+    cpu_lanes: int
+    work_entries: int
+    masked: bool  # whether the first array says which problems to take
+
+    def __call__(self, function: Callable[..., Result], results: Shapes, *batches: Array) -> Result:
+        count = batches[0].shape[0]
+
+        def on_platform(*batches: Array, platform: Platform) -> Any:
+            size = chunk_size(platform, self.cpu_lanes, self.work_entries)
+            if not self.masked:
+                return map_chunks(function, size, *batches, platform=platform)
+            zeros = [namespace(*batches).zeros((count, *x.shape), x.dtype) for x in results]
+            take = lambda _, *chunks: list(function(*chunks))  # noqa: E731
+            return update_where(batches[0], take, size, zeros, *batches)
+
+        most = min(self.cpu_lanes, chunk_size(Platform.ACCELERATOR, 0, self.work_entries))
+        if is_traced(batches[0]) and isinstance(count, int) and count <= most:
+            return on_platform(*batches, platform=Platform.CPU)  # one chunk everywhere: one trace
+        return for_platform(on_platform, *batches)
 
 
 def _blank(function: Callable[..., Result], batches: tuple[Array, ...], size: int) -> Result:

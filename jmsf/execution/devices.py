@@ -56,8 +56,9 @@ def spread_over(
     function: Callable[..., Result],
     batches: tuple[Array, ...],
     options: tuple[Any, ...],
+    shared: tuple[Any, ...],
 ) -> Result:
-    """`function(*batches, *options)` for flat batches of any length, split evenly over a mesh."""
+    """As `on_shards`, for flat batches of any length, split evenly over a mesh."""
     count, whole = len(batches[0]), NamedSharding(mesh, PartitionSpec())
     if whole.is_fully_addressable:
         batches = tuple(x if is_traced(x) else jax.device_put(x, whole) for x in batches)
@@ -67,7 +68,7 @@ def spread_over(
         jnp.pad(x, width, "edge") if count else x for x, width in zip(batches, widths, strict=True)
     )
     with executor("xla"):
-        result = _sharded(padded, (), function, options, mesh, PartitionSpec(mesh.axis_names))
+        result = _sharded(padded, shared, function, options, mesh, PartitionSpec(mesh.axis_names))
     if not whole.is_fully_addressable:  # every process gets all of it
         result = jax.jit(lambda result: result, out_shardings=whole)(result)
     return jax.tree.map(lambda leaf: leaf[:count], result) if count % mesh.size else result

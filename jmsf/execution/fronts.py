@@ -14,8 +14,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import is_on_one_device, is_traced, standard_promotion
+from jmsf.arrays import is_on_one_device, is_traced
 from jmsf.execution.programs import is_running_in_numpy
+from jmsf.execution.settings import standard_settings
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Tree = TypeVar("Tree")
@@ -91,8 +92,8 @@ def _put(arrays: list[Any], device: jax.Device | None) -> list[Array]:
 
 
 def _shielded(function: Callable[..., Any]) -> Callable[..., Any]:
-    """From the caller's settings for promotion in JAX, and for floating-point errors in NumPy."""
-    return standard_promotion(np.errstate(all="ignore")(function))
+    """From the caller's strict settings in JAX, and those for floating-point errors in NumPy."""
+    return standard_settings(np.errstate(all="ignore")(function))
 
 
 def _converted(tree: Any, wanted: Callable[[Any], bool], convert: Callable[[list], list]) -> Any:

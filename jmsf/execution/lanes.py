@@ -157,7 +157,7 @@ def whiten_rows(S: Lanes, B: Lanes) -> Lanes:
 
 def orthonormal_rows(A: Lanes) -> Lanes:
     """Orthonormal rows that span those of a wide `A`."""
-    return _with_lapack(lambda A: namespace(A).linalg.qr(A.mT)[0].mT, A)
+    return _with_lapack(lambda A: namespace(A).linalg.qr(A.T)[0].T, A)
 
 
 def orthonormal_columns(A: Lanes) -> Lanes:
@@ -179,27 +179,14 @@ def least_squares(A: Lanes, B: Lanes) -> tuple[Lanes, Lanes, Array]:
 
     def reduce(augmented: Array) -> Array:
         R = xp.linalg.qr(augmented, mode="r")
-        identity = xp.broadcast_to(xp.eye(size, dtype=A.dtype), (*R.shape[:-2], size, size))
-        right = xp.concatenate([identity, R[..., :size, size:]], axis=-1)
-        solved = xp.solve_triangular(R[..., :size, :size], right, lower=False)
-        return xp.concatenate([solved, R[..., size:, :]], axis=-2)
+        right = xp.concatenate([xp.eye(size, dtype=A.dtype), R[:size, size:]], axis=1)
+        solved = xp.solve_triangular(R[:size, :size], right, lower=False)
+        return xp.concatenate([solved, R[size:]])
 
     missing_rows = (0, max(width - len(A), 0)), (0, 0), (0, 0)
     reduced = _with_lapack(reduce, xp.pad(xp.concatenate([A, B], axis=1), missing_rows))
     gain = xp.sqrt((reduced[:size, :size] ** 2).sum(axis=1).max(axis=0))
     return reduced[:size, size:], reduced[size:, size:], gain
-
-
-def pseudoinverse(A: Lanes) -> Lanes:
-    """Of a real `A` with independent columns."""
-
-    xp = namespace(A)
-
-    def invert(A: Array) -> Array:
-        Q, R = xp.linalg.qr(A)
-        return xp.solve_triangular(R, Q.mT, lower=False)
-
-    return _with_lapack(invert, A)
 
 
 def invert_lower(L: Lanes) -> Lanes:
@@ -245,23 +232,8 @@ def _positive(pivot: Array) -> Array:
 
 
 def _with_lapack(function: Callable[..., Array], *operands: Lanes) -> Lanes:
-    """Apply a function of matrices to each lane.
-
-    On a CPU the lanes go one by one. A batched LAPACK call waits on XLA's thread pool from inside
-    it, and as few as two of them at once can deadlock.
-    """
-    xp = namespace(*operands)
-    lanes_shape = operands[0].shape[2:]
-    if math.prod(lanes_shape) == 1:
-        result = function(*[A.reshape(A.shape[:2]) for A in operands])
-        return result.reshape(result.shape + lanes_shape)
-    flat = [lanes_first(A).reshape(math.prod(lanes_shape), *A.shape[:2]) for A in operands]
-
-    def in_turn(*flat: Array) -> Array:
-        return xp.in_turn(lambda matrices: function(*matrices), flat)
-
-    result = xp.platform_dependent(*flat, cpu=in_turn, default=function)
-    return lanes_last(result.reshape(*lanes_shape, *result.shape[-2:]))
+    """Apply a function of matrices to each lane."""
+    return lanes_last(namespace(*operands).for_each_matrix(function, *map(lanes_first, operands)))
 
 
 def _whiten(S: Array, B: Array) -> Array:

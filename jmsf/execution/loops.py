@@ -24,14 +24,20 @@ def varying_axes(value: Any) -> frozenset:
 
 
 def varying(tree: State) -> State:
-    if not (axes := checked_axes()):
-        return tree
+    return _varying_along(checked_axes(), tree)
 
+
+def varying_alike(tree: State) -> State:
+    """With each leaf marked as differing wherever any of them does."""
+    return _varying_along(frozenset().union(*map(varying_axes, jax.tree.leaves(tree))), tree)
+
+
+def _varying_along(axes: frozenset, tree: State) -> State:
     def mark(leaf: Any) -> Any:
         missing = tuple(sorted(axes - varying_axes(leaf)))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
-    return jax.tree.map(mark, tree)
+    return jax.tree.map(mark, tree) if axes else tree
 
 
 def while_loop(

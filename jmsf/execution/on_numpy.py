@@ -97,6 +97,14 @@ def vmap(function: Callable[..., State]) -> Callable[..., State]:
     return lambda *inputs: in_turn(lambda item: function(*item), inputs)
 
 
+def for_each_matrix(function: Callable[..., ndarray], *matrices: ndarray) -> ndarray:
+    batch = matrices[0].shape[:-2]
+    flat = [A.reshape(math.prod(batch), *A.shape[-2:]) for A in matrices]
+    results = [function(*members) for members in zip(*flat, strict=True)]
+    stacked = results[0] if len(results) == 1 else np.array(results)
+    return stacked.reshape(batch + results[0].shape)
+
+
 def notify(listener: Callable[..., None], *values: Any) -> None:
     listener(*values)
 

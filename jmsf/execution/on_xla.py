@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmsf.execution import loops
+from jmsf.execution.mapping import for_each_matrix
 
 # GPUs would otherwise round float32 products to TF32.
 matmul = functools.partial(jnp.matmul, precision="highest")
@@ -26,8 +28,26 @@ from_parts, rsqrt = lax.complex, lax.rsqrt
 stop_gradient, checkpoint, barrier = lax.stop_gradient, jax.checkpoint, lax.optimization_barrier
 linear_solve = lax.custom_linear_solve
 
-cholesky = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
-solve, eigvalsh, eig = jnp.linalg.solve, jnp.linalg.eigvalsh, lax.linalg.eig
+
+def _sequential(routine: Callable[..., Any], **defaults: Any) -> Callable[..., Any]:
+    """Each LAPACK routine comes through here, so that `vmap` cannot batch it on a CPU."""
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def run(options: tuple[tuple[str, Any], ...], *operands: Array) -> Any:
+        return for_each_matrix(lambda *operands: routine(*operands, **dict(options)), *operands)
+
+    return lambda *operands, **options: run(tuple((defaults | options).items()), *operands)
+
+
+cholesky = _sequential(lax.linalg.cholesky, symmetrize_input=False)
+eigvalsh, eig = _sequential(jnp.linalg.eigvalsh), _sequential(lax.linalg.eig)
+_solve, _solve_triangular = _sequential(jnp.linalg.solve), _sequential(lax.linalg.triangular_solve)
+linalg = types.SimpleNamespace(
+    norm=jnp.linalg.norm,
+    pinv=_sequential(jnp.linalg.pinv),
+    qr=_sequential(jnp.linalg.qr),
+    svd=_sequential(jnp.linalg.svd),
+)
 
 
 def __getattr__(name: str) -> Any:
@@ -59,11 +79,16 @@ def notify(listener: Callable[..., None], *values: Any) -> None:
     jax.debug.callback(listener, *values)
 
 
+def solve(A: Array, B: Array) -> Array:
+    """`A^-1 B`, for one matrix `A`, and a matrix or a vector `B`."""
+    return _solve(A, B.reshape(len(B), -1)).reshape(B.shape)
+
+
 def solve_triangular(
     T: Array, B: Array, *, lower: bool = True, left: bool = True, adjoint: bool = False
 ) -> Array:
     """`T^-1 B`, or if not `left` then `B T^-1`, with `T^H` in place of `T` if `adjoint`."""
-    return lax.linalg.triangular_solve(
+    return _solve_triangular(
         T, B, left_side=left, lower=lower, transpose_a=adjoint, conjugate_a=adjoint
     )
 

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jmsf.arrays import is_traced, namespace, standard_promotion
+from jmsf.arrays import is_traced, namespace
 from jmsf.execution.executors import executor
 from jmsf.execution.fronts import returning_jax
+from jmsf.execution.settings import standard_settings
 
 Result = TypeVar("Result")
 
@@ -22,11 +23,11 @@ def with_rules(
     """A function of a batch and static options, with `tangent(result, batch, change, options)`."""
 
     def differentiable(function: Callable[[Array, Any], Result]) -> Callable[[Array, Any], Result]:
-        wrapped = jax.custom_jvp(standard_promotion(function), nondiff_argnums=(1,))
+        wrapped = jax.custom_jvp(standard_settings(function), nondiff_argnums=(1,))
         wrapped.defjvp(rule, symbolic_zeros=True)
         return wrapped
 
-    @standard_promotion
+    @standard_settings
     def rule(options: Any, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Result, Result]:
         result = outer(*primals, options)
         if isinstance(tangents[0], SymbolicZero):
@@ -53,7 +54,7 @@ def batched_natively(function: Callable[..., Result], *batches: Any) -> Result:
     mapped = jax.custom_batching.custom_vmap(function)
 
     @mapped.def_vmap
-    @standard_promotion
+    @standard_settings
     def add_axis(size: int, batched: list[Any], *batches: Any) -> tuple[Result, Any]:
         if not (any_batched := any(jax.tree.leaves(batched))):
             result = function(*batches)

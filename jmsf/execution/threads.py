@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import is_traced, standard_promotion, x64_enabled
+from jmsf.arrays import is_traced, x64_enabled
 from jmsf.execution.blas import single_threaded_blas, usable_cores
 from jmsf.execution.chunks import Platform, flatten, pad_batch, platform_of
 from jmsf.execution.programs import compiled, is_running_in_numpy
+from jmsf.execution.settings import standard_settings
 
 Result = TypeVar("Result")
 
@@ -50,7 +51,7 @@ def _in_threads(function: Callable[[Any], Result], pieces: list[Any]) -> list[Re
 
     def run(piece: Any) -> Result:
         with jax.enable_x64(x64), jax.default_device(device):  # both are local to a thread
-            return jax.block_until_ready(context.copy().run(standard_promotion(function), piece))
+            return jax.block_until_ready(context.copy().run(standard_settings(function), piece))
 
     with single_threaded_blas():
         return list((_pool().map if len(pieces) > 1 else map)(run, pieces))

@@ -25,8 +25,7 @@ def factor_tangent(H: Array, dP: Array) -> Array:
     """The change of each minimum-phase factor in a flat batch. It is linear in `dP`."""
     _, taps, r, _ = H.shape
     check_size("degree x channels", (taps - 1) * r, MAX_WIDTH)
-    # Recomputing each chunk's work arrays keeps reverse mode from storing them all.
-    return _in_chunks(jax.checkpoint(_chunk_tangent), Newton(), H, dP)
+    return _in_chunks(_chunk_tangent, Newton(), H, dP)
 
 
 def _chunk_tangent(H: Array, dP: Array) -> Array:
@@ -44,11 +43,7 @@ def structured_tangent(P: Array, dP: Array, solver: Structured) -> Array:
         scaled = Scaled.of(lanes.from_polynomials(chunk))
         return scaled.factors(solver.differentiable_factor(scaled.P))
 
-    @jax.checkpoint
-    def change(chunk: Array, direction: Array) -> Array:
-        return jax.jvp(factor, (chunk,), (direction,))[1]
-
-    return _in_chunks(change, solver, P, dP)
+    return jax.jvp(lambda P: _in_chunks(factor, solver, P), (P,), (dP,))[1]
 
 
 @compiled(static=1)
@@ -66,4 +61,4 @@ def _in_chunks(function: Callable[..., Array], solver: Solver, *batches: Array) 
     _, taps, r, _ = batches[0].shape
     # A scalar's derivative keeps every step of its recursion.
     work = max(solver.work_entries(taps, r), (taps * r) ** 2)
-    return map_chunks_anywhere(function, solver.cpu_lanes(taps, r), work, *batches)
+    return map_chunks_anywhere(function, solver.cpu_lanes(taps, r), work, *batches, like=batches[0])

@@ -129,7 +129,7 @@ def _factorize(
 
 
 def _solve(P: Array, options: _Options) -> Solution:
-    solution = _where_it_lives(_solve_share, (P,), options)
+    solution = _where_it_lives(_solve_share, (P,), options, options.noise)
     if not options.throw or is_known_to_succeed(solution):
         return solution
     status = solution.status
@@ -148,22 +148,23 @@ def _solve(P: Array, options: _Options) -> Solution:
 
 
 def _where_it_lives(
-    function: Callable[..., Result], batches: tuple[Array, ...], options: _Options
+    function: Callable[..., Result], batches: tuple[Array, ...], options: _Options, *shared: Any
 ) -> Result:
+    """`function(*batches, *shared, solver, throw)`, of which only the last two are compiled in."""
+    static = options.solver, options.throw
     if (mesh := options.mesh) is None:
-        return on_shards(function, batches, range(batches[0].ndim - 3), (options,))
-    return map_batch(lambda *flat: spread_over(mesh, function, flat, (options,)), *batches)
+        return on_shards(function, batches, range(batches[0].ndim - 3), static, shared)
+    return map_batch(lambda *flat: spread_over(mesh, function, flat, static, shared), *batches)
 
 
-def _solve_share(P: Array, options: _Options) -> Solution:
-    solver, noise = _AUTO if options.solver is None else options.solver, options.noise
-    solution = solve_batch(P, solver, noise)
+def _solve_share(P: Array, noise: Noise, solver: Router | None, throw: bool) -> Solution:
+    solution = solve_batch(P, _AUTO if solver is None else solver, noise)
     if is_known_to_succeed(solution):
         return solution
-    if options.solver is not None and not (options.throw and isinstance(solver, Bauer)):
+    if solver is not None and not (throw and isinstance(solver, Bauer)):
         return solution
     flat, solution = as_flat(from_cpu((P, solution)), P.shape)
-    on_host = resolve_hard_problems if options.solver is None else flag_indefinite
+    on_host = resolve_hard_problems if solver is None else flag_indefinite
     return from_flat(on_host(flat, solution, noise), P.shape)
 
 
@@ -182,8 +183,8 @@ def _tangent(solution: Solution, P: Array, dP: Array, options: _Options) -> Solu
     return dataclasses.replace(jax.tree.map(zero_tangent, solution), factor=nan_unless(valid, dH))
 
 
-def _tangent_of_share(P: Array, H: Array, dP: Array, options: _Options) -> Any:
-    if isinstance(solver := options.solver, Bauer):
+def _tangent_of_share(P: Array, H: Array, dP: Array, solver: Router | None, _: bool) -> Any:
+    if isinstance(solver, Bauer):
         return map_batch(lambda P, dP: truncated_tangent(P, dP, solver), P, dP)
     if isinstance(solver, Structured):
         return map_batch(lambda P, dP: structured_tangent(P, dP, solver), P, dP)

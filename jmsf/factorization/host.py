@@ -42,8 +42,8 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
     # A callback cannot compile for a pattern, so there each problem has its own search.
     shares_patterns = not is_traced(solution.status)
 
-    def solve_each(solution: Any, P: np.ndarray) -> Solution:
-        solution = jax.tree.map(np.array, solution)
+    def solve_each(solution: Any, P: np.ndarray, noise: Noise) -> Solution:
+        solution, noise = jax.tree.map(np.array, solution), jax.tree.map(float, noise)
         waiting, skewed = _is_unfinished(solution), solution.status == Status.NOT_HERMITIAN
         P_0 = P[skewed, 0]
         skew, size = (np.abs(A).max(axis=(1, 2)) for A in (P_0 - adjoint(P_0), P_0))
@@ -68,18 +68,18 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
 
     device = next(iter(P.devices())) if isinstance(P, Array) and not is_traced(P) else None
     with jax.default_device(device or jax.default_device.value):
-        return on_host_if(_is_unfinished, solve_each, solution, P)
+        return on_host_if(_is_unfinished, solve_each, solution, P, noise)
 
 
 def flag_indefinite(P: Array, solution: Solution, noise: Noise) -> Solution:
     """A row of Bauer's method may be unconverged, but fails if `P` has no factor at all."""
 
-    def flag(solution: Any, P: np.ndarray) -> Solution:
+    def flag(solution: Any, P: np.ndarray, noise: Noise) -> Solution:
         failed = find_failures(solution, P, noise) & (solution.status == Status.TRUNCATED)
         status = np.where(failed, Status.INDEFINITE, solution.status).astype(np.int32)
         return dataclasses.replace(solution, status=status)
 
-    return on_host_if(lambda s: s.status == Status.TRUNCATED.value, flag, solution, P)
+    return on_host_if(lambda s: s.status == Status.TRUNCATED.value, flag, solution, P, noise)
 
 
 def _is_unfinished(solution: Any) -> Any:

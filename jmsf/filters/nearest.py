@@ -94,7 +94,8 @@ def _project(Q: Array) -> Array:
     wide = np.promote_types(Q.dtype, float) if x64_enabled() else Q.dtype
     project = functools.partial(_project_chunk, noise=Noise.of(None, Q.dtype))
     work = (2 * flat.shape[1] * flat.shape[2] ** 2) ** 2
-    return map_chunks_anywhere(project, 1, work, flat.astype(wide)).astype(Q.dtype).reshape(Q.shape)
+    flat = flat.astype(wide)
+    return map_chunks_anywhere(project, 1, work, flat, like=flat).astype(Q.dtype).reshape(Q.shape)
 
 
 def _project_chunk(Q: Array, noise: Noise) -> Array:
@@ -117,18 +118,19 @@ def _project_groups(Q: Array, noise: Noise) -> Array:
 
     def project(channel: Array, P: Array) -> Array:
         group = related[channel]
+        leads = group.argmax() == channel  # so that each group is taken once
         inside = group[:, None] & group[None]
         root = xp.sqrt(xp.where(inside, abs(Q), 0).max())
         unit = xp.where(root > 0, root, 1)
         alone = xp.where(inside, xp.barrier(Q / unit) / unit, identity.astype(Q.dtype))
 
         def moved() -> Array:
-            needed = ~_is_semidefinite(alone, noise)
+            needed = leads & ~_is_semidefinite(alone, noise)  # vmap runs this for every channel
             return xp.where(
                 inside & needed, xp.barrier(_nearest(alone, needed, noise) * unit) * unit, P
             )
 
-        return xp.cond(group.argmax() == channel, moved, lambda: P)  # once for each group
+        return xp.cond(leads, moved, lambda: P)
 
     return xp.fori_loop(0, r, project, Q)
 

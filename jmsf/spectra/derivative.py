@@ -4,14 +4,13 @@ With `M = T^-1 dS T^-H`, the lag zero of M is `dCov`, and its positive lags are 
 """
 
 import functools
-from collections.abc import Callable
 
 import jax
 import numpy as np
 from jax import Array
 
 from jmsf.arrays import namespace
-from jmsf.execution import lanes, loops
+from jmsf.execution import lanes
 from jmsf.execution.chunks import map_chunks_anywhere
 from jmsf.execution.lanes import adjoint, matmul, outer
 from jmsf.execution.programs import compiled
@@ -24,22 +23,19 @@ def spectrum_tangent(
     transfer: Array, covariance: Array, level: Array, dS: Array, grid: Grid
 ) -> tuple[Array, Array]:
     """For a flat batch, each on the grid of its own `level` of refinement. Linear in `dS`."""
-    r = transfer.shape[-1]
-    grids = [grid, *refinement.finer_grids(grid, r)]
-
-    def on_grid(fine: Grid) -> Callable[..., tuple[Array, Array]]:
-        # Recomputing keeps reverse mode from storing arrays of every grid's size.
-        return jax.checkpoint(functools.partial(_tangent, grid=grid, fine=fine))
-
-    def change(transfer: Array, covariance: Array, level: Array, dS: Array) -> tuple[Array, Array]:
-        return loops.switch(
-            level.max(), [on_grid(fine) for fine in grids], transfer, covariance, dS
+    r, batches = transfer.shape[-1], (transfer, covariance, dS.astype(transfer.dtype))
+    changes = [
+        map_chunks_anywhere(
+            functools.partial(_tangent, grid=grid, fine=fine),
+            1,
+            2 * r * r * fine.frequencies,
+            *batches,
+            like=(transfer, covariance),
+            where=level == index,
         )
-
-    batches = transfer, covariance, level, dS.astype(transfer.dtype)
-    return map_chunks_anywhere(
-        jax.checkpoint(change), 1, 2 * r * r * grids[-1].frequencies, *batches
-    )
+        for index, fine in enumerate([grid, *refinement.finer_grids(grid, r)])
+    ]
+    return jax.tree.map(lambda *terms: sum(terms), *changes)
 
 
 def _tangent(

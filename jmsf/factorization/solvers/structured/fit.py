@@ -72,7 +72,9 @@ def _fitted_jvp(
     H, zeros = fitted(*primals, groups)
     system = System.at(H, zeros, groups, jnp.zeros_like(H[0, 0, 0].real))
     target = product_equations(tangents[0], jnp.zeros_like(H))  # the conditions go on holding
-    inverse = lanes.pseudoinverse(system.matrix())[:, : len(target)]
+    matrix = system.matrix()
+    # Solving for each column of the identity needs no Q, which a GPU forms one problem at a time.
+    inverse = lanes.least_squares(matrix, lanes.identity_like(matrix[:, : len(target)]))[0]
     dH = as_change((inverse * target[None]).sum(axis=1), H)
 
     def shift(own: Zeros, step: Array, group: Group) -> Zeros:
