@@ -21,6 +21,7 @@ from jmsf.polynomial.conventions import from_autocovariance, from_two_sided, is_
 from jmsf.polynomial.evaluation import evaluate, evaluate_product
 from jmsf.polynomial.products import product_filter, residual
 from jmsf.polynomial.roots import determinant_zeros
+from jmsf.serialization import register_types
 from jmsf.spectra.estimation import cross_spectrum
 from jmsf.spectra.factorize import factorize_spectrum, from_spectrum
 from jmsf.spectra.granger import granger
@@ -101,3 +102,4 @@ __all__ = [
 ]
 
 publish(__name__, returning_jax, unchanged=("circle_zeros", "determinant_zeros", "executor"))
+register_types()

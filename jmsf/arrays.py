@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import operator
 import warnings
 from typing import Any, TypeAlias, TypeVar
 
@@ -96,6 +97,8 @@ def as_numpy(data: Any, name: str) -> np.ndarray:
     """`data` as a numeric NumPy array, which may share its memory and must not be written to."""
     if isinstance(shape := getattr(data, "shape", None), tuple):
         check_size(f"the number of entries of {name}", math.prod(shape))
+    if is_traced(data):
+        raise jax.errors.TracerArrayConversionError(data)
     if np.ma.is_masked(data):
         raise ValueError(f"{name} has masked entries. Fill them in first.")
     try:
@@ -111,6 +114,7 @@ def as_numpy(data: Any, name: str) -> np.ndarray:
 
 def as_count(value: Any, name: str, least: int = 1) -> int:
     """`value` as a Python integer of at least `least`."""
+    value = operator.index(value) if is_traced(value) else value  # for JAX's error about tracing
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
     return int(value)
@@ -128,6 +132,11 @@ def check_finite(array: Any, name: str) -> None:
     if not finite.all():
         first = tuple(int(i) for i in np.argwhere(~finite)[0])
         raise ValueError(f"{name} contains NaN or inf, first at index {first}.")
+
+
+def known_size(size: Any) -> int:
+    """A size to plan by. In an export it may be a symbol, and the plan is then for a large one."""
+    return size if isinstance(size, int) else MAX_ENTRIES
 
 
 def is_traced(array: Any) -> bool:

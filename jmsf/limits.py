@@ -1,5 +1,7 @@
 """Size limits, checked before memory is allocated. docs/files.md explains each."""
 
+import numbers
+
 MAX_ENTRIES = 2**30  # numbers in one array
 MAX_WIDTH = 2**13  # side of a square work matrix, such as degree x channels
 MAX_STRUCTURED_ENTRIES = 2**12  # entries of a P whose zeros on the circle are imposed
@@ -14,6 +16,6 @@ MAX_PIXELS = 2**28  # a square of 16,384 a side
 
 
 def check_size(what: str, size: int, limit: int = MAX_ENTRIES) -> None:
-    """Refuse a request whose `size` is past `limit`."""
-    if size > limit:
+    """Refuse a request whose `size` is past `limit`. That of an export may be a mere symbol."""
+    if isinstance(size, numbers.Real) and size > limit:
         raise ValueError(f"Too large: {what} would be {size:,}, and the limit is {limit:,}.")

@@ -4,9 +4,8 @@ Those that concern the signal's own samples look through a prefilter: the one na
 bank's, and for a bare lowpass filter none.
 """
 
-import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -22,9 +21,9 @@ from jmsf.arrays import as_count, matmul
 from jmsf.banks import catalog
 from jmsf.banks.filter_bank import FilterBank, Prefilter, as_filter
 from jmsf.banks.steps import equivalent_filters, refine
+from jmsf.design.loss import Loss, named_loss
 from jmsf.design.postfactor import mirrored
 from jmsf.execution import on_xla
-from jmsf.execution.fronts import returning_jax
 from jmsf.polynomial.sum_rules import sampled_series, sum_rule_system
 
 __all__ = [
@@ -42,37 +41,7 @@ __all__ = [
 ]
 
 
-@dataclasses.dataclass(frozen=True)
-class Loss:
-    """Wraps a function, so that it adds to other losses and scales.
-
-    Args:
-        function: Of a lowpass filter or a bank.
-        sum_rules: How many it needs to mean anything, which `optimize_bank` then imposes.
-
-    Example:
-        >>> first_tap = jmsf.design.losses.Loss(lambda bank: bank.lowpass[0].sum() ** 2)
-        >>> round(float((4 * first_tap)(jmsf.bank("haar"))), 6)
-        2.0
-    """
-
-    function: Callable[[Any], Array]
-    sum_rules: int = 0
-
-    def __call__(self, filters: Any) -> Array:
-        return self.function(filters)
-
-    def __add__(self, other: Callable[[Any], Array] | float) -> "Loss":
-        needed = max(self.sum_rules, getattr(other, "sum_rules", 0))
-        return Loss(lambda x: self(x) + (other(x) if callable(other) else other), needed)
-
-    def __mul__(self, weight: float) -> "Loss":
-        return Loss(lambda x: weight * self(x), self.sum_rules)
-
-    __radd__ = __add__
-    __rmul__ = __mul__
-
-
+@named_loss
 def distance(target: ArrayLike | catalog.BankLike) -> Loss:
     """The squared distance of the lowpass filter from that of `target`, a filter, bank or name.
 
@@ -94,9 +63,10 @@ def distance(target: ArrayLike | catalog.BankLike) -> Loss:
             raise ValueError(f"The target has shape {wanted.shape}, the filter {lowpass.shape}.")
         return ((lowpass - wanted) ** 2).sum()
 
-    return _jax_loss(loss)
+    return Loss(loss)
 
 
+@named_loss
 def symmetry(signs: Sequence[int] | None = None) -> Loss:
     """Zero if the scaling functions have these parities about the middle, by default +, -, ...
 
@@ -111,9 +81,10 @@ def symmetry(signs: Sequence[int] | None = None) -> Loss:
         >>> bool(loss(jmsf.bank("sa4")) < 1e-12)
         True
     """
-    return _jax_loss(lambda x: ((_lowpass(x) - mirrored(_lowpass(x), signs)) ** 2).sum())
+    return Loss(lambda x: ((_lowpass(x) - mirrored(_lowpass(x), signs)) ** 2).sum())
 
 
+@named_loss
 def sum_rules(order: int = 1) -> Loss:
     """Zero if the approximation order is at least `order`.
 
@@ -134,9 +105,10 @@ def sum_rules(order: int = 1) -> Loss:
         lowpass = _lowpass(filters)
         return _least_misfit(sum_rule_system(lowpass, order), lowpass.shape[-1])
 
-    return _jax_loss(loss)
+    return Loss(loss)
 
 
+@named_loss
 def balancing(order: int = 1, *, prefilter: Prefilter | str | None = None) -> Loss:
     """Zero if an orthogonal bank is balanced to `order`: the sum rules hold for sampled signals.
 
@@ -159,9 +131,10 @@ def balancing(order: int = 1, *, prefilter: Prefilter | str | None = None) -> Lo
         series = sampled_series(bank.prefilter.pre, order)
         return _least_misfit(matmul(series, sum_rule_system(bank.lowpass, order)), 1)
 
-    return _jax_loss(loss)
+    return Loss(loss)
 
 
+@named_loss
 def gmp(*, prefilter: Prefilter | str | None = None) -> Loss:
     """Zero if the good multifilter properties hold to order (1, 1, 1).
 
@@ -184,9 +157,10 @@ def gmp(*, prefilter: Prefilter | str | None = None) -> Loss:
         at_pi = low[:, ::2].sum(axis=1) - low[:, 1::2].sum(axis=1)
         return (at_zero**2 + at_pi**2 + high.sum(axis=1) ** 2).sum()
 
-    return _jax_loss(loss)
+    return Loss(loss)
 
 
+@named_loss
 def stopband_energy(
     edge: float = 0.75 * math.pi, *, prefilter: Prefilter | str | None = None
 ) -> Loss:
@@ -213,9 +187,10 @@ def stopband_energy(
         weights = scipy.linalg.toeplitz((lags == 0) - share * np.sinc(share * lags))
         return (matmul(low, weights.astype(low.dtype)) * low).sum()
 
-    return _jax_loss(loss)
+    return Loss(loss)
 
 
+@named_loss
 def coding_gain(
     level: int = 5, *, correlation: float = 0.95, prefilter: Prefilter | str | None = None
 ) -> Loss:
@@ -250,9 +225,10 @@ def coding_gain(
             finer = coarser
         return 10 * (total + jnp.log10(finer).sum() / hop)
 
-    return _jax_loss(loss)
+    return Loss(loss)
 
 
+@named_loss
 def sobolev() -> Loss:
     """Minus the Sobolev exponent.
 
@@ -271,9 +247,10 @@ def sobolev() -> Loss:
         check_operator_size(lowpass := _lowpass(filters))
         return -differentiable_sobolev(lowpass)
 
-    return _jax_loss(loss, sum_rules=1)
+    return Loss(loss, sum_rules=1)
 
 
+@named_loss
 def time_frequency() -> Loss:
     """The sum of `analysis.time_frequency`'s areas over the scaling functions and the wavelets.
 
@@ -295,9 +272,10 @@ def time_frequency() -> Loss:
         twice = eqx.tree_at(lambda bank: bank.highpass, _bank(lowpass, None), lowpass)
         return localization.time_frequency(twice).area.sum() / 2
 
-    return _jax_loss(loss, sum_rules=2)
+    return Loss(loss, sum_rules=2)
 
 
+@named_loss
 def smoothness(level: int = 5) -> Loss:
     """Minus the rate at which second differences die out over `level` steps of the cascade.
 
@@ -325,11 +303,7 @@ def smoothness(level: int = 5) -> Loss:
         differences = jnp.diff(jnp.pad(cascade, ((0, 0), (2, 2), (0, 0))), 2, axis=1)
         return jnp.log2((differences**2).sum() / (cascade**2).sum()) / (2 * level)
 
-    return _jax_loss(loss)
-
-
-def _jax_loss(function: Callable[[Any], Array], sum_rules: int = 0) -> Loss:
-    return Loss(returning_jax(function), sum_rules)
+    return Loss(loss)
 
 
 def _is_bank(filters: Any) -> bool:

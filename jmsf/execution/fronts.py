@@ -22,14 +22,21 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Tree = TypeVar("Tree")
 
 _NUMPY_TYPES = (np.ndarray, np.generic)
+_TRACER_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
 def publish(module: str, front: Callable[[Any], Any], unchanged: Collection[str] = ()) -> None:
-    """Put each function that a module exports behind a front, but for the `unchanged` ones."""
+    """Put each function that a module exports behind a front, or leave its results `unchanged`."""
     names = vars(sys.modules[module])
     for name in names["__all__"]:
-        if inspect.isfunction(function := names[name]) and name not in unchanged:
-            names[name] = front(getattr(function, "behind_front", function))
+        if inspect.isfunction(function := names[name]):
+            wrap = _explaining_traces if name in unchanged else front
+            names[name] = wrap(getattr(function, "behind_front", function))
             names[name].__module__ = module  # where pickle looks for it
 
 
@@ -93,7 +100,26 @@ def _put(arrays: list[Any], device: jax.Device | None) -> list[Array]:
 
 def _shielded(function: Callable[..., Any]) -> Callable[..., Any]:
     """From the caller's strict settings in JAX, and those for floating-point errors in NumPy."""
-    return standard_settings(np.errstate(all="ignore")(function))
+    return standard_settings(np.errstate(all="ignore")(_explaining_traces(function)))
+
+
+def _explaining_traces(function: Callable[..., Any]) -> Callable[..., Any]:
+    """JAX's own error would point at a line of ours, where the cause is the caller's argument."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return function(*arguments, **keywords)
+        except _TRACER_ERRORS as error:
+            given = inspect.signature(function).bind(*arguments, **keywords).arguments
+            if not (names := [name for name in given if any(map(is_traced, _leaves(given[name])))]):
+                raise
+            raise ValueError(
+                f"{function.__name__} needs concrete values, but jit, vmap or grad is tracing "
+                f"{' and '.join(names)}. Call it outside of those, or make the argument static."
+            ) from error
+
+    return call
 
 
 def _converted(tree: Any, wanted: Callable[[Any], bool], convert: Callable[[list], list]) -> Any:

@@ -135,6 +135,11 @@ def solve(S: Lanes, B: Lanes) -> Lanes:
     return work
 
 
+def solve_general(A: Lanes, B: Lanes) -> Lanes:
+    """`A^-1 B` for any large `A`."""
+    return _with_lapack(namespace(A, B).solve, A, B)
+
+
 def whiten(S: Lanes, B: Lanes) -> Lanes:
     """`L^-1 B` for the Cholesky factor `L` of `S`, or NaN where there is none."""
     xp = namespace(S, B)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmsf.arrays import adjoint
-from jmsf.execution import lanes
+from jmsf.execution import lanes, loops
 from jmsf.execution.chunks import map_chunks_anywhere
 from jmsf.execution.programs import compiled
 from jmsf.factorization.routes import Routes
@@ -16,7 +16,7 @@ from jmsf.factorization.solvers.bauer import Bauer
 from jmsf.factorization.solvers.interface import Solver
 from jmsf.factorization.solvers.newton import Newton
 from jmsf.factorization.solvers.structured.solver import Structured
-from jmsf.factorization.tangent import tangent
+from jmsf.factorization.tangent import dense_tangent, suits_dense_tangent, tangent
 from jmsf.limits import MAX_WIDTH, check_size
 
 
@@ -32,7 +32,11 @@ def _chunk_tangent(H: Array, dP: Array) -> Array:
     scale = lax.stop_gradient(jnp.abs(H).max(axis=(1, 3), keepdims=True))
     factor = lanes.from_polynomials(adjoint(H / scale))
     change = lanes.from_polynomials(dP / scale / scale.swapaxes(-1, -2))
-    return scale * adjoint(lanes.to_polynomials(tangent(factor, change)))
+    if suits_dense_tangent(*H.shape[1:3], real=not jnp.iscomplexobj(H)):
+        row = loops.platform_dependent(factor, change, cpu=tangent, default=dense_tangent)
+    else:
+        row = tangent(factor, change)
+    return scale * adjoint(lanes.to_polynomials(row))
 
 
 @compiled(static=1, cost=lambda P, _, solver: Routes(solver).cost(P))

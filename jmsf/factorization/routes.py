@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jmsf.arrays import known_size
 from jmsf.execution.chunks import Platform, select_problems
 from jmsf.execution.executors import Cost
 from jmsf.execution.stages import solve_in_stages
@@ -14,7 +15,7 @@ from jmsf.factorization.attempt import IN_DOUBT, solve_chunk
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Solution, Status, is_known_to_succeed
 from jmsf.factorization.solvers.interface import Router, Solver
-from jmsf.limits import MAX_ENTRIES, check_size
+from jmsf.limits import check_size
 
 
 def solve_batch(P: Array, solver: Router, noise: Noise) -> Solution:
@@ -65,10 +66,7 @@ class Routes(NamedTuple):
 @functools.lru_cache(maxsize=256)
 def _stages(router: Router, shape: tuple[int, ...], real: bool, platform: Platform) -> list[_Route]:
     count, taps, r = _sizes(shape)
-    # In an export the count may be a symbol, and then the plan is that for a large batch.
-    routes, polisher = router.plan(
-        count if isinstance(count, int) else MAX_ENTRIES, taps, r, platform, real
-    )
+    routes, polisher = router.plan(known_size(count), taps, r, platform, real)
     for route in routes:
         check_size("the solver's work array", route.work_entries(taps, r))
     stages = [_Route(route, doubts=bool(polisher)) for route in routes]

@@ -11,9 +11,12 @@ from jax import Array
 from jmsf.arrays import namespace
 from jmsf.execution import lanes
 from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
+from jmsf.limits import MAX_WIDTH
+from jmsf.polynomial.jacobian import as_change, product_equations, product_jacobian
 
 _SHORTEST_LEG = 32  # a shorter one saves less than its loop costs
 _MOST_LEGS = 3  # which do two thirds of the work of one; more would save little, and compile longer
+_SHORTEST_DENSE = 16  # taps; the recursion for fewer is about as short as a library's own loops
 _MAX_SQUARINGS = 45  # 2^45 terms, more than a zero needs that rounding can tell from the circle
 
 
@@ -24,6 +27,28 @@ def tangent(factor: Lanes, change: Lanes) -> Lanes:
     # NumPy works on numbers several times faster than on arrays of one lane.
     lane = 0 if isinstance(factor, np.ndarray) and factor.shape[-1] == 1 else slice(None)
     return _by_schur_cohn(factor[0, :, lane], change[0, :, lane]).reshape(factor.shape)
+
+
+def suits_dense_tangent(taps: int, r: int, real: bool) -> bool:
+    return r == 1 and taps >= _SHORTEST_DENSE and taps * (1 if real else 2) <= MAX_WIDTH
+
+
+def dense_tangent(factor: Lanes, change: Lanes) -> Lanes:
+    """The same for scalars, in `O(n^3)` but with no loop, since each step of one delays a GPU."""
+    xp, H = namespace(factor), adjoint(lanes.from_row(factor))
+    target = product_equations(lanes.from_row(change), xp.zeros_like(H))
+    dH = as_change(lanes.solve_general(product_jacobian(H), target[:, None]), H)
+    spoiler = 0 * lanes.whiten(*_stability_test(xp.stop_gradient(H[0, 0])))[-1, 0]
+    return lanes.to_row(adjoint(dH)) * (1 + spoiler)
+
+
+def _stability_test(a: Array) -> tuple[Lanes, Lanes]:
+    """Schur and Cohn's matrix, which is definite just if `a` is minimum phase, and a column."""
+    head, tail = a[:-1, None], a[:0:-1, None].conj()
+    matrix = head * adjoint(head) - tail * adjoint(tail)
+    for shift in 2 ** np.arange((len(head) - 1).bit_length()):  # sums down the diagonals
+        matrix = matrix + namespace(a).pad(matrix[:-shift, :-shift], [(shift, 0)] * 2 + [(0, 0)])
+    return matrix, head
 
 
 def _by_schur_cohn(a: Array, b: Array) -> Array:

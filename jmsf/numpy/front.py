@@ -27,7 +27,7 @@ def _function_front(function: Callable[..., Any]) -> Callable[..., Any]:
         if isinstance(result, Coefficients):
             return CoefficientList(result.levels, result.origin)
         if isinstance(result, Loss):
-            return Loss(returning_numpy(result.function), result.sum_rules)
+            return result.behind(returning_numpy)
         return result
 
     return call

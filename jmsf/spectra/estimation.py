@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_array, as_count, check_finite, einsum, namespace
+from jmsf.arrays import as_array, as_count, check_finite, einsum, known_size, namespace
 from jmsf.execution.devices import on_shards
 from jmsf.execution.executors import Cost
 from jmsf.execution.programs import compiled
@@ -132,7 +132,7 @@ def _average(x: Array, tapers: Array, hop: int, n_fft: int) -> Array:
     segment, real = tapers.shape[1], not np.iscomplexobj(x)
     per_trial = (samples - segment) // hop + 1
     count = trials * per_trial
-    entries = max(math.prod(batch), 1) * channels * len(tapers) * n_fft
+    entries = max(known_size(math.prod(batch)), 1) * channels * len(tapers) * n_fft
     # A pass also adds up a whole spectrum, so it takes enough segments to be worth that.
     per_pass = min(max(_ENTRIES_PER_PASS // entries, channels // len(tapers), 1), count)
 

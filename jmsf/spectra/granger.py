@@ -214,14 +214,15 @@ def _in_blocks(
     measure: Callable[[Any, Any], _Measured], S: Array, subsets: np.ndarray
 ) -> _Measured:
     """Measure each subset of each recording, a bounded number at a time."""
-    count = len(S) * len(subsets)
-    blocks = -(-count * S.shape[1] * subsets.shape[1] ** 2 // _ENTRIES_PER_BLOCK)
-    size = -(-count // max(blocks, 1))
+    count, xp = S.shape[0] * len(subsets), namespace(S) if is_traced(S) else np
+    size = count  # a symbolic batch cannot be cut
+    if isinstance(count, int):
+        blocks = -(-count * S.shape[1] * subsets.shape[1] ** 2 // _ENTRIES_PER_BLOCK)
+        size = -(-count // max(blocks, 1))
     # The last block is filled up with repeats.
-    tasks = np.minimum(np.arange(-(-count // max(size, 1)) * size), count - 1).reshape(
-        -1 if count else 1, size
-    )
-    recordings, chosen = tasks // len(subsets), subsets[tasks % len(subsets)]
+    tasks = xp.arange(1 if size == count else -(-count // size))[:, None] * size + xp.arange(size)
+    tasks = xp.minimum(tasks, count - 1)
+    recordings, chosen = tasks // len(subsets), xp.asarray(subsets)[tasks % len(subsets)]
     if is_traced(S) and len(tasks) > 1:
         found = lax.map(lambda block: measure(*block), (recordings, chosen))
     else:
@@ -231,7 +232,7 @@ def _in_blocks(
         )
     return jax.tree.map(
         lambda x: x.reshape(tasks.size, *x.shape[2:])[:count].reshape(
-            len(S), len(subsets), *x.shape[2:]
+            S.shape[0], len(subsets), *x.shape[2:]
         ),
         found,
     )
@@ -250,7 +251,7 @@ def _placed(found: _Measured, targets: np.ndarray, sources: np.ndarray, r: int) 
     places[targets, sources] = np.arange(targets.size).reshape(targets.shape)
 
     def as_matrices(F: Array) -> Array:
-        values = F.swapaxes(1, 2).reshape(len(F), F.shape[2], targets.size)
+        values = F.swapaxes(1, 2).reshape(F.shape[0], F.shape[2], targets.size)
         return namespace(F).pad(values, ((0, 0), (0, 0), (0, 1)))[..., places]
 
     error = as_matrices(found.error[:, :, None])[:, 0]

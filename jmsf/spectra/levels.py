@@ -24,7 +24,7 @@ _PREFERENCE = 4
 
 def solve_batch(S: Array, grid: Grid, tolerance: float | None) -> Attempt:
     """Solve spectra of shape (count, frequencies, r, r)."""
-    return solve_in_stages(S, None, _Levels(grid, tolerance))
+    return solve_in_stages(S, None, Levels(grid, tolerance))
 
 
 class _Level(NamedTuple):
@@ -49,7 +49,7 @@ class _Level(NamedTuple):
         return select_problems(better, new, earlier._replace(refinable=new.refinable))
 
 
-class _Levels(NamedTuple):
+class Levels(NamedTuple):
     grid: Grid
     tolerance: float | None
 

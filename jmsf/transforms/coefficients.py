@@ -1,6 +1,5 @@
 """The result of a decomposition."""
 
-import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +11,44 @@ from jmsf.transforms.origin import Origin
 from jmsf.transforms.strips import Bands
 
 _PLANE_KEYS = ("da", "ad", "dd")  # horizontal, vertical and diagonal details
+
+
+@jax.tree_util.register_pytree_node_class
+class CoefficientList(list):
+    """`Coefficients` as a true list, which is what PyWavelets' own functions ask for."""
+
+    def __init__(self, levels: Sequence[Any], origin: Origin):
+        super().__init__(levels)
+        self.origin = origin
+
+    @property
+    def levels(self) -> tuple[Any, ...]:
+        return tuple(self)
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The transformed axes of the bands, which under `vmap` gain or lose leading ones."""
+        gained = np.ndim(jax.tree.leaves(self.levels)[0]) - len(self.origin.shape)
+        return tuple(axis + gained for axis in self.origin.axes)
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        """The signal's length along each of them."""
+        return tuple(self.origin.shape[axis] for axis in self.origin.axes)
+
+    def copy(self) -> "CoefficientList":
+        return self.replace(self)
+
+    def replace(self, levels: Sequence[Any]) -> "CoefficientList":
+        """New bands, with everything else as it is here."""
+        return CoefficientList(levels, self.origin)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Origin]:
+        return self.levels, self.origin
+
+    @classmethod
+    def tree_unflatten(cls, origin: Origin, levels: Sequence[Any]) -> "CoefficientList":
+        return cls(levels, origin.for_bands(levels))
 
 
 class Coefficients(eqx.Module):
@@ -31,19 +68,20 @@ class Coefficients(eqx.Module):
         [2. 2. 2. 2.]
     """
 
-    levels: tuple[Any, ...]
-    origin: Origin = eqx.field(static=True)
+    _list: CoefficientList
 
-    @property
-    def axes(self) -> tuple[int, ...]:
-        """The transformed axes of the bands, which under `vmap` gain or lose leading ones."""
-        gained = np.ndim(jax.tree.leaves(self.levels)[0]) - len(self.origin.shape)
-        return tuple(axis + gained for axis in self.origin.axes)
+    def __init__(self, levels: Sequence[Any], origin: Origin):
+        self._list = CoefficientList(levels, origin)
 
-    @property
-    def lengths(self) -> tuple[int, ...]:
-        """The signal's length along each of them."""
-        return tuple(self.origin.shape[axis] for axis in self.origin.axes)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 0.1 kept the levels and the origin as two fields."""
+        bands = state["_list"] if "_list" in state else CoefficientList(**state)
+        object.__setattr__(self, "_list", bands)
+
+    levels = property(lambda self: self._list.levels)
+    origin = property(lambda self: self._list.origin)
+    axes = CoefficientList.axes
+    lengths = CoefficientList.lengths
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -59,7 +97,8 @@ class Coefficients(eqx.Module):
         levels[index] = value
         if len(levels) != len(self):
             raise ValueError("The number of levels cannot change. For that, edit list(coeffs).")
-        object.__setattr__(self, "levels", tuple(levels))  # as code written for a list expects
+        # In place, as code written for a list expects.
+        object.__setattr__(self, "_list", self._list.replace(levels))
 
     def __add__(self, other: Sequence[Any]) -> list[Any]:
         return [*self, *other]
@@ -72,37 +111,7 @@ class Coefficients(eqx.Module):
 
     def replace(self, levels: Sequence[Any]) -> "Coefficients":
         """New bands, with everything else as it is here."""
-        return dataclasses.replace(self, levels=tuple(levels))
-
-
-@jax.tree_util.register_pytree_node_class
-class CoefficientList(list):
-    """`Coefficients` as a true list, which is what PyWavelets' own functions ask for."""
-
-    def __init__(self, levels: Sequence[Any], origin: Origin):
-        super().__init__(levels)
-        self.origin = origin
-
-    axes: Any = Coefficients.axes
-    lengths: Any = Coefficients.lengths
-
-    @property
-    def levels(self) -> tuple[Any, ...]:
-        return tuple(self)
-
-    def copy(self) -> "CoefficientList":
-        return self.replace(self)
-
-    def replace(self, levels: Sequence[Any]) -> "CoefficientList":
-        """New bands, with everything else as it is here."""
-        return CoefficientList(levels, self.origin)
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Origin]:
-        return self.levels, self.origin
-
-    @classmethod
-    def tree_unflatten(cls, origin: Origin, levels: Sequence[Any]) -> "CoefficientList":
-        return cls(levels, origin)
+        return Coefficients(levels, self.origin)
 
 
 Decomposition = Coefficients | CoefficientList

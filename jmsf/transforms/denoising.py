@@ -12,7 +12,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.analysis.structure import reconstruction_defect
-from jmsf.arrays import as_array, as_count, check_finite, from_cpu, is_traced, matmul, namespace
+from jmsf.arrays import (
+    as_array,
+    as_count,
+    check_finite,
+    from_cpu,
+    is_traced,
+    known_size,
+    matmul,
+    namespace,
+)
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
@@ -125,10 +134,10 @@ def denoise(
         raise ValueError(f"sigma must be one number, not an array of shape {np.shape(sigma)}.")
     scale = as_magnitude(sigma, "sigma").astype(noisy.dtype)
     batch_axes = [axis for axis in other_axes(axes, noisy.ndim) if axis != channel_axis]
-    scale = namespace(scale).broadcast_to(
+    scale = namespace(scale, noisy).broadcast_to(
         scale, [n if axis in batch_axes else 1 for axis, n in enumerate(noisy.shape)]
     )
-    listener = current_listener() if noisy.size * shifts > _LONG_WORK else None
+    listener = current_listener() if known_size(noisy.size) * shifts > _LONG_WORK else None
     settings = method, _Spinning(level, shifts, listener), axes, channel_axis
     clean = on_shards(_denoise, (noisy, scale), batch_axes, settings, (bank,))
     return count * mean_counts(from_cpu(clean)) if counts else clean

@@ -1,7 +1,11 @@
 """What a decomposition remembers of its making, so that nothing else can silently undo it."""
 
-from typing import NamedTuple
+import threading
+import weakref
+from collections.abc import MutableMapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -12,13 +16,36 @@ from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.banks.prefilters import prefilter_names
 
 _SAME = 1e-5  # one filter in single and in double precision, or from two tables, is this close
+_lock = threading.Lock()
 
 
-class Table(NamedTuple):
-    """An array's values in a form that can be static."""
+class Table:
+    """An array's values in a form that can be static. Equal values are one and the same object.
+
+    JAX compiles anew for static data that compares unequal. So tables of one shape count as equal,
+    until one is `pinned` because a trace has made use of its values.
+    """
 
     shape: tuple[int, ...]
     data: bytes
+    pinned = False
+    _known: ClassVar[MutableMapping[Any, "Table"]] = weakref.WeakValueDictionary()
+
+    def __new__(cls, shape: tuple[int, ...], data: bytes) -> "Table":
+        table = super().__new__(cls)
+        table.shape, table.data = shape, data
+        with _lock:
+            return cls._known.setdefault((shape, data), table)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Table, (self.shape, self.data)
+
+    def __hash__(self) -> int:
+        return hash(self.shape)
+
+    def __eq__(self, other: object) -> bool:
+        alike = isinstance(other, Table) and self.shape == other.shape
+        return self is other or (alike and not (self.pinned or other.pinned))  # type: ignore[attr-defined]
 
     @classmethod
     def of(cls, *arrays: Array) -> "Table | None":
@@ -34,7 +61,7 @@ class Table(NamedTuple):
         return np.frombuffer(self.data).reshape(self.shape)
 
     def agrees_with(self, other: "Table") -> bool:
-        return self == other or (
+        return self is other or (
             self.shape == other.shape and np.abs(self.values - other.values).max() <= _SAME
         )
 
@@ -68,6 +95,28 @@ class Origin(NamedTuple):
             (Table.of(pre), Table.of(post)),
         )
 
+    def as_json(self) -> list[Any]:
+        tables = [table and table.values.tolist() for table in self._tables]
+        return [self.shape, self.axes, self.modes, self.bank, self.prefilter, *tables]
+
+    @classmethod
+    def from_json(cls, items: list[Any]) -> "Origin":
+        shape, axes, modes, bank = map(tuple, items[:4])
+        filters, pre, post = (values and Table.of(*np.array(values)) for values in items[5:])
+        return cls(shape, axes, modes, bank, filters, items[4], (pre, post))
+
+    def for_bands(self, bands: Sequence[Any]) -> "Origin":
+        """The origin of coefficients that JAX puts together from these bands and this."""
+        self._pin()
+        return (_TracedOrigin if any(map(is_traced, jax.tree.leaves(bands))) else Origin)(*self)
+
+    def _pin(self) -> None:
+        """Note that the tables are being read, or handed on."""
+
+    @property
+    def _tables(self) -> tuple[Table | None, ...]:
+        return self.filters, *self.pre_and_post
+
     @property
     def mode(self) -> str | tuple[str, ...]:
         return self.modes[0] if len(set(self.modes)) == 1 else self.modes
@@ -78,12 +127,14 @@ class Origin(NamedTuple):
         self._check_filters(found)
         pre, post = self.pre_and_post
         if pre and (given := Table.of(found.prefilter.pre)):
+            self._pin()
             same = pre.agrees_with(given)
         else:
             same = self.prefilter == found.prefilter.name
         if same:
             return found
         if prefilter is None and pre and post:
+            self._pin()
             tables = (in_default_precision(table.values[0]) for table in (pre, post))
             return catalog.bank(found, prefilter=Prefilter(*tables, name=self.prefilter))
         if prefilter is None and self.prefilter in prefilter_names(found):
@@ -96,6 +147,7 @@ class Origin(NamedTuple):
     def _check_filters(self, found: FilterBank) -> None:
         name, r, taps = self.bank
         if self.filters and (given := Table.of(found.lowpass, found.highpass)):
+            self._pin()
             same = self.filters.agrees_with(given)
         else:
             renamed = name != found.name and catalog.is_known(name) and catalog.is_known(found.name)
@@ -106,3 +158,12 @@ class Origin(NamedTuple):
                 f"taps), and {found.name} (r = {found.r}, {found.taps} taps) has other filters. "
                 "If that is meant, pass list(coeffs) and the mode."
             )
+
+
+class _TracedOrigin(Origin):
+    """That of a traced function's argument. Unless the function reads or hands on its tables, the
+    compiled code will do for any other bank of this name and shape."""
+
+    def _pin(self) -> None:
+        for table in filter(None, self._tables):
+            table.pinned = True

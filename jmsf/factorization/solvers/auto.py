@@ -11,6 +11,7 @@ from jmsf.factorization.solvers.interface import Plan, Router, Solver
 from jmsf.factorization.solvers.newton import Newton
 from jmsf.factorization.solvers.schur import HastySchur, Schur
 from jmsf.factorization.solvers.wilson import Wilson
+from jmsf.factorization.tangent import suits_dense_tangent
 from jmsf.limits import MAX_WIDTH
 
 _NARROW = 6  # up to this degree x channels, all of doubling costs less than a try at anything else
@@ -18,6 +19,7 @@ _LONG = 512  # taps, from which a failed FFT costs under a third of Newton's met
 _DENSITIES = 8, 16, 64  # the last is enough for zeros 1 / n from the circle
 _MOST_SAMPLES = 2**26  # half a gigabyte for each array
 _LONGEST_QUADRATIC = 2**16  # taps, at which a route of O(n^2) a step takes minutes
+_FEWEST_TAPS_FOR_FFTS = 32  # from which 64 samples for each tap are less work than doubling
 _FEWEST_USEFUL_ROWS = 24  # Schur's recursion needs more unless every zero is within radius 1/2
 
 
@@ -31,27 +33,33 @@ class Auto(Router):
     3. Newton's method polishes a factor that was left rough, and settles whether a problem that
        might be singular to within its noise really is.
 
-    An accelerator skips the first route, and takes doubling for scalars that are not long.
+    On an accelerator each step of a loop waits for the host. So it skips Schur's recursion, tries
+    FFTs on shorter filters too, and takes a scalar's Newton step as one dense solve.
     What remains is degenerate or indefinite, and is flagged as `STALLED`.
     """
 
     def plan(self, count: int, taps: int, r: int, platform: Platform, real: bool) -> Plan:
         width = (taps - 1) * r
+        accelerated = platform is Platform.ACCELERATOR
+        newton = Newton(dense=accelerated and suits_dense_tangent(taps, r, real))
         if width <= _NARROW:
             return Plan((Doubling(),), polisher=Newton())
         if r == 1 and taps >= _LONG:
             grids = tuple(Cepstrum(d) for d in _DENSITIES if d * taps <= _MOST_SAMPLES or d <= 8)
-            return Plan(grids) if taps > _LONGEST_QUADRATIC else Plan((*grids, Newton()), Newton())
+            return Plan(grids) if taps > _LONGEST_QUADRATIC else Plan((*grids, newton), newton)
         # Wilson's method is the FFT route for matrices. It wins only on longer filters.
-        fft = (Wilson(next_fast_len(8 * taps, real=True)),) if taps >= 4 * _LONG else ()
+        densities = [8] if taps >= 4 * _LONG else []
+        if accelerated and width >= _LONG and taps >= _FEWEST_TAPS_FOR_FFTS:
+            densities = [d for d in (8, 64) if d * taps * r * r <= _MOST_SAMPLES]
+        fft = tuple(Wilson(next_fast_len(d * taps, real=True)) for d in densities)
         if width > MAX_WIDTH:
             return Plan(
                 fft
                 if fft and taps > _LONGEST_QUADRATIC
                 else (*fft, HastySchur(max_steps=200 * (taps + 19)))
             )
-        if platform is Platform.ACCELERATOR:  # each step is a launch, so a few large ones are best
-            return Plan((*fft, Doubling()), polisher=Newton())
+        if accelerated:
+            return Plan((*fft, Doubling()), polisher=newton)
         work = 1 if real else 4  # real products in each complex one
         robust: Solver = Doubling()
         if platform is Platform.NUMPY:

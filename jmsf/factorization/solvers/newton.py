@@ -3,6 +3,7 @@
 import enum
 from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
 from jax import Array
 
@@ -13,7 +14,7 @@ from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.doubling import Doubling
 from jmsf.factorization.solvers.interface import Iterate, Solver
-from jmsf.factorization.tangent import tangent
+from jmsf.factorization.tangent import dense_tangent, tangent
 from jmsf.polynomial.products import row_misfit
 
 _MAX_STEPS = 60  # until it is close, a step halves the distance of a zero from its place
@@ -45,6 +46,8 @@ class Newton(Solver):
     other solvers it measures how far `P` is from singular, where they can only bound that.
     """
 
+    dense: bool = eqx.field(static=True, default=False)  # whether to take `dense_tangent`
+
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
         # This is the first step from a start of 1.
         return self._converge(P, P, noise, floor=1 / 4)
@@ -61,7 +64,7 @@ class Newton(Solver):
             factor, lowering, task, steps, previous, sensitivity, clear = state
             stepping = task == _Task.STEP.value
             change = xp.where(stepping, row_misfit(P, factor), lanes.identity_like(P))
-            answer = tangent(factor - lowering, change)
+            answer = (dense_tangent if self.dense else tangent)(factor - lowering, change)
             size = xp.sqrt(lanes.energy(answer))
             # A step leaves its own square as the misfit. Once rounding rules, steps stop shrinking.
             settled = (size**2 <= eps / 4) | ((size >= previous) & (size**2 <= eps**0.5))
@@ -95,4 +98,4 @@ class Newton(Solver):
         return 128 if taps <= 8 else 32 if taps <= 160 else 16 if taps <= 400 else 1
 
     def work_entries(self, taps: int, r: int) -> int:
-        return (taps * r) ** 2 if r > 1 else 4 * taps
+        return (taps * r) ** 2 if r > 1 or self.dense else 4 * taps

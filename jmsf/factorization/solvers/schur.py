@@ -177,7 +177,7 @@ class _Schedule(NamedTuple):
         # Every lane pays for the rows, and only those that finish in time gain by them.
         share = (running & (needed < self.max_steps)).mean(dtype=term.dtype)
         # The first rows say little of the rate. The last of a mostly finished chunk get some grace.
-        grace = xp.where(2 * done.sum() > len(done), self.max_steps // 2, self.max_steps // 32)
+        grace = xp.where(2 * done.sum() > done.size, self.max_steps // 2, self.max_steps // 32)
         slow = (needed > self.max_steps * share) & (steps >= grace)
         new = _Mark(steps, term, rate, ~slow)
         return jax.tree.map(lambda a, b: xp.where(due, a, b), new, mark)

@@ -105,7 +105,7 @@ def imposing_step(groups: list[Group], fit: Fit, difference: Lanes) -> Fit:
 
     factor = H + as_change(unknowns[:, -1], H)
     shifts = [block.step(factor) for block in system.blocks]
-    step = xp.concatenate([unknowns[:, -1], *(s.reshape(-1, len(gain)) for s in shifts)])
+    step = xp.concatenate([unknowns[:, -1], *(s.reshape(-1, gain.size) for s in shifts)])
     speeds = xp.concatenate([gain[None][:0], *(own.speeds for own in leaving)])
     return Fit(
         factor,
