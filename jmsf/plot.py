@@ -10,6 +10,7 @@ from jmsf import analysis
 from jmsf.arrays import as_numpy, from_cpu
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
+from jmsf.execution.fronts import publish, returning_jax
 from jmsf.factorization import bauer_rows
 from jmsf.factorization.factorize import factorize
 from jmsf.polynomial.grid import Grid
@@ -288,3 +289,6 @@ def _subplots(
     except ImportError as error:
         raise ImportError("Plots need Matplotlib: pip install 'jmsf[plot]'") from error
     return pyplot.subplots(rows, columns, figsize=size, layout="constrained", **options)
+
+
+publish(__name__, returning_jax, unchanged=__all__)

@@ -9,6 +9,7 @@ import pytest
 
 import jmsf
 from jmsf.cli import main
+from jmsf.execution import executors, programs
 
 # Most of the suite's time is compilation, which XLA's older code generator does twice as fast.
 if jax.__version__.startswith("0.10."):
@@ -74,6 +75,23 @@ def run_python(python):
         return output
 
     return run
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """A list that grows with each program that XLA compiles, in a process with no history."""
+    monkeypatch.setattr(programs, "_kept", type(programs._kept)())
+    monkeypatch.setattr(executors, "_accounts", {})
+    jax.clear_caches()
+    found = []
+
+    def listen(event, *_, **details):
+        if event.endswith("backend_compile_duration"):
+            found.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield found
+    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 class Run(NamedTuple):

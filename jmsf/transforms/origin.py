@@ -69,7 +69,7 @@ class Table:
 class Origin(NamedTuple):
     """The values are unknown, and the names have to do, if the bank was being traced."""
 
-    shape: tuple[int, ...]
+    shape: tuple[int, ...]  # with zeros for the batch, which can change or be a symbol
     axes: tuple[int, ...]
     modes: tuple[str, ...]
     bank: tuple[str, int, int]  # name, r and taps
@@ -86,7 +86,7 @@ class Origin(NamedTuple):
             (bank.prefilter.pre, bank.prefilter.post),
         )
         return cls(
-            shape,
+            tuple(size if axis in axes else 0 for axis, size in enumerate(shape)),
             axes,
             modes,
             (bank.name, bank.r, bank.taps),

@@ -33,23 +33,6 @@ def under_both(function):
     return [jmsf.executor(name)(function)() for name in ("numpy", "xla")]
 
 
-@pytest.fixture
-def compilations(monkeypatch):
-    """A list that grows with each program that XLA compiles, in a process with no history."""
-    monkeypatch.setattr(programs, "_kept", type(programs._kept)())
-    monkeypatch.setattr(executors, "_accounts", {})
-    jax.clear_caches()
-    found = []
-
-    def listen(event, *_, **details):
-        if event.endswith("backend_compile_duration"):
-            found.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield found
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def motley_batch(rng, r, n, complex_):
     """Easy, hard, degenerate and invalid problems of one shape."""
     degenerate = [with_zeros(seed, r, n, [1 + seed % 2], complex_) for seed in range(4)]

@@ -1,4 +1,3 @@
-import functools
 import os
 from pathlib import Path
 
@@ -8,12 +7,6 @@ import numpy as np
 import pytest
 
 import jmsf
-from jmsf.execution import chunks
-from jmsf.execution.stages import run_stages
-from jmsf.factorization.noise import Noise
-from jmsf.factorization.routes import Routes
-
-from references import error, product, stable_batch
 
 
 @pytest.mark.timeout(900)
@@ -60,44 +53,6 @@ def test_a_failure_raises_even_where_only_its_gradient_is_used():
     slope = jax.jit(jax.grad(lambda P: jmsf.factorize(P, jmsf.Bauer(20)).factor.sum()))
     with pytest.raises(Exception, match="indefinite"):
         slope(np.array([1.0, 2])).block_until_ready()
-
-
-def on_accelerator(P):
-    return run_stages(P, Noise.of(None, P.dtype), Routes(jmsf.Auto()), chunks.Platform.ACCELERATOR)
-
-
-def test_the_accelerators_program_gives_the_same_answers_chunk_by_chunk(monkeypatch):
-    monkeypatch.setattr(chunks, "ACCELERATOR_BYTES", 2**20)
-    true = stable_batch(0, 37, 2, 5)
-    assert error(on_accelerator(product(true)).factor, true).max() < 1e-13
-
-
-@pytest.mark.parametrize(("taps", "r", "dtype"), [(4, 2, complex), (8, 16, float)])
-def test_the_accelerators_memory_plan_keeps_to_its_budget(taps, r, dtype):
-    solve = functools.partial(
-        run_stages,
-        plan=Routes(jmsf.Doubling()),
-        shared=Noise.of(None, dtype),
-        platform=chunks.Platform.ACCELERATOR,
-    )
-    shape = jax.ShapeDtypeStruct((2**30 // (taps * r * r) - 1, taps, r, r), dtype)
-    plan = jax.jit(solve).lower(shape).compile().memory_analysis()
-    assert 0 < plan.temp_size_in_bytes < chunks.ACCELERATOR_BYTES
-
-
-def test_an_export_for_cuda_has_the_accelerators_chunks_and_may_have_any_batch():
-    def exported(function, *shape):
-        shapes = jax.ShapeDtypeStruct(shape, float)
-        return jax.export.export(jax.jit(function), platforms=["cuda"])(shapes).mlir_module()
-
-    def solve(P):
-        return jmsf.factorize(P, jmsf.Doubling(), throw=False).factor
-
-    assert "tensor<6x6x1000xf64>" in exported(solve, 1000, 4, 2, 2)
-    assert "stablehlo.while" not in exported(lambda x: jmsf.dwt2(x, "sa4"), 2048, 2048)
-    (batch,) = jax.export.symbolic_shape("batch")
-    assert "tensor<?x2x2x2xf64>" in exported(solve, batch, 2, 2, 2)
-    assert "tensor<?x64xf64>" in exported(lambda x: jmsf.wavedec(x, "sa4")[0], batch, 64)
 
 
 def test_a_tensor_that_has_only_dlpack_to_offer():

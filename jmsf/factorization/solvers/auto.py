@@ -19,7 +19,7 @@ _LONG = 512  # taps, from which a failed FFT costs under a third of Newton's met
 _DENSITIES = 8, 16, 64  # the last is enough for zeros 1 / n from the circle
 _MOST_SAMPLES = 2**26  # half a gigabyte for each array
 _LONGEST_QUADRATIC = 2**16  # taps, at which a route of O(n^2) a step takes minutes
-_FEWEST_TAPS_FOR_FFTS = 32  # from which 64 samples for each tap are less work than doubling
+_FEWEST_TAPS_FOR_FFTS = 32  # from which even the finest grid is less work than doubling
 _FEWEST_USEFUL_ROWS = 24  # Schur's recursion needs more unless every zero is within radius 1/2
 
 
@@ -50,7 +50,7 @@ class Auto(Router):
         # Wilson's method is the FFT route for matrices. It wins only on longer filters.
         densities = [8] if taps >= 4 * _LONG else []
         if accelerated and width >= _LONG and taps >= _FEWEST_TAPS_FOR_FFTS:
-            densities = [d for d in (8, 64) if d * taps * r * r <= _MOST_SAMPLES]
+            densities = [d for d in (8, 64, 512) if d * taps * r * r <= _MOST_SAMPLES]
         fft = tuple(Wilson(next_fast_len(d * taps, real=True)) for d in densities)
         if width > MAX_WIDTH:
             return Plan(
