@@ -11,9 +11,11 @@ import jmsf
 from jmsf.cli import main
 from jmsf.execution import executors, programs
 
-# Most of the suite's time is compilation, which XLA's older code generator does twice as fast.
-if jax.__version__.startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Most of the suite's time is compilation. It is twice as fast without LLVM's optimizations, and
+# twice again with XLA's older code generator. An empty XLA_FLAGS gives the code that users get.
+_QUICK = ["--xla_backend_optimization_level=0"]
+_QUICK += ["--xla_cpu_use_fusion_emitters=false"] * jax.__version__.startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK))
 jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "agg"
 
