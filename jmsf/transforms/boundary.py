@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -30,6 +30,7 @@ class Extension(NamedTuple):
     mode: str
     size: int  # of the vectors that it holds
     mirror: Array | None  # what reflection does to each of them, if anything
+    on_ends: tuple[Any, Any] = (0, 0)  # 1 where "nonexpansive" has a mirror on an end vector
 
 
 class _Term(NamedTuple):
@@ -64,13 +65,16 @@ def block_count(length: int, hop: int, blocks: int, mode: str) -> int:
 
 def borders(x: Array, extension: Extension) -> tuple[Array, Array]:
     """The samples before and after `x`."""
-    xp, (axis, before, after, padding, mode, size, mirror) = namespace(x), extension
+    xp, (axis, before, after, padding, mode, size, mirror, on_ends) = namespace(x), extension
     ahead, count, behind = x.shape[:axis], x.shape[axis] // size, x.shape[axis + 1 :]
     vectors, shape = x.reshape(*ahead, count, size, *behind), (*ahead, before + after, *behind)
     margins = before // size, after // size, padding // size
     total = None
-    # Past this length the two ends no longer meet, and so all longer signals share their terms.
-    for source, weight, mirrored in _end_terms(min(count, 4 * sum(margins) + 4), *margins, mode):
+    if mode == "nonexpansive":
+        terms = [_folded_term(count, *margins, on_ends)]
+    else:  # past this length the two ends no longer meet, and all longer signals share their terms
+        terms = _end_terms(min(count, 4 * sum(margins) + 4), *margins, mode)
+    for source, weight, mirrored in terms:
         term = vectors.take(source, axis)
         if mirror is not None and mirrored is not None:
             turns = xp.where(mirrored[:, None, None], mirror, np.eye(size)).astype(x.dtype)
@@ -114,10 +118,6 @@ def _terms(places: np.ndarray, count: int, period: int, mode: str) -> list[_Term
     if mode in ("symmetric", "antisymmetric"):
         source, back = _fold(places, count)
         return [_Term(source, None if mode == "symmetric" else np.where(back, -1, 1), back)]
-    if mode == "nonexpansive":
-        padded, once = _fold(places, period)
-        source, twice = _fold(padded, count)
-        return [_Term(source, None, once ^ twice)]
     edge = np.clip(places, 0, last)
     if mode == "constant" or count == 1:  # one vector has no slope, and nothing to reflect
         return [_Term(edge)]
@@ -137,7 +137,16 @@ def _terms(places: np.ndarray, count: int, period: int, mode: str) -> list[_Term
     ]
 
 
-def _fold(places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _folded_term(count: int, before: int, after: int, padding: int, on_ends: tuple) -> _Term:
+    """The signal is mirrored to fill up its last block, and then about the ends of its blocks."""
+    places = np.r_[-before:0, count : count + after].astype(np.int32)
+    padded, once = _fold(places, count + padding, *on_ends)
+    source, twice = _fold(padded, count)
+    return _Term(source, None, once ^ twice)
+
+
+def _fold(places: Any, count: int, on_first: Any = 0, on_last: Any = 0) -> tuple[Any, Any]:
     """Where each place is in a signal that is mirrored about both ends, and if it runs backward."""
-    folded = places % (2 * count)
-    return np.minimum(folded, 2 * count - 1 - folded), folded >= count
+    xp = namespace(places, on_first)
+    folded = xp.remainder(places, 2 * count - on_first - on_last)
+    return xp.where(folded < count, folded, 2 * count - 1 - on_last - folded), folded >= count

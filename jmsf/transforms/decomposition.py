@@ -13,7 +13,6 @@ from jmsf.execution.devices import on_shards
 from jmsf.execution.executors import Cost
 from jmsf.execution.programs import compiled
 from jmsf.ranges import minding_the_range
-from jmsf.transforms import folding
 from jmsf.transforms.arguments import (
     Axes,
     also_takes,
@@ -24,6 +23,7 @@ from jmsf.transforms.arguments import (
 )
 from jmsf.transforms.boundary import Modes, as_modes
 from jmsf.transforms.coefficients import Coefficients, in_form
+from jmsf.transforms.folding import Folding, folded
 from jmsf.transforms.level import decompose, filters_by_level, transform_cost
 from jmsf.transforms.origin import Origin
 from jmsf.transforms.strips import Bands, in_groups
@@ -135,26 +135,30 @@ def _wavedec(
     modes = as_modes(mode, len(axes))
     level = choose_level(level, min(signal.shape[axis] for axis in axes), bank)
     origin = Origin.of(signal.shape, axes, modes, bank)
-    bank = folding.checked(bank) if "nonexpansive" in modes else bank
     batch_axes = other_axes(axes, signal.ndim)
     approximation, details = on_shards(
-        _decompose, (signal,), batch_axes, (axes, modes, level), (bank,)
+        _decompose, (signal,), batch_axes, (axes, modes, level), folded(bank, modes)
     )
     return Coefficients((approximation, *(in_form(bands, form) for bands in details)), origin)
 
 
-def _cost(x: Array, bank: FilterBank, axes: tuple[int, ...], modes: tuple, level: int) -> Cost:
+def _cost(x: Array, bank: FilterBank, _: object, axes: tuple, modes: tuple, level: int) -> Cost:
     return transform_cost(x.size, len(axes), level)
 
 
 @minding_the_range
 @compiled(static=3, cost=_cost)
 def _decompose(
-    x: Array, bank: FilterBank, axes: tuple[int, ...], modes: tuple[str, ...], level: int
+    x: Array,
+    bank: FilterBank,
+    folding: Folding | None,
+    axes: tuple[int, ...],
+    modes: tuple[str, ...],
+    level: int,
 ) -> tuple[Array, list[Bands]]:
     def all_levels(x: Array) -> tuple[Array, list[Bands]]:
         details = []
-        for filters in filters_by_level(bank, level, modes, x.dtype):
+        for filters in filters_by_level(bank, folding, level, x.dtype):
             details.append(decompose(x, filters, dict(zip(axes, modes, strict=True))))
             x = details[-1].pop("a" * len(axes))
         return x, details[::-1]

@@ -3,8 +3,7 @@
 Bands are keyed as in PyWavelets, by a letter for each axis: "a" for lowpass and "d" for highpass.
 """
 
-from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -13,8 +12,9 @@ from jmsf.arrays import namespace
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.steps import Step, steps_of
 from jmsf.execution.executors import Cost
-from jmsf.transforms import folding
 from jmsf.transforms.boundary import Extension, adds_coefficients, block_count, borders, extend
+from jmsf.transforms.carrying import Carry, added_to_ends
+from jmsf.transforms.folding import Folding
 from jmsf.transforms.strips import Bands, Rows, in_strips, is_worth_strips
 
 
@@ -24,8 +24,10 @@ class Filters(NamedTuple):
     analysis: Array  # (blocks, 2 r, hop)
     synthesis: Array  # (blocks, hop, 2 r), in the order in which it meets the coefficients
     mirror: Array | None  # what reflection does to an input vector; None if those are samples
-    # The same in the mode "nonexpansive": for the input, keyed "", and for each band.
-    folds: dict[str, Array]
+    folding: Folding | None  # for the mode "nonexpansive"
+
+    def carry(self, mode: str) -> Carry | None:
+        return self.folding.carry if self.folding and mode == "nonexpansive" else None
 
 
 def transform_cost(samples: int, axes: int, levels: int) -> Cost:
@@ -33,26 +35,23 @@ def transform_cost(samples: int, axes: int, levels: int) -> Cost:
 
 
 def filters_by_level(
-    bank: FilterBank, levels: int, modes: Collection[str], dtype: np.dtype
+    bank: FilterBank, folding: Folding | None, levels: int, dtype: np.dtype
 ) -> list[Filters]:
     """From the finest level to the coarsest."""
 
-    def prepared(step: Step, mirror: Array | None, folds: dict[str, Array]) -> Filters:
+    def prepared(step: Step, mirror: Array | None, folding: Folding | None) -> Filters:
         synthesis = step.synthesis[::-1].mT
-        return Filters(step.analysis.astype(dtype), synthesis.astype(dtype), mirror, folds)
+        return Filters(step.analysis.astype(dtype), synthesis.astype(dtype), mirror, folding)
 
     first, later = steps_of(bank)
-    mirror, bands, inputs = None, {}, {}
-    if "nonexpansive" in modes:
-        bands = dict(zip("ad", folding.mirrors(bank), strict=True))
-        inputs = {"": bands["a"]}
+    mirror = None
     if bank.r > 1:
         # This mirror keeps a constant signal constant. For a symmetric bank it is the true one.
         u = bank.prefilter.pre.sum(axis=(0, 2))
         energy = namespace(u).maximum((u**2).sum(), 1e-30)
         mirror = 2 * u[:, None] * u / energy - np.eye(len(u), dtype=u.dtype)
-    rest = [prepared(later, mirror, bands | inputs)] * (levels - 1)
-    return [prepared(first, None, bands), *rest][:levels]
+    rest = [prepared(later, mirror, folding)] * (levels - 1)
+    return [prepared(first, None, folding and folding.on_samples(bank)), *rest][:levels]
 
 
 def decompose(x: Array, filters: Filters, modes: dict[int, str]) -> Bands:
@@ -61,29 +60,38 @@ def decompose(x: Array, filters: Filters, modes: dict[int, str]) -> Bands:
     blocks, outputs, hop = filters.analysis.shape
     halo = blocks - 1
 
-    def extension(axis: int) -> Extension:
-        length, mode = x.shape[axis], modes[axis]
+    def extension(axis: int, length: int) -> Extension:
+        mode = modes[axis]
         before = halo * hop // (1 if adds_coefficients(mode) else 2)
         after = (block_count(length, hop, blocks, mode) + halo) * hop - before - length
-        mirror = filters.folds.get("") if mode == "nonexpansive" else filters.mirror
+        mirror, on_ends = _fold(filters, mode, "", filters.mirror)
         size = 1 if mirror is None else len(mirror)
-        return Extension(axis, before, after, -length % hop, mode, size, mirror)
+        return Extension(axis, before, after, -length % hop, mode, size, mirror, on_ends)
+
+    def halves(band: Array, axis: int, extended: bool) -> list[Array]:
+        if carry := filters.carry(modes[axis]):
+            band, stored = carry.taken_out(_in_whole_blocks(band, axis, filters), axis)
+        whole = band if extended else extend(band, extension(axis, band.shape[axis]))
+        both = xp.slide(filters.analysis, whole, axis, 2)
+        return list(map(added_to_ends, both, stored, [axis] * 2)) if carry else both
 
     def split(bands: Bands, in_strip: bool) -> Bands:
         for axis in axes:
-            halves = {}
-            for key, band in bands.items():
-                whole = band if in_strip and not axis else extend(band, extension(axis))
-                halves[key + "a"], halves[key + "d"] = xp.slide(filters.analysis, whole, axis, 2)
-            bands = halves
+            bands = {
+                key + letter: half
+                for key, band in bands.items()
+                for letter, half in zip(
+                    "ad", halves(band, axis, in_strip and not axis), strict=True
+                )
+            }
         return bands
 
-    if not is_worth_strips([x]):
+    if not is_worth_strips([x]) or filters.carry(modes.get(0, "")):
         return _reorder(split({"": x}, False), axes, list(modes))
     rows, ends = Rows(x.shape[0]), (x[:0], x[:0])
     if 0 in axes:
         rows = Rows(block_count(len(x), hop, blocks, modes[0]), halo, hop, outputs // 2)
-        ends = borders(x, extension(0))
+        ends = borders(x, extension(0, len(x)))
     bands = in_strips(lambda strip: split(strip, True), {"": x}, {"": ends}, rows)
     return _reorder(bands, axes, list(modes))
 
@@ -105,27 +113,33 @@ def reconstruct(
         if adds_coefficients(mode):
             return Extension(axis, 0, 0, 0, mode, r, None)
         before, after = (halo - lead) * r, (lead + (centred_phase > 0)) * r
-        mirror = filters.folds[letter] if mode == "nonexpansive" else None
-        return Extension(axis, before, after, 0, mode, r, mirror)
+        return Extension(axis, before, after, 0, mode, r, *_fold(filters, mode, letter, None))
+
+    def joined(pair: list[Array], axis: int, extended: bool) -> Array:
+        phase = 0 if adds_coefficients(modes[axis]) else centred_phase
+        if carry := filters.carry(modes[axis]):
+            pair, restored = carry.taken_back(pair, axis)
+            padded_length = 2 * pair[0].shape[axis]
+        if not extended:
+            pair = [
+                extend(band, extension(axis, key)) for key, band in zip("ad", pair, strict=True)
+            ]
+        (whole,) = xp.slide(filters.synthesis, xp.interleave(*pair, r, axis), axis, 1)
+        if carry:
+            whole = xp.slice_in_dim(whole, phase, phase + padded_length, axis=axis)
+            whole, phase = added_to_ends(whole, restored, axis), 0
+        length = len(whole) - (phase > 0) * hop if extended else lengths[axis]
+        return xp.slice_in_dim(whole, phase, phase + length, axis=axis)
 
     def merge(bands: Bands, in_strip: bool) -> Bands:
         for axis in reversed(axes):
-            merged, phase = {}, 0 if adds_coefficients(modes[axis]) else centred_phase
-            ready = in_strip and not axis
-            for key in sorted({key[:-1] for key in bands}):
-                low, high = bands[key + "a"], bands[key + "d"]
-                if not ready:
-                    low, high = (
-                        extend(low, extension(axis, "a")),
-                        extend(high, extension(axis, "d")),
-                    )
-                (whole,) = xp.slide(filters.synthesis, xp.interleave(low, high, r, axis), axis, 1)
-                length = len(whole) - (phase > 0) * hop if ready else lengths[axis]
-                merged[key] = xp.slice_in_dim(whole, phase, phase + length, axis=axis)
-            bands = merged
+            bands = {
+                key: joined([bands[key + "a"], bands[key + "d"]], axis, in_strip and not axis)
+                for key in sorted({key[:-1] for key in bands})
+            }
         return bands
 
-    if not is_worth_strips(list(bands.values())):
+    if not is_worth_strips(list(bands.values())) or filters.carry(modes.get(0, "")):
         return merge(bands, False)[""]
     rows, ends = Rows(sample.shape[0]), dict.fromkeys(bands, (sample[:0], sample[:0]))
     if 0 in axes:
@@ -138,6 +152,20 @@ def reconstruct(
         )
         ends = {key: borders(bands[key], extension(0, key[0])) for key in bands}
     return in_strips(lambda strip: merge(strip, True), bands, ends, rows)[""][: lengths.get(0)]
+
+
+def _fold(filters: Filters, mode: str, key: str, usual: Array | None) -> tuple[Any, tuple]:
+    """The mirror for the input or for a band, and on which of its end vectors that lies."""
+    if not (filters.folding and mode == "nonexpansive"):
+        return usual, (0, 0)
+    mirror, *on_ends = filters.folding.folds[key]
+    return mirror, tuple(on_ends)
+
+
+def _in_whole_blocks(x: Array, axis: int, filters: Filters) -> Array:
+    mirror, missing = filters.mirror, -x.shape[axis] % filters.analysis.shape[-1]
+    size = 1 if mirror is None else len(mirror)
+    return extend(x, Extension(axis, 0, missing, 0, "symmetric", size, mirror))
 
 
 def _reorder(bands: Bands, axes: list[int], wanted: list[int]) -> Bands:

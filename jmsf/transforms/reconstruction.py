@@ -15,10 +15,10 @@ from jmsf.execution.devices import on_shards
 from jmsf.execution.executors import Cost
 from jmsf.execution.programs import compiled
 from jmsf.ranges import minding_the_range
-from jmsf.transforms import folding
 from jmsf.transforms.arguments import Axes, also_takes, normalize_axes, other_axes, two_axes
 from jmsf.transforms.boundary import Modes, as_modes, block_count
 from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands
+from jmsf.transforms.folding import Folding, folded
 from jmsf.transforms.level import filters_by_level, reconstruct, transform_cost
 from jmsf.transforms.strips import Bands, in_groups
 
@@ -142,11 +142,11 @@ def _waverec(
         axes, signal = normalize_axes(axes, given[0].shape), None
         bank = catalog.bank(bank, prefilter=prefilter)
         modes = as_modes("symmetric" if mode is None else mode, len(axes))
-    bank = folding.checked(bank) if "nonexpansive" in modes else bank
+    filters = folded(bank, modes)
     sizes = _level_lengths(approximation, details, bank, axes, modes, signal)
     batch_axes = other_axes(axes, given[0].ndim)
     return on_shards(
-        _reconstruct, (approximation, details), batch_axes, (axes, modes, sizes), (bank,)
+        _reconstruct, (approximation, details), batch_axes, (axes, modes, sizes), filters
     )
 
 
@@ -207,7 +207,8 @@ def _level_lengths(
     return tuple(lengths)
 
 
-def _cost(approximation: Any, details: list[Bands], bank: FilterBank, axes: Shape, *_: Any) -> Cost:
+def _cost(approximation: Any, details: list[Bands], *others: Any) -> Cost:
+    *_, axes, _, _ = others
     samples = sum(band.size for band in jax.tree.leaves((approximation, details)))
     return transform_cost(samples, len(axes), len(details))
 
@@ -218,6 +219,7 @@ def _reconstruct(
     approximation: Array | None,
     details: list[Bands],
     bank: FilterBank,
+    folding: Folding | None,
     axes: tuple[int, ...],
     modes: tuple[str, ...],
     sizes: tuple[Shape, ...],
@@ -231,7 +233,7 @@ def _reconstruct(
             xp.result_type(*(band.dtype for band in given)),
             [dict(zip(axes, s, strict=True)) for s in sizes],
         )
-        by_level = filters_by_level(bank, len(details), modes, dtype)[::-1]
+        by_level = filters_by_level(bank, folding, len(details), dtype)[::-1]
         for index, (bands, filters) in enumerate(zip(details, by_level, strict=True)):
             shape = [lengths[index].get(a, n) for a, n in enumerate(given[0].shape)]
             found = {**bands, keys[0]: x}

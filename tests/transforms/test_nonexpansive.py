@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+import pywt
 
 import jmsf
 
@@ -38,16 +39,73 @@ def test_other_sizes_are_padded_to_whole_blocks_only(name, shape):
     np.testing.assert_allclose(jmsf.waverecn(coeffs, name), x, atol=1e-12)
 
 
+@pytest.mark.parametrize("name", ["bior4.4", "bior2.2", "rbio6.8"])
+def test_an_odd_length_mirrors_about_the_end_samples_as_jpeg_2000_does(name):
+    x = signal(24)
+    doubled = pywt.dwt(np.r_[x, x[-2:0:-1]], name, "periodization")
+    for band, whole in zip(jmsf.dwt(x, name, "nonexpansive"), doubled, strict=True):
+        np.testing.assert_allclose(band, whole[:12], atol=1e-14)
+
+
+FIVE_THREE = jmsf.FilterBank(  # with the highpass filter on the even samples
+    *np.array(
+        [[0, -1, 2, 6, 2, -1], [0, -2, 4, -2, 0, 0], [0, 0, 2, 4, 2, 0], [-1, -2, 6, -2, -1, 0]]
+    )
+    / 32**0.5
+)
+ODD = {
+    "9/7": jmsf.bank("bior4.4"),
+    "5/3": FIVE_THREE,
+    "cl": jmsf.bank("cl"),
+    "bih52s": jmsf.bank("bih52s"),
+}
+
+
+@pytest.mark.parametrize("name", ODD)
+def test_an_odd_length_keeps_the_count_the_signal_and_constants(name):
+    x = signal(16, 32)
+    coeffs = jmsf.wavedec2(x, ODD[name], "nonexpansive", 3)
+    assert sum(band.size for band in jax.tree.leaves(coeffs)) == x.size
+    np.testing.assert_allclose(jmsf.waverec2(coeffs, ODD[name]), x, atol=1e-10)
+    constant = jmsf.wavedec2(np.ones_like(x), ODD[name], "nonexpansive", 3)
+    assert max(abs(band).max() for band in jax.tree.leaves(constant[1:])) < 1e-10
+
+
+@pytest.mark.any_executor
+@pytest.mark.parametrize("name", ODD)
+def test_an_odd_length_takes_any_size(name):
+    for length in range(1, 20):
+        x, bank = signal(length), ODD[name]
+        coeffs = jmsf.wavedec(x, bank, "nonexpansive", 1 + (length > 2))
+        np.testing.assert_allclose(jmsf.waverec(coeffs, bank), x, atol=1e-10)
+
+
+@pytest.mark.any_executor
+@pytest.mark.parametrize(
+    ("name", "shape"), [("bior4.4", (1101, 515)), ("cl", (21,)), ("sa4", (21,))]
+)
+def test_a_traced_bank_gives_the_same_bands(name, shape):
+    @jax.jit
+    def there_and_back(x, bank):
+        coeffs = jmsf.wavedecn(x, bank, "nonexpansive", 2)
+        return coeffs[0], jmsf.waverecn(coeffs, bank)
+
+    approximation, again = there_and_back(x := signal(*shape), jmsf.bank(name))
+    np.testing.assert_allclose(again, x, atol=1e-10)
+    with jmsf.executor("numpy"):
+        expected = jmsf.wavedecn(x, name, "nonexpansive", 2)[0]
+    np.testing.assert_allclose(approximation, expected, atol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("bank", "cause"),
     [
-        ("cl", "even number of taps"),
         ("ghm", "one square matrix"),
         ("db2", "all symmetric or antisymmetric"),
-        ("bior4.4", "all symmetric or antisymmetric"),
+        (jmsf.bank("cl", prefilter="none"), "a prefilter that keeps this"),
         (jmsf.bank("sa4", prefilter="none"), "a prefilter that keeps this"),
     ],
-    ids=range(5),
+    ids=range(4),
 )
 def test_any_other_bank_is_refused(bank, cause):
     with pytest.raises(ValueError, match=cause):
