@@ -1,5 +1,6 @@
 """Properties of a filter bank. Each function also takes a name or a PyWavelets `Wavelet`."""
 
+from jmsf.analysis.compression import rate_distortion
 from jmsf.analysis.functions import frequency_response, function_values
 from jmsf.analysis.gain import coding_gain, table7_coding_gain
 from jmsf.analysis.localization import time_frequency
@@ -17,6 +18,7 @@ __all__ = [
     "function_values",
     "gmp_order",
     "orthogonality_defect",
+    "rate_distortion",
     "reconstruction_defect",
     "sobolev_exponent",
     "summarize",

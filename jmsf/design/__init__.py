@@ -5,6 +5,7 @@ from jmsf.design import losses
 from jmsf.design.bank import BankDesign, optimize_bank
 from jmsf.design.construction import bank_from_product_filter
 from jmsf.design.lattice import Lattice
+from jmsf.design.lifting import Lifting
 from jmsf.design.postfactor import Postfactor, PostfactorDesign, optimize_postfactor
 from jmsf.design.reflection import reflect_zeros
 from jmsf.execution.fronts import publish, returning_jax
@@ -12,6 +13,7 @@ from jmsf.execution.fronts import publish, returning_jax
 __all__ = [
     "BankDesign",
     "Lattice",
+    "Lifting",
     "Postfactor",
     "PostfactorDesign",
     "apply_angle",

@@ -20,6 +20,7 @@ from jmsf.arrays import AnyArray, as_count, matmul
 from jmsf.banks import catalog, polyphase
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
+from jmsf.design.frozen import Frozen, FrozenPrefilter
 from jmsf.execution import loops
 from jmsf.execution.fronts import like_its_owner
 from jmsf.limits import check_size
@@ -91,25 +92,21 @@ class Lattice(eqx.Module):
     """
 
     angles: Float[Array, "stages planes"]
-    # As nested tuples, so that no optimizer takes them for parameters.
-    _tables: tuple = eqx.field(static=True, repr=False)
-    _prefilter_name: str = eqx.field(static=True, repr=False)
+    _stages: tuple[Frozen, ...] = eqx.field(static=True, repr=False)
+    _prefilter: FrozenPrefilter = eqx.field(static=True, repr=False)
 
     def __init__(self, bank: BankLike, taps: int | None = None):
         start = catalog.bank(bank)
         stages = Stages.of(start, checked_taps(start, taps))
         self.angles = jnp.zeros(stages.shape, start.lowpass.dtype)
-        tables = *stages, start.prefilter.pre, start.prefilter.post
-        self._tables = tuple((x.shape, tuple(np.ravel(x).tolist())) for x in tables)
-        self._prefilter_name = start.prefilter.name
+        self._stages = tuple(map(Frozen.of, stages))
+        self._prefilter = FrozenPrefilter.of(start.prefilter)
 
     @like_its_owner
     def __call__(self) -> FilterBank:
-        *stages, pre, post = (
-            np.reshape(x, shape).astype(self.angles.dtype) for shape, x in self._tables
-        )
-        filters = polyphase.from_polyphase(Stages(*stages).blocks(self.angles))
-        return as_bank(filters, Prefilter(pre, post, name=self._prefilter_name))
+        stages = Stages(*(table.values(self.angles.dtype) for table in self._stages))
+        filters = polyphase.from_polyphase(stages.blocks(self.angles))
+        return as_bank(filters, self._prefilter.thawed(self.angles.dtype))
 
 
 def as_bank(filters: AnyArray, prefilter: Prefilter) -> FilterBank:

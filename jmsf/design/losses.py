@@ -16,15 +16,18 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jmsf.analysis import gain, localization
+from jmsf.analysis.compression import as_rates
 from jmsf.analysis.smoothness import check_operator_size, differentiable_sobolev
 from jmsf.arrays import as_count, matmul
 from jmsf.banks import catalog
 from jmsf.banks.filter_bank import FilterBank, Prefilter, as_filter
 from jmsf.banks.steps import equivalent_filters, refine
+from jmsf.design.corpus import Corpus, decibels_lost
 from jmsf.design.loss import Loss, named_loss
 from jmsf.design.postfactor import mirrored
 from jmsf.execution import on_xla
 from jmsf.polynomial.sum_rules import sampled_series, sum_rule_system
+from jmsf.transforms.arguments import Axes
 
 __all__ = [
     "Loss",
@@ -32,6 +35,7 @@ __all__ = [
     "coding_gain",
     "distance",
     "gmp",
+    "rate_distortion",
     "smoothness",
     "sobolev",
     "stopband_energy",
@@ -224,6 +228,46 @@ def coding_gain(
             total += bank.r * jnp.log10(2 * finer.mean() - coarser.mean()) / hop
             finer = coarser
         return 10 * (total + jnp.log10(finer).sum() / hop)
+
+    return Loss(loss)
+
+
+@named_loss
+def rate_distortion(
+    data: ArrayLike | Sequence[ArrayLike],
+    rates: Sequence[float] | float = (0.25, 0.5, 1),
+    *,
+    mode: str = "periodization",
+    level: int | None = None,
+    axes: Axes = None,
+) -> Loss:
+    """A smooth estimate of how many dB a bank loses to CDF 9/7 in `analysis.rate_distortion`.
+
+    It is the mean over the images and the rates. The images are cut into tiles of one size, up to
+    256 x 256, and signals into pieces of up to 65,536 samples. Time grows with their total.
+
+    Args:
+        data: An image or a signal, or a list of them. They may differ in size and in units.
+        rates: In bits for each sample.
+        mode: How a tile continues past its ends.
+        level: By default five for r = 1 and four for r = 2.
+        axes: The axes to transform in each of them, with the defaults of `denoise`.
+
+    Returns:
+        A `Loss`, which maps a bank to a number.
+
+    Example:
+        >>> import pywt
+        >>> loss = jmsf.design.losses.rate_distortion(pywt.data.ecg(), 1)
+        >>> bool(loss("haar") > loss("db4"))
+        True
+    """
+    corpus = Corpus.of(data, as_rates(rates).ravel(), mode, axes)
+
+    def loss(filters: Any) -> Array:
+        if not _is_bank(filters):
+            raise ValueError("The loss rate_distortion needs a whole bank, not a lowpass filter.")
+        return decibels_lost(corpus, catalog.bank(filters), mode, level)
 
     return Loss(loss)
 

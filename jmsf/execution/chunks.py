@@ -83,14 +83,18 @@ def map_chunks(
         return _blank(function, batches, 1)
     chunks = -(-count // size)
     size = min(-(-count // (chunks * _VECTOR_LANES)) * _VECTOR_LANES, size)
-    if platform is Platform.CPU:  # very many chunks, for which a stack is fastest
-        stacks = [pad_batch(x, size).reshape(-1, size, *x.shape[1:]) for x in batches]
-        results = lax.map(lambda chunk: function(*chunk), stacks)
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
-    return map_slices(function, size, *batches)
+    return (map_stacked if platform is Platform.CPU else _map_slices)(function, size, *batches)
 
 
-def map_slices(function: Callable[..., Result], size: int, *batches: Array) -> Result:
+def map_stacked(function: Callable[..., Result], size: int, *batches: Array) -> Result:
+    """For very many chunks. Their stack is also what reverse mode can take apart cheaply."""
+    count = len(batches[0])
+    stacks = [pad_batch(x, size).reshape(-1, size, *x.shape[1:]) for x in batches]
+    results = lax.map(lambda chunk: function(*chunk), stacks)
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], results)
+
+
+def _map_slices(function: Callable[..., Result], size: int, *batches: Array) -> Result:
     """The same in place, which copies neither the batch nor the result."""
     count = len(batches[0])
 

@@ -1,7 +1,6 @@
 """The namespace of JAX arrays: `jax.numpy`, and what an algorithm needs beyond it."""
 
 import functools
-import operator
 import types
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmsf.execution import loops
+from jmsf.execution import loops, sliding
 from jmsf.execution.mapping import for_each_matrix
 
 # GPUs would otherwise round float32 products to TF32.
@@ -19,7 +18,7 @@ einsum = functools.partial(jnp.einsum, precision="highest")
 
 while_loop, fori_loop, scan, cond = loops.while_loop, loops.fori_loop, loops.scan, loops.cond
 platform_dependent = loops.platform_dependent
-in_turn, vmap = lax.map, jax.vmap
+in_turn, vmap, slide = lax.map, jax.vmap, sliding.slide
 
 slice_in_dim = lax.slice_in_dim
 dynamic_slice_in_dim = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
@@ -108,34 +107,3 @@ def interleave(first: Array, second: Array, size: int, axis: int) -> Array:
     ahead, length, behind = first.shape[:axis], first.shape[axis], first.shape[axis + 1 :]
     blocks = [x.reshape(*ahead, length // size, size, *behind) for x in (first, second)]
     return jnp.concatenate(blocks, axis + 1).reshape(*ahead, 2 * length, *behind)
-
-
-def slide(taps: Array, x: Array, axis: int, parts: int) -> list[Array]:
-    """`sum_j taps[j] @ block[m + j]` for each m, where `x` holds the blocks end to end on `axis`.
-
-    The rows of the taps are cut into equal parts, and each part's results lie end to end too.
-    """
-    count, outputs, inputs = taps.shape
-    ahead, behind = x.shape[:axis], x.shape[axis + 1 :]
-    blocks = x.reshape(*ahead, x.shape[axis] // inputs, inputs, *behind)
-    length = blocks.shape[axis] - count + 1
-    shape = *ahead, length * outputs // parts, *behind
-    if not behind:
-        signals, layout = lax.collapse(blocks[None], 0, axis + 1), ("NWC", "WOI", "NWC")
-        whole = lax.conv_general_dilated(
-            signals, taps, (1,), "VALID", dimension_numbers=layout, precision="highest"
-        )
-        return [part.reshape(shape) for part in jnp.split(whole, parts, axis=-1)]
-
-    # Whole rows at a time, which vectorizes as it stands.
-    def term(part: Array, j: int, i: int) -> Array:
-        shifted = lax.slice_in_dim(blocks, j, j + length, axis=axis)
-        return part[j, :, i] * lax.slice_in_dim(shifted, i, i + 1, axis=axis + 1)
-
-    weights = jnp.expand_dims(taps, range(3, 3 + len(behind)))
-    return [
-        functools.reduce(
-            operator.add, (term(part, j, i) for j in range(count) for i in range(inputs))
-        ).reshape(shape)
-        for part in jnp.split(weights, parts, axis=1)
-    ]

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jmsf.arrays import is_traced
 from jmsf.execution import loops
-from jmsf.execution.chunks import map_slices
+from jmsf.execution.chunks import map_stacked
 
 Bands = dict[str, Array]
 Borders = dict[str, tuple[Array, Array]]
@@ -44,8 +44,11 @@ def in_groups(
     def on_leaves(*leaves: Array) -> Result:
         return function(*jax.tree.unflatten(structure, leaves))
 
-    size = max(_GROUP_ENTRIES * len(leaves[0]) // _entries(leaves), 1)
-    grouped = functools.partial(map_slices, on_leaves, size)
+    count = len(leaves[0])
+    most = max(_GROUP_ENTRIES * count // _entries(leaves), 1)
+    # A size that does not divide the batch costs a copy, which is still better than a tiny one.
+    size = next((n for n in range(most, most // 4, -1) if count % n == 0), most)
+    grouped = functools.partial(map_stacked, on_leaves, size)
     return loops.platform_dependent(*leaves, cpu=grouped, default=on_leaves)
 
 

@@ -8,4 +8,4 @@ from jmsf.numpy.front import publish_for_numpy
 del losses  # which has its own form here
 from jmsf.numpy.design import losses
 
-publish_for_numpy(__name__, classes=("Lattice", "Postfactor"))
+publish_for_numpy(__name__, classes=("Lattice", "Lifting", "Postfactor"))

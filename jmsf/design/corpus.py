@@ -1,0 +1,151 @@
+"""Images or signals to train on, and a smooth model of what quantizing their bands costs.
+
+In the model each coefficient passes a threshold with a probability that rises smoothly with its
+size. That gives each band a histogram, and so an entropy, and each coefficient an error.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jmsf.analysis.compression import ROUNDING, as_samples, default_level, operating_points
+from jmsf.arrays import matmul, namespace
+from jmsf.banks import catalog
+from jmsf.banks.filter_bank import FilterBank
+from jmsf.execution.executors import Cost
+from jmsf.execution.programs import compiled
+from jmsf.transforms.arguments import Axes
+from jmsf.transforms.decomposition import wavedecn
+from jmsf.transforms.denoising import layout
+from jmsf.transforms.reconstruction import waverecn
+
+_REFERENCE = "bior4.4"  # CDF 9/7, which sets each image's steps and its price of a bit
+_TILE_SAMPLES = 2**16
+_SMALLEST_SIDE = 16
+_NEARBY = 1.25  # rates this far apart give the slope of the PSNR
+# The histogram has a bin from each of these indices on. Few indices are large, so those share bins.
+_BINS = np.array([1, 2, 3, 5, 9, 17])
+_SHARPNESS = 8  # the probability rises from 10% to 90% within a factor of 1.7
+_VARIANCE = 1 / 12 + (0.5 - ROUNDING) ** 2  # of the error in a coefficient that is not zeroed
+
+
+class Corpus(NamedTuple):
+    tiles: Array  # each in units of its image's step at the first rate
+    shares: Array  # (images, tiles), which averages over each image's tiles
+    steps: Array  # (rates, tiles)
+    prices: Array  # (rates, images), in dB for a bit
+    reference: Array  # (rates,), the model's own value for the reference bank
+
+    @classmethod
+    def of(cls, data: Any, rates: np.ndarray, mode: str, axes: Axes) -> "Corpus":
+        images = _tiled(_as_images(data, axes))
+        points = [
+            _reference_points(tiles, rates, mode, index) for index, tiles in enumerate(images)
+        ]
+        steps, prices = np.transpose(points, (1, 2, 0))
+        owners = np.repeat(np.arange(len(images)), [len(tiles) for tiles in images])
+        shares = owners == np.arange(len(images))[:, None]
+        tiles = np.concatenate([tiles / step for tiles, step in zip(images, steps[0], strict=True)])
+        relative = (steps / steps[0])[:, owners]
+        arrays = tiles, shares / shares.sum(axis=1, keepdims=True), relative, prices, np.zeros(())
+        # Single precision is twice as fast, and the model is far rougher than that.
+        corpus = cls(*(x.astype(np.float32) for x in arrays))
+        return corpus._replace(
+            reference=decibels_lost(corpus, catalog.bank(_REFERENCE), mode, None)
+        )
+
+
+def _cost(corpus: Corpus, *_: Any) -> Cost:
+    return Cost(saving=1e-7 * corpus.tiles.size * len(corpus.steps), compiling=10)
+
+
+@compiled(static=2, cost=_cost)
+def decibels_lost(corpus: Corpus, bank: FilterBank, mode: str, level: int | None) -> Array:
+    xp, (count, *sides) = namespace(corpus.tiles), corpus.tiles.shape
+    level, axes = level or default_level(min(sides), bank), tuple(range(1, len(sides) + 1))
+    coeffs = wavedecn(xp.barrier(corpus.tiles), bank, mode, level, axes)
+    bands, structure = jax.tree.flatten(coeffs)
+    rng = np.random.default_rng(0)
+    signs = [2 * rng.integers(2, size=band.shape, dtype=np.int8) - 1 for band in bands]
+
+    def at_rate(point: tuple[Array, Array]) -> Array:
+        steps, prices = point
+        scaled = [band / steps.reshape(count, *[1] * len(sides)) for band in bands]
+        bits = sum(_bits(band.reshape(count, -1), corpus.shares) for band in scaled)
+        errors = jax.tree.unflatten(structure, map(_error, scaled, xp.barrier(signs)))
+        power = matmul(corpus.shares, (waverecn(errors, bank) ** 2).mean(axis=axes))
+        return (10 * xp.log10(power) + prices * bits / math.prod(sides)).mean()
+
+    losses = xp.in_turn(xp.checkpoint(at_rate), (corpus.steps, corpus.prices))
+    return (losses.mean() - corpus.reference).astype(bank.lowpass.dtype)
+
+
+def _odds(band: Array, index: int = 1) -> Array:
+    """That a coefficient's index is at least this large. They are capped, so as not to overflow."""
+    return namespace(band).minimum((band * (1 / (index - ROUNDING))) ** 2, 1e4) ** (_SHARPNESS // 2)
+
+
+def _bits(band: Array, shares: Array) -> Array:
+    """The entropy of one tile's band, on average over each image."""
+    xp = namespace(band)
+    beyond = [(1 - 1 / (1 + _odds(band, index))).mean(axis=1) for index in _BINS.tolist()]
+    beyond = matmul(shares, xp.stack([xp.ones_like(beyond[0]), *beyond, 0 * beyond[0]], axis=1))
+    in_bins = xp.maximum(beyond[:, :-1] - beyond[:, 1:], 1e-12)
+    widths = np.r_[1, 2 * np.diff(_BINS), 2 * _BINS[-1]].astype(band.dtype)  # with both signs
+    larger = xp.log2(xp.maximum(band**2 / (2 * int(_BINS[-1])) ** 2, 1)).mean(axis=1) / 2
+    entropy = (in_bins * xp.log2(widths / in_bins)).sum(axis=1) + matmul(shares, larger)
+    return band.shape[1] * entropy
+
+
+def _error(band: Array, signs: Array) -> Array:
+    """A draw with the mean and the variance of each coefficient's error."""
+    xp = namespace(band)
+    root = xp.minimum((band * (1 / (1 - ROUNDING))) ** 2, 1e4) ** (_SHARPNESS // 4)
+    zeroed = 1 / (1 + root**2)
+    return zeroed * band + signs * root * xp.sqrt(zeroed * (zeroed * band**2 + _VARIANCE))
+
+
+def _as_images(data: Any, axes: Axes) -> list[np.ndarray]:
+    """Each with one batch axis, and then those to transform."""
+    listed = isinstance(data, list | tuple) and all(np.ndim(item) for item in data)
+    images = []
+    for item in data if listed else [data]:
+        own = layout((image := as_samples(item, "data")).shape, axes, None)[0]
+        image = np.moveaxis(image, own, range(-len(own), 0))
+        images.append(image.reshape(-1, *image.shape[-len(own) :]))
+    if len({image.ndim for image in images}) != 1:
+        raise ValueError("data must hold signals or images, and not both or none.")
+    return images
+
+
+def _tiled(images: list[np.ndarray]) -> list[np.ndarray]:
+    """Tiles whose sides are powers of two, spread evenly over each image."""
+    least = np.min([image.shape[1:] for image in images], axis=0)
+    if least.min() < _SMALLEST_SIDE:
+        raise ValueError(f"data needs {_SMALLEST_SIDE} samples on each axis, not {least.min()}.")
+    sides = 2 ** np.log2(np.minimum(least, _TILE_SAMPLES ** (1 / len(least)))).astype(int)
+
+    def tiles(image: np.ndarray) -> np.ndarray:
+        lengths = zip(image.shape[1:], sides, strict=True)
+        starts = [np.linspace(0, n - side, round(n / side)).astype(int) for n, side in lengths]
+        windows = np.lib.stride_tricks.sliding_window_view(image, (1, *sides))
+        return windows[np.ix_(range(len(image)), *starts)].reshape(-1, *sides)
+
+    return [tiles(image) for image in images]
+
+
+def _reference_points(tiles: np.ndarray, rates: np.ndarray, mode: str, index: int) -> np.ndarray:
+    """The reference bank's step at each rate, and the dB that one more bit would gain there."""
+    bank, wanted = catalog.bank(_REFERENCE), np.outer([1, 1 / _NEARBY, _NEARBY], rates)
+    level, axes = default_level(min(tiles.shape[1:]), bank), tuple(range(1, tiles.ndim))
+    unit = abs(tiles).max() or 1
+    found = operating_points(tiles / unit, bank, wanted.ravel(), mode, level, axes)
+    steps, psnr = found.reshape(2, *wanted.shape)
+    if not (steps > np.finfo(np.float32).eps).all():
+        raise ValueError(
+            f"Item {index} of data is too plain to need {rates.max():g} bits a sample."
+        )
+    return np.array([steps[0] * unit, (psnr[2] - psnr[1]) / (wanted[2] - wanted[1])])
