@@ -1,15 +1,14 @@
-"""Optimize a whole orthogonal bank, under constraints that hold exactly."""
+"""Optimize a whole bank, under constraints that hold exactly."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 
 from jmsf.analysis import orthogonality_defect, sobolev_exponent
 from jmsf.arrays import AnyArray
@@ -20,6 +19,9 @@ from jmsf.design import search
 from jmsf.design.constraints import Constraints, InfeasibleError, as_order, with_symmetry
 from jmsf.design.descent import FEASIBLE, Point, Problem
 from jmsf.design.lattice import Stages, as_bank, centred, checked_taps
+from jmsf.design.lifted_search import design_lifted
+from jmsf.design.lifting import Lifting
+from jmsf.design.search import BankDesign, Effort
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -29,16 +31,8 @@ _FAR_STARTS = 48  # for each near one; a few in a hundred lead to the smoothest 
 _NEAR_CAP = 0.05  # an exponent this close to its number of sum rules is being held down by it
 
 
-class BankDesign(eqx.Module):
-    """The best start's `bank`, its `loss`, and the `history` of the loss at each step."""
-
-    bank: FilterBank
-    loss: Float[Array, ""]
-    history: Float[Array, " steps"]
-
-
 def optimize_bank(
-    bank: BankLike,
+    bank: BankLike | Lifting,
     loss: Callable[[FilterBank], Array | float],
     taps: int | None = None,
     *,
@@ -51,12 +45,15 @@ def optimize_bank(
     seed: int = 0,
     progress: bool = False,
 ) -> BankDesign:
-    """The orthogonal bank that minimizes `loss`, with constraints that hold to rounding.
+    """The orthogonal or lifted bank that minimizes `loss`, with constraints that hold to rounding.
 
     The start need not meet the constraints. If it does, the result is never worse than it.
 
+    Given a `Lifting`, this finds its steps. The start must then have any symmetry and balancing
+    that is asked for, sum rules are imposed on the dual too, and only the best start gets all steps.
+
     Args:
-        bank: An orthogonal bank to start from. The result has its r and its prefilter.
+        bank: An orthogonal bank or a `Lifting` to start from. The result has its prefilter.
         loss: A differentiable function of a `FilterBank`, such as those in `losses`.
         taps: At least the bank's own, which is the default. It is even unless `symmetric`.
         symmetric: Impose the bank's symmetry, with each function's own centre. A bank that has
@@ -81,17 +78,24 @@ def optimize_bank(
         >>> round(jmsf.analysis.sobolev_exponent(found.bank), 2)
         1.82
     """
-    start = catalog.bank(bank)
-    taps, balanced = checked_taps(start, taps, odd=symmetric), as_order(balanced, "balanced")
-    search.check_effort(starts, steps)
-    Stages.of(start, taps)  # refuses a bank that is not orthogonal, before anything else is said
-    start, symmetry = with_symmetry(start, taps) if symmetric else (start, None)
+    effort = Effort.of(starts, steps, optimizer, seed, progress)
+    balanced, symmetry = as_order(balanced, "balanced"), None
+    if isinstance(bank, Lifting):
+        if taps is not None:
+            raise ValueError("The length of a lifted bank follows from its steps, so give no taps.")
+        lifting = bank.keeping(symmetric=symmetric, balanced=balanced > 0)
+        start = catalog.bank(lifting())
+        taps, find = start.taps, functools.partial(design_lifted, lifting)
+    else:
+        start = catalog.bank(bank)
+        taps = checked_taps(start, taps, odd=symmetric)
+        Stages.of(start, taps)  # refuses a bank that is not orthogonal, before anything else
+        start, symmetry = with_symmetry(start, taps) if symmetric else (start, None)
+        find = functools.partial(_design_orthogonal, start)
 
     def design(rules: int) -> BankDesign:
-        constraints = Constraints(taps, max(rules, balanced), balanced, symmetry)
-        constraints.check(start)
         with jax.enable_x64(True):  # the constraints need it, whatever the loss is given
-            return _design(start, loss, constraints, optimizer, steps, starts, seed, progress)
+            return find(loss, Constraints(taps, max(rules, balanced), balanced, symmetry), effort)
 
     if sum_rules is not None or not (needed := getattr(loss, "sum_rules", 0)):
         return design(as_order(sum_rules, "sum_rules"))
@@ -108,16 +112,13 @@ def optimize_bank(
     return best
 
 
-def _design(
+def _design_orthogonal(
     start: FilterBank,
     loss: Callable[[FilterBank], Array | float],
     constraints: Constraints,
-    optimizer: "GradientTransformation | None",
-    steps: int,
-    starts: int,
-    seed: int,
-    progress: bool,
+    effort: Effort,
 ) -> BankDesign:
+    constraints.check(start)
     own, dtype = Stages.of(start, constraints.taps), start.lowpass.dtype
     size = math.prod(own.shape)
 
@@ -136,7 +137,7 @@ def _design(
     problem = Problem(
         lambda at, stages: jnp.asarray(loss(build(at, stages))), None if free else misfit
     )
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(effort.seed)
 
     def begin(stages: Stages, spread: float) -> tuple[Point, Stages]:
         lowpass = polyphase.from_polyphase(stages.constant[None])[:, : start.r]
@@ -145,21 +146,18 @@ def _design(
             np.append(spread * rng.normal(size=size), unknowns),
             jax.device_put(stages),
         )
-        # The unknowns go first, so that a bank which meets the constraints does not move.
-        fitted = problem.point_near(parameters, stages, movable=np.arange(len(parameters)) >= size)
-        return problem.point_near(fitted.parameters, stages), stages
+        return problem.point_after_fitting(parameters, stages, size), stages
 
-    search.check_loss(problem, np.zeros(size), own)
-    points = [begin(own, spread) for spread in np.linspace(0, _WIDEST_START, starts)]
-    if optimizer is None or not any(np.isfinite(point.loss) for point, _ in points):
-        far = _random_stages(rng, own, constraints, _FAR_STARTS * starts)
+    points = [begin(own, spread) for spread in np.linspace(0, _WIDEST_START, effort.starts)]
+    if effort.optimizer is None or not any(np.isfinite(point.loss) for point, _ in points):
+        far = _random_stages(rng, own, constraints, _FAR_STARTS * effort.starts)
         points += [begin(stages, 0) for stages in far]
     if (least := min(point.violation for point, _ in points)) > FEASIBLE:
         raise InfeasibleError(
             f"No orthogonal bank with r = {start.r}, {constraints.describe()} was found. The best "
             f"of {len(points)} starts misses by {least:.0e}. Allow more taps, or ask for less."
         )
-    run = search.best_run(problem, points, starts, steps, optimizer, progress)
+    run = search.best_run(problem, points, effort.starts, effort)
     found, least = build(run.best.parameters, run.data), run.best.loss
 
     # The lattice of a feasible start differs from it by rounding, which could cost a sum rule.
@@ -175,7 +173,8 @@ def _random_stages(
 ) -> Iterator[Stages]:
     size, stages = len(own.constant), len(own.projectors)
     for _ in range(count):
-        # Stages that delay half of the channels give every lowpass filter. Symmetry has a say.
+        # Stages that delay half of the channels give every lowpass filter.
+        # A symmetry fixes their total.
         degree = int(constraints.symmetry.degree) if constraints.symmetry else stages * size // 2
         ranks = rng.permutation(
             [len(part) for part in np.array_split(range(degree), max(stages, 1))]

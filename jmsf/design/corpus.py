@@ -68,42 +68,51 @@ def decibels_lost(corpus: Corpus, bank: FilterBank, mode: str, level: int | None
     level, axes = level or default_level(min(sides), bank), tuple(range(1, len(sides) + 1))
     coeffs = wavedecn(xp.barrier(corpus.tiles), bank, mode, level, axes)
     bands, structure = jax.tree.flatten(coeffs)
-    rng = np.random.default_rng(0)
-    signs = [2 * rng.integers(2, size=band.shape, dtype=np.int8) - 1 for band in bands]
+    # All the bands go through the model as one array, which compiles much sooner.
+    flat = xp.concatenate([band.reshape(count, -1) for band in bands], axis=1)
+    sizes = np.array([band.size // count for band in bands])
+    signs = 2 * np.random.default_rng(0).integers(2, size=flat.shape, dtype=np.int8) - 1
 
     def at_rate(point: tuple[Array, Array]) -> Array:
         steps, prices = point
-        scaled = [band / steps.reshape(count, *[1] * len(sides)) for band in bands]
-        bits = sum(_bits(band.reshape(count, -1), corpus.shares) for band in scaled)
-        errors = jax.tree.unflatten(structure, map(_error, scaled, xp.barrier(signs)))
-        power = matmul(corpus.shares, (waverecn(errors, bank) ** 2).mean(axis=axes))
-        return (10 * xp.log10(power) + prices * bits / math.prod(sides)).mean()
+        scaled = flat / steps[:, None]
+        parts = xp.split(_error(scaled, xp.barrier(signs)), sizes.cumsum()[:-1], axis=1)
+        errors = [part.reshape(band.shape) for part, band in zip(parts, bands, strict=True)]
+        power = (waverecn(jax.tree.unflatten(structure, errors), bank) ** 2).mean(axis=axes)
+        rates = _bits(scaled, sizes, corpus.shares) / math.prod(sides)
+        return (10 * xp.log10(matmul(corpus.shares, power)) + prices * rates).mean()
 
     losses = xp.in_turn(xp.checkpoint(at_rate), (corpus.steps, corpus.prices))
     return (losses.mean() - corpus.reference).astype(bank.lowpass.dtype)
 
 
-def _odds(band: Array, index: int = 1) -> Array:
-    """That a coefficient's index is at least this large. They are capped, so as not to overflow."""
-    return namespace(band).minimum((band * (1 / (index - ROUNDING))) ** 2, 1e4) ** (_SHARPNESS // 2)
+def _bits(flat: Array, sizes: np.ndarray, shares: Array) -> Array:
+    """The entropy of a tile's bands, which lie end to end, on average over each image."""
+    xp, run = namespace(flat), math.gcd(*sizes)
+    members = (np.repeat(np.diag(1 / sizes), sizes // run, axis=0)).astype(flat.dtype)
+
+    def band_means(values: Array) -> Array:
+        return matmul(shares, matmul(values.reshape(len(flat), -1, run).sum(axis=-1), members))
+
+    beyond = [band_means(1 - 1 / (1 + _root_odds(flat, index) ** 2)) for index in _BINS.tolist()]
+    beyond = xp.stack([xp.ones_like(beyond[0]), *beyond, xp.zeros_like(beyond[0])], axis=-1)
+    in_bins = xp.maximum(beyond[..., :-1] - beyond[..., 1:], 1e-12)
+    widths = np.r_[1, 2 * np.diff(_BINS), 2 * _BINS[-1]].astype(flat.dtype)  # with both signs
+    larger = band_means(xp.log2(xp.maximum(flat**2 / float(widths[-1]) ** 2, 1))) / 2
+    entropies = (in_bins * xp.log2(widths / in_bins)).sum(axis=-1) + larger
+    return matmul(entropies, sizes.astype(flat.dtype))
 
 
-def _bits(band: Array, shares: Array) -> Array:
-    """The entropy of one tile's band, on average over each image."""
-    xp = namespace(band)
-    beyond = [(1 - 1 / (1 + _odds(band, index))).mean(axis=1) for index in _BINS.tolist()]
-    beyond = matmul(shares, xp.stack([xp.ones_like(beyond[0]), *beyond, 0 * beyond[0]], axis=1))
-    in_bins = xp.maximum(beyond[:, :-1] - beyond[:, 1:], 1e-12)
-    widths = np.r_[1, 2 * np.diff(_BINS), 2 * _BINS[-1]].astype(band.dtype)  # with both signs
-    larger = xp.log2(xp.maximum(band**2 / (2 * int(_BINS[-1])) ** 2, 1)).mean(axis=1) / 2
-    entropy = (in_bins * xp.log2(widths / in_bins)).sum(axis=1) + matmul(shares, larger)
-    return band.shape[1] * entropy
+def _root_odds(values: Array, index: int) -> Array:
+    """Of a coefficient's index being at least this large. They are capped, or would overflow."""
+    squares = (values * (1 / (index - ROUNDING))) ** 2
+    return namespace(values).minimum(squares, 1e3) ** (_SHARPNESS // 4)
 
 
 def _error(band: Array, signs: Array) -> Array:
     """A draw with the mean and the variance of each coefficient's error."""
     xp = namespace(band)
-    root = xp.minimum((band * (1 / (1 - ROUNDING))) ** 2, 1e4) ** (_SHARPNESS // 4)
+    root = _root_odds(band, 1)
     zeroed = 1 / (1 + root**2)
     return zeroed * band + signs * root * xp.sqrt(zeroed * (zeroed * band**2 + _VARIANCE))
 

@@ -3,7 +3,7 @@
 The loop runs in Python around one small compiled function, so it ends and can be interrupted.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -41,16 +41,21 @@ class Problem:
         self, loss: Function, constraints: Function | None = None, tolerance: float = FEASIBLE
     ):
         self.loss, self.constraints, self.tolerance = loss, constraints, tolerance
-        self._project, self._evaluate = jax.jit(self._projection), jax.jit(jax.value_and_grad(loss))
+        self._project = jax.jit(self._projection)
+        self._evaluate = jax.jit(jax.value_and_grad(self._one_number))
 
-    def point_near(
-        self, parameters: np.ndarray, data: Any, movable: np.ndarray | None = None
-    ) -> Point:
+    def _one_number(self, parameters: Array, data: Any) -> Array:
+        if (value := self.loss(parameters, data)).shape:
+            raise ValueError(
+                f"The loss must return one number, not an array of shape {value.shape}."
+            )
+        return value
+
+    def point_near(self, parameters: np.ndarray, data: Any) -> Point:
         """The loss is infinite if the constraints cannot be met, or if it has no slope there."""
         violation, tangent = 0.0, np.eye(len(parameters))
         if self.constraints is not None:
-            weights = np.ones_like(parameters) if movable is None else movable.astype(float)
-            found = self._project(parameters, data, weights)
+            found = self._project(parameters, data, np.ones_like(parameters))
             parameters, violation, tangent = (
                 np.asarray(found[0]),
                 float(found[1]),
@@ -61,6 +66,14 @@ class Problem:
             if np.isfinite(loss) and np.isfinite(slope).all():
                 return Point(parameters, violation, float(loss), tangent @ slope, tangent)
         return Point(parameters, violation, np.inf, np.zeros_like(parameters), tangent)
+
+    def point_after_fitting(self, parameters: np.ndarray, data: Any, fixed: int) -> Point:
+        """The constraints' own unknowns, past the `fixed` parameters, are fitted first. So a start
+        that meets the constraints does not move."""
+        if self.constraints is not None:
+            movable = np.arange(len(parameters)) >= fixed
+            parameters = np.asarray(self._project(parameters, data, movable.astype(float))[0])
+        return self.point_near(parameters, data)
 
     def _projection(self, start: Array, data: Any, weights: Array) -> tuple[Array, Array, Array]:
         """Levenberg-Marquardt, which does not mind that some constraints imply others."""
@@ -116,10 +129,12 @@ class Run:
         self.finished = not np.isfinite(point.loss)
         self._inverse: np.ndarray | None = None  # of the Hessian
 
-    def advance(self, until: int) -> None:
+    def advance(self, until: int) -> Iterator[None]:
+        """Yields after each step."""
         while len(self.history) < until and not self.finished:
             self.history.append(self.point.loss)
             self._step()
+            yield
 
     def _step(self) -> None:
         old = self.point

@@ -38,7 +38,8 @@ class Stages(NamedTuple):
         """Of an orthogonal bank, in the middle of this many taps, rounded up to even."""
         if not (defect := orthogonality_defect(bank)) <= _LARGEST_DEFECT:
             raise ValueError(
-                f"The bank must be orthogonal, but {bank.name} has defect {defect:.2g}."
+                f"The bank must be orthogonal, but {bank.name} has defect {defect:.2g}. "
+                "To start from a biorthogonal one, add lifting steps to it."
             )
         r = bank.r
         blocks = polyphase.to_polyphase(np.asarray(bank.analysis, float))

@@ -164,13 +164,12 @@ def optimize_postfactor(
         flipped = delayed(angles)[0].at[..., -1].multiply(sign)
         return jnp.asarray(loss(Postfactor(angles[0, :planes], average=average)(flipped)))
 
-    search.check_effort(starts, steps)
+    effort = search.Effort.of(starts, steps, optimizer, seed, progress)
     problem, rng = Problem(objective), np.random.default_rng(seed)
     initial = rng.uniform(-np.pi, np.pi, (starts, math.prod(shape)))
     signs = list(((-1) ** np.arange(starts)).astype(factor.dtype))
-    search.check_loss(problem, initial[0], signs[0])
     points = [(problem.point_near(at, sign), sign) for at, sign in zip(initial, signs, strict=True)]
-    run = search.best_run(problem, points, starts, steps, optimizer, progress)
+    run = search.best_run(problem, points, starts, effort)
     angles = jnp.asarray(run.best.parameters.reshape(shape), factor.dtype)
     taps, directions = delayed(angles)
     last = Postfactor(angles[0, :planes], reflect=run.data < 0, average=average)

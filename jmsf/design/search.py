@@ -1,12 +1,15 @@
 """Find the best of many local minima, by giving more steps to ever fewer starts."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
+import equinox as eqx
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from jmsf.arrays import as_count
+from jmsf.banks.filter_bank import FilterBank
 from jmsf.design.descent import CompiledOptax, OptaxRun, Point, Problem, Run
 from jmsf.execution.blas import single_threaded_blas
 from jmsf.limits import check_size
@@ -19,15 +22,26 @@ _THINNING = 4
 _TIE = 1e-12  # of the loss; among starts this close, the one listed first wins
 
 
-def check_effort(starts: int, steps: int) -> None:
-    check_size("the number of starts", as_count(starts, "starts"), _MOST_STARTS)
-    check_size("the number of steps", as_count(steps, "steps"), _MOST_STEPS)
+class BankDesign(eqx.Module):
+    """The best start's `bank`, its `loss`, and the `history` of the loss at each step."""
+
+    bank: FilterBank
+    loss: Float[Array, ""]
+    history: Float[Array, " steps"]
 
 
-def check_loss(problem: Problem, parameters: np.ndarray, data: Any) -> None:
-    shape = getattr(jax.eval_shape(problem.loss, parameters, data), "shape", None)
-    if shape != ():
-        raise ValueError(f"The loss must return one number, not something of shape {shape}.")
+class Effort(NamedTuple):
+    starts: int
+    steps: int
+    optimizer: Any
+    seed: int
+    progress: bool
+
+    @classmethod
+    def of(cls, starts: int, steps: int, optimizer: Any, seed: int, progress: bool) -> "Effort":
+        check_size("the number of starts", as_count(starts, "starts"), _MOST_STARTS)
+        check_size("the number of steps", as_count(steps, "steps"), _MOST_STEPS)
+        return cls(starts, steps, optimizer, seed, progress)
 
 
 @single_threaded_blas()
@@ -35,27 +49,28 @@ def best_run(
     problem: Problem,
     starts: Iterable[tuple[Point, Any]],
     finalists: int,
-    steps: int,
-    optimizer: Any = None,
-    progress: bool = False,
+    effort: Effort,
 ) -> Run:
     """Of these points with their data, `finalists` get all the steps. The first is among them."""
-    if optimizer is None:
+    if effort.optimizer is None:
         runs = [Run(problem, *start) for start in starts]
     else:
-        compiled = CompiledOptax(optimizer, problem)
+        compiled = CompiledOptax(effort.optimizer, problem)
         runs = [OptaxRun(problem, *start, compiled) for start in starts]
     runs = [run for run in runs if not run.finished]
     if not runs:
         raise ValueError("The loss or its gradient is NaN or infinite at every start.")
     rounds = int(np.ceil(np.log(max(len(runs) / finalists, 1)) / np.log(_THINNING)))
-    with progress_bar(rounds + 1, shown=progress) as show:
+    with progress_bar(rounds + 1, shown=effort.progress) as show:
         for done, left in enumerate(range(rounds, -1, -1)):
             kept = finalists * _THINNING**left
             worst = sorted(run.best.loss for run in runs)[:kept][-1]
             runs = [run for run in runs if run.best.loss <= worst or run is runs[0]]
-            for index, run in enumerate(runs, 1):
-                run.advance(steps // (2 * _THINNING**left) if left else steps)
-                show(done + index / len(runs), f"loss {min(run.best.loss for run in runs):.6g}")
+            steps = effort.steps // (2 * _THINNING**left) if left else effort.steps
+            for index, run in enumerate(runs):
+                others = min(other.best.loss for other in runs)
+                for _ in run.advance(steps):
+                    share = (index + len(run.history) / steps) / len(runs)
+                    show(done + share, f"loss {min(others, run.best.loss):.6g}")
     least = min(run.best.loss for run in runs)
     return next(run for run in runs if run.best.loss <= least + _TIE * abs(least))
