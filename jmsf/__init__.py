@@ -30,11 +30,12 @@ from jmsf.transforms.band_noise import noise_covariances, psnr
 from jmsf.transforms.coefficients import Coefficients
 from jmsf.transforms.decomposition import wavedec, wavedec2, wavedecn
 from jmsf.transforms.denoising import denoise
+from jmsf.transforms.packets import from_packets, packets
 from jmsf.transforms.packing import array_to_coeffs, coeffs_to_array
 from jmsf.transforms.reconstruction import waverec, waverec2, waverecn
 from jmsf.transforms.sigma import estimate_sigma
-from jmsf.transforms.single import dwt, dwt2, idwt, idwt2
-from jmsf.transforms.stationary import iswt, iswt2, swt, swt2
+from jmsf.transforms.single import dwt, dwt2, dwtn, idwt, idwt2, idwtn
+from jmsf.transforms.stationary import iswt, iswt2, iswtn, swt, swt2, swtn
 from jmsf.transforms.thresholding import threshold
 
 __version__ = "0.1.0"
@@ -66,6 +67,7 @@ __all__ = [
     "determinant_zeros",
     "dwt",
     "dwt2",
+    "dwtn",
     "estimate_sigma",
     "evaluate",
     "evaluate_product",
@@ -74,24 +76,29 @@ __all__ = [
     "factorize_sharded",
     "factorize_spectrum",
     "from_autocovariance",
+    "from_packets",
     "from_spectrum",
     "from_two_sided",
     "granger",
     "idwt",
     "idwt2",
+    "idwtn",
     "io",
     "is_half_band",
     "iswt",
     "iswt2",
+    "iswtn",
     "minimum_phase",
     "nearest_product_filter",
     "noise_covariances",
+    "packets",
     "plot",
     "product_filter",
     "psnr",
     "residual",
     "swt",
     "swt2",
+    "swtn",
     "threshold",
     "wavedec",
     "wavedec2",

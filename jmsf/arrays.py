@@ -24,6 +24,10 @@ _SINGLE = np.dtype(np.float32), np.dtype(np.complex64)
 _DOUBLE = np.dtype(np.float64), np.dtype(np.complex128)
 
 
+class NeedsValuesError(ValueError):
+    """A function that cannot be traced was. The message starts with its name."""
+
+
 def namespace(*arrays: Any) -> Any:
     """`on_xla` if any of these is a JAX array or is being traced, and `on_numpy` otherwise."""
     for array in arrays:
@@ -45,6 +49,7 @@ def as_array(data: Any, name: str) -> AnyArray:
 
     It is NumPy's, and cannot be written to, unless `data` is traced or not on one CPU.
     """
+    _refuse_autograd(data, name)
     if _is_on_accelerator(data):
         data = _from_dlpack(data, name)
     if _holds_tracer(data) or isinstance(data := _from_cpu(data), Array):
@@ -97,6 +102,7 @@ def as_numpy(data: Any, name: str) -> np.ndarray:
     """`data` as a numeric NumPy array, which may share its memory and must not be written to."""
     if isinstance(shape := getattr(data, "shape", None), tuple):
         check_size(f"the number of entries of {name}", math.prod(shape))
+    _refuse_autograd(data, name)
     if is_traced(data):
         raise jax.errors.TracerArrayConversionError(data)
     if np.ma.is_masked(data):
@@ -195,6 +201,14 @@ def _in_usable_precision(array: np.ndarray, name: str) -> np.ndarray:
             stacklevel=4,
         )
     return array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
+
+
+def _refuse_autograd(data: Any, name: str) -> None:
+    if getattr(data, "requires_grad", False) is True:
+        raise ValueError(
+            f"{name} is a tensor that requires a gradient. Import jmsf.torch and call the same "
+            "function there, or pass tensor.detach()."
+        )
 
 
 def _holds_tracer(data: Any) -> bool:

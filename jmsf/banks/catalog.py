@@ -18,7 +18,7 @@ from jmsf.arrays import (
     in_default_precision,
     x64_enabled,
 )
-from jmsf.banks import published, sa4
+from jmsf.banks import alpert, published, sa4
 from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.banks.prefilters import match_name, with_prefilter
 from jmsf.banks.published import Filters
@@ -94,7 +94,8 @@ def bank(
     elif t is not None:
         raise ValueError("Only the bank named 'sa4' has the parameter t.")
     elif isinstance(name, FilterBank):
-        found = from_cpu(name)
+        is_own = isinstance(name.lowpass, np.ndarray | jax.Array)
+        found = from_cpu(name) if is_own else jax.tree.map(lambda x: as_array(x, "The bank"), name)
     elif hasattr(name, "filter_bank"):
         found = in_numpy(_assemble)(_filters_of(name), str(name.name))
     else:
@@ -151,9 +152,14 @@ def _published(name: str) -> Entry:
     return Entry(filters[0].shape[-1], max(map(len, filters)), kind, prefilter, lambda: filters)
 
 
-def _designed(low_and_high: list) -> Entry:
-    filters = tuple(np.array(low_and_high))
-    return Entry(filters[0].shape[-1], len(filters[0]), "orthogonal", "haar", lambda: filters)
+def _alpert(r: int) -> Entry:
+    return Entry(r, 2, "orthogonal", "legendre", lambda: alpert.alpert_filters(r))
+
+
+def _designed(listed: list) -> Entry:
+    filters = tuple(np.array(listed))
+    kind = "orthogonal" if len(filters) == 2 else "biorthogonal"
+    return Entry(filters[0].shape[-1], len(filters[0]), kind, "haar", lambda: filters)
 
 
 def _tabulated(name: str) -> Entry:
@@ -179,6 +185,7 @@ CATALOG: dict[str, Entry] = {
     "sa4_approximate": _computed_sa4(sa4.approximate_sa4, 21),
     "sa4_exact": _computed_sa4(sa4.exact_sa4, 12_042),
     **{name: _published(name) for name in published.BANKS},
+    **{f"alpert{r}": _alpert(r) for r in range(1, alpert.MOST_POLYNOMIALS + 1) if r != 2},
     **{name: _designed(filters) for name, filters in _DESIGNED.items()},
     **{name: _tabulated(name) for name in ["haar", *pywt.wavelist("db")[:_LISTED_DAUBECHIES]]},
 }

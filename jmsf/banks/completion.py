@@ -3,7 +3,7 @@
 import numpy as np
 from jax.typing import ArrayLike
 
-from jmsf.arrays import is_traced
+from jmsf.arrays import NeedsValuesError, is_traced
 from jmsf.banks import polyphase
 from jmsf.banks.filter_bank import FilterBank, as_filter
 from jmsf.banks.symmetry import Mirror, find_mirror
@@ -33,7 +33,9 @@ def complete(lowpass: ArrayLike, *, tolerance: float | None = None) -> FilterBan
     """
     given = as_filter(lowpass, "lowpass")
     if is_traced(given):
-        raise ValueError("complete needs concrete values. To optimize a bank, use optimize_bank.")
+        raise NeedsValuesError(
+            "complete needs concrete values. To optimize a bank, use optimize_bank."
+        )
     check_size("the number of entries of a filter to complete", given.size, _MOST_ENTRIES)
     eps = float(np.finfo(given.dtype).eps)
     tolerance = max(1e-9, 1e3 * eps) if tolerance is None else tolerance

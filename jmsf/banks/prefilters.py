@@ -8,6 +8,7 @@ import numpy as np
 
 from jmsf.arrays import in_default_precision
 from jmsf.banks import published
+from jmsf.banks.alpert import discrete_legendre
 from jmsf.banks.filter_bank import (
     FilterBank,
     Prefilter,
@@ -20,7 +21,7 @@ _HAAR = np.array([[1, 1], [-1, 1]]) / np.sqrt(2)
 
 
 def prefilter_names(bank: FilterBank) -> list[str]:
-    constant = [*_constant_prefilters(bank.r), "balance", "repeated_row"]
+    constant = [*_constant_prefilters(bank.r), "balance", "legendre", "repeated_row"]
     return constant + list(published.PREFILTERS.get(bank.name, ()))
 
 
@@ -39,7 +40,10 @@ def _named_prefilter(bank: FilterBank, given: str) -> Prefilter:
     if name == "repeated_row":
         direction = constant_direction(bank.lowpass, bank.highpass)
         return Prefilter(direction[None, :, None], direction[None, None], name=name)
-    if (matrix := _constant_prefilters(bank.r).get(name)) is not None:
+    matrix = (
+        discrete_legendre(bank.r) if name == "legendre" else _constant_prefilters(bank.r).get(name)
+    )
+    if matrix is not None:
         return Prefilter(*map(in_default_precision, (matrix[None], matrix.T[None])), name=name)
     return Prefilter(*map(in_default_precision, published.PREFILTERS[bank.name][name]), name=name)
 

@@ -1,4 +1,4 @@
-"""Read a file of any kind that holds an image or a signal, for a command that only needs numbers."""
+"""Read a file of any kind that holds an image or a signal, where only its numbers matter."""
 
 from pathlib import Path
 

@@ -45,12 +45,12 @@ def optimize_bank(
     seed: int = 0,
     progress: bool = False,
 ) -> BankDesign:
-    """The orthogonal or lifted bank that minimizes `loss`, with constraints that hold to rounding.
+    """The orthogonal or lifted bank that minimizes `loss`, under constraints that hold exactly.
 
     The start need not meet the constraints. If it does, the result is never worse than it.
 
     Given a `Lifting`, this finds its steps. The start must then have any symmetry and balancing
-    that is asked for, sum rules are imposed on the dual too, and only the best start gets all steps.
+    that is asked for, sum rules are imposed on the dual too, and one start gets all the steps.
 
     Args:
         bank: An orthogonal bank or a `Lifting` to start from. The result has its prefilter.

@@ -1,7 +1,7 @@
 """Give a function's results the type that its caller expects, whatever computed them.
 
 Inside the package a function takes and returns NumPy or JAX arrays alike. A front wraps it for
-export: `jmsf` has the one that returns JAX arrays, and `jmsf.numpy` the one that returns NumPy's.
+export: `jmsf` has the one that returns JAX arrays, and `jmsf.numpy` and `jmsf.torch` have theirs.
 """
 
 import functools
@@ -14,12 +14,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import is_on_one_device, is_traced
+from jmsf.arrays import NeedsValuesError, is_on_one_device, is_traced
 from jmsf.execution.programs import is_running_in_numpy
 from jmsf.execution.settings import standard_settings
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Tree = TypeVar("Tree")
+Front = Callable[[Any], Any]
 
 _NUMPY_TYPES = (np.ndarray, np.generic)
 _TRACER_ERRORS = (
@@ -30,7 +31,7 @@ _TRACER_ERRORS = (
 )
 
 
-def publish(module: str, front: Callable[[Any], Any], unchanged: Collection[str] = ()) -> None:
+def publish(module: str, front: Front, unchanged: Collection[str] = ()) -> None:
     """Put each function that a module exports behind a front, or leave its results `unchanged`."""
     names = vars(sys.modules[module])
     for name in names["__all__"]:
@@ -69,16 +70,24 @@ def returning_numpy(function: Function) -> Function:
     return cast(Function, call)
 
 
+FRONTS_BY_TYPE: dict[Any, Front] = {_NUMPY_TYPES: returning_numpy}  # which `jmsf.torch` adds to
+
+
 def like_its_owner(method: Function) -> Function:
-    """For a method, whose results are NumPy arrays if its object's are."""
-    in_jax, in_numpy = returning_jax(method), returning_numpy(method)
+    """For a method, whose results are arrays of the kind that its object holds."""
+    behind = functools.cache(lambda front: front(method))
 
     @functools.wraps(method)
     def call(owner: Any, *arguments: Any, **keywords: Any) -> Any:
         if is_running_in_numpy():
             return method(owner, *arguments, **keywords)
-        is_numpy = all(map(_is_numpy, _leaves(owner)))
-        return (in_numpy if is_numpy else in_jax)(owner, *arguments, **keywords)
+        leaves = _leaves(owner)
+        fitting = (
+            front
+            for kind, front in FRONTS_BY_TYPE.items()
+            if all(isinstance(leaf, kind) for leaf in leaves)
+        )
+        return behind(next(fitting, returning_jax))(owner, *arguments, **keywords)
 
     return cast(Function, call)
 
@@ -114,7 +123,7 @@ def _explaining_traces(function: Callable[..., Any]) -> Callable[..., Any]:
             given = inspect.signature(function).bind(*arguments, **keywords).arguments
             if not (names := [name for name in given if any(map(is_traced, _leaves(given[name])))]):
                 raise
-            raise ValueError(
+            raise NeedsValuesError(
                 f"{function.__name__} needs concrete values, but jit, vmap or grad is tracing "
                 f"{' and '.join(names)}. Call it outside of those, or make the argument static."
             ) from error

@@ -1,7 +1,7 @@
 """`jmsf.io`, with NumPy arrays out."""
 
+from jmsf.foreign import publish_for_numpy
 from jmsf.io import *
 from jmsf.io import __all__
-from jmsf.numpy.front import publish_for_numpy
 
 publish_for_numpy(__name__)

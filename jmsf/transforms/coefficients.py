@@ -1,5 +1,6 @@
 """The result of a decomposition."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from jmsf.transforms.origin import Origin
 from jmsf.transforms.strips import Bands
 
-_PLANE_KEYS = ("da", "ad", "dd")  # horizontal, vertical and diagonal details
+PLANE_KEYS = ("da", "ad", "dd")  # horizontal, vertical and diagonal details
 
 
 @jax.tree_util.register_pytree_node_class
@@ -117,12 +118,17 @@ class Coefficients(eqx.Module):
 Decomposition = Coefficients | CoefficientList
 
 
+def band_keys(dimensions: int) -> list[str]:
+    """Those of one level, in order, so the approximation's is the first."""
+    return ["".join(letters) for letters in itertools.product("ad", repeat=dimensions)]
+
+
 def as_bands(details: Any) -> Bands:
     """One level's details in any of their three forms, as a dict."""
     if isinstance(details, Mapping):
         return dict(details)
-    if isinstance(details, tuple | list) and len(details) == len(_PLANE_KEYS):
-        return dict(zip(_PLANE_KEYS, details, strict=True))
+    if isinstance(details, tuple | list) and len(details) == len(PLANE_KEYS):
+        return dict(zip(PLANE_KEYS, details, strict=True))
     return {} if details is None else {"d": details}
 
 
@@ -130,6 +136,4 @@ def in_form(bands: Bands, form: type) -> Any:
     """The inverse of `as_bands`, where `form` is `dict`, `tuple` or an array type."""
     if issubclass(form, Mapping):
         return bands
-    return (
-        tuple(bands[key] for key in _PLANE_KEYS) if issubclass(form, tuple | list) else bands["d"]
-    )
+    return tuple(bands[key] for key in PLANE_KEYS) if issubclass(form, tuple | list) else bands["d"]

@@ -1,6 +1,5 @@
 """Multilevel reconstruction."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,7 +16,7 @@ from jmsf.execution.programs import compiled
 from jmsf.ranges import minding_the_range
 from jmsf.transforms.arguments import Axes, also_takes, normalize_axes, other_axes, two_axes
 from jmsf.transforms.boundary import Modes, as_modes, block_count
-from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands
+from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands, band_keys
 from jmsf.transforms.folding import Folding, folded
 from jmsf.transforms.level import filters_by_level, reconstruct, transform_cost
 from jmsf.transforms.strips import Bands, in_groups
@@ -177,7 +176,7 @@ def _level_lengths(
     levels = [list(bands.values()) for bands in (*details, {})]
     levels[0] += [] if approximation is None else [approximation]
     sample = next(band for bands in levels for band in bands)
-    keys = {"".join(letters) for letters in itertools.product("ad", repeat=len(axes))}
+    keys = set(band_keys(len(axes)))
     if any(not set(bands) <= keys - {"a" * len(axes)} for bands in details):
         raise ValueError(f"The coefficients do not fit: a level's bands are {sorted(keys)[1:]}.")
     if any(band.ndim != sample.ndim for bands in levels for band in bands):
@@ -225,7 +224,7 @@ def _reconstruct(
     sizes: tuple[Shape, ...],
 ) -> Array:
     xp = namespace(bank.lowpass)
-    keys = ["".join(letters) for letters in itertools.product("ad", repeat=len(axes))]
+    keys = band_keys(len(axes))
 
     def rebuild(x: Any, details: list[Bands]) -> Array:
         given = jax.tree.leaves((x, details))

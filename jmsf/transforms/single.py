@@ -1,15 +1,16 @@
 """One level at a time, with PyWavelets' names and plain tuples."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.banks.catalog import BankLike
-from jmsf.transforms.arguments import also_takes
+from jmsf.transforms.arguments import Axes, also_takes, two_axes
 from jmsf.transforms.boundary import Modes
-from jmsf.transforms.decomposition import wavedec, wavedec2
-from jmsf.transforms.reconstruction import waverec, waverec2
+from jmsf.transforms.coefficients import as_bands, in_form
+from jmsf.transforms.decomposition import wavedecn
+from jmsf.transforms.reconstruction import waverecn
 
 Planes = tuple[Array, Array, Array]
 
@@ -34,8 +35,8 @@ def dwt(
         >>> print(cA**2, abs(cD).round(12))
         [2. 8.] [0. 0.]
     """
-    approximation, details = wavedec(data, wavelet, mode, 1, axis)
-    return approximation, details
+    bands = dwtn(data, wavelet, mode, (axis,))
+    return bands["a"], bands["d"]
 
 
 @also_takes(bank="wavelet")
@@ -62,7 +63,7 @@ def idwt(
         >>> print(jmsf.idwt(*jmsf.dwt([1, 2, 3, 4], "sa4"), "sa4").round(12))
         [1. 2. 3. 4.]
     """
-    return waverec([cA, cD], wavelet, mode, axis)
+    return idwtn({"a": cA, "d": cD}, wavelet, mode, (axis,))
 
 
 @also_takes(x="data", bank="wavelet")
@@ -85,8 +86,8 @@ def dwt2(
         >>> cD.shape
         (4, 4)
     """
-    approximation, details = wavedec2(data, wavelet, mode, 1, axes)
-    return approximation, details
+    bands = dwtn(data, wavelet, mode, two_axes(axes))
+    return bands["aa"], in_form(bands, tuple)
 
 
 @also_takes(bank="wavelet")
@@ -109,4 +110,56 @@ def idwt2(
         (6, 8)
     """
     approximation, details = coeffs
-    return waverec2([approximation, details], wavelet, mode, axes)
+    return idwtn({"aa": approximation, **as_bands(details)}, wavelet, mode, two_axes(axes))
+
+
+@also_takes(x="data", bank="wavelet")
+def dwtn(
+    data: ArrayLike, wavelet: BankLike, mode: Modes = "symmetric", axes: Axes = None
+) -> dict[str, Array]:
+    """One level of `wavedecn`, whose arguments these are.
+
+    Args:
+        data: The data, with any batch axes.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        mode: How the data continues past its ends, as in `wavedec`.
+        axes: The axes to transform, by default all.
+
+    Returns:
+        The bands. Each key has a letter for each axis: "a" for lowpass and "d" for highpass.
+
+    Example:
+        >>> sorted(jmsf.dwtn(np.ones((4, 6)), "haar"))
+        ['aa', 'ad', 'da', 'dd']
+    """
+    approximation, details = wavedecn(data, wavelet, mode, 1, axes)
+    return {"a" * len(next(iter(details))): approximation, **details}
+
+
+@also_takes(bank="wavelet")
+def idwtn(
+    coeffs: Mapping[str, ArrayLike | None],
+    wavelet: BankLike,
+    mode: Modes = "symmetric",
+    axes: Axes = None,
+) -> Array:
+    """The inverse of `dwtn`, given the same `wavelet`, `mode` and `axes`.
+
+    Args:
+        coeffs: The bands by key. One that is missing or None counts as zeros.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        mode: How the data continues past its ends, as in `wavedec`.
+        axes: The axes to transform. By default they are the first, one for each letter of a key.
+
+    Returns:
+        The data, with extra samples at the end of an axis whose length was no multiple of 2 r.
+
+    Example:
+        >>> jmsf.idwtn(jmsf.dwtn(np.ones((4, 6, 8)), "db2"), "db2").shape
+        (4, 6, 8)
+    """
+    if not (isinstance(coeffs, Mapping) and coeffs and all(isinstance(k, str) for k in coeffs)):
+        raise ValueError("coeffs must be the dictionary of bands that dwtn gives.")
+    details, dimensions = dict(coeffs), max(map(len, coeffs))
+    levels = [details.pop("a" * dimensions, None), details]
+    return waverecn(levels, wavelet, mode, range(dimensions) if axes is None else axes)

@@ -1,27 +1,19 @@
 """The stationary transform, which keeps every shift and so decimates nothing. The ends wrap."""
 
-import functools
-import itertools
-import operator
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
-import jax
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.arrays import as_count, as_operand, from_cpu, namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
-from jmsf.banks.filter_bank import FilterBank
 from jmsf.execution.devices import on_shards
-from jmsf.execution.executors import Cost
-from jmsf.execution.programs import compiled
-from jmsf.ranges import minding_the_range
-from jmsf.transforms.arguments import also_takes, normalize_axes, other_axes, two_axes
-from jmsf.transforms.coefficients import as_bands, in_form
-from jmsf.transforms.strips import Bands
+from jmsf.transforms.arguments import Axes, also_takes, normalize_axes, other_axes, two_axes
+from jmsf.transforms.coefficients import as_bands, band_keys, in_form
+from jmsf.transforms.undecimated import analyse, synthesize
+
+_NOT_COEFFICIENTS = "coeffs must be the list that the stationary transform gives."
 
 
 @also_takes(x="data", bank="wavelet")
@@ -52,7 +44,7 @@ def swt(
         >>> [band.shape for band in jmsf.swt(np.ones(16), "sa4", 2, trim_approx=True)]
         [(16,), (16,), (16,)]
     """
-    return _swt(data, wavelet, level, start_level, (axis,), trim_approx, norm, Array)
+    return _in_form(swtn(data, wavelet, level, start_level, (axis,), trim_approx, norm), Array)
 
 
 @also_takes(x="data", bank="wavelet")
@@ -84,7 +76,8 @@ def swt2(
         >>> cH.shape
         (4, 8)
     """
-    return _swt(data, wavelet, level, start_level, two_axes(axes), trim_approx, norm, tuple)
+    levels = swtn(data, wavelet, level, start_level, two_axes(axes), trim_approx, norm)
+    return _in_form(levels, tuple)
 
 
 @also_takes(bank="wavelet")
@@ -104,7 +97,7 @@ def iswt(coeffs: Sequence, wavelet: BankLike, norm: bool = False, axis: int = -1
         >>> print(jmsf.iswt(jmsf.swt([1, 2, 3, 4], "db2"), "db2").round(12))
         [1. 2. 3. 4.]
     """
-    return _iswt(coeffs, wavelet, norm, (axis,))
+    return iswtn(_as_dicts(coeffs), wavelet, (axis,), norm)
 
 
 @also_takes(bank="wavelet")
@@ -126,21 +119,39 @@ def iswt2(
         >>> jmsf.iswt2(jmsf.swt2(np.ones((8, 8)), "sa4", 2), "sa4").shape
         (8, 8)
     """
-    return _iswt(coeffs, wavelet, norm, two_axes(axes))
+    return iswtn(_as_dicts(coeffs), wavelet, two_axes(axes), norm)
 
 
-def _swt(
-    data: Any,
+@also_takes(x="data", bank="wavelet")
+def swtn(
+    data: ArrayLike,
     wavelet: BankLike,
     level: int | None,
-    start: int,
-    axes: Any,
-    trim: bool,
-    norm: bool,
-    form: type,
+    start_level: int = 0,
+    axes: Axes = None,
+    trim_approx: bool = False,
+    norm: bool = False,
 ) -> list:
+    """`swt` along any `axes`, by default all, with the same other arguments.
+
+    Args:
+        data: The data, with any batch axes.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        level: The number of levels.
+        start_level: How many of the finest levels to skip.
+        axes: The axes to transform.
+        trim_approx: Whether only the coarsest approximation is kept, as the list's first item.
+        norm: Whether the bands are scaled so that an orthogonal bank keeps energy.
+
+    Returns:
+        A list, coarsest level first, of dictionaries with the keys of `dwtn`.
+
+    Example:
+        >>> [sorted(bands) for bands in jmsf.swtn(np.ones((4, 8)), "haar", 1)]
+        [['aa', 'ad', 'da', 'dd']]
+    """
     x, bank = as_operand(data, "data"), catalog.bank(wavelet)
-    axes, start = normalize_axes(axes, x.shape), as_count(start, "start_level", 0)
+    axes, start = normalize_axes(axes, x.shape), as_count(start_level, "start_level", 0)
     block, lengths = bank.prefilter.pre.shape[-1], [x.shape[axis] for axis in axes]
     most = min(
         ((n // block) & -(n // block)).bit_length() - 1 if n % block == 0 else 0 for n in lengths
@@ -151,27 +162,47 @@ def _swt(
             f"{start + level} stationary levels need a length that is a multiple of "
             f"{block} x 2^{start + level}, but the data has shape {x.shape}. Pad it first."
         )
-    options = axes, range(start, start + level), bool(norm), bool(trim)
-    levels = on_shards(_analyse, (x,), other_axes(axes, x.ndim), options, (bank,))
-    pairs = [(bands.pop("a" * len(axes), None), in_form(bands, form)) for bands in levels[::-1]]
-    return [pairs[0][0], *(details for _, details in pairs)] if trim else pairs
+    options = axes, range(start, start + level), bool(norm), bool(trim_approx)
+    levels = on_shards(analyse, (x,), other_axes(axes, x.ndim), options, (bank,))
+    return [levels[-1].pop("a" * len(axes)), *levels[::-1]] if trim_approx else levels[::-1]
 
 
-def _iswt(coeffs: Sequence, wavelet: BankLike, norm: bool, axes: Any) -> Array:
-    if not isinstance(coeffs, list | tuple) or not len(coeffs):
-        raise ValueError("coeffs must be the list that the stationary transform gives.")
-    trimmed = not isinstance(coeffs[0], list | tuple)
-    x = as_operand(coeffs[0] if trimmed else coeffs[0][0], "the approximation")
+@also_takes(bank="wavelet")
+def iswtn(coeffs: Sequence, wavelet: BankLike, axes: Axes = None, norm: bool = False) -> Array:
+    """The inverse of `swtn`. See `iswt`.
+
+    Args:
+        coeffs: From `swtn`.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        axes: The axes to transform, by default all.
+        norm: As it was in `swtn`.
+
+    Returns:
+        The data.
+
+    Example:
+        >>> jmsf.iswtn(jmsf.swtn(np.ones((4, 4, 8)), "db2", 2), "db2").shape
+        (4, 4, 8)
+    """
+    if not (isinstance(coeffs, list | tuple) and len(coeffs)):
+        raise ValueError(_NOT_COEFFICIENTS)
+    first, levels = coeffs[0], coeffs if isinstance(coeffs[0], Mapping) else coeffs[1:]
+    if isinstance(first, Mapping):
+        first = next((first[key] for key in first if "d" not in key), None)
+    if first is None or not all(isinstance(bands, Mapping) for bands in levels):
+        raise ValueError(_NOT_COEFFICIENTS)
+    x = as_operand(first, "the approximation")
     details = [
         {
             key: _zeros_like(from_cpu(x)) if band is None else as_operand(band, "a detail band")
-            for key, band in as_bands(level).items()
+            for key, band in bands.items()
+            if "d" in key
         }
-        for level in (coeffs[1:] if trimmed else [pair[1] for pair in coeffs])
+        for bands in levels
     ]
     axes, bank = normalize_axes(axes, x.shape), catalog.bank(wavelet)
     for bands in details:
-        if len(bands) != 2 ** len(axes) - 1 or any(
+        if sorted(bands) != band_keys(len(axes))[1:] or any(
             band.shape != x.shape for band in bands.values()
         ):
             raise ValueError(
@@ -180,123 +211,25 @@ def _iswt(coeffs: Sequence, wavelet: BankLike, norm: bool, axes: Any) -> Array:
     if any(x.shape[axis] % bank.r for axis in axes):
         raise ValueError(f"Bands of shape {x.shape} do not fit a bank with r = {bank.r}.")
     return on_shards(
-        _synthesize, (x, details), other_axes(axes, x.ndim), (axes, bool(norm)), (bank,)
+        synthesize, (x, details), other_axes(axes, x.ndim), (axes, bool(norm)), (bank,)
     )
+
+
+def _in_form(levels: list, form: type) -> list:
+    """With each level's details as an array or a tuple, beside its approximation if it has one."""
+    if isinstance(levels[0], Mapping):
+        return [(bands[min(bands)], in_form(bands, form)) for bands in levels]
+    return [levels[0], *(in_form(bands, form) for bands in levels[1:])]
+
+
+def _as_dicts(coeffs: Sequence) -> list:
+    """The reverse of `_in_form`, which keeps the one approximation that the inverse needs."""
+    if not (isinstance(coeffs, list | tuple) and len(coeffs)):
+        raise ValueError(_NOT_COEFFICIENTS)
+    if isinstance(coeffs[0], list | tuple):
+        return [coeffs[0][0], *(as_bands(pair[1]) for pair in coeffs)]
+    return [coeffs[0], *map(as_bands, coeffs[1:])]
 
 
 def _zeros_like(x: Array) -> Array:
     return namespace(x).zeros_like(x)
-
-
-def _cost(x: Array, bank: FilterBank, axes: tuple[int, ...], levels: int) -> Cost:
-    terms = levels * (2 ** (len(axes) + 1) - 2) * bank.taps * bank.r
-    return Cost(saving=terms * (1e-5 + 1.2e-9 * x.size), compiling=0.2 + terms / 150)
-
-
-@minding_the_range
-@compiled(static=4, cost=lambda x, bank, axes, depths, *_: _cost(x, bank, axes, len(depths)))
-def _analyse(
-    x: Array, bank: FilterBank, axes: tuple[int, ...], depths: range, norm: bool, trim: bool
-) -> list[Bands]:
-    filters = dict(
-        zip(
-            "ad",
-            namespace(x).split(bank.analysis * (2**-0.5 if norm else 1), 2, axis=1),
-            strict=True,
-        )
-    )
-    for axis in (
-        axes if bank.prefilter.pre.shape[1:] != (1, 1) or bank.prefilter.name != "none" else ()
-    ):
-        x = _filter(x, bank.prefilter.pre, axis, np.arange(len(bank.prefilter.pre)))
-    levels = []
-    for depth in depths:
-        bands = {"": x}
-        for axis in axes:
-            bands = {
-                key + letter: _filter(band, taps, axis, _shifts(bank, depth))
-                for key, band in bands.items()
-                for letter, taps in filters.items()
-            }
-        x = bands.pop("a" * len(axes)) if trim and depth != depths[-1] else bands["a" * len(axes)]
-        levels.append(bands)
-    return levels
-
-
-@minding_the_range
-@compiled(static=2, cost=lambda x, details, bank, axes, _: _cost(x, bank, axes, len(details)))
-def _synthesize(
-    x: Array, details: list[Bands], bank: FilterBank, axes: tuple[int, ...], norm: bool
-) -> Array:
-    xp = namespace(x)
-    # Each sample is reconstructed twice, from the even shifts and from the odd ones.
-    duals = xp.split(bank.synthesis.mT * (2**-0.5 if norm else 0.5), 2, axis=2)
-    dtype = xp.result_type(x, *jax.tree.leaves(details))
-    for depth, level in zip(reversed(range(len(details))), details, strict=True):
-        bands = {key: band.astype(dtype) for key, band in {**level, "a" * len(axes): x}.items()}
-        for place in reversed(range(len(axes))):
-            bands = {
-                key: functools.reduce(
-                    operator.add,
-                    (
-                        _filter(bands[key + c], dual, axes[place], -_shifts(bank, depth))
-                        for c, dual in zip("ad", duals, strict=True)
-                    ),
-                )
-                for key in map("".join, itertools.product("ad", repeat=place))
-            }
-        x = bands[""]
-    for axis in axes:
-        x = _filter(x, bank.prefilter.post, axis, -np.arange(len(bank.prefilter.post)))
-    return x
-
-
-def _shifts(bank: FilterBank, depth: int) -> np.ndarray:
-    return (np.arange(bank.taps) - (bank.taps - 1) // 2) << depth
-
-
-def _filter(x: Array, taps: Array, axis: int, shifts: np.ndarray) -> Array:
-    """`sum_k taps[k] @ v[n + shifts[k]]` for the vectors v along an axis, which wraps."""
-    xp = namespace(x)
-    _, outputs, inputs = taps.shape
-    ahead, length, behind = x.shape[:axis], x.shape[axis], x.shape[axis + 1 :]
-    taps = taps.astype(x.dtype)
-    before, after = (inputs * (abs(int(end)) + 1) for end in (shifts.min(), shifts.max()))
-    ends = (
-        xp.take(x, places % length, axis, mode="clip")
-        for places in (np.arange(-before, 0), np.arange(after))
-    )
-    # Or XLA would decide for every term of the sum which of the three arrays it comes from.
-    padded = xp.barrier(xp.concatenate([next(ends), x, next(ends)], axis))
-
-    def window(offset: int) -> Array:
-        return xp.slice_in_dim(padded, before + offset, before + offset + length, axis=axis)
-
-    if not behind and outputs == inputs:
-        # Along memory a vector is too short to vectorize over, so each diagonal of a tap is a term.
-        terms = (
-            weights * window(shift * inputs + diagonal)
-            for tap, shift in zip(taps, shifts.tolist(), strict=True)
-            for diagonal in range(1 - inputs, inputs)
-            for weights in [_repeated_diagonal(tap, diagonal, length)]
-        )
-        return functools.reduce(operator.add, terms)
-    taps = xp.expand_dims(taps, tuple(range(3, 3 + len(behind))))
-    terms = (
-        tap[:, i]
-        * xp.slice_in_dim(
-            window(shift * inputs).reshape(*ahead, -1, inputs, *behind), i, i + 1, axis=axis + 1
-        )
-        for tap, shift in zip(taps, shifts.tolist(), strict=True)
-        for i in range(inputs)
-    )
-    return functools.reduce(operator.add, terms).reshape(
-        *ahead, length // inputs * outputs, *behind
-    )
-
-
-def _repeated_diagonal(tap: Array, diagonal: int, length: int) -> Array:
-    """`tap[c, c + diagonal]` for the component c of each sample, or zero where there is none."""
-    xp = namespace(tap)
-    entries = xp.pad(xp.diagonal(tap, diagonal), (max(-diagonal, 0), max(diagonal, 0)))
-    return entries[0] if len(tap) == 1 else xp.barrier(xp.tile(entries, length // len(tap)))

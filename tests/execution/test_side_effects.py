@@ -74,7 +74,7 @@ def test_valid_input_passes_under_the_checks_for_nan_and_inf():
 
 @pytest.mark.parametrize("module", [losses, jmsf.numpy.design.losses])
 def test_losses_can_be_pickled(module):
-    own = {"distance": ["ghm"], "Loss": [analysis.coding_gain, 1]}
+    own = {"distance": ["ghm"], "rate_distortion": [X], "Loss": [analysis.coding_gain, 1]}
     made = [getattr(module, name)(*own.get(name, [])) for name in module.__all__]
     for loss in made:
         assert pickle.loads(pickle.dumps(loss)).sum_rules == loss.sum_rules
