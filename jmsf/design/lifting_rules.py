@@ -10,6 +10,7 @@ from jmsf.analysis.structure import least_tolerance
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.design.constraints import Symmetry
 from jmsf.limits import MAX_DENSE_UNKNOWNS, check_size
+from jmsf.transforms.folding import folded
 
 LOW, HIGH = 0, 1
 Condition = Callable[[np.ndarray], np.ndarray]  # linear in a step's taps, and zero where it holds
@@ -44,10 +45,9 @@ def forbidden_changes(
     parts += [(band, band, (0,)) for band in (LOW, HIGH)]
     conditions: list[list[Condition]] = [[] for _ in parts]
     if symmetric:
-        if (symmetry := Symmetry.of(bank)) is None:
-            raise ValueError(f"Lifting can only keep a symmetry, and {bank.name} has none.")
+        mirrors, centres = _symmetry(bank)
         for own, part in zip(conditions, parts, strict=True):
-            own.append(_mirroring(symmetry, *part))
+            own.append(_mirroring(mirrors, centres, *part))
     if balanced:
         constant, dual_constant = _constants(bank)
         for own, (target, source, _) in zip(conditions, parts, strict=True):
@@ -59,9 +59,24 @@ def forbidden_changes(
     ]
 
 
-def _mirroring(symmetry: Symmetry, target: int, source: int, shifts: tuple[int, ...]) -> Condition:
-    mirrors = symmetry.mirror.reflection, np.diag(symmetry.parities)
-    centres = np.array([symmetry.mirror.doubled_centres, symmetry.doubled_centres])
+def _symmetry(bank: FilterBank) -> tuple[np.ndarray, np.ndarray]:
+    """For each band, what reflection does to its functions, and twice the centre of each."""
+    if own := Symmetry.of(bank):
+        mirrors = own.mirror.reflection, np.diag(own.parities)
+        return np.array(mirrors), np.array([own.mirror.doubled_centres, own.doubled_centres])
+    try:  # the wavelets may still be each other's mirror images
+        folding = folded(bank, ("nonexpansive",))[1]
+    except ValueError as error:
+        raise ValueError(f"Lifting can only keep a symmetry, and {bank.name} has none.") from error
+    assert folding is not None
+    folds = [folding.folds[key] for key in "ad"]
+    offsets = np.array([fold.on_last for fold in folds])
+    return np.array([fold.mirror for fold in folds]), np.repeat(offsets[:, None], bank.r, axis=1)
+
+
+def _mirroring(
+    mirrors: np.ndarray, centres: np.ndarray, target: int, source: int, shifts: tuple[int, ...]
+) -> Condition:
     # Mirrored about the target's centre, the source's output at one shift comes to lie at another.
     images = centres[target][:, None] - centres[source] - np.array(shifts)[:, None, None]
     inside, places = (images >= shifts[0]) & (images <= shifts[-1]), images - shifts[0]
