@@ -1,20 +1,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist loadfile --ignore tests/pytorch
+TORCH ?= torch==2.13.0
 
-.PHONY: demo test test-oldest lint pictures paper benchmarks
+.PHONY: demo test test-torch test-oldest lint pictures paper benchmarks
 
 demo: .venv/with-plot
 	$(BIN)/jmsf factorize experiments/examples/sa4_product_filter.csv
 
 test: .venv/with-test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/$(PYTEST)
+
+test-torch: .venv/with-test
+	$(BIN)/pip install --quiet '$(TORCH)'
+	$(BIN)/pytest --numprocesses auto --maxprocesses 2 tests/pytorch
 
 # Turns each lower bound in pyproject.toml into that exact version.
 test-oldest:
 	$(PYTHON) -m venv .venv/oldest
 	grep -oE '[A-Za-z0-9]+>=[0-9.]+' pyproject.toml | grep -v setuptools | sed 's/>=/==/' > .venv/oldest/pins
 	.venv/oldest/bin/pip install --quiet --constraint .venv/oldest/pins --editable '.[test]'
-	.venv/oldest/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	.venv/oldest/bin/$(PYTEST)
 
 pictures: .venv/with-plot
 	$(BIN)/python -m experiments.tutorial_pictures
@@ -28,7 +34,7 @@ paper: .venv/with-experiments
 	$(BIN)/python -m experiments.paper
 
 benchmarks: .venv/with-experiments
-	for name in scripts executors speed sweep accuracy honesty causality degenerate filters scaling spectrum transforms denoising; do \
+	for name in scripts executors speed sweep accuracy honesty causality degenerate filters scaling spectrum transforms denoising compression accelerator pytorch; do \
 		$(BIN)/python -m experiments.benchmarks.$$name || exit; \
 	done
 

@@ -22,7 +22,16 @@ from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "decomposition", "functions", "overview", "responses", "spectra", "zeros"]
+__all__ = [
+    "convergence",
+    "decomposition",
+    "functions",
+    "overview",
+    "rate_distortion",
+    "responses",
+    "spectra",
+    "zeros",
+]
 
 _MOST_PANELS_A_SIDE = 16  # more could not be read
 _BAND_LABEL = {"va": "top", "fontsize": 7, "bbox": {"fc": "white", "ec": "none", "pad": 1}}
@@ -97,6 +106,47 @@ def overview(bank: BankLike) -> "Figure":
     _draw_responses(axes[1, 0], bank)
     _draw_zeros(axes[1, 1], bank.lowpass)
     figure.suptitle(bank.name, parse_math=False)
+    return figure
+
+
+def rate_distortion(
+    image: ArrayLike,
+    banks: BankLike | Sequence[BankLike] = ("bior4.4", "photo2"),
+    rates: Sequence[float] = (0.125, 0.25, 0.375, 0.5, 0.75, 1, 1.5, 2),
+    *,
+    mode: str = "periodization",
+    peak: float = 255,
+) -> "Figure":
+    """Each bank's PSNR by `analysis.rate_distortion`, and its lead over the first bank.
+
+    Args:
+        image: An image or a signal.
+        banks: A `FilterBank`, a name or a PyWavelets `Wavelet`, or several.
+        rates: In bits for each sample.
+        mode: How the data continues past its ends.
+        peak: The largest value that a sample could have.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import pywt
+        >>> jmsf.plot.rate_distortion(pywt.data.aero(), ["haar", "sa4"], [0.5, 1]).savefig("rd.png")
+    """
+    found = [*map(catalog.bank, banks if isinstance(banks, list | tuple) else [banks])]
+    if not found:
+        raise ValueError("banks is empty.")
+    curves = np.array(
+        [analysis.rate_distortion(image, b, rates, mode=mode, peak=peak) for b in found]
+    )
+    figure, (left, right) = _subplots(1, 2, (9, 3.8))
+    for bank, curve in zip(found, curves, strict=True):
+        left.plot(rates, curve, ".-", label=bank.name)
+        right.plot(rates, curve - curves[0], ".-")
+    label = "entropy (bits per sample)"
+    left.set(xlabel=label, ylabel="PSNR (dB)", title="Rate and distortion")
+    right.set(xlabel=label, ylabel="dB", title=f"Lead over {found[0].name}")
+    left.legend()
     return figure
 
 

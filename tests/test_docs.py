@@ -9,6 +9,7 @@ import jmsf
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_CODE = [page for page in PAGES if "```python" in page.read_text("utf-8")]
+WITH_CODE.remove(ROOT / "docs" / "pytorch.md")  # which the tests of jmsf.torch run
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 

@@ -42,7 +42,7 @@ def test_it_has_the_same_names_and_arguments(part):
             assert mine.__name__ == other.__name__.replace("jmsf", "jmsf.numpy")
         elif inspect.isfunction(other):
             assert inspect.signature(mine) == inspect.signature(other)
-            assert mine is not other or name in ("circle_zeros", "executor")
+            assert mine is not other or name == "executor"
             assert pickle.loads(pickle.dumps((mine, other))) == (mine, other)
 
 

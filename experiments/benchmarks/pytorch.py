@@ -62,6 +62,7 @@ def bridge() -> list[list[object]]:
 
 def main() -> None:
     harness.announce(f"PyTorch {torch.__version__}, float32, {SHAPE}, {LEVEL} levels")
+    run = harness.in_fresh_process
     cases = [
         ("haar", "zero", False),
         ("db4", "reflect", False),
@@ -72,13 +73,12 @@ def main() -> None:
     harness.print_table(
         "bank | mode | trained | cores | jmsf, ms | ptwt, ms | ratio | compiling, s",
         (
-            [*case[:2], "yes" if case[2] else "no", cores]
-            + harness.in_fresh_process(compare, *case, cores=cores)
+            [*case[:2], "yes" if case[2] else "no", cores, *run(compare, *case, cores=cores)]
             for case in cases
             for cores in (1, 2)
         ),
     )
-    harness.print_table("call | ms", harness.in_fresh_process(bridge, cores=1))
+    harness.print_table("call | ms", run(bridge, cores=1))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """`jmsf banks`, `jmsf show` and `jmsf build`."""
 
 import json
+import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,6 +17,10 @@ from jmsf.io.containers import NAMED_SUFFIXES
 from jmsf.io.files import writing
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+_LATER_MEMBER = re.compile(r"(alpert|db)([5-9]|\d\d)")
+_FAMILIES = """
+These families go on: alpert1 to alpert64, and every discrete wavelet of PyWavelets, which are
+db1 to db38, sym2 to sym20, coif1 to coif17, bior1.1 to bior6.8, rbio1.1 to rbio6.8 and dmey."""
 _LEGEND = """
 A bank has r scaling functions, and its filters have as many r x r coefficients as taps.
 The defects are zero for a bank that reconstructs exactly, and for an orthogonal one.
@@ -41,8 +46,10 @@ def banks(as_json: options.AsJson = False) -> None:
     if as_json:
         typer.echo(json.dumps(rows, indent=2))
         return
-    for row in [{key: key for key in rows[0]}, *rows]:
+    shown = [row for row in rows if not _LATER_MEMBER.fullmatch(row["name"])]
+    for row in [{key: key for key in rows[0]}, *shown]:
         typer.echo("{name:17}{r:<3}{taps:<6}{kind:19}{prefilter}".format(**row))
+    typer.echo(_FAMILIES)
 
 
 def show(

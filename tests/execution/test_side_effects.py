@@ -123,3 +123,7 @@ with ThreadPoolExecutor(3) as pool:
 assert counts() == before
 """
     run_python("-c", script)
+
+
+def test_importing_jmsf_does_not_import_pytorch(run_python):
+    run_python("-c", "import sys, jmsf.numpy, jmsf.cli.main; assert 'torch' not in sys.modules")

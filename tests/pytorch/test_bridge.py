@@ -4,6 +4,8 @@ import copy
 import doctest
 import io
 import pickle
+import re
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -199,3 +201,10 @@ def test_plain_jmsf_points_here():
 def test_the_example_in_its_docstring():
     example = doctest.DocTestParser().get_doctest(front.__doc__, {}, "jmsf.torch", None, 0)
     assert doctest.DocTestRunner().run(example) == (0, 4)
+
+
+def test_the_code_on_its_page_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (Path(__file__).parents[2] / "docs" / "pytorch.md").read_text("utf-8")
+    exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.MULTILINE | re.DOTALL)), {})
+    assert (tmp_path / "trained.json").exists()
