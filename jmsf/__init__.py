@@ -1,5 +1,8 @@
 """Matrix spectral factorization and multiwavelet design in JAX."""
 
+import jmsf.startup  # noqa: F401
+
+# isort: split
 from jmsf import analysis, design, io, plot
 from jmsf.banks.catalog import bank, bank_names
 from jmsf.banks.completion import complete

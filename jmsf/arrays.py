@@ -3,7 +3,6 @@
 import math
 import numbers
 import operator
-import warnings
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmsf.advice import warn
 from jmsf.execution import on_numpy, on_xla
 from jmsf.limits import MAX_ENTRIES, check_size
 
@@ -194,11 +194,10 @@ def _in_usable_precision(array: np.ndarray, name: str) -> np.ndarray:
     if array.dtype.kind in "biu":
         return in_default_precision(array)
     if array.dtype in _DOUBLE:
-        warnings.warn(
+        warn(
             f"{name} is in double precision but JAX's x64 mode is off, so it is rounded to "
             "single. To keep its digits, import jmsf.numpy in place of jmsf, or call "
-            "jax.config.update('jax_enable_x64', True)",
-            stacklevel=4,
+            "jax.config.update('jax_enable_x64', True)"
         )
     return array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
 

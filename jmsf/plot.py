@@ -255,7 +255,7 @@ def spectra(
     Args:
         S: Shape (frequencies, r, r). Complex values are shown by their modulus, on a log scale.
         n_fft: As in `factorize_spectrum`. Of a whole circle that mirrors itself, half is shown.
-        fs: The sampling rate, for the frequency axis.
+        fs: The sampling rate in hertz, for the frequency axis.
         labels: The channels' names.
 
     Returns:
@@ -287,7 +287,7 @@ def spectra(
         axis.set_title(f"{names[j]} to {names[i]}", fontsize="small", parse_math=False)
         axis.set_yscale("log" if power else "linear")
         axis.grid(alpha=0.3)
-    figure.supxlabel("frequency")
+    figure.supxlabel(f"frequency ({'cycles per sample' if fs == 1 else 'Hz'})")
     return figure
 
 

@@ -17,9 +17,8 @@ def report(activity: str) -> None:
         listener(activity)
 
 
-def current_listener() -> Callable[[str], None] | None:
-    """For compiled code, whose callbacks run on threads that do not share this context."""
-    return _listener.get()
+def is_heard() -> bool:
+    return _listener.get() is not None
 
 
 @contextlib.contextmanager
@@ -49,6 +48,9 @@ def progress_bar(total: int, *, shown: bool) -> Iterator[Callable[[float, str], 
     from rich.console import Console
     from rich.progress import Progress
 
+    if is_heard() and not Console(stderr=True).is_terminal:  # a log gets a line now and then
+        yield lambda done, label: report(f"{done / total:.0%} done: {label}")
+        return
     with Progress(console=Console(stderr=True)) as bar:
         task = bar.add_task("starting", total=total)
         yield lambda done, label: bar.update(task, completed=done, description=label)

@@ -21,7 +21,7 @@ BODIES = "jaxpr", "call_jaxpr", "call"  # the parameters in which a wrapper keep
 class Tally:
     steps: int = 0  # of loops, and of the one over the batch with which a GPU forms Q
     calls: int = 0  # of LAPACK's or an FFT's counterpart
-    derivative_chunk: int = 0  # how many problems the first chunked derivative may take at once
+    derivative_chunk: int = 0  # how many problems a derivative may take at once
 
 
 def on_accelerator(function, *arrays):
@@ -64,7 +64,8 @@ def _apply(equation, inputs, tally):
     if name == "scan":
         return _scan(options, inputs, tally)
     if name == "jmsf_map":
-        if not tally.derivative_chunk and hasattr(spread := options["mapping"].spread, "masked"):
+        spread = options["mapping"].spread
+        if hasattr(spread, "masked") and (not spread.masked or inputs[0].any()):
             tally.derivative_chunk = chunk_size(Platform.ACCELERATOR, 0, spread.work_entries)
         return _run(jax.make_jaxpr(options["mapping"].written_out)(*inputs), inputs, tally)
     if name == "custom_linear_solve":

@@ -108,8 +108,8 @@ def command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(main, "_set_up_process", lambda: None)
 
-    def run(line):
-        monkeypatch.setattr(sys, "argv", ["jmsf", *line.split()])
+    def run(line, *more):
+        monkeypatch.setattr(sys, "argv", ["jmsf", *line.split(), *more])
         with pytest.raises(SystemExit) as ended:
             main.main()
         return Run(ended.value.code, *capsys.readouterr())

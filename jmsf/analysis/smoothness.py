@@ -14,7 +14,7 @@ from jmsf.limits import check_size
 from jmsf.polynomial.sum_rules import sum_rules_of
 from jmsf.polynomial.transition import sobolev_from
 
-_WIDEST_OPERATOR = 4096  # its eigenvalues take time cubic in this
+_MOST_ENTRIES = 2048  # of a filter; its transition operator's eigenvalues take time cubic in this
 
 
 def sobolev_exponent(bank: BankLike, *, tolerance: float | None = None) -> float:
@@ -55,4 +55,6 @@ def differentiable_sobolev(lowpass: Array) -> Array:
 
 
 def check_operator_size(lowpass: Array) -> None:
-    check_size("the size of the transition operator", 2 * lowpass.size, _WIDEST_OPERATOR)
+    check_size(
+        "the number of a filter's entries, for its Sobolev exponent,", lowpass.size, _MOST_ENTRIES
+    )

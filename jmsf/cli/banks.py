@@ -3,7 +3,6 @@
 import json
 import re
 import sys
-from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
@@ -16,7 +15,6 @@ from jmsf.io.banks import FILTERS
 from jmsf.io.containers import NAMED_SUFFIXES
 from jmsf.io.files import writing
 
-_PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 _LATER_MEMBER = re.compile(r"(alpert|db)([5-9]|\d\d)")
 _FAMILIES = """
 These families go on: alpert1 to alpert64, and every discrete wavelet of PyWavelets, which are
@@ -55,7 +53,7 @@ def banks(as_json: options.AsJson = False) -> None:
 def show(
     bank: Annotated[str, typer.Argument(help="A name from the catalog, or a saved bank.")],
     prefilter: options.PrefilterName = None,
-    plot: Annotated[Path | None, typer.Option(help="Draw it into a .png, .pdf or .svg.")] = None,
+    plot: options.Plot = None,
     force: options.Force = False,
     as_json: options.AsJson = False,
     coefficients: Annotated[
@@ -70,7 +68,7 @@ def show(
       jmsf show ghm --prefilter interpolating
       jmsf show mine.json --json
     """
-    options.check_output(plot, _PLOT_SUFFIXES)
+    options.check_output(plot, options.PLOT_SUFFIXES)
     found = options.open_bank(bank, prefilter)
     summary = jmsf.analysis.summarize(found)
     if plot:
@@ -92,6 +90,9 @@ def build(
     decimal: options.Decimal = None,
     force: options.Force = False,
     as_json: options.AsJson = False,
+    header: options.Header = None,
+    rows: options.Rows = None,
+    encoding: options.Encoding = None,
 ) -> None:
     """Make an orthogonal bank from a half-band product filter.
 
@@ -103,7 +104,9 @@ def build(
       jmsf build P.csv -o bank.json
     """
     options.check_output(output, NAMED_SUFFIXES, file)
-    P = jmsf.io.load_product_filter(file, variable=variable, decimal=decimal)
+    P = jmsf.io.load_product_filter(
+        file, variable=variable, decimal=decimal, header=header, rows=rows, encoding=encoding
+    )
     bank = jmsf.design.bank_from_product_filter(P, noise=noise)
     jmsf.io.save_bank(output, bank, overwrite=force)
     options.report({**jmsf.analysis.summarize(bank), "output": str(output)}, as_json)

@@ -7,21 +7,23 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-import jmsf
 from jmsf.arrays import as_numpy, check_finite
 from jmsf.cli import options
 from jmsf.cli.memory import check_memory
 from jmsf.io import containers, text
 from jmsf.io.files import reading, writing
-from jmsf.io.images import formats
+from jmsf.io.images import formats, nodata
 from jmsf.io.samples import to_dtype
 from jmsf.io.sound import read_sound
+from jmsf.io.text.editing import edited
 from jmsf.io.text.encoding import read_text
+from jmsf.io.text.options import TextOptions
 from jmsf.io.text.table import Table, describe_lines
-from jmsf.transforms.denoising import layout
+from jmsf.transforms.denoising import denoise_with, layout, noise_levels
 
 _KINDS = (formats.SUFFIXES, (".npy",), (".wav",), text.SUFFIXES)
-_BYTES_PER_SAMPLE = 64  # half of what the benchmark measures, so that nothing that fits is refused
+_BYTES_PER_SAMPLE = 8  # the input and the result in single precision, which is the least
+_LARGE = 2**22  # samples, from which those of up to 16 bits are worked on in single precision
 
 
 @dataclasses.dataclass
@@ -34,22 +36,25 @@ class _Job:
     summary: dict[str, Any]
 
     def clean(
-        self, noisy: np.ndarray, axes: tuple[int, ...] | None, channel_axis: int | None = None
+        self,
+        noisy: np.ndarray,
+        axes: tuple[int, ...] | None,
+        channel_axis: int | None = None,
+        gaps: nodata.Gaps | None = None,
     ) -> np.ndarray:
         check_memory(noisy.size * _BYTES_PER_SAMPLE)
         check_finite(noisy, str(self.file))
+        if noisy.size >= _LARGE and noisy.itemsize <= 2:
+            noisy = noisy.astype(np.float32)
         axes, channel_axis = layout(noisy.shape, axes, channel_axis)
         estimated = self.sigma is None and not self.settings["counts"]
-        sigma = (
-            float(np.asarray(jmsf.estimate_sigma(noisy, axes=axes)).mean())
-            if estimated
-            else self.sigma
-        )
+        sigma: Any = self.sigma
+        if estimated:
+            sigma = noise_levels(gaps.flattened(noisy) if gaps else noisy, axes, channel_axis)
         self.summary |= {"shape": noisy.shape, "axes": axes}
-        self.summary |= {"sigma": sigma, "sigma_estimated": estimated}
-        return np.asarray(
-            jmsf.denoise(noisy, self.sigma, axes=axes, channel_axis=channel_axis, **self.settings)
-        )
+        self.summary |= {"sigma": float(sigma.mean()) if estimated else sigma}
+        self.summary |= {"sigma_estimated": estimated}
+        return np.asarray(denoise_with(noisy, sigma, axes, channel_axis, **self.settings))
 
 
 def denoise(
@@ -79,6 +84,9 @@ def denoise(
     counts: Annotated[
         bool, typer.Option("--counts", help="The values count photons or other events.")
     ] = False,
+    header: options.Header = None,
+    rows: options.Rows = None,
+    encoding: options.Encoding = None,
 ) -> None:
     """Remove white noise from an image, array, sound or table.
 
@@ -113,7 +121,7 @@ def denoise(
     if kind == formats.SUFFIXES:
         _denoise_image(job)
     elif kind == text.SUFFIXES:
-        _denoise_table(job, column or [], decimal)
+        _denoise_table(job, column or [], TextOptions.of(decimal, header, rows, encoding))
     elif suffix == ".wav":
         _denoise_sound(job)
     else:
@@ -126,7 +134,12 @@ def _denoise_image(job: _Job) -> None:
     bands = picture.pixels[..., picture.bands]
     # Colours share one noise level, where the bands of an instrument each have their own.
     are_colours = picture.model != "L" and bands.shape[-1] == len(picture.model)
-    cleaned = job.clean(bands, (-3, -2), -1 if are_colours else None)
+    if gaps := nodata.Gaps.of(bands, picture.nodata):
+        cleaned = job.clean(gaps.bridged(bands), (-3, -2), -1 if are_colours else None, gaps)
+        cleaned = gaps.restored(to_dtype(cleaned, bands.dtype), bands)
+        job.summary["nodata_samples"] = int(gaps.missing.sum())
+    else:
+        cleaned = job.clean(bands, (-3, -2), -1 if are_colours else None)
     formats.write_picture(job.output, picture.with_bands(cleaned), job.force)
     job.summary["not_kept"] = list(picture.changes)
 
@@ -150,14 +163,16 @@ def _denoise_array(job: _Job, axes: str | None) -> None:
     containers.write_variables(job.output, {"": cleaned}, job.force)
 
 
-def _denoise_table(job: _Job, names: list[str], decimal: str | None) -> None:
+def _denoise_table(job: _Job, names: list[str], settings: TextOptions) -> None:
     with reading(job.file):
-        content, encoding = read_text(job.file)
-        table = Table.parse(content, decimal)
-        indices = [table.find_column(name) for name in names] or [table.find_column(None)]
+        content, encoding = read_text(job.file, settings.encoding)
+        table = Table.parse(content, settings)
+        is_one_row = not names and table.block.first == table.block.last
+        indices = table.numeric if is_one_row else [*map(table.find_column, names or [None])]
         columns = table.read(list(dict.fromkeys(indices)))
     values = columns.values
-    cleaned = job.clean(values if values.shape[1] > 1 else values[:, 0], (0,)).reshape(values.shape)
+    signals = values.ravel() if is_one_row or len(columns.indices) == 1 else values
+    cleaned = job.clean(signals, (0,)).reshape(values.shape)
 
     delimiter, suffix = table.layout.delimiter, job.output.suffix.lower()
     if suffix == ".tsv":
@@ -166,10 +181,10 @@ def _denoise_table(job: _Job, names: list[str], decimal: str | None) -> None:
         delimiter = "," if columns.decimal == "." else ";"
     with writing(job.output, job.force) as handle:
         handle.write(encoding.mark)
-        handle.writelines(map(encoding.encode, table.edited(columns, cleaned, delimiter)))
+        handle.writelines(map(encoding.encode, edited(table, columns, cleaned, delimiter)))
     mark = "point" if columns.decimal == "." else "comma"
     job.summary |= {
-        "read_as": f"{encoding} text, {table.layout}, decimal {mark}",
-        "columns": [index + 1 for index in columns.indices],
+        "read_as": f"{encoding} text, {table.layout.describe(table.width)}, decimal {mark}",
+        "columns": "one row" if is_one_row else [index + 1 for index in columns.indices],
         "passed_over": describe_lines(columns.passed_over) or None,
     }

@@ -14,7 +14,7 @@ import jmsf
 from jmsf.arrays import as_array, precision_of
 from jmsf.cli import options
 from jmsf.cli.tally import Tally
-from jmsf.factorization.failures import Remedies, describe_failure, find_failures
+from jmsf.factorization.failures import describe_failure, find_failures
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.interface import Router
 from jmsf.filters.nearest import distance
@@ -22,13 +22,13 @@ from jmsf.io import stream
 from jmsf.io.containers import SUFFIXES, map_npy
 from jmsf.io.files import reading, refuse_existing
 from jmsf.io.polynomials import load_noting, one_sided
+from jmsf.io.text.options import TextOptions
 from jmsf.limits import check_size
 from jmsf.polynomial.conventions import is_two_sided
 from jmsf.polynomial.shapes import with_blocks
 from jmsf.progress import progress_bar
 
 _CHUNK_ENTRIES = 2**19  # 4 MB, which keeps a streamed run's memory small
-_FLAGS = Remedies("--noise", "--approximate", "--nearest", "--solver auto")
 
 
 class SolverName(enum.StrEnum):
@@ -71,6 +71,9 @@ def factorize(
             "--approximate", help="Accept a factor whose zeros on the circle are unresolved."
         ),
     ] = False,
+    header: options.Header = None,
+    rows: options.Rows = None,
+    encoding: options.Encoding = None,
 ) -> None:
     """Find the minimum-phase H with P = H H*.
 
@@ -87,7 +90,10 @@ def factorize(
       jmsf factorize batch.npy -o factors.npy --keep-going --json
     """
     options.check_output(output, SUFFIXES, file)
-    method, source = _solver(solver, size), _open(file, variable, decimal)
+    method, source = (
+        _solver(solver, size),
+        _open(file, variable, TextOptions.of(decimal, header, rows, encoding)),
+    )
     taps, r, _ = with_blocks(np.broadcast_to(0, source.shape), "P").shape[-3:]
     tally = Tally(source.shape[:-3])
     causes: list[str] = []
@@ -119,7 +125,7 @@ def factorize(
                 if failed.any() and not causes:
                     at = failed.argmax()
                     found = solution.status[at], solution.error[at]
-                    causes.append(describe_failure(P[at], *found, uncertainty, _FLAGS))
+                    causes.append(describe_failure(P[at], *found, uncertainty))
                 solution.factor[failed] = np.nan
                 tally.add(solution, failed)
                 yield solution
@@ -163,13 +169,13 @@ def _solver(name: SolverName, size: int | None) -> Router | None:
     return jmsf.Bauer(size)
 
 
-def _open(file: Path, variable: str | None, decimal: str | None) -> _Source:
+def _open(file: Path, variable: str | None, text: TextOptions) -> _Source:
     if file.suffix.lower() == ".npy" and variable is None:
         with reading(file):
             shape = map_npy(file).shape
         if len(shape) > 3 and math.prod(shape) > _CHUNK_ENTRIES:
             return _open_stream(file, shape)
-    given, passed_over = load_noting(file, variable, decimal)
+    given, passed_over = load_noting(file, variable, text)
     P = one_sided(given)
     flat = with_blocks(P, "P").reshape(-1, *with_blocks(P, "P").shape[-3:])
     return _Source(

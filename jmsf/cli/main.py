@@ -7,7 +7,7 @@ import jax
 import typer
 
 import jmsf
-from jmsf.cli import banks, denoise, design, factorize, spectrum
+from jmsf.cli import banks, denoise, design, factorize, granger, spectrum
 from jmsf.cli.cache import cache_compiled_code
 from jmsf.cli.interrupts import stop_on_signals
 from jmsf.cli.messages import naming_its_input, plain_warnings, say
@@ -23,6 +23,7 @@ app = typer.Typer(
 for command in (
     factorize.factorize,
     spectrum.spectrum,
+    granger.granger,
     banks.banks,
     banks.show,
     banks.build,

@@ -10,34 +10,20 @@ from typing import Any
 import jax
 import typer
 
+from jmsf.advice import Message
+
 _OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|Out of memory|MemoryError")
-# The library's advice names its arguments, and these are the flags that set them.
-_FLAGS = {
-    r"Use --force, or overwrite=True,": "Use --force",
-    r"(Set|one with|[Pp]ass|Give|[Rr]aise) (decimal|variable|tolerance|sigma|noise)\b": r"\1 --\2",
-    r"\bn_fft=": "--n-fft ",
-    r"\bn_fft\b": "--n-fft",
-    r"\b(noise|level|taps|prefilter)=": r"--\1 ",
-    r"\bthrow=False": "--keep-going",
-    r"use from_spectrum and factorize": "give its coefficients to jmsf factorize",
-}
 
 
-def in_flags(message: str) -> str:
-    for pattern, flag in _FLAGS.items():
-        message = re.sub(pattern, flag, message)
-    return message
-
-
-def say(message: object) -> None:
-    typer.echo(f"jmsf: {in_flags(str(message))}", err=True)
+def say(*parts: object) -> None:
+    typer.echo(f"jmsf: {Message(*parts).in_a_shell}", err=True)
 
 
 @contextlib.contextmanager
 def plain_warnings() -> Iterator[None]:
     """Show warnings without the source code that raised them."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        warnings.showwarning = lambda message, *_, **__: say("warning: ", message)
         yield
 
 

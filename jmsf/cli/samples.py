@@ -10,6 +10,7 @@ from jmsf.io.files import reading
 from jmsf.io.images import formats
 from jmsf.io.sound import read_sound
 from jmsf.io.text.encoding import read_text
+from jmsf.io.text.options import TextOptions
 from jmsf.io.text.table import Table
 
 
@@ -24,5 +25,5 @@ def read_samples(path: Path) -> np.ndarray:
             return (samples := read_sound(path).samples).reshape(len(samples), -1).mean(axis=1)
         if suffix == ".npy":
             return as_numpy(containers.choose(containers.open_variables(path), None), "It")
-        table = Table.parse(read_text(path)[0], None)
+        table = Table.parse(read_text(path)[0], TextOptions())
         return table.read([table.find_column(None)]).values[:, 0]

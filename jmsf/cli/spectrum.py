@@ -11,6 +11,7 @@ from jmsf.cli import options
 from jmsf.cli.tally import Tally
 from jmsf.io.containers import NAMED_SUFFIXES
 from jmsf.io.polynomials import load_noting
+from jmsf.io.text.options import TextOptions
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import with_blocks
 from jmsf.spectra.failures import describe_spectrum_failure
@@ -26,6 +27,9 @@ def spectrum(
     keep_going: options.KeepGoing = False,
     force: options.Force = False,
     as_json: options.AsJson = False,
+    header: options.Header = None,
+    rows: options.Rows = None,
+    encoding: options.Encoding = None,
 ) -> None:
     """Factorize a sampled spectrum as S = T Cov T^H.
 
@@ -38,7 +42,7 @@ def spectrum(
       jmsf spectrum S.mat --variable S --n-fft 512 -o model.mat
     """
     options.check_output(output, NAMED_SUFFIXES, file)
-    S, passed_over = load_noting(file, variable, decimal)
+    S, passed_over = load_noting(file, variable, TextOptions.of(decimal, header, rows, encoding))
     solution = jmsf.factorize_spectrum(S, n_fft, tolerance=tolerance, throw=False)
     solution = jax.tree.map(np.array, solution)
     tally, failed = Tally(solution.status.shape), np.asarray(~solution.ok)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jmsf import Status
+from jmsf.advice import Message
 
 _MOST_LISTED = 100_000
 
@@ -48,7 +49,5 @@ class Tally:
         fate = (
             "They are NaN in the output." if written else "Nothing was written; see --keep-going."
         )
-        return ValueError(
-            f"{self.failures} of {self.problems} problems failed, at index {listed}. "
-            f"The first: {first_cause} {fate}"
-        )
+        count = f"{self.failures} of {self.problems} problems failed, at index {listed}."
+        return ValueError(Message(f"{count} The first: ", first_cause, f" {fate}"))

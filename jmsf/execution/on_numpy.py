@@ -105,10 +105,6 @@ def for_each_matrix(function: Callable[..., ndarray], *matrices: ndarray) -> nda
     return stacked.reshape(batch + results[0].shape)
 
 
-def notify(listener: Callable[..., None], *values: Any) -> None:
-    listener(*values)
-
-
 def _unstacked(tree: Any) -> list[Any]:
     if isinstance(tree, ndarray):
         return list(tree)

@@ -73,11 +73,6 @@ def minus_mirror(rows: Array, weight: Array, others: Array, last: Any) -> Array:
     return rows - weight * dynamic_slice_in_dim(padded, len(others) - 1 - last, len(others))
 
 
-def notify(listener: Callable[..., None], *values: Any) -> None:
-    """Call `listener` with these values when the computation gets here."""
-    jax.debug.callback(listener, *values)
-
-
 def solve(A: Array, B: Array) -> Array:
     """`A^-1 B`, for one matrix `A`, and a matrix or a vector `B`."""
     return _solve(A, B.reshape(len(B), -1)).reshape(B.shape)

@@ -47,7 +47,7 @@ def structured_tangent(P: Array, dP: Array, solver: Structured) -> Array:
         scaled = Scaled.of(lanes.from_polynomials(chunk))
         return scaled.factors(solver.differentiable_factor(scaled.P))
 
-    return jax.jvp(lambda P: _in_chunks(factor, solver, P), (P,), (dP,))[1]
+    return _in_chunks(lambda P, dP: jax.jvp(factor, (P,), (dP,))[1], solver, P, dP)
 
 
 @compiled(static=1)

@@ -1,10 +1,11 @@
 """Say why a problem failed, and what to try."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
+from jmsf.advice import Message, Remedy, option
 from jmsf.arrays import adjoint
 from jmsf.execution.raising import Refusal
 from jmsf.factorization.noise import Noise
@@ -15,18 +16,11 @@ from jmsf.polynomial import circle
 from jmsf.polynomial.conventions import is_two_sided
 from jmsf.ranges import describe_underflow
 
-
-class Remedies(NamedTuple):
-    """What advice calls the ways out. The command has flags where the library has arguments."""
-
-    noise: str = "noise"
-    accept: str = "throw=False"
-    nearest: str = "jmsf.nearest_product_filter(P)"
-    default: str = "the default solver"
-
-
+_NOISE = option("noise")
+_ACCEPT = Remedy("throw=False", "--approximate")
+_NEAREST = Remedy("jmsf.nearest_product_filter(P)", "--nearest")
+_DEFAULT = Remedy("the default solver", "--solver auto")
 _THROW_HINT = "; throw=False flags them and returns the rest"
-_IN_PYTHON = Remedies()
 _MOST_REHEARSED_ENTRIES = 256  # up to this size, trying advice before giving it takes a moment
 
 
@@ -37,9 +31,8 @@ def refusal(describe: Callable[..., str], hint: str = _THROW_HINT) -> Refusal:
         message = describe(*details)
         if index:
             place = index[0] if len(index) == 1 else index
-            message = (
-                f"Problem at index {place}: {message} ({failures} of {problems} failed{hint}.)"
-            )
+            count = f" ({failures} of {problems} failed{hint}.)"
+            message = Message(f"Problem at index {place}: ", message, count)
         raise FactorizationError(message, index)
 
     return refuse
@@ -53,9 +46,7 @@ def find_failures(solution: Any, P: np.ndarray, noise: Noise) -> np.ndarray:
     return failed
 
 
-def describe_failure(
-    P: np.ndarray, status: int, error: float, noise: Noise, remedies: Remedies = _IN_PYTHON
-) -> str:
+def describe_failure(P: np.ndarray, status: int, error: float, noise: Noise) -> str:
     """One message for one problem of shape (taps, r, r)."""
     if status == Status.NOT_FINITE:
         entry = tuple(int(i) for i in np.argwhere(~np.isfinite(P))[0])
@@ -69,12 +60,14 @@ def describe_failure(
         )
     if status == Status.NOT_HERMITIAN:
         skew = np.abs(P[0] - adjoint(P[0])).max() / np.abs(P[0]).max()
-        return (
+        return Message(
             f"P_0 is not Hermitian: it differs from its adjoint by {skew:.1e} of its size. "
-            f"Check the order of the axes, or set {remedies.noise} if P is known to few digits."
+            "Check the order of the axes, or set ",
+            _NOISE,
+            " if P is known to few digits.",
         )
     if status != Status.UNRESOLVED and (dip := _negative_dip(P, noise)):
-        return _describe_negative(P, dip, remedies)
+        return _describe_negative(P, dip)
     if status == Status.MISMATCH:
         return (
             "P does not have the zeros on the circle that Structured was given, or has more, to "
@@ -83,14 +76,16 @@ def describe_failure(
         )
     accuracy = f"The factor's error is about {error:.0e}." if error < 1 else "No digit is certain."
     if status == Status.UNRESOLVED:
-        return _describe_unresolved(P, error, noise, remedies)
-    return (
+        return _describe_unresolved(P, error, noise)
+    return Message(
         f"The solver stalled before it converged. {accuracy} This happens when det P has zeros "
-        f"on or close to the unit circle, which {remedies.default} handles."
+        "on or close to the unit circle, which ",
+        _DEFAULT,
+        " handles.",
     )
 
 
-def _describe_unresolved(P: np.ndarray, error: float, noise: Noise, remedies: Remedies) -> str:
+def _describe_unresolved(P: np.ndarray, error: float, noise: Noise) -> str:
     cause = (
         "det P has zeros on or near the unit circle whose structure could not be resolved at a "
         f"noise of {noise.level:.0e}."
@@ -98,11 +93,13 @@ def _describe_unresolved(P: np.ndarray, error: float, noise: Noise, remedies: Re
     if not np.isfinite(error):
         return f"{cause} P is too large to solve as it is. Add a little to its diagonal."
     doubt = f"by about {error:.0e}" if error < 1 else "in every digit"
-    return (
+    return Message(
         f"{cause} A minimum-phase factor that reproduces P was found, so its magnitude response is "
         f"certain. Its phase is not: its coefficients may differ from the true ones {doubt}. To "
-        f"get it, use {remedies.accept} and check the residual. If P came from a filter H, "
-        "jmsf.minimum_phase(H) is more accurate."
+        "get it, use ",
+        _ACCEPT,
+        " and check the residual. If P came from a filter H, "
+        "jmsf.minimum_phase(H) is more accurate.",
     )
 
 
@@ -111,14 +108,14 @@ def _negative_dip(P: np.ndarray, noise: Noise) -> circle.Dip | None:
     return dip if is_negative(scaled, dip.value, noise) else None
 
 
-def _describe_negative(P: np.ndarray, dip: circle.Dip, remedies: Remedies) -> str:
+def _describe_negative(P: np.ndarray, dip: circle.Dip) -> str:
     angle = round(dip.angle if np.iscomplexobj(P) else abs(dip.angle), 6) + 0.0
-    message = (
+    message = Message(
         f"P is indefinite, not positive semidefinite: at frequency {angle:.6g} rad/sample "
         f"({angle / np.pi:.4g} pi) it has an eigenvalue of {dip.value:.2e} relative to P_0."
     )
     if (2 * len(P) - 1) * P[0].size <= MAX_DENSE_UNKNOWNS:
-        message += f" {remedies.nearest} gives the nearest one that is semidefinite."
+        message = Message(message, " ", _NEAREST, " gives the nearest one that is semidefinite.")
     if dip.value < -1e-2:  # too much to be rounding
         return message
     level = float(f"{-dip.value:.0e}")
@@ -126,5 +123,7 @@ def _describe_negative(P: np.ndarray, dip: circle.Dip, remedies: Remedies) -> st
         resolve(P.astype(np.result_type(P, float)), Noise.of(level, P.dtype)).status
         == Status.SUCCESS
     )
-    also = "" if settles else f", and use {remedies.accept} for an approximate factor"
-    return f"{message} If P is only that accurate, set {remedies.noise} to {level:.0e}{also}."
+    also = "" if settles else Message(", and use ", _ACCEPT, " for an approximate factor")
+    return Message(
+        message, " If P is only that accurate, set ", _NOISE, f" to {level:.0e}", also, "."
+    )

@@ -10,12 +10,15 @@ from typing import IO, Any
 
 import numpy as np
 
+from jmsf.advice import Message, option
 from jmsf.io import text
 from jmsf.io.files import FORMAT_VERSION, check_version, writing
 from jmsf.io.matlab import is_binary, matlab_variables
 from jmsf.io.text.encoding import read_text
 from jmsf.io.text.grids import format_grid
+from jmsf.io.text.options import TextOptions
 from jmsf.io.text.variables import text_variables
+from jmsf.io.unsupported import advice_for_suffix
 from jmsf.limits import check_size
 
 # Each value reads its array only when called.
@@ -29,12 +32,14 @@ _MAT_TITLE = b"MATLAB 5.0 MAT-file, written by jmsf".ljust(116)
 
 def suffix_of(path: Path, allowed: tuple[str, ...] = SUFFIXES) -> str:
     if (suffix := path.suffix.lower()) not in allowed:
+        if path.is_file() and (advice := advice_for_suffix(path)):
+            raise ValueError(f"The format of {path.name!r} is not supported. {advice}")
         raise ValueError(f"The name {path.name!r} must end in one of {', '.join(allowed)}.")
     return suffix
 
 
 def open_variables(
-    path: Path, decimal: str | None = None, passed_over: dict[str, str] | None = None
+    path: Path, options: TextOptions | None = None, passed_over: dict[str, str] | None = None
 ) -> Variables:
     """The arrays in a file. A format without names has one, called "".
 
@@ -42,9 +47,9 @@ def open_variables(
     """
     suffix = suffix_of(path)
     if suffix in text.SUFFIXES or (suffix == ".mat" and not has_lag_last(path)):
-        return text_variables(
-            read_text(path)[0], decimal, {} if passed_over is None else passed_over
-        )
+        options = options or TextOptions()
+        content = read_text(path, options.encoding)[0]
+        return text_variables(content, options, {} if passed_over is None else passed_over)
     readers = {".npy": _open_npy, ".npz": _open_npz, ".json": _open_json, ".mat": matlab_variables}
     variables = readers[suffix](path)
     if "format_version" in variables:
@@ -61,7 +66,8 @@ def choose(variables: Variables, name: str | None, *likely: str) -> np.ndarray:
     if name is None:
         candidates = list(variables) if len(variables) == 1 else _likely(variables, likely)
         if not candidates:
-            raise ValueError(f"It holds the arrays {list(variables)}. Choose one with variable.")
+            held = f"It holds the arrays {list(variables)}. Choose one with "
+            raise ValueError(Message(held, option("variable"), "."))
         name = candidates[0]
     if name not in variables:
         held = "one unnamed array" if "" in variables else f"only {list(variables)}"

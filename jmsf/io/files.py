@@ -3,15 +3,20 @@
 import contextlib
 import filecmp
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from jmsf.advice import Message, Remedy
+from jmsf.io.unsupported import advice_for_content
+
 PathLike = str | os.PathLike[str]
 
 FORMAT_VERSION = 1
 
+_OVERWRITE = Remedy("overwrite=True", "--force")
 _partial_files: set[Path] = set()
 
 
@@ -38,10 +43,11 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except MemoryError:
         raise
-    except (ValueError, OSError) as error:
-        raise ValueError(f"Cannot read {path}: {error}") from error
     except Exception as error:  # each decoder has exceptions of its own for a damaged file
-        raise ValueError(f"Cannot read {path}: it is damaged ({error}).") from error
+        cause = error if isinstance(error, ValueError | OSError) else f"it is damaged ({error})."
+        with contextlib.suppress(OSError):
+            cause = advice_for_content(path) or cause
+        raise ValueError(Message(f"Cannot read {path}: ", cause)) from error
 
 
 def check_destination(path: Path, *inputs: Path) -> None:
@@ -58,7 +64,7 @@ def check_destination(path: Path, *inputs: Path) -> None:
 
 def refuse_existing(path: Path) -> None:
     if path.exists():
-        raise ValueError(f"{path} already exists. Use --force, or overwrite=True, to replace it.")
+        raise ValueError(Message(f"{path} already exists. Use ", _OVERWRITE, " to replace it."))
 
 
 @contextlib.contextmanager
@@ -73,6 +79,7 @@ def writing(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
     _partial_files.add(partial)
     try:
         with partial.open("x+b") as file:
+            _inherit_access(target, partial)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -90,6 +97,15 @@ def writing(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
         with contextlib.suppress(OSError):
             partial.unlink()
         _partial_files.discard(partial)
+
+
+def _inherit_access(old: Path, new: Path) -> None:
+    """Before anything is written, so that private data is never open to others."""
+    if old.exists():
+        with contextlib.suppress(OSError, AttributeError):  # only root may give a file away
+            os.chown(new, -1, old.stat().st_gid)
+            os.chown(new, old.stat().st_uid, -1)
+        shutil.copymode(old, new)
 
 
 def discard_partial_files() -> None:

@@ -1,17 +1,18 @@
 """Files of matrix polynomials and sampled spectra."""
 
 import dataclasses
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
 
+from jmsf.advice import warn
 from jmsf.arrays import as_numpy
 from jmsf.factorization.solution import Solution
 from jmsf.io.containers import choose, has_lag_last, open_variables, suffix_of, write_variables
 from jmsf.io.files import PathLike, reading
+from jmsf.io.text.options import TextOptions
 from jmsf.polynomial.conventions import is_two_sided
 from jmsf.polynomial.shapes import with_blocks
 from jmsf.spectra.solution import SpectrumSolution
@@ -19,15 +20,26 @@ from jmsf.spectra.solution import SpectrumSolution
 _LIKELY_NAMES = ("P", "S", "H", "factor", "transfer", "lowpass")
 
 
-def load(path: PathLike, *, variable: str | None = None, decimal: str | None = None) -> np.ndarray:
+def load(
+    path: PathLike,
+    *,
+    variable: str | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+    rows: str | None = None,
+    encoding: str | None = None,
+) -> np.ndarray:
     """A polynomial or a sampled spectrum, of shape (..., length, r, r), or (length,) if scalar.
 
     Args:
         path: A .npy, .npz, .json or .mat file, or a text table (.csv, .tsv, .txt, .dat) with the
             blocks stacked or side by side. In a .mat file the lag or frequency comes last.
         variable: Which array to take from a file that holds several.
-        decimal: The decimal mark of a text table, "." or ",". It is needed only where the text
-            is ambiguous, and an error says so.
+        decimal: The decimal mark of a text table, "." or ",". This and the next two are needed
+            only where a table can be read in two ways, and an error then says so.
+        header: The line of its header, counted from 1, or 0 if it has none.
+        rows: The first and the last line of its data, as in "2:65", "2:" or ":65".
+        encoding: That of the text, such as "cp1251", if it is not one of Unicode's.
 
     Returns:
         A floating or complex NumPy array.
@@ -37,16 +49,16 @@ def load(path: PathLike, *, variable: str | None = None, decimal: str | None = N
         >>> jmsf.io.load("P.txt").tolist()
         [5.0, 2.0]
     """
-    return load_noting(Path(path), variable, decimal)[0]
+    return load_noting(Path(path), variable, TextOptions.of(decimal, header, rows, encoding))[0]
 
 
 def load_noting(
-    path: Path, variable: str | None, decimal: str | None
+    path: Path, variable: str | None, options: TextOptions
 ) -> tuple[np.ndarray, dict[str, str]]:
     """`load`, and the lines and columns of a table that it passed over."""
     passed_over: dict[str, str] = {}
     with reading(path):
-        variables = open_variables(path, decimal, passed_over)
+        variables = open_variables(path, options, passed_over)
         array = as_numpy(choose(variables, variable, *_LIKELY_NAMES), "It")
         if array.ndim == 2:
             array = _from_table(array)
@@ -57,14 +69,20 @@ def load_noting(
 
 
 def load_product_filter(
-    path: PathLike, *, variable: str | None = None, decimal: str | None = None
+    path: PathLike,
+    *,
+    variable: str | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+    rows: str | None = None,
+    encoding: str | None = None,
 ) -> np.ndarray:
     """`load`, and keep only `P_0 ... P_n` if the file holds `P_-n ... P_n`.
 
     Args:
         path: As in `load`.
         variable: As in `load`.
-        decimal: As in `load`.
+        decimal: As in `load`, and so are `header`, `rows` and `encoding`.
 
     Returns:
         Shape (..., n + 1, r, r), or (n + 1,) if scalar.
@@ -74,7 +92,8 @@ def load_product_filter(
         >>> jmsf.io.load_product_filter("both.txt").tolist()
         [5.0, 2.0]
     """
-    return one_sided(load(path, variable=variable, decimal=decimal))
+    options = TextOptions.of(decimal, header, rows, encoding)
+    return one_sided(load_noting(Path(path), variable, options)[0])
 
 
 def one_sided(P: np.ndarray) -> np.ndarray:
@@ -113,10 +132,9 @@ def save(
     with_blocks(polynomial, name)
     if polynomial.ndim > 1 and suffix_of(path) == ".mat":
         if polynomial.ndim > 3 and polynomial.shape[-3] == 1:
-            warnings.warn(
+            warn(
                 f"MATLAB drops a last axis of length 1. If it saves {path} again, this batch of "
-                "degree 0 will read as one polynomial. A .npz has no such problem.",
-                stacklevel=2,
+                "degree 0 will read as one polynomial. A .npz has no such problem."
             )
         polynomial = np.moveaxis(polynomial, -3, -1)
     write_variables(path, {**variables, name: polynomial}, overwrite)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jmsf.advice import Message, option
 from jmsf.arrays import as_count, namespace
 
 
@@ -30,8 +31,14 @@ class Grid(NamedTuple):
         n_fft = as_count(n_fft, "n_fft")
         if frequencies != n_fft // 2 + 1:
             raise ValueError(
-                f"With n_fft={n_fft}, S must have the {n_fft // 2 + 1} rfft frequencies, "
-                f"but it has {frequencies}. Omit n_fft for a two-sided spectrum."
+                Message(
+                    "With ",
+                    option("n_fft", n_fft),
+                    f", S must have the {n_fft // 2 + 1} rfft frequencies, "
+                    f"but it has {frequencies}. Omit ",
+                    option("n_fft"),
+                    " for a two-sided spectrum.",
+                )
             )
         return cls(n_fft, one_sided=True)
 

@@ -2,12 +2,19 @@
 
 import numpy as np
 
+from jmsf.advice import Message, Remedy, option
 from jmsf.arrays import adjoint
 from jmsf.factorization.solution import Status
 from jmsf.polynomial.grid import Grid
 from jmsf.ranges import describe_overflow, describe_underflow
 from jmsf.spectra.mistakes import has_halved_ends, looks_one_sided
 from jmsf.spectra.refinement import LAST_PLACES
+
+_N_FFT, _TOLERANCE = option("n_fft"), option("tolerance")
+_AS_POLYNOMIAL = Remedy(
+    "use from_spectrum and factorize", "give its coefficients to jmsf factorize"
+)
+_ACCEPT = Message(" Raise ", _TOLERANCE, " to accept the result as it is.")
 
 
 def describe_spectrum_failure(
@@ -39,43 +46,56 @@ def describe_spectrum_failure(
     if has_halved_ends(
         half, grid if grid.one_sided or not one_sided else Grid(2 * len(S) - 2, True)
     )[0]:
-        return (
+        return Message(
             "S has its end bins at half the level of their neighbours. That is SciPy's one-sided "
             "scaling in welch and csd, which doubles every bin but those at zero and at Nyquist. "
-            "Halve the other bins and pass n_fft, or estimate with return_onesided=False."
+            "Halve the other bins and pass ",
+            _N_FFT,
+            ", or estimate with return_onesided=False.",
         )
     if one_sided and not grid.one_sided:
-        return (
+        return Message(
             "S looks like the one-sided spectrum of real data, as it does not join up around the "
-            f"circle. If so, pass n_fft ({2 * len(S) - 2} or {2 * len(S) - 1}). If it is "
-            "two-sided, its grid is too coarse: use a finer one, or raise tolerance."
+            "circle. If so, pass ",
+            _N_FFT,
+            f" ({2 * len(S) - 2} or {2 * len(S) - 1}). If it is "
+            "two-sided, its grid is too coarse: use a finer one, or raise ",
+            _TOLERANCE,
+            ".",
         )
     lags = (
         np.fft.irfft(scaled, grid.n_fft, axis=0) if grid.one_sided else np.fft.ifft(scaled, axis=0)
     )
     outcome = "stalled" if status == Status.STALLED else f"has an error of about {error:.1g}"
     if np.abs(lags[grid.n_fft // 2]).max() <= LAST_PLACES * np.finfo(S.dtype).eps:
-        return (
+        return Message(
             f"S is singular, or nearly so, at some frequency, and on the finest grid the iteration "
-            f"{outcome}. For a moving average use from_spectrum and factorize. For a filtered "
+            f"{outcome}. For a moving average ",
+            _AS_POLYNOMIAL,
+            ". For a filtered "
             "recording, add a floor to the diagonal of S, such as 1e-10 of its peak, or lower the "
-            "sampling rate until no band is empty. Raise tolerance to accept the result as it is."
+            "sampling rate until no band is empty.",
+            _ACCEPT,
         )
-    return (
+    return Message(
         f"The grid of {grid.n_fft} frequencies is too coarse for S, and the answer {outcome}. "
         "If S is an estimate, pad its segments with zeros to twice their length, as "
         "jmsf.cross_spectrum does; longer segments do not help. If it comes from a model, use a "
-        "finer grid. S must cover the whole circle, or 0 to Nyquist with n_fft: one band will not "
-        "do. Raise tolerance to accept the result as it is."
+        "finer grid. S must cover the whole circle, or 0 to Nyquist with ",
+        _N_FFT,
+        ": one band will not do.",
+        _ACCEPT,
     )
 
 
 def _describe_asymmetry(S: np.ndarray, grid: Grid) -> str:
     skew = np.abs(S - adjoint(S)).max(axis=(1, 2))
     if grid.one_sided and skew.max() <= np.abs(S[[0, -1]].imag).max() / 2:
-        return (
-            f"With n_fft={grid.n_fft}, S must be real at frequency zero, and at Nyquist's if n_fft "
-            "is even, but it is not. Check whether n_fft is odd, or omit it for complex data."
+        return Message(
+            "With ",
+            option("n_fft", grid.n_fft),
+            ", S must be real at frequency zero, and at Nyquist's if that "
+            "is even, but it is not. Check whether it is odd, or omit it for complex data.",
         )
     return f"S is not Hermitian in frequency bin {skew.argmax()}. Check the order of the axes."
 
@@ -105,4 +125,4 @@ def _describe_singularity(S: np.ndarray, status: int, grid: Grid, labels: np.nda
             "S is singular in the DC bin, at frequency zero, as after demeaning each trial. Remove "
             "only the overall mean, or fill the bin in from its neighbour: S[0] = S[1].real."
         )
-    return f"S is singular in {place}. For a polynomial spectrum use from_spectrum and factorize."
+    return Message(f"S is singular in {place}. For a polynomial spectrum ", _AS_POLYNOMIAL, ".")

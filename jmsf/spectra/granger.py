@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jmsf.advice import Message, Remedy
 from jmsf.arrays import from_cpu, is_traced, namespace
 from jmsf.execution.chunks import map_batch
 from jmsf.execution.devices import on_shards
@@ -30,6 +31,7 @@ from jmsf.spectra.on_grid import Attempt
 from jmsf.spectra.uncertainty import Uncertainty
 
 _ENTRIES_PER_BLOCK = 2**21  # of the spectra that are cut out of S at one time: 32 MB
+_KEEP_GOING = Remedy("throw=False", "--keep-going")
 _LARGEST_ERROR = 0.1  # that is accepted by default, a tenth of the variance that is explained
 
 
@@ -94,7 +96,9 @@ def granger(
         channels = [np.arange(r), *_all_but_one(r)][which] if conditional else _pairs(r)[which]
         part = S[:, channels][:, :, channels]
         cause = describe_spectrum_failure(part, status[which], error[which], grid, channels)
-        return f"{_name(channels, r)}: {cause} With throw=False the rest is kept."
+        return Message(
+            f"{_name(channels, r)}: ", cause, " With ", _KEEP_GOING, " the rest is kept."
+        )
 
     def check(S: Array, status: Array, error: Array) -> Array:
         failed = (status != 0).any(axis=-1)

@@ -1,13 +1,14 @@
 """Estimate the level of white noise."""
 
 import functools
+import math
 
 import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_array, check_finite, from_cpu, namespace
+from jmsf.arrays import as_array, check_finite, from_cpu, is_traced, namespace
 from jmsf.banks import catalog
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.execution.devices import on_shards
@@ -20,6 +21,12 @@ from jmsf.transforms.level import decompose, filters_by_level
 _MEDIAN_OF_ABS_NORMAL = 0.6744897501960817
 _SHORTEST_AXIS = 8  # SA4's filters span this; a shorter axis holds colours or a few slices
 _FEWEST_DETAILS = 2**12  # with fewer the median is off by over 2%, and other shifts are used too
+_ENOUGH_SAMPLES = 2**21  # which give the median to a fifth of a percent
+_RUNS = {
+    1: 2**12,
+    2: 2**8,
+    3: 2**6,
+}  # by the number of axes: so long that their joints hardly count
 _EDGE_REACH = 4  # coefficients whose filters can straddle one edge
 _HEADROOM = 2.0**30  # the unit for large samples, in which no sum of them overflows
 _LAST_PLACES = 8  # what rounding leaves in the details of a constant, of the samples' own size
@@ -50,9 +57,34 @@ def estimate_sigma(y: ArrayLike, *, axes: Axes = None) -> Array:
     bank = catalog.bank("sa4" if along else "haar")
     along = along or tuple(axis for axis in axes if signal.shape[axis] > 1)
     batch_axes = other_axes(axes, signal.ndim)
-    return from_cpu(on_shards(_estimate, (signal,), batch_axes, (axes, along), (bank,))).squeeze(
-        axes
+    sample = _thinned(signal, along, math.prod(signal.shape[axis] for axis in axes))
+    found = on_shards(_by_groups, (sample,), batch_axes, (axes, along), (bank,))
+    return from_cpu(found).squeeze(axes)
+
+
+def _thinned(y: Array, along: tuple[int, ...], count: int) -> Array:
+    """Of a large signal only runs, spread evenly over it, which bounds the time and the memory."""
+    if count <= _ENOUGH_SAMPLES or not along:
+        return y
+    share, run = (_ENOUGH_SAMPLES / count) ** (1 / len(along)), _RUNS[min(len(along), 3)]
+    places = [np.arange(length) for length in y.shape]
+    for axis in (axis for axis in along if y.shape[axis] > 2 * run):
+        starts = np.linspace(0, y.shape[axis] - run, math.ceil(share * y.shape[axis] / run))
+        places[axis] = (starts.astype(int)[:, None] + np.arange(run)).ravel()
+    return y[np.ix_(*places)]
+
+
+def _by_groups(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[int, ...]) -> Array:
+    """A large batch goes a part at a time, for the same reason."""
+    others = other_axes(axes, y.ndim)
+    if is_traced(y) or y.size <= _ENOUGH_SAMPLES or all(y.shape[axis] == 1 for axis in others):
+        return _estimate(y, bank, axes, along)
+    axis = max(others, key=y.shape.__getitem__)
+    cuts = np.array_split(
+        np.arange(y.shape[axis]), min(-(-y.size // _ENOUGH_SAMPLES), y.shape[axis])
     )
+    parts = from_cpu([_by_groups(y.take(cut, axis), bank, axes, along) for cut in cuts])
+    return namespace(*parts).concatenate(parts, axis)
 
 
 # NumPy's median is faster than XLA's, which makes up for the rest.
@@ -80,7 +112,7 @@ def _estimate(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[in
     modes = dict.fromkeys(along, "periodization")
 
     def details(x: Array, bank: FilterBank) -> Array:
-        return decompose(x, filters_by_level(bank, 1, (), x.dtype)[0], modes)["d" * len(along)]
+        return decompose(x, filters_by_level(bank, None, 1, x.dtype)[0], modes)["d" * len(along)]
 
     finest = abs(details(copies, bank))
     unsigned = jax.tree.map(abs, bank)

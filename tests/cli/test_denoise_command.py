@@ -1,3 +1,5 @@
+import json
+import struct
 import wave
 from pathlib import Path
 
@@ -103,7 +105,46 @@ def test_a_sound_keeps_its_format(command, width):
 
 
 def test_a_long_run_reports_its_progress(command, monkeypatch):
-    monkeypatch.setattr("jmsf.transforms.denoising._LONG_WORK", 0)
+    monkeypatch.setattr("jmsf.transforms.tiles._TILE_SAMPLES", 100)
     monkeypatch.setattr("jmsf.progress._QUIET_SECONDS", 0)
-    np.save("in.npy", noisy(1, np.int16)[0])
-    assert "pass 2 of 2, shift 2 of 2" in command(f"denoise in.npy -o out.npy {QUICK}").err
+    np.save("in.npy", noisy(1, np.int16).ravel())
+    assert "100% done: tile 7 of 7" in command(f"denoise in.npy -o out.npy {QUICK}").err
+
+
+@pytest.mark.parametrize(("dtype", "mark"), [("f4", "-9999"), ("f4", "nan"), ("u2", "0")])
+def test_nodata_stays_and_does_not_bleed(command, dtype, mark):
+    rng = np.random.default_rng(0)
+    height = (500 + np.arange(96) + 10 * rng.normal(size=(96, 96))).astype(dtype)
+    missing = (np.add.outer(np.arange(96), np.arange(96)) < 70) | (rng.random((96, 96)) < 0.03)
+    height[missing] = float(mark)
+    tifffile.imwrite("in.tif", height, extratags=[(42113, "s", 0, mark)])
+    summary = json.loads(command("denoise in.tif -o out.tif --shifts 2 --json").out)
+    found = tifffile.imread("out.tif")
+    np.testing.assert_array_equal(found[missing], height[missing])
+    assert summary["sigma"] == pytest.approx(10, rel=0.1)
+    assert abs(found - (500 + np.arange(96)))[~missing].max() < 20
+
+
+@pytest.mark.parametrize("form", ["RF64", "RIFX", "piped", "piped with no size"])
+def test_other_forms_of_wav_give_the_plain_ones_samples(command, form):
+    samples, order = noisy(2, np.int16)[0], ">" if form == "RIFX" else "<"
+    scipy.io.wavfile.write("plain.wav", 8000, samples)
+    size = {"RIFX": samples.nbytes, "piped with no size": 0}.get(form, 2**32 - 1)
+    head = struct.pack(f"{order}4sI4s", form[:4].replace("pipe", "RIFF").encode(), size, b"WAVE")
+    if form == "RF64":
+        head += struct.pack("<4sIQQQI", b"ds64", 28, 0, samples.nbytes, len(samples), 0)
+    head += struct.pack(
+        f"{order}4sIHHIIHH4sI", b"fmt ", 16, 1, 2, 8000, 32000, 4, 16, b"data", size
+    )
+    tail = b"LIST\0\0\0\0" * (form == "RF64")
+    Path("in.wav").write_bytes(head + samples.astype(f"{order}i2").tobytes() + tail)
+    for name in ("plain", "in"):
+        assert command(f"denoise {name}.wav -o {name}_out.wav {QUICK}").code == 0
+    expected = scipy.io.wavfile.read("plain_out.wav")[1].astype(f"{order}i2")
+    assert Path("in_out.wav").read_bytes() == head + expected.tobytes() + tail
+
+
+def test_a_sound_that_was_cut_off_is_refused(command):
+    scipy.io.wavfile.write("in.wav", 8000, noisy(2, np.int16)[0])
+    Path("in.wav").write_bytes(Path("in.wav").read_bytes()[:-8])
+    assert "cut off" in command("denoise in.wav -o out.wav").err

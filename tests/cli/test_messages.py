@@ -1,6 +1,8 @@
 import errno
 import json
+import os
 import re
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -58,3 +60,48 @@ def test_coefficients_and_covariance_are_printed(command):
     np.testing.assert_allclose(np.ravel(shown["lowpass"]), [2**-0.5] * 2)
     np.save("S.npy", 5 + 4 * np.cos(2 * np.pi * np.arange(16) / 16))
     np.testing.assert_allclose(json.loads(command("spectrum S.npy --json").out)["covariance"], 4)
+
+
+def test_a_name_or_a_cell_that_looks_like_an_argument_is_left_alone(command):
+    name = "run/noise=0.1/n_fft=512 throw=False.npy"
+    assert f"Cannot read {name}:" in command("factorize", name).err
+    Path("P.csv").write_text("5\nn_fft=2\n1\n")
+    assert "has 'n_fft=2'" in command("factorize P.csv").err
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "advice"),
+    [
+        ("P.mat", b"Octave-1-L\0\1" + bytes(200), "save -v7"),
+        ("P.mat", b"\x1f\x8b\x08" + bytes(200), "save -v7"),
+        ("P.mat", b"\x89HDF\r\n\x1a\n" + bytes(200), "save -v7"),
+        ("P.csv", b"PK\x03\x04 [Content_Types].xml", "Save it as CSV"),
+        ("P.ods", b"PK", "Save it as CSV"),
+    ],
+    ids=range(5),
+)
+def test_a_format_that_is_not_read_is_named(command, name, content, advice):
+    Path(name).write_bytes(content)
+    assert advice in command("factorize", name).err
+
+
+@pytest.mark.skipif(os.name != "posix", reason="modes and signals are POSIX's")
+def test_a_replaced_file_keeps_its_permissions(command):
+    Path("P.txt").write_text("4")
+    Path("H.txt").touch(0o600)
+    assert command("factorize P.txt -o H.txt --force").code == 0
+    assert Path("H.txt").stat().st_mode & 0o777 == 0o600 and Path("H.txt").read_text()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="modes and signals are POSIX's")
+def test_ctrl_c_while_jax_is_imported_is_quiet(python, tmp_path):
+    (tmp_path / "jax.py").write_text("import time; print('slow', flush=True); time.sleep(60)")
+    process = python("-m", "jmsf", "banks")
+    assert process.stdout.readline() == "slow\n"
+    process.send_signal(signal.SIGINT)
+    assert (process.communicate(timeout=30)[0], process.returncode) == ("", 130)
+
+
+def test_doubling_keeps_to_the_stated_width(command):
+    np.save("P.npy", np.ones((4098, 2, 2)) * np.arange(4098, 0, -1)[:, None, None])
+    assert "8,194, and the limit is 8,192" in command("factorize P.npy --solver doubling").err

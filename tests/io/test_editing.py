@@ -5,7 +5,9 @@ import random
 import numpy as np
 import pytest
 
+from jmsf.io.text.editing import edited
 from jmsf.io.text.encoding import read_text
+from jmsf.io.text.options import TextOptions
 from jmsf.io.text.table import Table
 
 NOTES = [
@@ -46,9 +48,7 @@ def generate(seed):
         others = {"note": rng.choice(NOTES), "empty": "", "count": str(row)}
         for lines, scale in (before, 1), (after, 2):
             cells = [
-                others.get(
-                    kind, repr(value * (scale if name in chosen else 1)).replace(".", decimal)
-                )
+                others.get(kind, f"{value * scale ** (name in chosen):.2f}".replace(".", decimal))
                 for kind, name in zip(kinds, names, strict=True)
             ]
             lines.append(delimiter.join(map(written, cells)))
@@ -62,9 +62,9 @@ def generate(seed):
 def doubled(tmp_path, content, names):
     (tmp_path / "in.csv").write_bytes(content)
     text, encoding = read_text(tmp_path / "in.csv")
-    table = Table.parse(text)
+    table = Table.parse(text, TextOptions())
     columns = table.read([table.find_column(name) for name in names])
-    rows = table.edited(columns, 2 * columns.values, table.layout.delimiter)
+    rows = edited(table, columns, 2 * columns.values, table.layout.delimiter)
     return encoding.mark + encoding.encode("".join(rows))
 
 
@@ -91,14 +91,14 @@ def test_generated_tables_change_only_in_the_chosen_cells(tmp_path):
     ],
 )
 def test_tables_as_instruments_and_people_write_them(tmp_path, template):
-    before, after = template.format(0.5, 1.25, 2.5), template.format(1.0, 2.5, 5.0)
+    before, after = template.format(0.5, 1.25, 2.5), template.format("1.00", "2.50", "5.00")
     assert doubled(tmp_path, before.encode(), ["v"]).decode() == after
 
 
 def test_the_header_settles_the_number_of_columns():
-    table = Table.parse("time,counts\n0,001\n1,011\n2,2031\n")
+    table = Table.parse("time,counts\n0,001\n1,011\n2,2031\n", TextOptions())
     np.testing.assert_array_equal(table.read([1]).values[:, 0], [1, 11, 2031])
-    table = Table.parse("volts\n12,5\n13,25\n")
+    table = Table.parse("volts\n12,5\n13,25\n", TextOptions())
     np.testing.assert_array_equal(table.read([0]).values[:, 0], [12.5, 13.25])
 
 
@@ -120,5 +120,5 @@ def test_the_header_settles_the_number_of_columns():
 )
 def test_a_row_that_could_be_data_is_an_error(text, cause):
     with pytest.raises(ValueError, match=cause):
-        table = Table.parse(text)
+        table = Table.parse(text, TextOptions())
         table.read([table.find_column("v")])

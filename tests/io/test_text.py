@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from jmsf import io
+from jmsf.io.text.options import TextOptions
 from jmsf.io.text.variables import text_variables
 
 CLEAN = "2.5,-0.25\n-0.25,3\n0.125,1e-3\n-0.5,0\n"
@@ -44,7 +45,7 @@ def test_complex_numbers(tmp_path, text):
 
 
 def test_an_ambiguous_comma_is_settled_by_decimal(tmp_path):
-    with pytest.raises(ValueError, match="Set decimal"):
+    with pytest.raises(ValueError, match="Give decimal="):
         load(tmp_path, b"2,500;1,250")
     np.testing.assert_array_equal(load(tmp_path, b"2,500;1,250", decimal=","), [2.5, 1.25])
 
@@ -139,7 +140,7 @@ def test_damaged_text_gives_all_its_numbers_or_says_why_not():
             cells[at] = cells[at][:cut] + rng.choice(junk) + cells[at][cut + rng.integers(6) :]
         text, passed_over = "\n".join(map(rng.choice([*",;\t "]).join, cells)), {}
         try:
-            (read,) = text_variables(text, None, passed_over).values()
+            (read,) = text_variables(text, TextOptions(), passed_over).values()
             assert read().size == cells.size or passed_over, text
             outcomes.add("array")
         except ValueError:

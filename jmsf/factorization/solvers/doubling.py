@@ -13,11 +13,13 @@ from jax import Array
 
 from jmsf.arrays import as_count, namespace
 from jmsf.execution import lanes
+from jmsf.execution.chunks import Platform
 from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
-from jmsf.factorization.solvers.interface import Iterate, Solver, factor_from_innovations
+from jmsf.factorization.solvers.interface import Iterate, Plan, Solver, factor_from_innovations
 from jmsf.factorization.solvers.toeplitz import leading_blocks
+from jmsf.limits import MAX_WIDTH, check_size
 
 _MAX_STEPS = 40  # a trillion rows, enough for a zero 1e-11 from the circle
 _NARROWING = 0.36  # of the width, which a random problem's rank is below after five steps
@@ -51,6 +53,10 @@ class Doubling(Solver):
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
         return double(P, self.max_steps)
+
+    def plan(self, count: int, taps: int, r: int, platform: Platform, real: bool) -> Plan:
+        check_size("degree x channels", (taps - 1) * r, MAX_WIDTH)
+        return Plan((self,))
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         width = (taps - 1) * r

@@ -24,6 +24,7 @@ class Picture:
     exif: bytes | None = None
     white_is_zero: bool = False
     native: dict[str, Any] = dataclasses.field(default_factory=dict)  # fits only its own format
+    nodata: float | None = None  # the value of pixels that hold no measurement
     changes: tuple[str, ...] = ()  # what reading could not keep
 
     @property

@@ -20,6 +20,7 @@ _MODELS = {
     "SEPARATED": "CMYK",
 }
 _PHOTOMETRIC = {"L": "minisblack", "RGB": "rgb", "CMYK": "separated"}
+_NODATA = 42113  # GDAL's tag
 _JPEG_COMPRESSION = 7  # whose YCbCr is decoded to RGB
 # Tags that describe the stored samples, or that `Picture` has a field for.
 _REWRITTEN = {
@@ -71,6 +72,9 @@ def read_tiff(path: Path) -> Picture:
             orientation=page.tags.valueof(ORIENTATION),
             white_is_zero=kind == "MINISWHITE",
             native=native,
+            nodata=float(str(page.tags.valueof(_NODATA)).replace(",", "."))
+            if _NODATA in page.tags
+            else None,
             changes=tuple(changes),
         )
 

@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+from jmsf.advice import Message, option
+
 _SIGNS = dict.fromkeys(map(ord, "\u2212\u2010\u2011\u2012\u2013\u2014"), "-") | {0x2044: "/"}
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,. '\u2019]\d{3})+")
 _FRACTION = re.compile(r"([+-]?\d+(?:\.\d*)?) ?/ ?(\d+(?:\.\d*)?)")
@@ -11,6 +13,9 @@ _MISSING = re.compile(r"#?n/?a|null|none|missing|#[a-z/0]+[!?]", re.IGNORECASE)
 _FUNCTION = re.compile(
     r"(\w+\.)?(sqrt|exp|log\d*|ln|sin|cos|tan|pow|abs|float\d*|complex\d*) ?(?=[(\d])",
     re.IGNORECASE,
+)
+_WITH_UNIT = re.compile(
+    r"([$\u20ac\xa3]) ?-?[\d.,]+|[+-]?\d[\d.,]*(?:[eE][+-]?\d+)? ?([^\d\s.,:/+-]{1,4})"
 )
 _LONGEST_NUMBER = 1000  # characters; this bounds the time that patterns take on a hostile cell
 PADDING = " \t\"'\u00a0\u200b\ufeff\x1a"
@@ -74,25 +79,49 @@ def counts_up(cells: Sequence[str]) -> bool:
     return any(all(tidy(cell) == str(i) for i, cell in enumerate(cells, first)) for first in (0, 1))
 
 
-def decimal_mark(cells: Iterable[tuple[int, str]]) -> str | None:
-    """The mark that these cells, each with its line, prove. None if they have no comma."""
-    doubtful, points = None, False
+def has_digit(cell: str) -> bool:
+    return any(map(str.isdigit, cell))
+
+
+def filled(cells: Iterable[str]) -> list[str]:
+    return [cell for cell in cells if not is_blank(cell)]
+
+
+def unit_of(cell: str) -> str | None:
+    """What stands beside a number, as in `20.5%` or `0.3 V`."""
+    match = None if is_number(cell) else _WITH_UNIT.fullmatch(tidy(cell)[:_LONGEST_NUMBER])
+    return match and (match[1] or match[2])
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]], usual: str) -> str:
+    """The mark that these cells, each with its line, prove. Without any marks it is the `usual`."""
+    doubtful: dict[str, tuple[int, str]] = {}
+    points, hundreds = False, False
     for line, cell in cells:
         if "," in cell and is_number(cell):
             readings = [mark for mark in ".," if number(cell, mark) is not None]
             if len(readings) == 1:
                 return readings[0]
-            doubtful = doubtful or (line, tidy(cell))
-        elif "." in cell and not points:
-            points = is_number(cell) and number(cell, ",") is None
-    if doubtful and not points:
-        raise ValueError(
-            f"In line {doubtful[0]}, the comma of {doubtful[1]!r} may be a decimal mark or a "
-            "thousands separator. Set decimal to ',' or '.'."
-        )
-    return "." if points else None
+            doubtful.setdefault(",", (line, tidy(cell)))
+        elif "." in cell and not points and is_number(cell):
+            points = number(cell, ",") is None
+            doubtful.setdefault(".", (line, tidy(cell)))
+        elif not (hundreds or points):
+            hundreds = tidy(cell).lstrip("+-").isdigit() and len(tidy(cell).lstrip("+-0")) == 3
+    # Beside a plain 945, the point of 1.004 may well separate thousands.
+    mark = "," if "," in doubtful else "." if hundreds or usual == "," else None
+    if mark in doubtful and not points:
+        raise either_decimal(*doubtful[mark], "a number with decimals, or one with thousands")
+    return "." if doubtful else usual
 
 
-def not_a_number(cell: str, line: int, column: int) -> ValueError:
+def either_decimal(line: int, cell: str, readings: str) -> ValueError:
+    marks = option("decimal", ","), " or ", option("decimal", ".")
+    return ValueError(
+        Message(f"Line {line} has {cell!r}, which is {readings}. Give ", *marks, " to say which.")
+    )
+
+
+def found_in(cell: str, line: int, column: int) -> str:
     found = "an empty cell" if is_blank(cell) else repr(cell.strip()[:60])
-    return ValueError(f"Line {line}, column {column + 1} has {found}, not a number.")
+    return f"Line {line}, column {column + 1} has {found}"

@@ -31,17 +31,26 @@ class Encoding(NamedTuple):
 
     @property
     def _errors(self) -> str:
-        return "surrogatepass" if self.codec.endswith("e") else "surrogateescape"
+        return "surrogatepass" if self.codec.startswith(("utf-16", "utf-32")) else "surrogateescape"
 
     def __str__(self) -> str:
         return "8-bit" if self.codec == _CODE_PAGE else self.codec.upper()
 
 
-def read_text(path: Path) -> tuple[str, Encoding]:
+def read_text(path: Path, name: str | None = None) -> tuple[str, Encoding]:
+    """The `name` of an encoding is needed only for an 8-bit code page, which no file can show."""
     check_size("the size of a text file in bytes", path.stat().st_size, MAX_TEXT_BYTES)
     raw = path.read_bytes()
     encoding = _recognize(raw)
-    return encoding.decode(raw), encoding
+    if name is None or encoding.mark or encoding.codec.startswith(("utf-16", "utf-32")):
+        return encoding.decode(raw), encoding
+    try:
+        encoding = Encoding(codecs.lookup(name).name.removesuffix("-sig"))
+        if encoding.encode(text := encoding.decode(raw)) == raw:
+            return text, encoding
+    except LookupError as error:
+        raise ValueError(f"{name!r} is not the name of a text encoding, as cp1251 is.") from error
+    raise ValueError(f"It is not {name} text, or not one that could be written back unchanged.")
 
 
 def _recognize(raw: bytes) -> Encoding:

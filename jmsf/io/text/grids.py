@@ -5,8 +5,10 @@ import re
 import numpy as np
 
 from jmsf.io.files import FORMAT_VERSION, check_version
-from jmsf.io.text.cells import counts_up, is_blank, is_number, not_a_number, number
-from jmsf.io.text.rows import Row
+from jmsf.io.text.cells import counts_up, is_blank, is_number, number
+from jmsf.io.text.layout import find_layout
+from jmsf.io.text.options import TextOptions
+from jmsf.io.text.rows import Row, split_rows
 from jmsf.io.text.table import Table, describe_lines
 
 _OWN_HEADER = re.compile(r"# jmsf format_version=(\d+) shape=([\dx]+)")
@@ -22,15 +24,14 @@ def format_grid(array: np.ndarray, delimiter: str) -> str:
     )
 
 
-def read_grid(text: str, decimal: str | None, passed_over: dict[str, str]) -> np.ndarray:
+def read_grid(text: str, options: TextOptions, passed_over: dict[str, str]) -> np.ndarray:
     """The array. Whatever is not part of it is noted in `passed_over`."""
-    table = Table.parse(text, decimal, titled=True)
+    table = Table.parse(text, _with_numbered_columns(text, options), titled=True)
     skipped: dict[str, list[int]] = {}
     columns = _used_columns(table, skipped)
-    header = table.layout.header[columns.start : columns.stop]
-    if len(names := table.layout.header) == len(table.layout.numeric) and any(
-        names[columns.stop :]
-    ):
+    names = table.header if len(table.header) >= columns.stop else []
+    header = names[columns.start : columns.stop]
+    if len(names) == len(table.layout.numeric) and any(names[columns.stop :]):
         raise ValueError(f"Column {columns.stop + 1} has a heading, but no values.")
     if header and is_blank(header[0]) and len(columns) > 1:  # pandas' row numbers or labels
         index = [row.cells[columns[0]] for row in table.data_rows({})]
@@ -46,7 +47,7 @@ def read_grid(text: str, decimal: str | None, passed_over: dict[str, str]) -> np
     for row in table.data_rows({}):
         for column, cell in zip(columns, cells(row), strict=True):
             if (value := number(cell, mark)) is None:
-                raise not_a_number(cell, row.line, column)
+                raise table.not_a_number(cell, row.line, column)
             values.append(value)
     grid = np.array(values).reshape(-1, len(columns))
 
@@ -60,9 +61,6 @@ def read_grid(text: str, decimal: str | None, passed_over: dict[str, str]) -> np
         grid, passed_over["index"] = grid[:, 1:], "column 1"
     elif header and _INDEX_NAME.match(header[-1]) and _has_index(np.roll(grid, 1, 1), header[-1]):
         grid, passed_over["index"] = grid[:, :-1], f"column {columns.stop}"
-    elif not header and _has_numbered_columns(grid):
-        grid = grid[1:]
-        skipped.setdefault("heading", []).append(table.layout.first_line)
     passed_over.update(describe_lines(skipped))
     return grid
 
@@ -86,11 +84,16 @@ def _is_blocks(rows: int, columns: int) -> bool:
     return min(rows, columns) > 0 and max(rows, columns) % min(rows, columns) == 0
 
 
-def _has_numbered_columns(grid: np.ndarray) -> bool:
-    """pandas heads unnamed columns 0, 1, 2, which is one row too many for square blocks."""
-    rows, columns = grid.shape
-    fits_without = not _is_blocks(rows, columns) and _is_blocks(rows - 1, columns)
-    return fits_without and np.array_equal(grid[0], np.arange(columns))
+def _with_numbered_columns(text: str, options: TextOptions) -> TextOptions:
+    """pandas heads unnamed columns 0, 1, 2. The shape can tell whether that is a row too many."""
+    layout = find_layout(text, options, titled=True)
+    first, width = layout.typical[0], len(layout.numeric)
+    if options.header is not None or options.first or width < 2 or not counts_up(first.cells):
+        return options
+    count = sum(bool(row.body.strip()) for row in split_rows(text, layout.delimiter))
+    if first.line > 1 or _is_blocks(count, width) == _is_blocks(count - 1, width):
+        return options
+    return options._replace(header=int(not _is_blocks(count, width)))
 
 
 def _has_index(grid: np.ndarray, heading: str) -> bool:

@@ -15,7 +15,8 @@ SPACED_COMPLEX = re.compile(r"(?<=[\d.]) ([+-]) (?=[\d.][\d.eE+-]*[ij]\b)")
 _LABEL = re.compile(r"\s*#\w\S*\s*")
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _REMARK = re.compile(r'\s(#|%|//)(?![A-Z]+[/!?])[^,;|\t"]{0,1000}$')
-_WORD = re.compile(r'"[^"]*"(?!\S)|\S+?(?: [+-] [\d.][\d.eE+-]*[ij])?(?=;?(?:\s|$))')
+_TIMESTAMP = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4} \d\d?:[\d:.,+Z-]+(?: [AP]M)?(?!\S)"
+_WORD = re.compile(rf'"[^"]*"(?!\S)|{_TIMESTAMP}|\S+?(?: [+-] [\d.][\d.eE+-]*[ij])?(?=;?(?:\s|$))')
 
 
 class Row(NamedTuple):

@@ -1,4 +1,4 @@
-"""Read columns of a table, and replace them without touching any other character."""
+"""A table's rows, and its columns by name."""
 
 import dataclasses
 import itertools
@@ -8,21 +8,27 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jmsf.advice import Message, option
+from jmsf.io.text.block import ENOUGH_ROWS, Block, find_block, footer_or_data, is_summary
 from jmsf.io.text.cells import (
-    PADDING,
     decimal_mark,
+    filled,
+    found_in,
+    has_digit,
     is_blank,
     is_number,
     is_word,
-    not_a_number,
     number,
     tidy,
+    unit_of,
 )
-from jmsf.io.text.layout import Layout, find_layout
+from jmsf.io.text.layout import Layout, find_layout, one_or_two
+from jmsf.io.text.options import TextOptions
 from jmsf.io.text.rows import SPACE, Row, split_rows
+from jmsf.io.text.styles import Style
 
-_SUMMARY = re.compile(r"(grand |sub)?totals?|sum|mean|average|median|min|max|std|count", re.I)
-_UNIT = re.compile(r"\s*[(\[].*")
+_UNIT = re.compile(r"\s*[(\[].*|,.*")
+_PRINTED = 1e-5  # how near a total is to the sum, with the digits that one prints
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +37,7 @@ class Columns:
     values: np.ndarray  # (rows, len(indices))
     lines: np.ndarray  # on which each row starts
     decimal: str
+    styles: list[Style]
     passed_over: dict[str, list[int]]  # lines, by the reason
 
 
@@ -39,121 +46,207 @@ class Table:
     """Rows are split anew on each pass, so that memory holds only the text and what is chosen."""
 
     text: str
+    options: TextOptions
     layout: Layout
-    decimal: str | None
+    block: Block
 
     @classmethod
-    def parse(cls, text: str, decimal: str | None = None, *, titled: bool = False) -> "Table":
-        layout = find_layout(text, decimal, titled)
-        last = layout.preamble[-1] if layout.preamble else []
-        if not (titled or layout.headers) and len(last) > 1 and all(map(is_word, last)):
-            raise ValueError(
-                f"Line {layout.first_line} has {len(layout.numeric)} cells, but the header "
-                f"{last} names {len(last)} columns."
-            )
-        return cls(text, layout, decimal)
+    def parse(cls, text: str, options: TextOptions, *, titled: bool = False) -> "Table":
+        layout = find_layout(text, options, titled)
+        return cls(text, options, layout, find_block(text, layout, options, titled))
+
+    @property
+    def headers(self) -> list[list[str]]:
+        """Each with a name for every column. R writes none above its quoted names of the rows."""
+        first = self.layout.typical[0]
+        from_r = first.body.lstrip().startswith('"') and not is_blank(first.cells[-1])
+        return [
+            [""] * (from_r and row.body[0] == '"' and len(names) == len(first.cells) - 1) + names
+            for row in self.block.headers
+            for names in [self.layout.names(row)]
+        ]
+
+    @property
+    def header(self) -> list[str]:
+        return max(
+            self.headers, key=lambda names: (sum(map(is_word, names)), len(names)), default=[]
+        )
 
     @property
     def width(self) -> int:
-        return max(len(self.layout.numeric), len(self.layout.header))
+        spaced = self.layout.delimiter == SPACE
+        return max(len(self.layout.numeric), 0 if spaced else len(self.header))
+
+    @property
+    def numeric(self) -> list[int]:
+        return [index for index, numeric in enumerate(self.layout.numeric) if numeric]
 
     def rows(self) -> Iterator[Row]:
         return split_rows(self.text, self.layout.delimiter)
 
-    def data_rows(self, passed_over: dict[str, list[int]], *, wary: bool = False) -> Iterator[Row]:
-        """The lines of all other rows are noted in `passed_over`.
-
-        With `wary`, a row that may be a comment or data is an error.
-        """
+    def data_rows(self, passed_over: dict[str, list[int]]) -> Iterator[Row]:
+        """The lines of all other rows are noted in `passed_over`."""
         for row in self.rows():
-            if all(map(is_blank, row.cells)) and (self.width > 1 or '"' not in row.body):
-                passed_over.setdefault("blank", []).append(row.line)
-            elif row.line < self.layout.first_line:
-                passed_over.setdefault("heading", []).append(row.line)
+            if not filled(row.cells) and (self.width > 1 or '"' not in row.body):
+                reason = "blank"
+            elif row.line < self.block.first:
+                reason = "heading"
             elif self.layout.is_comment(row):
-                if wary and row.is_labelled and len(row.cells) == len(self.layout.numeric):
-                    raise ValueError(
-                        f"Line {row.line}, column 1 has {row.cells[0][:60]!r}, which may start a "
-                        "comment or a row of data. Put a space after the # or remove it."
-                    )
-                passed_over.setdefault("comment", []).append(row.line)
+                reason = "comment"
+            elif row.line > self.block.last:
+                reason = "summary"
             else:
                 yield row
+                continue
+            passed_over.setdefault(reason, []).append(row.line)
 
     def find_column(self, name: str | None) -> int:
         """A column by heading, or by number from 1. By default, the only one with numbers."""
+        numbered = [index for index in range(self.width) if name == str(index + 1)]
+        pairs = (re.fullmatch(r"-?\d+,\d+", row.body) for row in self.layout.typical)
+        unsettled = self.layout.delimiter == "," and not (self.header or self.options.decimal)
+        if name in (None, "1") and unsettled and all(pairs):  # a second column would settle it
+            raise one_or_two(self.layout.typical[0])
         if name is None:
-            readings = [[i for i, numeric in enumerate(self.layout.numeric) if numeric]]
+            cells = self.layout.typical[-1].cells
+            matches = self.numeric + [index for index, cell in enumerate(cells) if unit_of(cell)]
         else:
-            wanted = tidy(name).casefold()
-            readings = [
-                [i for i, heading in enumerate(header) if shorten(heading).casefold() == wanted]
-                for shorten in (str, lambda heading: _UNIT.sub("", heading))
-                for header in reversed(self.layout.headers)
-            ]
-            readings.append([i for i in range(self.width) if name == str(i + 1)])
-        if len(matches := next(filter(None, readings), [])) != 1:
-            choices = f"one of {self.layout.header}, or " if self.layout.header else ""
+            matches = self._headed(tidy(name).casefold(), by_number=bool(numbered)) or numbered
+        if self.options.header and numbered and matches != numbered:
+            raise ValueError(
+                Message(
+                    f"{name!r} is a column's number, and the heading of another. Give ",
+                    option("header", 0),
+                    " ",
+                    option("rows", f"{self.block.first}:{self.block.last}"),
+                    " to go by number, and then ",
+                    option("column", matches[0] + 1),
+                    " is the one with that heading.",
+                )
+            )
+        if len(matches) != 1:
+            choices = f"one of {self.header}, or " if self.header else ""
             problem = "It has several columns" if name is None else f"No single column is {name!r}"
-            raise ValueError(f"{problem}. Set --column to {choices}1 to {self.width}.")
+            advice: list[object] = [f"{problem}. Set ", option("column"), f" to {choices}1 to "]
+            advice.append(f"{self.width}.")
+            if not (self.options.encoding or all(map(str.isascii, self.header))):
+                advice += [" If those names are garbled, give ", option("encoding"), " as well."]
+            raise ValueError(Message(*advice))
         return matches[0]
 
+    def _headed(self, wanted: str, by_number: bool) -> list[int]:
+        readings = (
+            ([i for i, name in enumerate(names) if shorten(name).casefold() == wanted], names)
+            for shorten in (str, lambda name: _UNIT.sub("", name))
+            for names in reversed(self.headers)
+        )
+        matches, names = next((reading for reading in readings if reading[0]), ([], self.header))
+        cells = self.layout.typical[0].cells
+        missing = len(cells) - len(names)
+        if not matches and (by_number or len(names) < 2):
+            return []
+        # Names that are too few may belong to the first columns, or to the last.
+        named_rows = not is_number(cells[0]) or tidy(cells[0]) == "1"
+        shifted = [i + missing for i in matches if named_rows and i + missing in self.numeric]
+        uncovered = len(self.layout.values(names)) < len(self.numeric)
+        spare = missing < 0 and self.layout.delimiter == SPACE
+        if uncovered or spare or (missing > 0 and shifted and not is_blank(cells[-1])):
+            raise ValueError(
+                Message(
+                    f"Line {self.block.first} has {len(cells)} cells, but the header {names} names "
+                    f"{len(names)} columns. Choose by number: ",
+                    option("column", min((shifted or matches or [0])[0] + 1, len(cells))),
+                    " may be the one.",
+                )
+            )
+        return matches
+
     def read(self, indices: Sequence[int]) -> Columns:
-        """Columns of measurements. A last row that sums them up, or a footer, is passed over."""
+        """Columns of measurements. A last row that is labelled and sums them up is passed over."""
         passed_over: dict[str, list[int]] = {}
         lines: list[int] = []
         cells: list[str] = []
-        closing: list[Row] = []
-        last, width, typical = None, self.width, len(self.layout.numeric)
-        for row in self.data_rows(passed_over, wary=True):
-            if lines and self._closes(row):
-                closing.append(row)
-                continue
-            if closing:
-                raise ValueError(
-                    f"Line {closing[0].line}, column 1 has {closing[0].cells[0][:60]!r} amid the "
-                    "data. If that row is no sample, remove it or start it with '# '."
-                )
+        width, typical = self.width, len(self.layout.numeric)
+        for row in self.data_rows(passed_over):
+            if row.cells[0][:1].isalpha():
+                self._check_label(row)
             if len(row.cells) != typical:
                 self._check_length(row, width)
             lines.append(row.line)
             cells.extend(row.cells[i] if i < len(row.cells) else "" for i in indices)
-            last = row
+        self._check_comments(passed_over.get("comment", []))
         decimal = self.decimal_mark(zip(np.repeat(lines, len(indices)), cells, strict=True))
         values: np.ndarray = np.empty(len(cells))
         for at, cell in enumerate(cells):
             value = number(cell, decimal)
             if not isinstance(value, float) or not math.isfinite(value):
-                raise not_a_number(cell, lines[at // len(indices)], indices[at % len(indices)])
+                raise self.not_a_number(cell, lines[at // len(indices)], indices[at % len(indices)])
             values[at] = value
         values = values.reshape(len(lines), -1)
-        if last and self._is_sum(last, values):
-            closing.insert(0, last)
-            values, lines = values[:-1], lines[:-1]
-        if closing:
-            passed_over["summary"] = [row.line for row in closing]
-        return Columns(list(indices), values, np.array(lines), decimal, passed_over)
+        styles = [Style.of(cells[at :: len(indices)], decimal) for at in range(len(indices))]
+        if not self.options.last and self._is_total(row, values, lines, styles):
+            passed_over.setdefault("summary", []).insert(0, lines.pop())
+        return Columns(
+            [*indices], values[: len(lines)], np.array(lines), decimal, styles, passed_over
+        )
 
     def decimal_mark(self, cells: Iterator[tuple[int, str]]) -> str:
-        """From these cells, or if they are whole numbers from the others of the first row."""
-        first = itertools.islice(self.data_rows({}), 1)
-        others = (c for row in first for c in row.cells if "," in c and number(c) is None)
-        return self.decimal or decimal_mark(cells) or ".,"[any(map(is_number, others))]
+        """From these cells, or if they are whole numbers from the others of a typical row."""
+        others = [c for c in self.layout.typical[0].cells if "," in c and number(c) is None]
+        usual = ".,"[any(map(is_number, others))]
+        return self.options.decimal or decimal_mark(cells, usual)
 
-    def _closes(self, row: Row) -> bool:
-        label = row.cells[0].strip(PADDING + ":")
-        if self.width == 1 or not label[:1].isalpha():
-            return False
-        if _SUMMARY.fullmatch(label):
-            return True
-        is_sentence = " " in row.body.strip() and all(map(is_blank, row.cells[1:]))
-        return is_sentence or (self.layout.numeric[0] and not any(map(is_number, row.cells)))
+    def not_a_number(self, cell: str, line: int, column: int) -> ValueError:
+        place = f"{found_in(cell, line, column)}, not a number."
+        if unit := unit_of(cell):
+            return ValueError(
+                f"{place} Save the column as plain numbers, without the unit {unit!r}."
+            )
+        first, last = self.block.first, self.block.last
+        span = f"{line + 1}:{last}" if line - first < last - line else f"{first}:{line - 1}"
+        advice = " Give ", option("rows", span), " to take only the lines on its longer side."
+        return ValueError(Message(place, *advice * (first < last)))
 
-    def _is_sum(self, row: Row, values: np.ndarray) -> bool:
-        """A total in any language: under a label or no number, to the digits that one prints."""
-        if len(values) < 4 or is_number(row.cells[0]) or any(map(str.isdigit, row.cells[0])):
+    def _is_total(
+        self, row: Row, values: np.ndarray, lines: list[int], styles: list[Style]
+    ) -> bool:
+        """In any language. A mean, or a sum without a label, could be a sample by chance."""
+        labelled = not (is_number(row.cells[0]) or has_digit(row.cells[0]))
+        if len(values) < (4 if labelled else ENOUGH_ROWS) or not values[-1].all():
             return False
-        return values[-1].all() and np.allclose(values[:-1].sum(axis=0), values[-1], 1e-5, 0)
+        is_sum = np.allclose(values[:-1].sum(axis=0), values[-1], _PRINTED, 0)
+        misses = abs(values[:-1].mean(axis=0) - values[-1]) / [style.unit for style in styles]
+        is_mean = labelled and len(values) > ENOUGH_ROWS and (misses <= 0.51).all()
+        if is_mean or (is_sum and not labelled):
+            oddity = f"Line {row.line} has the {'mean' if is_mean else 'sum'} of the rows above it"
+            raise ValueError(footer_or_data(row, oddity, lines[-2], row.line))
+        return is_sum
+
+    def _check_label(self, row: Row) -> None:
+        is_out_of_place = self.layout.numeric[0] and self.width > 1 and is_word(row.cells[0])
+        if (is_out_of_place or is_summary(row)) and not (self.options.first and self.options.last):
+            raise ValueError(
+                Message(
+                    f"{found_in(row.cells[0], row.line, 0)} amid the data. Give ",
+                    option("header", row.line),
+                    " if it is the header, or ",
+                    option("rows", f"{self.block.first}:{self.block.last}"),
+                    " if it is a sample. Otherwise remove it, or start it with '# '.",
+                )
+            )
+
+    def _check_comments(self, lines: list[int]) -> None:
+        inside = {line for line in lines if line < self.block.last}
+        for row in itertools.islice(self.rows(), max(inside, default=0)):
+            if (
+                row.line in inside
+                and row.is_labelled
+                and len(row.cells) == len(self.layout.numeric)
+            ):
+                raise ValueError(
+                    f"{found_in(row.cells[0], row.line, 0)}, which may start a comment or a row of "
+                    "data. Put a space after the # or remove it."
+                )
 
     def _check_length(self, row: Row, width: int) -> None:
         """Cells may be left off the end, but nothing may push the others out of their columns."""
@@ -166,42 +259,6 @@ class Table:
                 f"Line {row.line} has {len(row.cells)} cells where the table has {width}, so "
                 f"column {min(len(row.cells), width) + 1} is in doubt."
             )
-
-    def edited(self, columns: Columns, values: np.ndarray, delimiter: str) -> Iterator[str]:
-        """The text row by row, with `values` in the `columns`."""
-        own, done = self.layout.delimiter, 0
-        for row in self.rows():
-            changed = done < len(values) and row.line == columns.lines[done]
-            if not changed and (delimiter == own or row.marked or not row.cells):
-                yield row.body + row.end
-                continue
-            spans = row.spans(own)
-            texts = [row.body[start:stop] for start, stop in spans]
-            if changed:
-                for index, value in zip(columns.indices, values[done].tolist(), strict=True):
-                    texts[index] = _refilled(
-                        texts[index], repr(value).replace(".", columns.decimal)
-                    )
-                done += 1
-            if own == SPACE and not changed and row.line < self.layout.first_line:
-                texts = self.layout.regrouped(row.body) or [row.body]
-            if delimiter != SPACE:
-                yield delimiter.join(_protected(text, delimiter) for text in texts) + row.end
-                continue
-            edges = [0, *itertools.chain(*spans), len(row.body)]
-            gaps = [row.body[a:b] for a, b in zip(edges[::2], edges[1::2], strict=True)]
-            yield "".join(map(str.__add__, gaps, [*texts, row.end]))
-
-
-def _refilled(cell: str, value: str) -> str:
-    """The cell's padding and quotes around another value."""
-    return cell[: len(cell) - len(cell.lstrip(PADDING))] + value + cell[len(cell.rstrip(PADDING)) :]
-
-
-def _protected(cell: str, delimiter: str) -> str:
-    if delimiter not in cell or cell.lstrip(" ").startswith('"'):
-        return cell
-    return '"' + cell.replace('"', '""') + '"'
 
 
 def describe_lines(passed_over: dict[str, list[int]]) -> dict[str, str]:

@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jmsf.io.text.cells import not_a_number, number
+from jmsf.io.text.cells import found_in, number
 from jmsf.io.text.grids import read_grid
 from jmsf.io.text.literals import OPENING, read_literal
+from jmsf.io.text.options import TextOptions
 from jmsf.io.text.rows import MARK, SPACE, lines, split_cells
 
 _OCTAVE_NAME = re.compile(r"^[#%] name: (\S+) *\n(?=[#%] type: )", re.M)
@@ -21,7 +22,7 @@ _IGNORED = re.compile(r"\s*(>>.*|import .*|from \w+ import .*)?\s*")
 
 
 def text_variables(
-    text: str, decimal: str | None, passed_over: dict[str, str]
+    text: str, options: TextOptions, passed_over: dict[str, str]
 ) -> dict[str, Callable[[], np.ndarray]]:
     """Each value reads its array when called, with any lag first."""
     if re.search(r"[=\[]|name:", text):
@@ -39,7 +40,7 @@ def text_variables(
             not first[named.end() :].strip() or OPENING.match(first, named.end())
         ):
             return _assigned(code)
-    return {"": functools.partial(read_grid, text, decimal, passed_over)}
+    return {"": functools.partial(read_grid, text, options, passed_over)}
 
 
 def _sections(heading: re.Pattern[str], text: str) -> Iterator[tuple[re.Match[str], str, int]]:
@@ -52,8 +53,13 @@ def _sections(heading: re.Pattern[str], text: str) -> Iterator[tuple[re.Match[st
 
 def _assigned(code: str) -> dict[str, Callable[[], np.ndarray]]:
     pages: dict[str, list[tuple[int, str, int]]] = {}
+    owner = "ans"  # Octave prints a name with nothing after it, and then its pages as those of ans
     for match, body, line in _sections(_ASSIGNMENT, code):
-        pages.setdefault(match[1], []).append((int(match[2] or match[3] or 0), body, line))
+        if not body.strip():
+            owner = match[1]
+            continue
+        name = owner if match[1] == "ans" and match[2] else match[1]
+        pages.setdefault(name, []).append((int(match[2] or match[3] or 0), body, line))
 
     def read(name: str) -> np.ndarray:
         numbers = [page for page, _, _ in pages[name]]
@@ -112,6 +118,6 @@ def _numbers(cells: list[str], line: int) -> list[complex]:
     values = []
     for column, cell in enumerate(cells):
         if (value := number(cell)) is None:
-            raise not_a_number(cell, line, column)
+            raise ValueError(f"{found_in(cell, line, column)}, not a number.")
         values.append(value)
     return values

@@ -1,0 +1,52 @@
+"""Messages that carry their remedies as data, so that the command can word them as flags.
+
+A file's name or a cell's text is only ever a part of its own, which nothing rewrites.
+"""
+
+import inspect
+import shlex
+import warnings
+from typing import NamedTuple
+
+
+class Remedy(NamedTuple):
+    in_python: str
+    in_a_shell: str
+
+
+def option(name: str, value: object = None) -> Remedy:
+    """An argument and the flag of the same name, with a value if one is given."""
+    flag = "--" + name.replace("_", "-")
+    if value is None:
+        return Remedy(name, flag)
+    return Remedy(f"{name}={value!r}", f"{flag} {shlex.quote(str(value))}")
+
+
+class Message(str):
+    """As a string it is worded for Python. It may be made of other messages, and of errors."""
+
+    in_a_shell: str
+
+    def __new__(cls, *parts: object) -> "Message":
+        words = [_both_wordings(part) for part in parts]
+        message = super().__new__(cls, "".join(part.in_python for part in words))
+        message.in_a_shell = "".join(part.in_a_shell for part in words)
+        return message
+
+
+def warn(message: str) -> None:
+    """A warning that points at the caller's own line, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(
+        ("jmsf.", "numpy.", "contextlib")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(UserWarning(message), stacklevel=level)
+
+
+def _both_wordings(part: object) -> Remedy:
+    if isinstance(part, BaseException) and len(part.args) == 1:
+        part = part.args[0] if isinstance(part.args[0], Message) else part
+    if isinstance(part, Message):
+        return Remedy(str(part), part.in_a_shell)
+    return part if isinstance(part, Remedy) else Remedy(str(part), str(part))

@@ -1,0 +1,162 @@
+"""`jmsf granger`."""
+
+import io
+import itertools
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import jmsf.numpy as jmsf
+from jmsf.cli import options
+from jmsf.io.containers import NAMED_SUFFIXES, write_variables
+from jmsf.io.files import refuse_existing, writing
+from jmsf.io.recordings import Recording, read_recording
+from jmsf.io.text.options import TextOptions
+
+_USUAL_SEGMENT = 256
+_FEWEST_SEGMENTS = 16  # which a shorter default leaves to average over
+_LINKS_LISTED = 10
+_LEGEND = """
+A causality of c means that the source's past leaves exp(-c) of the power that was unexplained.
+"mean" is over all frequencies. "error" is the factorization's, at its worst frequency.
+It leaves out the estimate's own noise, which only a longer recording reduces."""
+
+
+def granger(
+    file: options.Input,
+    output: options.OptionalOutput = None,
+    plot: options.Plot = None,
+    fs: Annotated[
+        float | None, typer.Option(help="The sampling rate in hertz. A .wav has its own.")
+    ] = None,
+    segment: Annotated[
+        int | None, typer.Option(help="The samples in each segment; else up to 256.")
+    ] = None,
+    trials: Annotated[
+        int, typer.Option(help="How many trials of one length lie end to end.", min=1)
+    ] = 1,
+    trial_axis: Annotated[
+        int | None, typer.Option(help="That of a 3-D array; else the first, or in a .mat the last.")
+    ] = None,
+    conditional: Annotated[
+        bool, typer.Option("--conditional", help="Count only what no other channel predicts.")
+    ] = False,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(help="A channel to take, by heading or by number from 1. Repeatable."),
+    ] = None,
+    tolerance: Annotated[float | None, typer.Option(help="The largest error to accept.")] = None,
+    variable: options.Variable = None,
+    decimal: options.Decimal = None,
+    header: options.Header = None,
+    rows: options.Rows = None,
+    encoding: options.Encoding = None,
+    keep_going: options.KeepGoing = False,
+    force: options.Force = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Find which channels of a recording drive which others.
+
+    FILE is a table with a column for each channel, a .npy, .npz or .mat array, or a .wav. The
+    output has the Granger causality from channel j to channel i at [frequency, i, j], from zero to
+    half the sampling rate. A .npz, .json or .mat also has the frequencies, errors and names.
+
+    \b
+    Examples:
+      jmsf granger recording.csv -o G.npy --plot G.png
+      jmsf granger eeg.mat --fs 250 --segment 128 --conditional -o G.mat
+    """
+    options.check_output(output, (".npy", *NAMED_SUFFIXES), file)
+    options.check_output(plot, options.PLOT_SUFFIXES, file)
+    text = TextOptions.of(decimal, header, rows, encoding)
+    recording = read_recording(file, column or [], variable, trial_axis, text)
+    x, rate = _in_trials(recording, trials), recording.rate if fs is None else fs
+    segment = _default_segment(x) if segment is None else segment
+    S = jmsf.cross_spectrum(x, segment, trial_axis=0, fs=1 if rate is None else rate)
+    n_fft, frequencies = len(S), np.fft.rfftfreq(len(S), 1 / (rate or 1))
+    G, errors = jmsf.granger(
+        S[: len(frequencies)],
+        n_fft,
+        conditional,
+        tolerance=tolerance,
+        throw=not keep_going,
+        return_error=True,
+    )
+
+    picture = io.BytesIO()
+    if plot:
+        figure = jmsf.plot.spectra(G, n_fft, fs=rate or 1, labels=recording.names)
+        figure.supylabel("conditional " * conditional + "Granger causality")
+        figure.savefig(picture, format=plot.suffix[1:].lower(), dpi=120)
+        if not force and output and plot.exists() and plot.read_bytes() != picture.getvalue():
+            refuse_existing(plot)  # before the other file is written
+    if output:
+        stored = np.moveaxis(G, 0, -1) if output.suffix.lower() == ".mat" else G
+        arrays = {"frequencies": frequencies, "error": errors, "channels": recording.names}
+        write_variables(output, {"causality": stored, **arrays}, force)
+    if plot:
+        with writing(plot, force) as handle:
+            handle.write(picture.getvalue())
+
+    links = _strongest(G, errors, frequencies, recording.names)
+    summary: dict[str, Any] = {
+        "channels": recording.names,
+        "trials": len(x),
+        "samples": x.shape[-1],
+    }
+    summary |= {"sampling_rate": rate, "segment": segment, "conditional": conditional}
+    summary |= {"passed_over": recording.passed_over}
+    summary |= {"output": output and str(output), "plot": plot and str(plot)}
+    if not as_json:
+        _print_links(links, "Hz" if rate else "cycles per sample")
+    options.report({"links": links, **summary} if as_json else summary, as_json)
+    if not as_json:
+        typer.echo(_LEGEND)
+    if failed := int(np.isnan(G).any(axis=0).sum()):
+        raise ValueError(f"{failed} links failed, and are NaN.")
+
+
+def _in_trials(recording: Recording, trials: int) -> np.ndarray:
+    count, channels, samples = recording.samples.shape
+    if np.iscomplexobj(recording.samples) or channels < 2:
+        raise ValueError(f"It needs two or more channels of real numbers, and has {channels}.")
+    if samples % trials:
+        raise ValueError(f"{samples} samples are not {trials} trials of one length.")
+    pieces = recording.samples.astype(float).reshape(count, channels, trials, -1)
+    return pieces.swapaxes(1, 2).reshape(count * trials, channels, -1)
+
+
+def _default_segment(x: np.ndarray) -> int:
+    trials, channels, samples = x.shape
+    plenty = trials * samples // max(_FEWEST_SEGMENTS, 2 * channels)
+    return min(_USUAL_SEGMENT, samples, 1 << max(plenty.bit_length() - 1, 2))
+
+
+def _strongest(
+    G: np.ndarray, errors: np.ndarray, frequencies: np.ndarray, names: list[str]
+) -> list[dict[str, Any]]:
+    means = np.trapezoid(G, axis=0) / (len(G) - 1)
+    links = [
+        {
+            "source": names[j],
+            "target": names[i],
+            "mean": float(means[i, j]),
+            "peak": float(G[:, i, j].max()),
+            "peak_frequency": float(frequencies[G[:, i, j].argmax()]),
+            "error": float(errors[i, j]),
+        }
+        for i, j in itertools.permutations(range(len(names)), 2)
+        if np.isfinite(means[i, j])
+    ]
+    return sorted(links, key=lambda link: -link["mean"])[:_LINKS_LISTED]  # type: ignore[operator]
+
+
+def _print_links(links: list[dict[str, Any]], unit: str) -> None:
+    typer.echo("strongest links")
+    pairs = [f"{link['source']} -> {link['target']}" for link in links]
+    for pair, link in zip(pairs, links, strict=True):
+        typer.echo(
+            f"  {pair:{max(map(len, pairs))}}  mean {link['mean']:.3f}, peak {link['peak']:.3f} at "
+            f"{link['peak_frequency']:.4g} {unit}, error {link['error']:.0e}"
+        )

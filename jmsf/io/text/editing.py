@@ -1,0 +1,54 @@
+"""Replace columns of a table without touching any other character."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from jmsf.io.text.cells import PADDING
+from jmsf.io.text.rows import SPACE
+from jmsf.io.text.table import Columns, Table
+
+_COARSE = 3  # last places; rounding would undo much of a change that is no larger
+
+
+def edited(table: Table, columns: Columns, values: np.ndarray, delimiter: str) -> Iterator[str]:
+    """The text row by row, with `values` in the `columns`, which keep their number of digits."""
+    changes = np.sqrt(
+        np.mean(((values - columns.values) / [s.unit for s in columns.styles]) ** 2, 0)
+    )
+    styles = [
+        style.finer() if 0 < change < _COARSE else style
+        for style, change in zip(columns.styles, changes, strict=True)
+    ]
+    own, done = table.layout.delimiter, 0
+    for row in table.rows():
+        changed = done < len(values) and row.line == columns.lines[done]
+        if not changed and (delimiter == own or row.marked or not row.cells):
+            yield row.body + row.end
+            continue
+        spans = row.spans(own)
+        texts = [row.body[start:stop] for start, stop in spans]
+        if changed:
+            for index, style, value in zip(columns.indices, styles, values[done], strict=True):
+                texts[index] = _refilled(texts[index], style.format(float(value)))
+            done += 1
+        if own == SPACE and row.line < table.block.first:
+            texts = table.layout.names(row) if row in table.block.headers else [row.body]
+        if delimiter != SPACE:
+            yield delimiter.join(_protected(text, delimiter) for text in texts) + row.end
+            continue
+        edges = [0, *itertools.chain(*spans), len(row.body)]
+        gaps = [row.body[a:b] for a, b in zip(edges[::2], edges[1::2], strict=True)]
+        yield "".join(map(str.__add__, gaps, [*texts, row.end]))
+
+
+def _refilled(cell: str, value: str) -> str:
+    """The cell's padding and quotes around another value."""
+    return cell[: len(cell) - len(cell.lstrip(PADDING))] + value + cell[len(cell.rstrip(PADDING)) :]
+
+
+def _protected(cell: str, delimiter: str) -> str:
+    if delimiter not in cell or cell.lstrip(" ").startswith('"'):
+        return cell
+    return '"' + cell.replace('"', '""') + '"'
