@@ -34,7 +34,7 @@ paper: .venv/with-experiments
 	$(BIN)/python -m experiments.paper
 
 benchmarks: .venv/with-experiments
-	for name in scripts executors speed sweep accuracy honesty causality degenerate filters scaling spectrum transforms denoising compression accelerator pytorch; do \
+	for name in scripts executors speed sweep accuracy honesty causality degenerate filters scaling spectrum transforms denoising large_files compression accelerator pytorch; do \
 		$(BIN)/python -m experiments.benchmarks.$$name || exit; \
 	done
 

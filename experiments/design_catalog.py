@@ -35,6 +35,14 @@ def draw(banks: dict[str, jmsf.FilterBank]) -> None:
     figure.savefig(ROOT / "docs" / "designed.png", dpi=80)
 
 
+def store(filters: dict[str, list]) -> None:
+    """Put these banks' filters into the catalog's file, beside the others there."""
+    path = ROOT / "jmsf/banks/designed.json"
+    listed = json.loads(path.read_text()) | {k: np.stack(v).tolist() for k, v in filters.items()}
+    lines = [f'  "{name}": {json.dumps(values)}' for name, values in listed.items()]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     banks, rows = {}, []
@@ -49,11 +57,7 @@ def main() -> None:
     header = "name | taps | sum rules | balancing | Sobolev exponent | by the cascade | area | s"
     print(table(header, rows))
     if "--write" in sys.argv:
-        lines = [
-            f'  "{name}": {json.dumps(np.stack([bank.lowpass, bank.highpass]).tolist())}'
-            for name, bank in banks.items()
-        ]
-        (ROOT / "jmsf/banks/designed.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        store({name: [bank.lowpass, bank.highpass] for name, bank in banks.items()})
         draw(banks)
 
 

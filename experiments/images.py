@@ -1,12 +1,19 @@
-"""Grey images that ship with scikit-image and PyWavelets, on a scale of 0 to 255."""
+"""Grey images that ship with scikit-image, PyWavelets and Matplotlib, from 0 to 255."""
 
 import numpy as np
 import pywt
 import skimage
+from matplotlib import cbook
+from PIL import Image
 
 
 def grey(name: str) -> np.ndarray:
-    image = getattr(pywt.data if name in ("ascent", "aero") else skimage.data, name)()
+    if name == "grace_hopper":
+        image = np.asarray(Image.open(cbook.get_sample_data("grace_hopper.jpg")))
+    elif name == "motorcycle":
+        image = skimage.data.stereo_motorcycle()[0]
+    else:
+        image = getattr(pywt.data if name in ("ascent", "aero") else skimage.data, name)()
     return 255 * skimage.color.rgb2gray(image) if image.ndim == 3 else image.astype(float)
 
 

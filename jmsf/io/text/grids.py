@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from jmsf.io.files import FORMAT_VERSION, check_version
-from jmsf.io.text.cells import counts_up, is_blank, is_number, number
+from jmsf.io.text.cells import counts_up, found_in, is_blank, is_number, number
 from jmsf.io.text.layout import find_layout
 from jmsf.io.text.options import TextOptions
 from jmsf.io.text.rows import Row, split_rows
@@ -47,7 +47,7 @@ def read_grid(text: str, options: TextOptions, passed_over: dict[str, str]) -> n
     for row in table.data_rows({}):
         for column, cell in zip(columns, cells(row), strict=True):
             if (value := number(cell, mark)) is None:
-                raise table.not_a_number(cell, row.line, column)
+                raise ValueError(f"{found_in(cell, row.line, column)}, not a number.")
             values.append(value)
     grid = np.array(values).reshape(-1, len(columns))
 

@@ -180,7 +180,9 @@ class Table:
         for at, cell in enumerate(cells):
             value = number(cell, decimal)
             if not isinstance(value, float) or not math.isfinite(value):
-                raise self.not_a_number(cell, lines[at // len(indices)], indices[at % len(indices)])
+                raise self._not_a_number(
+                    cell, lines[at // len(indices)], indices[at % len(indices)]
+                )
             values[at] = value
         values = values.reshape(len(lines), -1)
         styles = [Style.of(cells[at :: len(indices)], decimal) for at in range(len(indices))]
@@ -196,7 +198,7 @@ class Table:
         usual = ".,"[any(map(is_number, others))]
         return self.options.decimal or decimal_mark(cells, usual)
 
-    def not_a_number(self, cell: str, line: int, column: int) -> ValueError:
+    def _not_a_number(self, cell: str, line: int, column: int) -> ValueError:
         place = f"{found_in(cell, line, column)}, not a number."
         if unit := unit_of(cell):
             return ValueError(
