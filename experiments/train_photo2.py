@@ -9,12 +9,18 @@ import jmsf.numpy as jmsf
 from experiments.design_catalog import store
 from experiments.images import grey
 
-IMAGES = "chelsea", "coffee", "motorcycle", "rocket", "coins", "brick", "gravel"
-STEPS = 150
+IMAGES = "chelsea", "coffee", "motorcycle", "rocket", "coins", "grace_hopper"
+STEPS = 120
 
 
 def trained(lifting: jmsf.design.Lifting) -> jmsf.FilterBank:
-    loss = jmsf.design.losses.rate_distortion([grey(name) for name in IMAGES])
+    """For both boundaries. Periodization alone would suit it to the jumps at the tiles' edges."""
+    images = [grey(name) for name in IMAGES]
+    wrapped, mirrored = (
+        jmsf.design.losses.rate_distortion(images, mode=mode)
+        for mode in ("periodization", "nonexpansive")
+    )
+    loss = 0.5 * (wrapped + mirrored)
     return jmsf.design.optimize_bank(lifting, loss, starts=1, steps=STEPS, progress=True).bank
 
 
@@ -24,7 +30,8 @@ def start() -> jmsf.design.Lifting:
     Each is shorter than an even or an odd one, and the two share a band's histogram.
     """
     sa4, mixing = jmsf.bank("sa4"), np.array([[1, 1], [1, -1]]) / np.sqrt(2)
-    mixed = jmsf.FilterBank(sa4.lowpass, mixing @ sa4.highpass, prefilter=sa4.prefilter)
+    prefilter = jmsf.bank("photo2").prefilter  # which is fixed, and not trained
+    mixed = jmsf.FilterBank(sa4.lowpass, mixing @ sa4.highpass, prefilter=prefilter)
     return jmsf.design.Lifting(mixed, steps=4, taps=3, symmetric=True, balanced=True)
 
 

@@ -8,7 +8,7 @@ from experiments.benchmarks import harness
 from experiments.images import grey
 
 STANDARD = "camera", "astronaut", "ascent", "aero"
-OTHERS = "grace_hopper", "immunohistochemistry", "moon", "grass", "hubble_deep_field", "retina"
+OTHERS = "brick", "immunohistochemistry", "moon", "grass", "hubble_deep_field", "retina"
 MODES = "periodization", "nonexpansive"
 
 

@@ -158,8 +158,8 @@ def _alpert(r: int) -> Entry:
 
 def _designed(listed: list) -> Entry:
     filters = tuple(np.array(listed))
-    kind = "orthogonal" if len(filters) == 2 else "biorthogonal"
-    return Entry(filters[0].shape[-1], len(filters[0]), kind, "haar", lambda: filters)
+    labels = ("orthogonal", "haar") if len(filters) == 2 else ("biorthogonal", "damped_haar")
+    return Entry(filters[0].shape[-1], len(filters[0]), *labels, lambda: filters)
 
 
 def _tabulated(name: str) -> Entry:

@@ -18,11 +18,16 @@ from jmsf.banks.filter_bank import (
 
 _MOST_LISTED = 30  # names in a message
 _HAAR = np.array([[1, 1], [-1, 1]]) / np.sqrt(2)
+# Less of each pair's difference, which has a quantizer treat the finest details more coarsely.
+_DAMPED_HAAR = np.array([[1], [0.88]]) * _HAAR[None]
+_TABULATED = published.PREFILTERS | {
+    "photo2": {"damped_haar": (_DAMPED_HAAR, np.linalg.inv(_DAMPED_HAAR))}
+}
 
 
 def prefilter_names(bank: FilterBank) -> list[str]:
     constant = [*_constant_prefilters(bank.r), "balance", "legendre", "repeated_row"]
-    return constant + list(published.PREFILTERS.get(bank.name, ()))
+    return constant + list(_TABULATED.get(bank.name, ()))
 
 
 def with_prefilter(bank: FilterBank, prefilter: Prefilter | str) -> FilterBank:
@@ -45,7 +50,7 @@ def _named_prefilter(bank: FilterBank, given: str) -> Prefilter:
     )
     if matrix is not None:
         return Prefilter(*map(in_default_precision, (matrix[None], matrix.T[None])), name=name)
-    return Prefilter(*map(in_default_precision, published.PREFILTERS[bank.name][name]), name=name)
+    return Prefilter(*map(in_default_precision, _TABULATED[bank.name][name]), name=name)
 
 
 def _constant_prefilters(r: int) -> dict[str, np.ndarray]:

@@ -28,8 +28,10 @@ _SMALLEST_SIDE = 16
 _NEARBY = 1.25  # rates this far apart give the slope of the PSNR
 # The histogram has a bin from each of these indices on. Few indices are large, so those share bins.
 _BINS = np.array([1, 2, 3, 5, 9, 17])
-_SHARPNESS = 8  # the probability rises from 10% to 90% within a factor of 1.7
-_VARIANCE = 1 / 12 + (0.5 - ROUNDING) ** 2  # of the error in a coefficient that is not zeroed
+_SHARPNESS = 16  # the probability rises from 10% to 90% within a factor of 1.3
+# The squared error of a coefficient that is not zeroed. It would be 0.12 if they were spread evenly
+# over a step, but more of them lie at its lower end.
+_VARIANCE = 0.1
 
 
 class Corpus(NamedTuple):
@@ -106,7 +108,7 @@ def _bits(flat: Array, sizes: np.ndarray, shares: Array) -> Array:
 def _root_odds(values: Array, index: int) -> Array:
     """Of a coefficient's index being at least this large. They are capped, or would overflow."""
     squares = (values * (1 / (index - ROUNDING))) ** 2
-    return namespace(values).minimum(squares, 1e3) ** (_SHARPNESS // 4)
+    return namespace(values).minimum(squares, 30) ** (_SHARPNESS // 4)
 
 
 def _error(band: Array, signs: Array) -> Array:
