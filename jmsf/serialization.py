@@ -38,9 +38,9 @@ def _register_module(kind: Any) -> None:
     """For an Equinox module whose static fields are all strings."""
     fields = sorted(dataclasses.fields(kind), key=lambda field: "static" in field.metadata)
 
-    def build(names: Sequence[str], children: Sequence[Any]) -> Any:
+    def build(aux_data: Any, children: Sequence[Any]) -> Any:
         module = object.__new__(kind)
-        for field, value in zip(fields, [*children, *names], strict=True):
+        for field, value in zip(fields, [*children, *aux_data], strict=True):
             object.__setattr__(module, field.name, value)
         return module
 

@@ -168,8 +168,8 @@ def _denoise_table(job: _Job, names: list[str], settings: TextOptions) -> None:
         content, encoding = read_text(job.file, settings.encoding)
         table = Table.parse(content, settings)
         is_one_row = not names and table.block.first == table.block.last
-        indices = table.numeric if is_one_row else [*map(table.find_column, names or [None])]
-        columns = table.read(list(dict.fromkeys(indices)))
+        indices = table.numeric if is_one_row else [*map(table.find_column, names)]
+        columns = table.read(list(dict.fromkeys(indices)) or [table.find_column(None)])
     values = columns.values
     signals = values.ravel() if is_one_row or len(columns.indices) == 1 else values
     cleaned = job.clean(signals, (0,)).reshape(values.shape)

@@ -98,7 +98,7 @@ def _smoothest(factors: Factors, r: int, order: int, accuracy: float) -> np.ndar
     points = [begin(b) for b in jax.device_put(factors.branches) for _ in range(_STARTS * r)]
     if not (usable := [start for start in points if np.isfinite(start[0].loss)]):
         return None
-    run = search.best_run(problem, usable, _FINALISTS, _STEPS)
+    run = search.best_run(problem, usable, _FINALISTS, search.Effort(_FINALISTS, _STEPS))
     if run.best.loss >= -accuracy:
         return None
     return np.asarray(lowpass_of(run.best.parameters, run.data))

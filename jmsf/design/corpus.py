@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jmsf.analysis.compression import ROUNDING, as_samples, default_level, operating_points
-from jmsf.arrays import matmul, namespace
+from jmsf.arrays import AnyArray, matmul, namespace
 from jmsf.banks import catalog
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.execution.executors import Cost
@@ -35,11 +35,11 @@ _VARIANCE = 0.1
 
 
 class Corpus(NamedTuple):
-    tiles: Array  # each in units of its image's step at the first rate
-    shares: Array  # (images, tiles), which averages over each image's tiles
-    steps: Array  # (rates, tiles)
-    prices: Array  # (rates, images), in dB for a bit
-    reference: Array  # (rates,), the model's own value for the reference bank
+    tiles: AnyArray  # each in units of its image's step at the first rate
+    shares: AnyArray  # (images, tiles), which averages over each image's tiles
+    steps: AnyArray  # (rates, tiles)
+    prices: AnyArray  # (rates, images), in dB for a bit
+    reference: AnyArray  # (rates,), the model's own value for the reference bank
 
     @classmethod
     def of(cls, data: Any, rates: np.ndarray, mode: str, axes: Axes) -> "Corpus":
@@ -143,7 +143,7 @@ def _tiled(images: list[np.ndarray]) -> list[np.ndarray]:
         lengths = zip(image.shape[1:], sides, strict=True)
         starts = [np.linspace(0, n - side, round(n / side)).astype(int) for n, side in lengths]
         windows = np.lib.stride_tricks.sliding_window_view(image, (1, *sides))
-        return windows[np.ix_(range(len(image)), *starts)].reshape(-1, *sides)
+        return windows[np.ix_(np.arange(len(image)), *starts)].reshape(-1, *sides)
 
     return [tiles(image) for image in images]
 

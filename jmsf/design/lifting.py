@@ -87,14 +87,14 @@ class Lifting(eqx.Module):
     def __call__(self) -> FilterBank:
         weights, scales = from_cpu((self.weights, self.scales))
         xp, dtype, r = namespace(weights, scales), weights.dtype, scales.shape[-1]
-        *weights, low, high = (
+        *allowed, low, high = (
             _without(forbidden.values(dtype), x)
             for forbidden, x in zip(self._forbidden, [*weights, *scales], strict=True)
         )
         margin = 2 * _reach(self._steps)
         filters = np.pad(self._filters.values(dtype), [(0, 0), (margin, margin), (0, 0), (0, 0)])
         bands, duals = (xp.split(xp.asarray(F), 2, axis=1) for F in filters)
-        for (target, shifts), taps in zip(self._steps, weights, strict=True):
+        for (target, shifts), taps in zip(self._steps, allowed, strict=True):
             bands[target] = bands[target] + _filtered(taps, shifts, bands[1 - target])
             backward = [-shift for shift in shifts]
             duals[1 - target] = duals[1 - target] - _filtered(taps.mT, backward, duals[target])

@@ -33,9 +33,9 @@ class BankDesign(eqx.Module):
 class Effort(NamedTuple):
     starts: int
     steps: int
-    optimizer: Any
-    seed: int
-    progress: bool
+    optimizer: Any = None
+    seed: int = 0
+    progress: bool = False
 
     @classmethod
     def of(cls, starts: int, steps: int, optimizer: Any, seed: int, progress: bool) -> "Effort":

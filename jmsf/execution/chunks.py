@@ -139,7 +139,7 @@ class _InChunks(NamedTuple):
     work_entries: int
     masked: bool  # whether the first array says which problems to take
 
-    def __call__(self, function: Callable[..., Result], results: Shapes, *batches: Array) -> Result:
+    def __call__(self, function: Callable[..., Any], results: Shapes, *batches: Array) -> Any:
         count = batches[0].shape[0]
 
         def on_platform(*batches: Array, platform: Platform) -> Any:

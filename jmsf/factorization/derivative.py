@@ -32,7 +32,7 @@ def _chunk_tangent(H: Array, dP: Array) -> Array:
     scale = lax.stop_gradient(jnp.abs(H).max(axis=(1, 3), keepdims=True))
     factor = lanes.from_polynomials(adjoint(H / scale))
     change = lanes.from_polynomials(dP / scale / scale.swapaxes(-1, -2))
-    if suits_dense_tangent(*H.shape[1:3], real=not jnp.iscomplexobj(H)):
+    if suits_dense_tangent(H.shape[1], H.shape[2], real=not jnp.iscomplexobj(H)):
         row = loops.platform_dependent(factor, change, cpu=tangent, default=dense_tangent)
     else:
         row = tangent(factor, change)

@@ -81,6 +81,6 @@ def _times(matrix: Array, x: Array, axis: int) -> Array:
     return xp.moveaxis(product, -1, axis)
 
 
-def _on_diagonal(blocks: list[Array]) -> Array:
+def _on_diagonal(blocks: list) -> Array:
     xp, count = namespace(*blocks), len(blocks)
     return xp.block([[block * (i == j) for j in range(count)] for i, block in enumerate(blocks)])

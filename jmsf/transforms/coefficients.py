@@ -81,8 +81,8 @@ class Coefficients(eqx.Module):
 
     levels = property(lambda self: self._list.levels)
     origin = property(lambda self: self._list.origin)
-    axes = CoefficientList.axes
-    lengths = CoefficientList.lengths
+    axes = property(lambda self: self._list.axes)
+    lengths = property(lambda self: self._list.lengths)
 
     def __len__(self) -> int:
         return len(self.levels)

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jmsf.advice import Message, option, warn
 from jmsf.analysis.structure import reconstruction_defect
 from jmsf.arrays import (
+    AnyArray,
     as_array,
     as_count,
     check_finite,
@@ -78,7 +79,7 @@ def denoise(
     """
     noisy = as_array(y, "y")
     check_finite(noisy, "y")
-    if np.ndim(sigma):
+    if sigma is not None and np.ndim(sigma):
         raise ValueError(f"sigma must be one number, not an array of shape {np.shape(sigma)}.")
     axes, channel_axis = layout(noisy.shape, axes, channel_axis)
     return denoise_with(noisy, sigma, axes, channel_axis, bank, method, level, shifts, counts)
@@ -122,7 +123,7 @@ def denoise_with(
     return on_shards(_in_tiles, (noisy, scale), batch_axes, (recipe,), (bank,))
 
 
-def noise_levels(y: Array, axes: tuple[int, ...], channel_axis: int | None) -> Array:
+def noise_levels(y: AnyArray, axes: tuple[int, ...], channel_axis: int | None) -> Array:
     """The estimate for each signal or image, with as many axes as `y`."""
     sigma = estimate_sigma(y, axes=axes)
     sigma = namespace(sigma).expand_dims(sigma, axes)

@@ -29,7 +29,7 @@ _ON_EVEN, _BETWEEN, _ON_ODD = range(3)
 class Fold(NamedTuple):
     """How a sequence of vectors is mirrored."""
 
-    mirror: Array | None  # what reflection does to each of them; None if they are single samples
+    mirror: Any  # what reflection does to each of them; None if they are single samples
     on_first: Array  # 1 if the mirror is on the first vector, and 0 if it is just before it
     on_last: Array
 

@@ -22,7 +22,7 @@ class _Axis(NamedTuple):
     overlap: int
 
     @property
-    def count(self) -> int:
+    def tiles(self) -> int:
         return -(-self.length // self.core)
 
     def places(self, tile: Any) -> Any:
@@ -58,7 +58,7 @@ class Tiling(NamedTuple):
 
     def apply(self, function: Callable[..., Array], x: Array, *others: Array) -> Array:
         """`function(x, *others)`, where the `others` broadcast against `x`."""
-        tiles = list(itertools.product(*(range(axis.count) for axis in self.axes)))
+        tiles = list(itertools.product(*(range(axis.tiles) for axis in self.axes)))
         if len(tiles) == 1:
             return function(x, *others)
         cores = tuple(slice(axis.overlap, axis.overlap + axis.core) for axis in self.axes)
@@ -86,9 +86,9 @@ class Tiling(NamedTuple):
 
     def _joined(self, cores: Array) -> Array:
         dimensions = len(self.axes)
-        grid = cores.reshape(*(axis.count for axis in self.axes), *cores.shape[1:])
+        grid = cores.reshape(*(axis.tiles for axis in self.axes), *cores.shape[1:])
         paired = grid.transpose(
             [k for axis in range(dimensions) for k in (axis, dimensions + axis)]
         )
-        whole = paired.reshape([axis.count * axis.core for axis in self.axes])
+        whole = paired.reshape([axis.tiles * axis.core for axis in self.axes])
         return whole[tuple(slice(axis.length) for axis in self.axes)]

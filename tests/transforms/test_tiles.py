@@ -26,7 +26,7 @@ def test_tiles_add_up_to_the_whole(monkeypatch, shape, smooth, traced):
     margins = [(2 * (axis in smooth),) * 2 for axis in range(3)]
     inner = tuple(slice(margin, margin + n) for (margin, _), n in zip(margins, shape, strict=True))
     expected = blurred(np.pad(x, margins, "symmetric"), scale)[inner]
-    assert np.prod([axis.count for axis in tiling.axes]) > 5
+    assert np.prod([axis.tiles for axis in tiling.axes]) > 5
     np.testing.assert_allclose((jax.jit(run) if traced else run)(x, scale), expected, atol=1e-14)
 
 

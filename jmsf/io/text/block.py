@@ -65,8 +65,8 @@ def find_block(text: str, layout: Layout, options: TextOptions, titled: bool) ->
         first = next((row for row in between if not _is_units(row, layout)), first)
     elif not options.first and (doubtful := _doubtful_above(list(above), first, layout, titled)):
         doubts.append(_header_or_data(doubtful, layout))
-    if doubtful := next((row for row in below if not _is_footer(row, layout)), None):
-        doubts.append(footer_or_data(doubtful, _oddity(doubtful, layout), last, below[-1].line))
+    if odd := next((row for row in below if not _is_footer(row, layout)), None):
+        doubts.append(footer_or_data(odd, _oddity(odd, layout), last, below[-1].line))
     if doubts:
         raise ValueError(Message(doubts[0], " " * (len(doubts) - 1), *doubts[1:]))
     return Block(first.line, last, headers)
