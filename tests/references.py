@@ -200,7 +200,9 @@ def daubechies(order):
     with mpmath.workdps(60):
         binomials = [mpmath.binomial(order - 1 + k, k) for k in range(order)]
         zeros = [-1] * order
-        for y in mpmath.polyroots(binomials, maxsteps=500, extraprec=200, asc=True):
+        # PyTorch holds mpmath at 1.3, which has no name for the order that later ones ask for.
+        falling = {} if mpmath.__version__.startswith("1.3") else {"asc": False}
+        for y in mpmath.polyroots(binomials[::-1], maxsteps=500, extraprec=200, **falling):
             root = mpmath.sqrt((1 - 2 * y) ** 2 - 1)
             zeros.append(min(1 - 2 * y + root, 1 - 2 * y - root, key=abs))
         taps = [mpmath.mpf(1)]

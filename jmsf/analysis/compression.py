@@ -57,7 +57,7 @@ def rate_distortion(
     Example:
         >>> import pywt
         >>> print(jmsf.analysis.rate_distortion(pywt.data.ascent(), "bior4.4", 1).round())
-        36.0
+        37.0
     """
     data, wanted = as_samples(image, "image"), as_rates(rates)
     if not 0 < peak < math.inf:

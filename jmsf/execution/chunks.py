@@ -121,7 +121,7 @@ def map_chunks_anywhere(
     The chunks stay as they are under `vmap` and differentiation. The result has the shapes of
     `like`. If `where` is given, the other problems are left out, and their results are zero.
     """
-    spread = _InChunks(cpu_lanes, work_entries, masked=where is not None)
+    spread: Any = _InChunks(cpu_lanes, work_entries, masked=where is not None)
     arrays = batches if where is None else (where, *batches)
     leaves, structure = jax.tree.flatten(like)
     mapping = Mapping(
