@@ -144,3 +144,17 @@ def test_the_loss_follows_the_measure():
 def test_data_that_cannot_be_trained_on_is_refused(data, cause):
     with pytest.raises(ValueError, match=cause):
         losses.rate_distortion(data)
+
+
+@pytest.mark.parametrize("mode", ["periodization", "nonexpansive"])
+def test_photo2_is_exact_and_ahead_of_the_scaled_nine_seven(mode):
+    image, bank, rival = pywt.data.ascent(), jmsf.bank("photo2"), jmsf.bank("bior4.4")
+    again = jmsf.waverec2(jmsf.wavedec2(image / 255, bank, mode, 4), bank)
+    np.testing.assert_allclose(again, image / 255, atol=1e-13)
+    for side in (bank, dual(bank)):
+        assert analysis.approximation_order(side, tolerance=1e-14) == 1
+    filters = 1.08 * rival.lowpass, rival.highpass, rival.dual_lowpass / 1.08, rival.dual_highpass
+    ours, theirs = (
+        analysis.rate_distortion(image, own, mode=mode) for own in (bank, jmsf.FilterBank(*filters))
+    )
+    assert np.mean(ours - theirs) > 0.1
