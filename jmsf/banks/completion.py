@@ -10,7 +10,7 @@ from jmsf.banks.symmetry import Mirror, find_mirror
 from jmsf.limits import check_size
 
 _MAX_POLISHES = 30  # a generous bound on refining the highpass filter
-_MOST_ENTRIES = 4096  # polishing solves a dense system in this many unknowns
+_MOST_ENTRIES = 8192  # polishing solves a dense system in this many unknowns
 
 
 def complete(lowpass: ArrayLike, *, tolerance: float | None = None) -> FilterBank:

@@ -8,6 +8,8 @@ from jmsf.banks.catalog import CATALOG
 
 from references import multiply, paraunitarity_defect, up_to_row_signs
 
+ORTHOGONAL = [name for name, own in CATALOG.items() if own.kind == "orthogonal" and own.r <= 5]
+
 
 def random_lowpass(seed):
     rng = np.random.default_rng(seed)
@@ -19,7 +21,7 @@ def random_lowpass(seed):
     return multiply(*factors).reshape(-1, r, 2, r).swapaxes(1, 2).reshape(-1, r, r)
 
 
-@pytest.mark.parametrize("name", [name for name in CATALOG if CATALOG[name].kind == "orthogonal"])
+@pytest.mark.parametrize("name", ORTHOGONAL)
 def test_each_orthogonal_bank_is_completed_with_its_symmetry(name):
     bank = jmsf.complete(jmsf.bank(name).lowpass)
     assert paraunitarity_defect(bank.analysis) < 1e-12

@@ -152,6 +152,7 @@ ROWS = "".join(f"{t},{50 + 9 * np.sin(t * t):.3f}\n" for t in range(16))
         (f"Scope,12,Wave\nSegments,1,Size,16\n#1,01-Mar-2024 10:00:00,0\nt,v\n{ROWS}", "v", ""),
         (f"t,v\n{ROWS}Min,41.2\nStdDev,0.7\n", "v", "--rows :17"),
         (f"t,v\n{ROWS}16,\n", "v", "--rows 2:17"),
+        (f"Sales\n2023,2024\n{ROWS}", "2", "--header 2"),
         (f"Rate,1000\n{ROWS}", "2", "--rows 2:"),
         (f"t,v\n1,2.5\nt,v\n{ROWS}", "v", "--header 3"),
     ],

@@ -104,12 +104,13 @@ def _doubtful_above(above: list[Row], first: Row, layout: Layout, titled: bool) 
     """Going up from the data there may be units, and then a header with anything above it."""
     content = [row for row in above if not layout.is_comment(row)]
     headers = [row for row in content if _is_header(row, layout)]
-    full = [row for row in headers if len(row.cells) >= len(layout.numeric) - 1]
+    width = len(layout.numeric)  # one word above several columns may be a mere title
+    full = [row for row in headers if len(filled(row.cells)) >= max(width - 1, min(width, 2))]
     between = [row for row in content if not headers or row.line > headers[-1].line]
-    doubtful = [row for row in between if not (_is_units if full else _is_title)(row, layout)]
-    if doubtful or headers:
+    harmless = _is_units if full else _is_title
+    if (doubtful := [row for row in between if not harmless(row, layout)]) or full:
         return doubtful
-    commented = any(len(layout.names(row)) == len(layout.numeric) > 1 for row in above)
+    commented = any(len(layout.names(row)) == width > 1 for row in above if row.marked)
     return [first] * (not commented and _stands_out(first, layout, titled))
 
 
