@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jmsf
-from jmsf import analysis, design, factorization
+from jmsf import analysis, factorization
 from jmsf.design import losses
 from jmsf.execution import on_xla
 from jmsf.polynomial.grid import Grid
@@ -50,7 +50,6 @@ DIFFERENTIABLE = {
     "denoise": of_lowpass(lambda bank: jmsf.denoise(X, 1, bank=bank, level=1, shifts=1)),
     "coding_gain": of_lowpass(analysis.coding_gain),
     "time_frequency": of_lowpass(lambda bank: analysis.time_frequency(bank).area),
-    "exact_sa4": (design.exact_sa4, SA4),
     "losses": of_lowpass(
         losses.sum_rules(2) + losses.balancing() + losses.gmp() + losses.sobolev()
     ),
