@@ -96,7 +96,7 @@ def operating_points(
     """The step for each rate, and the PSNR there for a peak of one."""
     coeffs: Any = wavedecn(data, bank, mode, level, axes)
     bands = [np.sort(band, axis=None) for band in jax.tree.leaves(coeffs)]
-    largest = max(abs(band).max() for band in bands)
+    largest = max(abs(band).max() for band in bands) or 1
 
     def rate_at(step: float) -> float:
         return sum(_bits(_indices(band, step)) for band in bands) / data.size
@@ -107,8 +107,8 @@ def operating_points(
 
     def point(rate: float) -> tuple[float, float]:
         ends = [2 * largest, largest * 2.0**-_OCTAVES]
-        if not largest or rate_at(ends[1]) < rate:  # the data has less entropy, and is kept whole
-            return 0, math.inf
+        if rate_at(ends[1]) < rate:  # the data has less entropy, and is kept whole
+            return 0, psnr_at(ends[1])
         for _ in range(_BISECTIONS):
             middle = math.sqrt(ends[0]) * math.sqrt(ends[1])
             ends[bool(rate_at(middle) >= rate)] = middle

@@ -28,7 +28,9 @@ _SMALLEST_SIDE = 16
 _NEARBY = 1.25  # rates this far apart give the slope of the PSNR
 # The histogram has a bin from each of these indices on. Few indices are large, so those share bins.
 _BINS = np.array([1, 2, 3, 5, 9, 17])
-_SHARPNESS = 16  # the probability rises from 10% to 90% within a factor of 1.3
+# The odds are this power of a coefficient's size. The higher one is the truer, but on few samples
+# it would make the loss too rough to descend.
+_SHARP, _SOFT, _MANY_SAMPLES = 16, 8, 2**20
 # The squared error of a coefficient that is not zeroed. It would be 0.12 if they were spread evenly
 # over a step, but more of them lie at its lower end.
 _VARIANCE = 0.1
@@ -108,7 +110,8 @@ def _bits(flat: Array, sizes: np.ndarray, shares: Array) -> Array:
 def _root_odds(values: Array, index: int) -> Array:
     """Of a coefficient's index being at least this large. They are capped, or would overflow."""
     squares = (values * (1 / (index - ROUNDING))) ** 2
-    return namespace(values).minimum(squares, 30) ** (_SHARPNESS // 4)
+    power = _SHARP if values.size >= _MANY_SAMPLES else _SOFT
+    return namespace(values).minimum(squares, 1e12 ** (2 / power)) ** (power // 4)
 
 
 def _error(band: Array, signs: Array) -> Array:

@@ -34,6 +34,7 @@ from jmsf.progress import report
 _FEWEST_MATCHES = 64
 _GROSS_SKEW = 1e-3  # more than cancellation in P_0 could excuse
 _PLAIN = 30  # times the square root of the noise, which is about the doubt of the plainest zero
+_SLIGHT = 5e-6  # a doubt that exact zeros of order four often have, and that no search would settle
 _WEIGHT_OF_A_TRY = 16  # as so many problems of the sample; it bounds the tries on a motley batch
 
 
@@ -117,7 +118,8 @@ def _try_pattern(
     with jax.enable_x64(True):  # as in the search, so that both give one answer
         found = _in_blocks(problems, noise, solver)
     # Any but a plain fit gets its own search, so that its batch cannot change its status.
-    fits = found.ok & (found.residual <= noise.fitting) & (found.error <= _PLAIN * noise.level**0.5)
+    plain = found.error <= max(_PLAIN * noise.level**0.5, _SLIGHT)
+    fits = found.ok & (found.residual <= noise.fitting) & plain
     for old, new in zip(jax.tree.leaves(solution), jax.tree.leaves(found), strict=True):
         old[places[fits]] = new[fits]
     return places[fits]

@@ -38,7 +38,7 @@ KNOWN = {
     "haar": (HAAR, 1e-12),
     "ghm": (canonical(GHM), 1e-12),
     **{f"alpert{r}": (canonical(alpert(r)), 1e-12) for r in range(2, 7)},
-    **{f"alpert{r}": (canonical(alpert(r)), 1e-9) for r in (7, 8)},
+    "alpert7": (canonical(alpert(7)), 1e-9),
     **{f"db{k}": (daubechies(k), 1e-12 if k <= 10 else 1e-9) for k in range(2, 21)},
     **{f"radius{radius}": (near_circle(radius), 1e-9) for radius in (0.999, 0.99999)},
     **{f"seed{seed}": (degenerate_factor(seed), 1e-9) for seed in range(16)},
@@ -135,6 +135,22 @@ def test_negative_only_at_the_noise_level_is_accepted():
     with pytest.raises(ValueError, match=r"indefinite.*set noise to 1e-06"):
         jmsf.factorize([2, 1 + 1e-6])
     np.testing.assert_allclose(jmsf.factorize([2, 1 + 1e-6], noise=1e-6).factor, 1, atol=1e-5)
+
+
+def test_a_structure_that_rounding_decides_is_right_or_flagged():
+    true = canonical(alpert(8))
+    solution = jmsf.factorize(product(true), throw=False)
+    assert error(solution.factor, true) <= (1e-9 if solution.ok else 10 * solution.error)
+
+
+def test_a_batch_with_zeros_of_order_four_needs_few_searches(monkeypatch):
+    searches, search = [], host.resolve
+    monkeypatch.setattr(host, "resolve", lambda *given: searches.append(1) or search(*given))
+    flat = np.poly([-1] * 4)[:, None, None]
+    true = np.stack([multiply(flat, H) for H in stable_batch(0, 200, 1, 3)])
+    with jmsf.executor("numpy"):
+        assert error(jmsf.factorize(product(true)).factor, true).max() < 1e-12
+    assert len(searches) < 5
 
 
 def test_an_unresolved_structure_says_so():
