@@ -111,16 +111,16 @@ def test_any_layout_of_a_tensor_will_do():
 
 
 def test_writing_to_an_input_or_a_result_changes_nothing_else():
-    leaf = variable([5.0, 2])
+    leaf = variable([[[5.0]], [[2]]])
     P = leaf * 1
     H = front.factorize(P, front.Doubling()).factor
-    loss = H[0] * 1
+    loss = H[0, 0, 0] * 1
     with torch.no_grad():
         P.zero_()
-        assert H.tolist() == pytest.approx([2, 1])
+        assert H.ravel().tolist() == pytest.approx([2, 1])
         H.zero_()
     loss.backward()
-    np.testing.assert_allclose(leaf.grad, [1 / 3, -1 / 3])
+    np.testing.assert_allclose(leaf.grad.ravel(), [1 / 3, -1 / 3])
     x = torch.ones(4)
     front.wavedec(x, "haar", level=0)[0].zero_()
     front.bank("sa4").lowpass.zero_()

@@ -72,9 +72,7 @@ def _fitted_jvp(
     H, zeros = fitted(*primals, groups)
     system = System.at(H, zeros, groups, jnp.zeros_like(H[0, 0, 0].real))
     target = product_equations(tangents[0], jnp.zeros_like(H))  # the conditions go on holding
-    matrix = system.matrix()
-    # Solving for each column of the identity needs no Q, which a GPU forms one problem at a time.
-    inverse = lanes.least_squares(matrix, lanes.identity_like(matrix[:, : len(target)]))[0]
+    inverse = _pseudoinverse(system.matrix())[:, : len(target)]
     dH = as_change((inverse * target[None]).sum(axis=1), H)
 
     def shift(own: Zeros, step: Array, group: Group) -> Zeros:
@@ -82,3 +80,19 @@ def _fitted_jvp(
 
     steps = [block.step(dH) for block in system.blocks]
     return (H, zeros), (dH, [shift(*own) for own in zip(zeros, steps, groups, strict=True)])
+
+
+@jax.custom_jvp
+def _pseudoinverse(A: Lanes) -> Lanes:
+    """Solving for each column of the identity needs no Q, which a GPU forms problem by problem."""
+    identity = jnp.broadcast_to(jnp.eye(len(A), dtype=A.dtype)[..., None], (len(A), *A[:, 0].shape))
+    return lanes.least_squares(A, identity)[0]
+
+
+@_pseudoinverse.defjvp
+def _pseudoinverse_jvp(primals: tuple[Lanes], tangents: tuple[Lanes]) -> tuple[Lanes, Lanes]:
+    """By Golub and Pereyra's formula, since the QR of that wide system has no derivative."""
+    X = _pseudoinverse(*primals)
+    along = lanes.matmul(X, *tangents)
+    turned = lanes.outer(lanes.outer(X, X), *tangents)
+    return X, turned - lanes.matmul(along + lanes.matmul(turned, *primals), X)
