@@ -95,7 +95,9 @@ def _describe_asymmetry(S: np.ndarray, grid: Grid) -> str:
             "With ",
             option("n_fft", grid.n_fft),
             ", S must be real at frequency zero, and at Nyquist's if that "
-            "is even, but it is not. Check whether it is odd, or omit it for complex data.",
+            "is even, but it is not. Check whether ",
+            _N_FFT,
+            " is odd, or omit it for complex data.",
         )
     return f"S is not Hermitian in frequency bin {skew.argmax()}. Check the order of the axes."
 
