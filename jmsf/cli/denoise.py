@@ -134,12 +134,12 @@ def _denoise_image(job: _Job) -> None:
     bands = picture.pixels[..., picture.bands]
     # Colours share one noise level, where the bands of an instrument each have their own.
     are_colours = picture.model != "L" and bands.shape[-1] == len(picture.model)
-    if gaps := nodata.Gaps.of(bands, picture.nodata):
-        cleaned = job.clean(gaps.bridged(bands), (-3, -2), -1 if are_colours else None, gaps)
+    gaps = nodata.Gaps.of(bands, picture.nodata)
+    noisy = gaps.bridged(bands) if gaps else bands
+    cleaned = job.clean(noisy, (-3, -2), -1 if are_colours else None, gaps)
+    if gaps:
         cleaned = gaps.restored(to_dtype(cleaned, bands.dtype), bands)
         job.summary["nodata_samples"] = int(gaps.missing.sum())
-    else:
-        cleaned = job.clean(bands, (-3, -2), -1 if are_colours else None)
     formats.write_picture(job.output, picture.with_bands(cleaned), job.force)
     job.summary["not_kept"] = list(picture.changes)
 

@@ -22,7 +22,7 @@ def read_samples(path: Path) -> np.ndarray:
         return picture.pixels[..., picture.bands].mean(axis=-1)
     with reading(path):
         if suffix == ".wav":
-            return (samples := read_sound(path).samples).reshape(len(samples), -1).mean(axis=1)
+            return read_sound(path).samples.mean(axis=1)
         if suffix == ".npy":
             return as_numpy(containers.choose(containers.open_variables(path), None), "It")
         table = Table.parse(read_text(path)[0], TextOptions())

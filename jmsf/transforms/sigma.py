@@ -22,11 +22,8 @@ _MEDIAN_OF_ABS_NORMAL = 0.6744897501960817
 _SHORTEST_AXIS = 8  # SA4's filters span this; a shorter axis holds colours or a few slices
 _FEWEST_DETAILS = 2**12  # with fewer the median is off by over 2%, and other shifts are used too
 _ENOUGH_SAMPLES = 2**21  # which give the median to a fifth of a percent
-_RUNS = {
-    1: 2**12,
-    2: 2**8,
-    3: 2**6,
-}  # by the number of axes: so long that their joints hardly count
+# The length of a run by the number of axes, which is so long that the joints hardly count.
+_RUNS = {1: 2**12, 2: 2**8, 3: 2**6}
 _EDGE_REACH = 4  # coefficients whose filters can straddle one edge
 _HEADROOM = 2.0**30  # the unit for large samples, in which no sum of them overflows
 _LAST_PLACES = 8  # what rounding leaves in the details of a constant, of the samples' own size
