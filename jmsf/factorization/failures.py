@@ -17,8 +17,8 @@ from jmsf.polynomial.conventions import is_two_sided
 from jmsf.ranges import describe_underflow
 
 _NOISE = option("noise")
-_ACCEPT = Remedy("throw=False", "--approximate")
-_NEAREST = Remedy("jmsf.nearest_product_filter(P)", "--nearest")
+_ACCEPT = Remedy("throw=False", "jmsf factorize --approximate")
+_NEAREST = Remedy("jmsf.nearest_product_filter(P)", "jmsf factorize --nearest")
 _DEFAULT = Remedy("the default solver", "--solver auto")
 _THROW_HINT = "; throw=False flags them and returns the rest"
 _MOST_REHEARSED_ENTRIES = 256  # up to this size, trying advice before giving it takes a moment

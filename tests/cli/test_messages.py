@@ -105,3 +105,8 @@ def test_ctrl_c_while_jax_is_imported_is_quiet(python, tmp_path):
 def test_doubling_keeps_to_the_stated_width(command):
     np.save("P.npy", np.ones((4098, 2, 2)) * np.arange(4098, 0, -1)[:, None, None])
     assert "8,194, and the limit is 8,192" in command("factorize P.npy --solver doubling").err
+
+
+def test_advice_names_the_command_that_has_the_flag(command):
+    Path("P.csv").write_text("1, 2")
+    assert "jmsf factorize --nearest" in command("build P.csv -o bank.json").err
