@@ -166,6 +166,13 @@ def minus_mirror(rows: ndarray, weight: ndarray, others: ndarray, last: Any) -> 
     return result
 
 
+def sum_down_diagonals(M: ndarray, size: int) -> ndarray:
+    result = M.copy()
+    for start in range(size, len(M), size):
+        result[start : start + size, size:] += result[start - size : start, :-size]
+    return result
+
+
 def from_parts(real: ndarray, imaginary: ndarray) -> ndarray:
     return real + 1j * imaginary
 

@@ -73,6 +73,28 @@ def minus_mirror(rows: Array, weight: Array, others: Array, last: Any) -> Array:
     return rows - weight * dynamic_slice_in_dim(padded, len(others) - 1 - last, len(others))
 
 
+def sum_down_diagonals(M: Array, size: int) -> Array:
+    """Each block of this `size`, plus all those that lie diagonally above it to the left."""
+
+    def shifted(rows: Array, by: int) -> Array:
+        return jnp.pad(rows[:, :-by], ((0, 0), (by, 0), (0, 0)))
+
+    def add_row(start: Array, M: Array) -> Array:
+        above, own = jnp.split(dynamic_slice_in_dim(M, start * size, 2 * size), 2)
+        new = barrier(own + shifted(above, size))  # or XLA would copy all of M to update it
+        return lax.dynamic_update_slice_in_dim(M, new, (start + 1) * size, 0, allow_negative_indices=False)
+
+    def row_by_row(M: Array) -> Array:
+        return fori_loop(0, len(M) // size - 1, add_row, M)
+
+    def without_a_loop(M: Array) -> Array:
+        for by in (size << k for k in range((len(M) // size - 1).bit_length())):
+            M = M + jnp.pad(shifted(M[:-by], by), ((by, 0), (0, 0), (0, 0)))
+        return M
+
+    return platform_dependent(M, cpu=row_by_row, default=without_a_loop)
+
+
 def solve(A: Array, B: Array) -> Array:
     """`A^-1 B`, for one matrix `A`, and a matrix or a vector `B`."""
     return _solve(A, B.reshape(len(B), -1)).reshape(B.shape)

@@ -45,10 +45,7 @@ def dense_tangent(factor: Lanes, change: Lanes) -> Lanes:
 def _stability_test(a: Array) -> tuple[Lanes, Lanes]:
     """Schur and Cohn's matrix, which is definite just if `a` is minimum phase, and a column."""
     head, tail = a[:-1, None], a[:0:-1, None].conj()
-    matrix = head * adjoint(head) - tail * adjoint(tail)
-    for shift in 2 ** np.arange((len(head) - 1).bit_length()):  # sums down the diagonals
-        matrix = matrix + namespace(a).pad(matrix[:-shift, :-shift], [(shift, 0)] * 2 + [(0, 0)])
-    return matrix, head
+    return namespace(a).sum_down_diagonals(head * adjoint(head) - tail * adjoint(tail), 1), head
 
 
 def _by_schur_cohn(a: Array, b: Array) -> Array:

@@ -7,7 +7,7 @@ from jmsf.execution.executors import Cost
 from jmsf.execution.lanes import LARGEST_UNROLLED, LARGEST_UNROLLED_ALONE
 from jmsf.factorization.solvers.cepstrum import Cepstrum
 from jmsf.factorization.solvers.doubling import Doubling
-from jmsf.factorization.solvers.interface import Plan, Router, Solver
+from jmsf.factorization.solvers.interface import Plan, Router
 from jmsf.factorization.solvers.newton import Newton
 from jmsf.factorization.solvers.schur import HastySchur, Schur
 from jmsf.factorization.solvers.wilson import Wilson
@@ -58,22 +58,22 @@ class Auto(Router):
                 if fft and taps > _LONGEST_QUADRATIC
                 else (*fft, HastySchur(max_steps=200 * (taps + 19)))
             )
+        robust = Doubling().plan(count, taps, r, platform, real).routes
         if accelerated:
-            return Plan((*fft, Doubling()), polisher=newton)
+            return Plan((*fft, *robust), polisher=newton)
         work = 1 if real else 4  # real products in each complex one
-        robust: Solver = Doubling()
         if platform is Platform.NUMPY:
             doubling = _numpy_doubling_cost(width, work)
             if r == 1 and _numpy_newton_cost(count, taps) < doubling:
-                robust, doubling = Newton(), _numpy_newton_cost(count, taps)
+                robust, doubling = (Newton(),), _numpy_newton_cost(count, taps)
             # A try that fails should add little to a script's time.
             rows = int(doubling / _numpy_row_cost(count, taps, r, work) / 3)
         elif r == 1:
-            robust, rows = Newton(), 16 * taps + 400  # what a dozen of its steps cost
+            robust, rows = (Newton(),), 16 * taps + 400  # what a dozen of its steps cost
         else:
             rows = int(_doubling_cost(count, width, work) / _row_cost(count, taps, r, work))
         cheap = (HastySchur(max_steps=rows),) if rows >= _FEWEST_USEFUL_ROWS + taps else ()
-        return Plan((*fft, *cheap, robust), polisher=Newton())
+        return Plan((*fft, *cheap, *robust), polisher=Newton())
 
     def cost(self, count: int, taps: int, r: int) -> Cost:
         if r == 1 and taps >= _LONG:  # the steps of a problem that the FFTs fail are booked later
