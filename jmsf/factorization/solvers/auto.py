@@ -6,7 +6,7 @@ from jmsf.execution.chunks import Platform
 from jmsf.execution.executors import Cost
 from jmsf.execution.lanes import LARGEST_UNROLLED, LARGEST_UNROLLED_ALONE
 from jmsf.factorization.solvers.cepstrum import Cepstrum
-from jmsf.factorization.solvers.doubling import Doubling
+from jmsf.factorization.solvers.doubling import Doubling, step_operations
 from jmsf.factorization.solvers.interface import Plan, Router
 from jmsf.factorization.solvers.newton import Newton
 from jmsf.factorization.solvers.schur import HastySchur, Schur
@@ -63,7 +63,7 @@ class Auto(Router):
             return Plan((*fft, *robust), polisher=newton)
         work = 1 if real else 4  # real products in each complex one
         if platform is Platform.NUMPY:
-            doubling = _numpy_doubling_cost(width, work)
+            doubling = _numpy_doubling_cost(width, r, work)
             if r == 1 and _numpy_newton_cost(count, taps) < doubling:
                 robust, doubling = (Newton(),), _numpy_newton_cost(count, taps)
             # A try that fails should add little to a script's time.
@@ -71,7 +71,7 @@ class Auto(Router):
         elif r == 1:
             robust, rows = (Newton(),), 16 * taps + 400  # what a dozen of its steps cost
         else:
-            rows = int(_doubling_cost(count, width, work) / _row_cost(count, taps, r, work))
+            rows = int(_doubling_cost(count, width, r, work) / _row_cost(count, taps, r, work))
         cheap = (HastySchur(max_steps=rows),) if rows >= _FEWEST_USEFUL_ROWS + taps else ()
         return Plan((*fft, *cheap, *robust), polisher=Newton())
 
@@ -88,10 +88,10 @@ class Auto(Router):
 # Only their ratios matter, and only to within a factor of two.
 
 
-def _doubling_cost(count: int, width: int, work: int) -> float:
+def _doubling_cost(count: int, width: int, r: int, work: int) -> float:
     if width <= LARGEST_UNROLLED and count > 1:
         return 30 / count + work * width**3 / 100
-    return 40 + width**2 / 18 + work * width**3 / 1500
+    return work**0.5 * (40 + width**2 / 18) + work * min(step_operations(width, r)) / 5000
 
 
 def _row_cost(count: int, taps: int, r: int, work: int) -> float:
@@ -101,10 +101,10 @@ def _row_cost(count: int, taps: int, r: int, work: int) -> float:
     return 3 + r**2 / 40 + work * taps * r**3 / 15_000
 
 
-def _numpy_doubling_cost(width: int, work: int) -> float:
+def _numpy_doubling_cost(width: int, r: int, work: int) -> float:
     if width <= LARGEST_UNROLLED:
         return work * width**3 / 16
-    return 600 + width**2 / 4 + work * width**3 / 1200
+    return 600 + width**2 / 4 + work * min(step_operations(width, r)) / 4000
 
 
 def _numpy_newton_cost(count: int, taps: int) -> float:

@@ -19,7 +19,13 @@ from jmsf.execution.chunks import Platform
 from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
-from jmsf.factorization.solvers.interface import Iterate, Plan, Solver, factor_from_innovations, fits_to_rounding
+from jmsf.factorization.solvers.interface import (
+    Iterate,
+    Plan,
+    Solver,
+    factor_from_innovations,
+    fits_to_rounding,
+)
 from jmsf.factorization.solvers.toeplitz import leading_blocks
 from jmsf.limits import MAX_WIDTH, check_size
 
@@ -62,8 +68,10 @@ class Doubling(Solver):
     def plan(self, count: int, taps: int, r: int, platform: Platform, real: bool) -> Plan:
         width = (taps - 1) * r
         check_size("degree x channels", width, MAX_WIDTH)
-        saving = width**2 * (7 * width - 28 * r)  # operations, of a step by edges over a dense one
-        pays = saving > (_LEAST_SAVING_IN_NUMPY if platform is Platform.NUMPY else _LEAST_SAVING)
+        dense, by_edges = step_operations(width, r)
+        pays = dense - by_edges > (
+            _LEAST_SAVING_IN_NUMPY if platform is Platform.NUMPY else _LEAST_SAVING
+        )
         return Plan((_ByEdges(max_steps=self.max_steps), self) if pays else (self,))
 
     def cpu_lanes(self, taps: int, r: int) -> int:
@@ -87,6 +95,11 @@ class _ByEdges(Doubling):
         row, steps, evidence = lanes.one_by_one(lambda lane: _by_edges(lane, self.max_steps), P)
         converged = evidence.converged & fits_to_rounding(P, row)
         return Iterate(row, steps, evidence._replace(converged=converged))
+
+
+def step_operations(width: int, r: int) -> tuple[int, int]:
+    """The real additions and multiplications of a dense step, and of one by edges."""
+    return width**2 * 22 * width // 3, width**2 * (width // 3 + 28 * r)
 
 
 def double(P: Lanes, max_steps: int = _MAX_STEPS) -> Iterate:
@@ -158,9 +171,12 @@ def _dense_step(blocks: _Blocks) -> _Blocks:
     xp, (inner, coupling, first, last) = namespace(blocks.inner), blocks
     both = lanes.whiten_rows(inner, xp.concatenate([adjoint(coupling), coupling]))
     forward, backward = xp.split(both, 2)
-    side_by_side = xp.concatenate([forward, backward], axis=1)
+    if lanes.unrolls(inner):  # side by side they might be too wide to unroll
+        taken = outer(forward, forward) + outer(backward, backward)
+    else:
+        taken = _lower_outer(*[xp.concatenate([forward, backward], axis=1)] * 2)
     return _Blocks(
-        inner - _lower_outer(side_by_side, side_by_side),
+        inner - taken,
         outer(backward, forward),
         first - outer(forward[: len(first)], forward),
         last,  # which this step has no use for
