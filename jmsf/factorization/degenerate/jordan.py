@@ -1,5 +1,7 @@
 """Decide which zeros, with which Jordan chains, a cluster stands for."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jmsf.factorization.degenerate.clusters import Cluster
@@ -13,39 +15,52 @@ TOLERANCE = 3  # violations of up to this many times the noise are expected
 _LEEWAY = 1000  # rounding in a long chain's conditions; the factor's residual has the last word
 
 
-def find_zeros(
-    P: np.ndarray, clusters: list[Cluster], noise: Noise, partial: bool
-) -> list[Zero] | None:
+class Site(NamedTuple):
+    """A cluster, and the highest single zero that P has at its centre."""
+
+    cluster: Cluster
+    zero: Zero
+
+
+def sites_of(P: np.ndarray, clusters: list[Cluster], noise: Noise) -> list[Site]:
+    """One for each cluster, or for each mirrored pair of them."""
+    real, sites = np.isrealobj(P), []
+    for cluster in clusters:
+        if real and cluster.is_paired() and np.sin(cluster.angle) < 0:
+            continue
+        # Noise throws the members of a very high zero out of its wide cluster, uncounted.
+        is_wide = cluster.radius * len(P) >= 1
+        most = 2 * (len(P) - 1) * P.shape[-1] if is_wide else len(cluster.members)
+        zero = _grow(P, cluster.centre(real), most, cluster.radius, TOLERANCE * noise.level)
+        sites.append(Site(cluster, zero))
+    return sites
+
+
+def find_zeros(P: np.ndarray, sites: list[Site], noise: Noise, partial: bool) -> list[Zero] | None:
     """The zeros of H on the circle. None if some cluster has no explanation.
 
     A `partial` one will do if so asked: a single zero, with the cluster's other members near it.
     """
     zeros: list[Zero] = []
-    for cluster in clusters:
-        paired = np.isrealobj(P) and cluster.is_paired()
-        if paired and np.sin(cluster.angle) < 0:
-            continue
-        if (found := _explain(P, cluster, noise, partial)) is None:
+    for site in sites:
+        if (found := _explain(P, *site, noise, partial)) is None:
             return None
+        paired = np.isrealobj(P) and site.cluster.is_paired()
         zeros += found + [zero.mirrored() for zero in found if paired]
     return zeros
 
 
-def _explain(P: np.ndarray, cluster: Cluster, noise: Noise, partial: bool) -> list[Zero] | None:
+def _explain(
+    P: np.ndarray, cluster: Cluster, zero: Zero, noise: Noise, partial: bool
+) -> list[Zero] | None:
     """The zeros of H in a cluster. None if they leave some of its members unexplained."""
-    members = len(cluster.members)
-    mean = cluster.centre(np.isrealobj(P))
-    strict = TOLERANCE * noise.level
-
-    # Noise throws the members of a very high zero out of its wide cluster, uncounted.
-    most = members if cluster.radius * len(P) < 1 else 2 * (len(P) - 1) * P.shape[-1]
-    zero = _grow(P, mean, most, cluster.radius, strict)
+    members, mean = len(cluster.members), cluster.centre(np.isrealobj(P))
     if zero.multiplicity >= (1 if partial else max(members, 1)):
         return [zero.halved()]
     if not zero.chains and circle.smallest(P, np.array(mean)) > 0 and members <= 2:
         return []  # near the circle, but measurably off it
 
-    for tolerance in (strict, max(noise.limit, _LEEWAY * noise.level)):
+    for tolerance in (TOLERANCE * noise.level, max(noise.limit, _LEEWAY * noise.level)):
         for count in range(1, min(members // 2, _MOST_ZEROS_PER_CLUSTER) + 1):
             zeros = [_grow(P, *node, cluster.radius, tolerance) for node in cluster.split(count)]
             if sum(zero.multiplicity for zero in zeros) == members:

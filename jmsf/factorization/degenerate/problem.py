@@ -6,6 +6,7 @@ import functools
 import numpy as np
 
 from jmsf.arrays import adjoint
+from jmsf.factorization.degenerate.jordan import Site
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.lifted import Lifted, factorize_lifted
 from jmsf.limits import MAX_STRUCTURED_ENTRIES, MAX_STRUCTURED_WIDTH
@@ -21,6 +22,9 @@ class Problem:
     basis: np.ndarray
     dip: float  # the least eigenvalue of P around the circle
     noise: Noise
+    sites: dict[float, list[Site]] = dataclasses.field(
+        default_factory=dict
+    )  # by margin, once found
 
     @classmethod
     def of(cls, P: np.ndarray, dip: float, noise: Noise) -> "Problem":

@@ -11,9 +11,9 @@ import numpy as np
 from jmsf.arrays import adjoint
 from jmsf.execution.lanes import Lanes, to_lane
 from jmsf.factorization.degenerate import stopband
-from jmsf.factorization.degenerate.clusters import Cluster, find_clusters
+from jmsf.factorization.degenerate.clusters import find_clusters
 from jmsf.factorization.degenerate.frames import as_groups
-from jmsf.factorization.degenerate.jordan import TOLERANCE, find_zeros
+from jmsf.factorization.degenerate.jordan import TOLERANCE, Site, find_zeros, sites_of
 from jmsf.factorization.degenerate.problem import Problem
 from jmsf.factorization.solvers.lifted import double_until_definite, unknowns_of
 from jmsf.factorization.solvers.structured.conditions import Zeros, far_start
@@ -59,9 +59,9 @@ def in_clusters(problem: Problem, margin: float, partial: bool = False) -> Itera
     With `partial`, a cluster may hold zeros that are off the circle beside one that is on it.
     """
     P, rank, noise = problem.P, problem.rank, problem.noise
-    if (clusters := _clusters(problem, margin)) is None:
+    if (sites := _sites(problem, margin)) is None:
         return
-    found = find_zeros(P[:, :rank, :rank], clusters, noise, partial)
+    found = find_zeros(P[:, :rank, :rank], sites, noise, partial)
     if found is None or (not found and problem.is_definite):
         return
     parameters = sum(zero.parameters for zero in found)
@@ -87,9 +87,13 @@ def in_clusters(problem: Problem, margin: float, partial: bool = False) -> Itera
 def one_chain_to_a_cluster(problem: Problem) -> Iterator[Candidate]:
     """For a matrix whose chains are so long that rounding stops them as they grow."""
     P = problem.P
-    if P.shape[-1] == 1 or not problem.is_square or not (clusters := _clusters(problem, _WIDE)):
+    if P.shape[-1] == 1 or not problem.is_square or not (sites := _sites(problem, _WIDE)):
         return
-    if any(len(cluster.members) < 2 for cluster in clusters):
+    clusters = [site.cluster for site in sites]
+    if any(len(own.members) < 2 for own in clusters) or all(
+        site.zero.multiplicity <= 2
+        for site in sites  # no chain has even begun to grow
+    ):
         return
     pattern = [(own.centre(np.isrealobj(P)), len(own.members) // 2) for own in clusters]
     with contextlib.suppress(PatternError):  # clusters that overlap count some zeros twice
@@ -108,7 +112,7 @@ STRATEGIES: list[Callable[[Problem], Iterator[Candidate]]] = [
 ]
 
 
-def _clusters(problem: Problem, margin: float) -> list[Cluster] | None:
+def _sites(problem: Problem, margin: float) -> list[Site] | None:
     """Zeros of `det P` that `margin` times the noise could merge. None if no search is due."""
     P, rank, noise = problem.P, problem.rank, problem.noise
     square = P[:, :rank, :rank]
@@ -119,8 +123,11 @@ def _clusters(problem: Problem, margin: float) -> list[Cluster] | None:
         problem.is_definite or stopband.count_dips(P, noise) > _MOST_SEARCHED_ZEROS
     ):
         return None
-    report("searching for the zeros on the circle")
-    return find_clusters(square, max(margin * rounding, -2 * problem.dip))
+    if margin not in problem.sites:
+        report("searching for the zeros on the circle")
+        clusters = find_clusters(square, max(margin * rounding, -2 * problem.dip))
+        problem.sites[margin] = sites_of(square, clusters, noise)
+    return problem.sites[margin]
 
 
 def _is_long_scalar(P: np.ndarray) -> bool:

@@ -188,7 +188,7 @@ def _edge_step(P_n: Lanes, blocks: _Blocks) -> _Blocks:
 
     The blocks are covariances of the samples beside a stretch, given that stretch. One more given
     sample at its right end changes them by a term of rank r, and so does one at its left. The two
-    longer stretches differ only by a shift, so each entry follows from the one diagonally before it.
+    longer stretches differ only by a shift, so each entry follows from the one above to its left.
     """
     xp, (inner, coupling, first, last), r = namespace(P_n), blocks, len(P_n)
     edges = xp.concatenate([coupling[:, :r], adjoint(coupling[-r:])], axis=1)
