@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
@@ -40,19 +39,35 @@ def on_host_if(
 
 def call_host(function: Callable[..., Result], result: Result, *inputs: Any) -> Result:
     """`function(result, *inputs)` from compiled code, giving arrays like those of `result`."""
-    # The callback's thread may not share the caller's x64 mode, so only bytes cross over.
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, (result, *inputs)))
-    dtypes = [leaf.dtype for leaf in leaves]
+    dtypes = [leaf.dtype for leaf in leaves[: len(jax.tree.leaves(result))]]
 
-    def on_bytes(*raw: np.ndarray) -> list[np.ndarray]:
-        arrays = [np.array(x).view(t)[..., 0] for x, t in zip(raw, dtypes, strict=True)]
+    def on_host(*arrays: np.ndarray) -> list[np.ndarray]:
         # To call JAX from here could deadlock.
-        outputs = jax.tree.leaves(in_numpy(function)(*jax.tree.unflatten(structure, arrays)))
-        return [np.ascontiguousarray(x[..., None]).view(np.uint8) for x in outputs]
+        outputs = in_numpy(function)(*jax.tree.unflatten(structure, map(np.array, arrays)))
+        return [
+            np.ascontiguousarray(x[..., None]).view(_carrier(x.dtype))
+            for x in jax.tree.leaves(outputs)
+        ]
 
-    raw = [_to_bytes(leaf) for leaf in leaves]
-    outputs = _callback.bind(*raw, function=on_bytes, outputs=len(jax.tree.leaves(result)))
-    return jax.tree.unflatten(jax.tree.structure(result), map(_from_bytes, outputs, dtypes))
+    outputs = _callback.bind(*leaves, function=on_host, outputs=len(dtypes))
+    restored = (x.view(dtype)[..., 0] for x, dtype in zip(outputs, dtypes, strict=True))
+    return jax.tree.unflatten(jax.tree.structure(result), restored)
+
+
+def _carrier(dtype: np.dtype) -> np.dtype:
+    """The callback's thread may not share the caller's x64 mode, and would round a wider type."""
+    return dtype if dtype.itemsize <= 4 else np.dtype(np.uint32)
+
+
+def _types(*arrays: Any, function: Callable[..., Any], outputs: int) -> list[Any]:
+    def carried(x: Any) -> Any:
+        dtype = _carrier(x.dtype)
+        return x.update(
+            shape=(*x.shape, x.dtype.itemsize // dtype.itemsize), dtype=dtype, weak_type=False
+        )
+
+    return [carried(array) for array in arrays[:outputs]]
 
 
 def _lower(context: Any, *operands: Any, function: Callable[..., Any], outputs: int) -> Any:
@@ -66,18 +81,6 @@ def _lower(context: Any, *operands: Any, function: Callable[..., Any], outputs: 
 # for the threads that are waiting for the callback. This hands over NumPy's arrays as they are.
 _callback = Primitive("jmsf_callback")
 _callback.multiple_results = True
-_callback.def_abstract_eval(lambda *shapes, function, outputs: shapes[:outputs])
-_callback.def_impl(
-    lambda *raw, function, outputs: [*map(jnp.asarray, function(*map(np.asarray, raw)))]
-)
+_callback.def_abstract_eval(_types)
+_callback.def_impl(lambda *arrays, function, outputs: [*map(jnp.asarray, function(*arrays))])
 mlir.register_lowering(_callback, _lower, cacheable=False)
-
-
-def _to_bytes(array: Array) -> Array:
-    return (
-        array[..., None].astype(jnp.uint8 if array.dtype == bool else array.dtype).view(jnp.uint8)
-    )
-
-
-def _from_bytes(raw: Array, dtype: np.dtype) -> Array:
-    return raw[..., 0] > 0 if dtype == np.bool_ else raw.view(dtype)[..., 0]

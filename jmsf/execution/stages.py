@@ -65,7 +65,7 @@ def run_stages(batch: Array, shared: Any, plan: Plan, platform: Platform) -> Any
         if plan.is_finished(result):
             break
         if is_traced(needed := stage.takes(from_cpu(result))) or np.asarray(needed).any():
-            result = _run_later(batch, shared, result, stage, platform)
+            result = run_later(batch, shared, result, stage, platform)
     return result
 
 
@@ -97,7 +97,7 @@ def _run_first(batch: Array, shared: Any, stage: Stage, platform: Platform) -> A
 
 
 @compiled(static=2)
-def _run_later(batch: Array, shared: Any, result: Any, stage: Stage, platform: Platform) -> Any:
+def run_later(batch: Array, shared: Any, result: Any, stage: Stage, platform: Platform) -> Any:
     flat, result = as_flat((batch, result), batch.shape)
     solve = functools.partial(stage.solve, shared)
     size = stage.chunk_size(flat.shape, platform)

@@ -23,7 +23,7 @@ from jmsf.factorization.host import flag_indefinite, resolve_hard_problems
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.routes import solve_batch
 from jmsf.factorization.solution import Solution, Status, is_known_to_succeed
-from jmsf.factorization.solvers.auto import Auto
+from jmsf.factorization.solvers.auto import AUTO
 from jmsf.factorization.solvers.bauer import Bauer
 from jmsf.factorization.solvers.interface import Router
 from jmsf.factorization.solvers.structured.solver import Structured
@@ -31,7 +31,6 @@ from jmsf.polynomial.shapes import block_shape, check_degree
 
 Result = TypeVar("Result")
 
-_AUTO = Auto()
 _NO_DERIVATIVE = (
     "The factor has no derivative here, because P is degenerate: det P has zeros on the unit "
     "circle. If your changes of P keep them there, pass the solver "
@@ -158,7 +157,7 @@ def _where_it_lives(
 
 
 def _solve_share(P: Array, noise: Noise, solver: Router | None, throw: bool) -> Solution:
-    solution = solve_batch(P, _AUTO if solver is None else solver, noise)
+    solution = solve_batch(P, solver or AUTO, noise, lean=solver is None and is_traced(P))
     if is_known_to_succeed(solution):
         return solution
     if solver is not None and not (throw and isinstance(solver, Bauer)):

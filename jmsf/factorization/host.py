@@ -17,11 +17,13 @@ from jmsf.execution.callbacks import on_host_if
 from jmsf.execution.chunks import platform_of
 from jmsf.execution.programs import staged
 from jmsf.execution.threads import map_blocks
+from jmsf.factorization.attempt import IN_DOUBT
 from jmsf.factorization.failures import find_failures
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.resolve import Outcome, resolve
-from jmsf.factorization.routes import Routes, solve_batch
+from jmsf.factorization.routes import Routes, finish_batch, solve_batch
 from jmsf.factorization.solution import Solution, Status
+from jmsf.factorization.solvers.auto import AUTO
 from jmsf.factorization.solvers.interface import Solver
 from jmsf.factorization.solvers.structured.pattern import PatternError, groups_of
 from jmsf.factorization.solvers.structured.solver import Structured
@@ -41,10 +43,12 @@ _WEIGHT_OF_A_TRY = 16  # as so many problems of the sample; it bounds the tries 
 def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solution:
     """Solve again, with structure imposed, each problem of a flat batch that needs it."""
     # A callback cannot compile for a pattern, so there each problem has its own search.
-    shares_patterns = not is_traced(solution.status)
+    shares_patterns, is_lean = not is_traced(solution.status), is_traced(P)
 
     def solve_each(solution: Any, P: np.ndarray, noise: Noise) -> Solution:
-        solution, noise = jax.tree.map(np.array, solution), jax.tree.map(float, noise)
+        noise = jax.tree.map(float, noise)
+        solution = finish_batch(P, solution, AUTO, noise) if is_lean else solution
+        solution = jax.tree.map(np.array, solution)
         waiting, skewed = _is_unfinished(solution), solution.status == Status.NOT_HERMITIAN
         P_0 = P[skewed, 0]
         skew, size = (np.abs(A).max(axis=(1, 2)) for A in (P_0 - adjoint(P_0), P_0))
@@ -86,7 +90,11 @@ def flag_indefinite(P: Array, solution: Solution, noise: Noise) -> Solution:
 def _is_unfinished(solution: Any) -> Any:
     """The host also takes a second look at an asymmetry, which may be no more than noise."""
     status = solution.status
-    return (status == Status.STALLED.value) | (status == Status.NOT_HERMITIAN.value)
+    return (
+        (status == IN_DOUBT)
+        | (status == Status.STALLED.value)
+        | (status == Status.NOT_HERMITIAN.value)
+    )
 
 
 def _resolve_one(P: np.ndarray, solution: Any, index: int, noise: Noise) -> Structured | None:

@@ -10,7 +10,7 @@ from jax import Array
 from jmsf.arrays import known_size
 from jmsf.execution.chunks import Platform, select_problems
 from jmsf.execution.executors import Cost
-from jmsf.execution.stages import solve_in_stages
+from jmsf.execution.stages import run_later, solve_in_stages
 from jmsf.factorization.attempt import IN_DOUBT, solve_chunk
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Solution, Status, is_known_to_succeed
@@ -18,15 +18,28 @@ from jmsf.factorization.solvers.interface import Router, Solver
 from jmsf.limits import check_size
 
 
-def solve_batch(P: Array, solver: Router, noise: Noise) -> Solution:
-    """Solve problems of shape (..., taps, r, r), or one of shape (taps,)."""
-    return solve_in_stages(P, noise, Routes(solver))
+def solve_batch(P: Array, solver: Router, noise: Noise, lean: bool = False) -> Solution:
+    """Solve problems of shape (..., taps, r, r), or one of shape (taps,).
+
+    A caller's `jit` compiles every stage, needed or not. If `lean`, those that few batches need
+    are left for `finish_batch`.
+    """
+    return solve_in_stages(P, noise, Routes(solver, lean))
+
+
+def finish_batch(P: Array, solution: Solution, solver: Router, noise: Noise) -> Solution:
+    """Run on the host what a lean solve has left out."""
+    for stage in Routes(solver).stages(P.shape, P.dtype, Platform.CPU):
+        if stage.is_rare and stage.takes(solution).any():
+            solution = run_later(P, noise, solution, stage, Platform.NUMPY)
+    return solution
 
 
 class _Route(NamedTuple):
     solver: Solver
     doubts: bool = False  # whether a polisher follows
     polishes: bool = False
+    is_rare: bool = False
 
     def chunk_size(self, shape: tuple[int, ...], platform: Platform) -> int:
         return self.solver.chunk_size(shape, platform)
@@ -49,9 +62,11 @@ class _Route(NamedTuple):
 
 class Routes(NamedTuple):
     router: Router
+    lean: bool = False
 
     def stages(self, shape: tuple[int, ...], dtype: Any, platform: Platform) -> list[_Route]:
-        return _stages(self.router, shape, dtype.kind != "c", platform)
+        stages = _stages(self.router, shape, dtype.kind != "c", platform)
+        return [stage for stage in stages if not stage.is_rare] if self.lean else stages
 
     def cost(self, batch: Array) -> Cost:
         saving, compiling = self.router.cost(*_sizes(batch.shape))
@@ -66,11 +81,12 @@ class Routes(NamedTuple):
 @functools.lru_cache(maxsize=256)
 def _stages(router: Router, shape: tuple[int, ...], real: bool, platform: Platform) -> list[_Route]:
     count, taps, r = _sizes(shape)
-    routes, polisher = router.plan(known_size(count), taps, r, platform, real)
+    routes, polisher, reserves = router.plan(known_size(count), taps, r, platform, real)
     for route in routes:
         check_size("the solver's work array", route.work_entries(taps, r))
-    stages = [_Route(route, doubts=bool(polisher)) for route in routes]
-    return [*stages, _Route(polisher, polishes=True)] if polisher else stages
+    stages = [_Route(route, bool(polisher)) for route in routes]
+    stages += [_Route(route, bool(polisher), is_rare=True) for route in reserves]
+    return [*stages, _Route(polisher, polishes=True, is_rare=True)] if polisher else stages
 
 
 def _sizes(shape: tuple[int, ...]) -> tuple[int, int, int]:

@@ -58,22 +58,26 @@ class Auto(Router):
                 if fft and taps > _LONGEST_QUADRATIC
                 else (*fft, HastySchur(max_steps=200 * (taps + 19)))
             )
-        robust = Doubling().plan(count, taps, r, platform, real).routes
+        robust, _, reserves = Doubling().plan(count, taps, r, platform, real)
         if accelerated:
-            return Plan((*fft, *robust), polisher=newton)
+            return Plan((*fft, *robust), newton, reserves)
         work = 1 if real else 4  # real products in each complex one
         if platform is Platform.NUMPY:
             doubling = _numpy_doubling_cost(width, r, work)
             if r == 1 and _numpy_newton_cost(count, taps) < doubling:
-                robust, doubling = (Newton(),), _numpy_newton_cost(count, taps)
+                robust, reserves, doubling = (Newton(),), (), _numpy_newton_cost(count, taps)
             # A try that fails should add little to a script's time.
             rows = int(doubling / _numpy_row_cost(count, taps, r, work) / 3)
         elif r == 1:
-            robust, rows = (Newton(),), 16 * taps + 400  # what a dozen of its steps cost
+            robust, reserves, rows = (
+                (Newton(),),
+                (),
+                16 * taps + 400,
+            )  # what a dozen of its steps cost
         else:
             rows = int(_doubling_cost(count, width, r, work) / _row_cost(count, taps, r, work))
         cheap = (HastySchur(max_steps=rows),) if rows >= _FEWEST_USEFUL_ROWS + taps else ()
-        return Plan((*fft, *cheap, *robust), polisher=Newton())
+        return Plan((*fft, *cheap, *robust), Newton(), reserves)
 
     def cost(self, count: int, taps: int, r: int) -> Cost:
         if r == 1 and taps >= _LONG:  # the steps of a problem that the FFTs fail are booked later
@@ -83,6 +87,8 @@ class Auto(Router):
             saving = min(saving, 1e-3 + 1e-6 * count * _numpy_newton_cost(count, taps))
         return Cost(saving, compiling)
 
+
+AUTO = Auto()
 
 # These costs are per problem, in microseconds on one core, fitted to the benchmarks.
 # Only their ratios matter, and only to within a factor of two.

@@ -72,7 +72,9 @@ class Doubling(Solver):
         pays = dense - by_edges > (
             _LEAST_SAVING_IN_NUMPY if platform is Platform.NUMPY else _LEAST_SAVING
         )
-        return Plan((_ByEdges(max_steps=self.max_steps), self) if pays else (self,))
+        return (
+            Plan((_ByEdges(max_steps=self.max_steps),), reserves=(self,)) if pays else Plan((self,))
+        )
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         width = (taps - 1) * r
