@@ -145,12 +145,12 @@ def whiten(S: Lanes, B: Lanes) -> Lanes:
     xp = namespace(S, B)
     if not unrolls(S):
         return _with_lapack(_whiten, S, B)
-    work, rows = xp.concatenate([S, B], axis=1), []
+    work, rows, pivots = xp.concatenate([S, B], axis=1), [], []
     for j in reversed(range(len(S))):
-        pivot = _positive(work[0, 0])
-        rows.append(work[0, j + 1 :] / xp.sqrt(pivot))
-        work = work[1:, 1:] - work[1:, :1] / pivot * work[0, 1:]
-    return xp.stack(rows)
+        pivots.append(_positive(work[0, 0]))
+        rows.append(work[0, j + 1 :])
+        work = work[1:, 1:] - work[1:, :1] / pivots[-1] * work[0, 1:]
+    return xp.stack(rows) / xp.sqrt(xp.stack(pivots))[:, None]
 
 
 def whiten_rows(S: Lanes, B: Lanes) -> Lanes:
