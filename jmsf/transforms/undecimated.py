@@ -2,18 +2,35 @@
 
 import functools
 import operator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import namespace
+from jmsf.arrays import matmul, namespace
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.execution.executors import Cost
 from jmsf.execution.programs import compiled
 from jmsf.ranges import minding_the_range
-from jmsf.transforms.coefficients import band_keys
-from jmsf.transforms.strips import Bands
+from jmsf.transforms.strips import Bands, Rows, in_strips, is_worth_strips
+
+
+class _Pair(NamedTuple):
+    """A level's two filters. Each gives `sum_k taps[k] @ v[n + shifts[k]]` for vectors v."""
+
+    taps: dict[str, Array]  # for "a" and "d", of shape (terms, outputs, inputs)
+    shifts: np.ndarray
+
+    @property
+    def margins(self) -> tuple[int, int]:
+        """The vectors that they read before and after a signal, and one more on each side."""
+        return 1 - int(self.shifts.min()), 1 + int(self.shifts.max())
+
+
+# Filters a band along an axis, with those of the pair that the letters name.
+Filtering = Callable[[Array, int, str], list[Array]]
 
 
 def _cost(x: Array, bank: FilterBank, axes: tuple[int, ...], levels: int) -> Cost:
@@ -26,28 +43,21 @@ def _cost(x: Array, bank: FilterBank, axes: tuple[int, ...], levels: int) -> Cos
 def analyse(
     x: Array, bank: FilterBank, axes: tuple[int, ...], depths: range, norm: bool, trim: bool
 ) -> list[Bands]:
-    filters = dict(
-        zip(
-            "ad",
-            namespace(x).split(bank.analysis * (2**-0.5 if norm else 1), 2, axis=1),
-            strict=True,
-        )
-    )
-    for axis in (
-        axes if bank.prefilter.pre.shape[1:] != (1, 1) or bank.prefilter.name != "none" else ()
-    ):
-        x = _filter(x, bank.prefilter.pre, axis, np.arange(len(bank.prefilter.pre)))
-    levels = []
-    for depth in depths:
-        bands = {"": x}
+    def split(bands: Bands, filtered: Filtering) -> Bands:
         for axis in axes:
             bands = {
-                key + letter: _filter(band, taps, axis, _shifts(bank, depth))
+                key + letter: half
                 for key, band in bands.items()
-                for letter, taps in filters.items()
+                for letter, half in zip("ad", filtered(band, axis, "ad"), strict=True)
             }
-        x = bands.pop("a" * len(axes)) if trim and depth != depths[-1] else bands["a" * len(axes)]
-        levels.append(bands)
+        return bands
+
+    levels, coarse = [], "a" * len(axes)
+    for depth in depths:
+        prefilter = bank.prefilter.pre if depth == depths[0] else None
+        pair = _pair(bank.analysis * (2**-0.5 if norm else 1), prefilter, depth)
+        levels.append(_level(split, {"": x}, pair, axes))
+        x = levels[-1].pop(coarse) if trim and depth != depths[-1] else levels[-1][coarse]
     return levels
 
 
@@ -56,71 +66,91 @@ def analyse(
 def synthesize(
     x: Array, details: list[Bands], bank: FilterBank, axes: tuple[int, ...], norm: bool
 ) -> Array:
-    xp = namespace(x)
-    # Each sample is reconstructed twice, from the even shifts and from the odd ones.
-    duals = xp.split(bank.synthesis.mT * (2**-0.5 if norm else 0.5), 2, axis=2)
-    dtype = xp.result_type(x, *jax.tree.leaves(details))
-    for depth, level in zip(reversed(range(len(details))), details, strict=True):
-        bands = {key: band.astype(dtype) for key, band in {**level, "a" * len(axes): x}.items()}
-        for place in reversed(range(len(axes))):
+    def merge(bands: Bands, filtered: Filtering) -> Bands:
+        for axis in axes:
             bands = {
-                key: functools.reduce(
-                    operator.add,
-                    (
-                        _filter(bands[key + c], dual, axes[place], -_shifts(bank, depth))
-                        for c, dual in zip("ad", duals, strict=True)
-                    ),
-                )
-                for key in band_keys(place)
+                key: operator.add(*(filtered(bands[c + key], axis, c)[0] for c in "ad"))
+                for key in sorted({key[1:] for key in bands})
             }
-        x = bands[""]
-    for axis in axes:
-        x = _filter(x, bank.prefilter.post, axis, -np.arange(len(bank.prefilter.post)))
+        return bands
+
+    dtype = namespace(x).result_type(x, *jax.tree.leaves(details))
+    for depth, level in zip(reversed(range(len(details))), details, strict=True):
+        # Each sample is reconstructed twice, from the even shifts and from the odd ones.
+        postfilter = None if depth else bank.prefilter.post.mT
+        taps, shifts = _pair(bank.synthesis * (2**-0.5 if norm else 0.5), postfilter, depth)
+        transposed = _Pair({letter: own.mT for letter, own in taps.items()}, -shifts)
+        bands = {key: band.astype(dtype) for key, band in {**level, "a" * len(axes): x}.items()}
+        x = _level(merge, bands, transposed, axes)[""]
     return x
 
 
-def _shifts(bank: FilterBank, depth: int) -> np.ndarray:
-    return (np.arange(bank.taps) - (bank.taps - 1) // 2) << depth
+def _pair(taps: Array, prefilter: Array | None, depth: int) -> _Pair:
+    """With the prefilter folded in, which saves a pass over the data."""
+    shifts = (np.arange(len(taps)) - (len(taps) - 1) // 2) << depth
+    if prefilter is not None:
+        shifts = np.add.outer(shifts, np.arange(len(prefilter))).ravel()
+        taps = matmul(taps[:, None], prefilter).reshape(len(shifts), taps.shape[1], -1)
+    return _Pair(dict(zip("ad", namespace(taps).split(taps, 2, axis=1), strict=True)), shifts)
 
 
-def _filter(x: Array, taps: Array, axis: int, shifts: np.ndarray) -> Array:
-    """`sum_k taps[k] @ v[n + shifts[k]]` for the vectors v along an axis, which wraps."""
-    xp = namespace(x)
-    _, outputs, inputs = taps.shape
-    ahead, length, behind = x.shape[:axis], x.shape[axis], x.shape[axis + 1 :]
-    taps = taps.astype(x.dtype)
-    before, after = (inputs * (abs(int(end)) + 1) for end in (shifts.min(), shifts.max()))
-    ends = (
-        xp.take(x, places % length, axis, mode="clip")
-        for places in (np.arange(-before, 0), np.arange(after))
-    )
-    # Or XLA would decide for every term of the sum which of the three arrays it comes from.
-    padded = xp.barrier(xp.concatenate([next(ends), x, next(ends)], axis))
+def _level(
+    function: Callable[[Bands, Filtering], Bands], bands: Bands, pair: _Pair, axes: tuple[int, ...]
+) -> Bands:
+    """`function(bands, filtered)`, for large arrays a strip of rows at a time."""
+    _, outputs, inputs = pair.taps["a"].shape
+    before, after = (inputs * margin for margin in pair.margins)
 
-    def window(offset: int) -> Array:
-        return xp.slice_in_dim(padded, before + offset, before + offset + length, axis=axis)
+    def ends(x: Array, axis: int) -> tuple[Array, Array]:
+        places = np.arange(-before, 0) % x.shape[axis], np.arange(after) % x.shape[axis]
+        return x.take(places[0], axis, mode="clip"), x.take(places[1], axis, mode="clip")
+
+    def filtered(x: Array, axis: int, letters: str, in_strip: bool = False) -> list[Array]:
+        xp = namespace(x)
+        if axis or not in_strip:
+            first, last = ends(x, axis)
+            # Or XLA would decide for every term which of the three arrays it comes from.
+            x = xp.barrier(xp.concatenate([first, x, last], axis))
+        return [_filter(x, pair.taps[letter].astype(x.dtype), axis, pair) for letter in letters]
+
+    if not is_worth_strips(list(bands.values())):
+        return function(bands, filtered)
+    sample = next(iter(bands.values()))
+    rows, borders = Rows(len(sample)), dict.fromkeys(bands, (sample[:0], sample[:0]))
+    if 0 in axes:
+        rows = Rows(len(sample) // inputs, sum(pair.margins), inputs, outputs)
+        borders = {key: ends(band, 0) for key, band in bands.items()}
+    in_strip = functools.partial(filtered, in_strip=True)
+    return in_strips(lambda strip: function(strip, in_strip), bands, borders, rows)
+
+
+def _filter(padded: Array, taps: Array, axis: int, pair: _Pair) -> Array:
+    """Along an axis that has the pair's margins at its ends."""
+    xp, (_, outputs, inputs) = namespace(padded), taps.shape
+    ahead, behind = padded.shape[:axis], padded.shape[axis + 1 :]
+    length = padded.shape[axis] - inputs * sum(pair.margins)
+    starts = (inputs * (pair.margins[0] + pair.shifts)).tolist()
+
+    def window(start: int) -> Array:
+        return xp.slice_in_dim(padded, start, start + length, axis=axis)
 
     if not behind and outputs == inputs:
         # Along memory a vector is too short to vectorize over, so each diagonal of a tap is a term.
         terms = (
-            weights * window(shift * inputs + diagonal)
-            for tap, shift in zip(taps, shifts.tolist(), strict=True)
+            _repeated_diagonal(tap, diagonal, length) * window(start + diagonal)
+            for tap, start in zip(taps, starts, strict=True)
             for diagonal in range(1 - inputs, inputs)
-            for weights in [_repeated_diagonal(tap, diagonal, length)]
         )
         return functools.reduce(operator.add, terms)
     taps = xp.expand_dims(taps, tuple(range(3, 3 + len(behind))))
+    vectors = (window(start).reshape(*ahead, -1, inputs, *behind) for start in starts)
     terms = (
-        tap[:, i]
-        * xp.slice_in_dim(
-            window(shift * inputs).reshape(*ahead, -1, inputs, *behind), i, i + 1, axis=axis + 1
-        )
-        for tap, shift in zip(taps, shifts.tolist(), strict=True)
+        tap[:, i] * xp.slice_in_dim(own, i, i + 1, axis=axis + 1)
+        for tap, own in zip(taps, vectors, strict=True)
         for i in range(inputs)
     )
-    return functools.reduce(operator.add, terms).reshape(
-        *ahead, length // inputs * outputs, *behind
-    )
+    total = functools.reduce(operator.add, terms)
+    return total.reshape(*ahead, length // inputs * outputs, *behind)
 
 
 def _repeated_diagonal(tap: Array, diagonal: int, length: int) -> Array:
