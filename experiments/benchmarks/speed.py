@@ -9,8 +9,11 @@ import numpy as np
 import threadpoolctl
 
 import jmsf
+import jmsf.numpy
 from experiments.benchmarks import harness, peers, workloads
-from tests.references import error, product, riccati_factor
+from jmsf.execution.chunks import Platform
+from jmsf.factorization.solvers.doubling import step_operations
+from tests.references import SA4, error, product, riccati_factor
 
 ACCURACY = 1e-10
 
@@ -41,8 +44,27 @@ def gaussian(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         return P, peers.cyclic_reduction(P)
 
 
+def operations(P: np.ndarray) -> float:
+    """In the steps that each problem needs of the route that solves it. No overhead counts."""
+    count, taps, r, _ = P.shape
+    total, doubling = 0, min(step_operations((taps - 1) * r, r))
+    for route in jmsf.Auto().plan(count, taps, r, Platform.CPU, real=True).routes:
+        step = {"HastySchur": 4 * taps * r**3, "Newton": 5 * taps**2}.get(type(route).__name__)
+        solution = jmsf.numpy.factorize(P, route, throw=False)
+        total += int(solution.steps[solution.ok].sum()) * (step or doubling)
+        if not len(P := P[~solution.ok]):
+            break
+    return total
+
+
+def matrix_product(size: int = 1024) -> tuple[Callable[[], Any], float]:
+    """The limit of the machine: a product to time, and its operations."""
+    A = np.random.default_rng(0).normal(size=(size, size))
+    return functools.partial(np.matmul, A, A), 2 * size**3
+
+
 def against_peers(workload: Workload, shape: Shape) -> list[Any]:
-    """Seconds for jmsf and for the faster peer, that peer's name, our error, and compile time."""
+    """Seconds for jmsf and for the faster peer, its name, GFlop/s, our error, and compile time."""
     P, true = workload(shape)
     first_call, solution = harness.timed(lambda: jmsf.factorize(P))
     rivals = {"cyclic reduction": lambda: peers.cyclic_reduction(P)}
@@ -58,14 +80,31 @@ def against_peers(workload: Workload, shape: Shape) -> list[Any]:
         if harness.timed(banded)[0] < reduction:
             rivals = {f"cholesky_banded, {size:,} rows": banded}
     ((name, rival),) = rivals.items()
-    ours, theirs = harness.race(lambda: jmsf.factorize(P), rival, budget=4, rounds=5)
-    return [ours, theirs, name, error(solution.factor, true).max(), first_call - ours]
+    multiply, work = matrix_product()
+    ours, theirs, limit = harness.race(lambda: jmsf.factorize(P), rival, multiply, rounds=5)
+    with jmsf.executor("numpy"):
+        rates = f"{operations(P) / ours / 1e9:.1f} of {work / limit / 1e9:.0f}"
+    return [ours, theirs, name, rates, error(solution.factor, true).max(), first_call - ours]
 
 
 def alone(workload: Workload, shape: Shape) -> float:
     P, _ = workload(shape)
     jmsf.factorize(P)
     return harness.race(lambda: jmsf.factorize(P), budget=2)[0]
+
+
+def compiling_under_jit(P: np.ndarray, solver: jmsf.Structured | None = None) -> float:
+    return harness.timed(lambda: jax.jit(lambda P: jmsf.factorize(P, solver)).lower(P).compile())[0]
+
+
+def jit_row(shape: Shape | None) -> list[object]:
+    """Without a shape, for `Structured` on SA4."""
+    if shape is None:
+        return [
+            "`Structured` on SA4",
+            compiling_under_jit(product(SA4), jmsf.Structured(jmsf.circle_zeros(product(SA4)))),
+        ]
+    return [str(shape), compiling_under_jit(workloads.gaussian_products(*shape))]
 
 
 def row(workload: Workload, shape: Shape) -> list[object]:
@@ -89,7 +128,8 @@ def single_precision(shape: Shape) -> list[object]:
     solution, _ = jmsf.factorize(single), jmsf.factorize(P)
     times = harness.race(lambda: jmsf.factorize(single), lambda: jmsf.factorize(P), budget=2)
     worst = error(solution.factor, true).max()
-    return [str(shape), *(1e6 * t / len(P) for t in times), times[0] / times[1], worst]
+    singular = int((~jmsf.factorize(single, jmsf.Auto(), throw=False).ok).sum())
+    return [str(shape), *(1e6 * t / len(P) for t in times), times[0] / times[1], singular, worst]
 
 
 def long_scalar(n: int) -> list[object]:
@@ -135,20 +175,23 @@ def main() -> None:
     for workload, shapes in ((easy, workloads.SHAPES), (gaussian, workloads.GAUSSIAN_SHAPES)):
         harness.print_table(
             f"{workload.__name__}: batch, r, n | jmsf, µs | fastest peer | its µs | ratio | "
-            "gain from a second core | error | compiling, s",
+            "gain from a second core | GFlop/s, of a matrix product's | error | compiling, s",
             [row(workload, shape) for shape in shapes],
         )
     harness.print_table(
         "batch, r, n | solve_discrete_are, µs | error | spectral_connectivity, µs | error",
         [on_one_core(against_slower_peers, shape) for shape in workloads.SHAPES],
     )
+    harness.print_table(
+        "batch, r, n | float32, µs | float64, µs | ratio | singular in float32 | float32's error",
+        [on_one_core(single_precision, (count, 2, 3)) for count in (4096, 40960)],
+    )
+    shapes = sorted({*workloads.SHAPES, *workloads.GAUSSIAN_SHAPES}, reverse=True)
+    harness.print_table(
+        "batch, r, n | compiling under jit, s", [on_one_core(jit_row, s) for s in (*shapes, None)]
+    )
     for header, *task in (
         ("eager, µs | under jit, µs | ratio | first eager call, s | under jit, s", single_call),
-        (
-            "batch, r, n | float32, µs | float64, µs | ratio | float32's error",
-            single_precision,
-            workloads.SHAPES[0],
-        ),
         ("scalar Gaussian, n | s | residual | compiling, s", long_scalar, 5000),
         (
             "batch, r, n | forward under jit, ms | gradient, ms | ratio | compiling, s",

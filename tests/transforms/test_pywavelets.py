@@ -101,3 +101,11 @@ def test_packing(suffix, axes):
     np.testing.assert_array_equal(array, expected[0])
     assert slices == expected[1]
     assert_agrees(lambda m: m.array_to_coeffs(expected[0], slices, f"wavedec{suffix}"))
+
+
+@pytest.mark.parametrize(("shape", "axes"), [((904, 584), (0, 1)), ((70, 88, 88), (2, 1))])
+def test_a_stationary_transform_in_strips(shape, axes):
+    x = np.random.default_rng(0).normal(size=shape)
+    assert_agrees(lambda m: m.swt2(x, "db2", 2, axes=axes))
+    restored = jmsf.iswt2(jmsf.swt2(x, "ghm", 2, axes=axes), "ghm", axes=axes)
+    np.testing.assert_allclose(restored, x, atol=1e-12)

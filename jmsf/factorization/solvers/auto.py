@@ -104,7 +104,7 @@ def _row_cost(count: int, taps: int, r: int, work: int) -> float:
     side_by_side = min(count, Schur().cpu_lanes(taps, r))
     if side_by_side > 1 or r <= LARGEST_UNROLLED_ALONE:
         return 0.8 / side_by_side + work * taps * r**3 / 1600
-    return 3 + r**2 / 40 + work * taps * r**3 / 15_000
+    return work**0.5 * (3 + r**2 / 40) + work * taps * r**3 / 15_000
 
 
 def _numpy_doubling_cost(width: int, r: int, work: int) -> float:
