@@ -26,9 +26,9 @@ from jmsf.polynomial.products import product_filter, residual
 from jmsf.polynomial.roots import determinant_zeros
 from jmsf.serialization import register_types
 from jmsf.spectra.estimation import cross_spectrum
-from jmsf.spectra.factorize import factorize_spectrum, from_spectrum
+from jmsf.spectra.factorize_spectrum import factorize_spectrum, from_spectrum
 from jmsf.spectra.granger import granger
-from jmsf.spectra.solution import SpectrumSolution
+from jmsf.spectra.model import SpectrumSolution
 from jmsf.transforms.band_noise import noise_covariances, psnr
 from jmsf.transforms.coefficients import Coefficients
 from jmsf.transforms.decomposition import wavedec, wavedec2, wavedecn
@@ -41,7 +41,7 @@ from jmsf.transforms.single import dwt, dwt2, dwtn, idwt, idwt2, idwtn
 from jmsf.transforms.stationary import iswt, iswt2, iswtn, swt, swt2, swtn
 from jmsf.transforms.thresholding import threshold
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Auto",

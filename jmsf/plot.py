@@ -145,7 +145,7 @@ def rate_distortion(
         right.plot(rates, curve - curves[0], ".-")
     label = "entropy (bits per sample)"
     left.set(xlabel=label, ylabel="PSNR (dB)", title="Rate and distortion")
-    right.set(xlabel=label, ylabel="dB", title=f"Lead over {found[0].name}")
+    right.set(xlabel=label, ylabel="difference in PSNR (dB)", title=f"Lead over {found[0].name}")
     left.legend()
     return figure
 
@@ -172,7 +172,11 @@ def convergence(P: ArrayLike, size: int = 1000) -> "Figure":
     axis.loglog(
         sizes, residual(P, rows[..., None, None] if rows.ndim == 2 else rows), label="residual"
     )
-    axis.set(xlabel="size f", ylabel="relative to the largest coefficient", title="Bauer's method")
+    axis.set(
+        xlabel="size (block rows)",
+        ylabel="relative to the largest coefficient",
+        title="Bauer's method",
+    )
     axis.grid(alpha=0.3)
     axis.legend()
     return figure
@@ -213,10 +217,10 @@ def decomposition(coeffs: Coefficients) -> "Figure":
         vectors = np.asarray(as_bands(level)["d"]).real.reshape(-1, coeffs.origin.bank[1])
         axis.plot(np.linspace(0, coeffs.lengths[0], len(vectors)), vectors, linewidth=0.8)
         axis.set(ylabel=name)
-    axes[0, 0].set(title="approximation (A) and details (D), by level")
+    axes[0, 0].set(title="Approximation (A) and details (D), by level")
     if (r := coeffs.origin.bank[1]) > 1:
         axes[0, 0].legend([f"component {i}" for i in range(r)], fontsize="small", ncols=r)
-    axes[-1, 0].set(xlabel="sample")
+    axes[-1, 0].set(xlabel="time (samples)")
     return figure
 
 
@@ -288,6 +292,8 @@ def spectra(
         axis.set_yscale("log" if power else "linear")
         axis.grid(alpha=0.3)
     figure.supxlabel(f"frequency ({'cycles per sample' if fs == 1 else 'Hz'})")
+    figure.supylabel("modulus (the signal's units, squared)" if power else "causality (nats)")
+    figure.suptitle("Cross-spectra" if power else "Granger causality")
     return figure
 
 
@@ -297,7 +303,7 @@ def _draw_functions(axes: Any, bank: BankLike) -> None:
     for axis, curves, title, symbol in zip(axes, values, titles, symbols, strict=True):
         for index, curve in enumerate(curves.T):
             axis.plot(t, curve, label=rf"$\{symbol}_{{{index}}}$")
-        axis.set(title=title, xlabel="t")
+        axis.set(title=title, xlabel="t (shifts of a scaling function)", ylabel="value")
         axis.grid(alpha=0.3)
         axis.legend()
 
@@ -308,7 +314,8 @@ def _draw_responses(axis: Any, bank: BankLike) -> None:
     for name, curves, style in zip(response._fields, response, ("-", "--"), strict=True):
         for index, curve in enumerate(np.abs(curves).T):
             axis.plot(omega / np.pi, curve, style, color=f"C{index}", label=f"{name} {index}")
-    axis.set(title="Frequency responses", xlabel=r"$\omega / \pi$", ylabel="magnitude", xlim=(0, 1))
+    axis.set(title="Frequency responses", ylabel="magnitude (linear)", xlim=(0, 1))
+    axis.set_xlabel(r"frequency ($\pi$ radians per sample)")
     axis.set_ylim(0, 1.25 * np.abs(response).max())  # with room for the legend
     axis.grid(alpha=0.3)
     axis.legend(fontsize="small", loc="upper center", ncols=2)
@@ -327,7 +334,7 @@ def _draw_zeros(axis: Any, H: ArrayLike) -> None:
             place = centre.real, centre.imag
             axis.annotate(together.sum(), place, (5, 5), textcoords="offset points")
     axis.margins(0.1)
-    axis.set(title="Zeros of det H", xlabel="real", ylabel="imaginary", aspect="equal")
+    axis.set(title="Zeros of det H", xlabel="real part", ylabel="imaginary part", aspect="equal")
     axis.grid(alpha=0.3)
 
 

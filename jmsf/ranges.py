@@ -14,7 +14,7 @@ from jmsf.arrays import AnyArray, is_on_cpu, is_on_one_device
 from jmsf.execution.executors import executor
 from jmsf.execution.programs import Function, is_running
 
-TOLERATED_UNDERFLOW = 1e-5  # the share of a channel's size that underflow may take unremarked
+TOLERATED_UNDERFLOW = 1e-5  # of a channel's size; a smaller loss to underflow is not reported
 _PROBES = 256  # values of an array, where a pass over all would add a third to a transform's time
 _HEADROOM = 1e8  # for the sums of a transform, and for peaks that the probes miss
 

@@ -12,7 +12,7 @@ from jmsf.analysis.localization import Localization
 from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.banks.sa4 import Errors
 from jmsf.factorization.solution import Solution
-from jmsf.spectra.solution import SpectrumSolution
+from jmsf.spectra.model import SpectrumSolution
 from jmsf.transforms.coefficients import CoefficientList, Coefficients
 from jmsf.transforms.origin import Origin
 

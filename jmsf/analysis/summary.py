@@ -1,6 +1,9 @@
 """Every property at once."""
 
+from collections.abc import Sequence
 from typing import Any
+
+import jax
 
 from jmsf.analysis.gain import coding_gain, table7_coding_gain
 from jmsf.analysis.moments import approximation_order, balancing_order, gmp_order
@@ -9,6 +12,22 @@ from jmsf.analysis.structure import orthogonality_defect, reconstruction_defect,
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.prefilters import prefilter_names
+from jmsf.display import described, readable
+
+
+@jax.tree_util.register_pytree_node_class
+class Summary(dict[str, Any]):
+    """A dictionary that prints one entry to a line."""
+
+    def __repr__(self) -> str:
+        return described("Summary", {key: readable(value) for key, value in self.items()})
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, keys: tuple[str, ...], values: Sequence[Any]) -> "Summary":
+        return cls(zip(keys, values, strict=True))
 
 
 def summarize(bank: BankLike) -> dict[str, Any]:
@@ -27,7 +46,7 @@ def summarize(bank: BankLike) -> dict[str, Any]:
     bank = catalog.bank(bank)
     check_operator_size(bank.lowpass)  # the tightest limit, before anything is allocated
     oversamples = bank.prefilter.pre.shape[-1] != bank.r
-    return {
+    properties = {
         "name": bank.name,
         "r": bank.r,
         "taps": bank.taps,
@@ -43,3 +62,4 @@ def summarize(bank: BankLike) -> dict[str, Any]:
         "coding_gain_db": None if oversamples else float(coding_gain(bank)),
         "table7_coding_gain_db": table7_coding_gain(bank),
     }
+    return Summary(properties)

@@ -8,8 +8,13 @@ from jax import Array
 from jaxtyping import Float
 
 from jmsf.arrays import AnyArray, as_array, check_finite, from_cpu, namespace
+from jmsf.banks.polyphase import duality_defect
+from jmsf.display import counted, described, polynomial, values_of
 from jmsf.execution.fronts import committed_device, like_its_owner, to_jax
 from jmsf.polynomial.shapes import as_polynomial, check_degree
+
+EXACT_DEFECT = 1e-5  # above single precision's rounding, and the digits of any published table
+_MOST_MEASURED_TAPS = 1024  # of a bank that is printed; the time grows with their square
 
 
 class Prefilter(eqx.Module):
@@ -33,6 +38,10 @@ class Prefilter(eqx.Module):
         check_finite(self.pre, "pre")
         check_finite(self.post, "post")
         self.pre, self.post = to_jax((self.pre, self.post), committed_device(pre, post))
+
+    def __repr__(self) -> str:
+        taps = {"pre": polynomial(self.pre), "post": polynomial(self.post)}
+        return described(f"Prefilter {self.name!r}", taps)
 
 
 class FilterBank(eqx.Module):
@@ -101,6 +110,24 @@ class FilterBank(eqx.Module):
         if self.dual_lowpass is None or self.dual_highpass is None:
             return self.analysis
         return _stacked(self.dual_lowpass, self.dual_highpass)
+
+    def __repr__(self) -> str:
+        title = f"FilterBank {self.name!r}"
+        if len(shape := getattr(self.lowpass, "shape", ())) == 3:
+            title += f": r = {shape[-1]}, {counted(shape[0], 'tap')}{self._kind()}"
+        fields = {"lowpass": polynomial(self.lowpass), "highpass": polynomial(self.highpass)}
+        return described(title, fields | {"prefilter": getattr(self.prefilter, "name", None)})
+
+    def _kind(self) -> str:
+        """Measured, since a bank without duals need not be orthogonal."""
+        given = self.lowpass, self.highpass, self.dual_lowpass, self.dual_highpass
+        filters = [values_of(taps) for taps in given if taps is not None]
+        known = [taps.astype(float) for taps in filters if taps is not None and taps.ndim == 3]
+        if len(known) < len(filters) or self.taps > _MOST_MEASURED_TAPS:
+            return ""
+        defect = duality_defect(np.hstack(known[:2]), np.hstack(known[-2:]))
+        kind = "orthogonal" if len(known) == 2 else "biorthogonal"
+        return f", {kind}" if defect <= EXACT_DEFECT else f", misses reconstruction by {defect:.2g}"
 
 
 def _stacked(low: Array, high: Array) -> Array:

@@ -7,10 +7,15 @@ import jax
 import typer
 
 import jmsf
-from jmsf.cli import banks, denoise, design, factorize, granger, spectrum
+from jmsf.cli.bank_commands import banks, build, show
 from jmsf.cli.cache import cache_compiled_code
+from jmsf.cli.denoise_command import denoise
+from jmsf.cli.design_command import design
+from jmsf.cli.factorize_command import factorize
+from jmsf.cli.granger_command import granger
 from jmsf.cli.interrupts import stop_on_signals
 from jmsf.cli.messages import naming_its_input, plain_warnings, say
+from jmsf.cli.spectrum_command import spectrum
 from jmsf.progress import reporting
 
 app = typer.Typer(
@@ -20,16 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for command in (
-    factorize.factorize,
-    spectrum.spectrum,
-    granger.granger,
-    banks.banks,
-    banks.show,
-    banks.build,
-    design.design,
-    denoise.denoise,
-):
+for command in (factorize, spectrum, granger, banks, show, build, design, denoise):
     app.command(short_help=(command.__doc__ or "").partition("\n")[0])(naming_its_input(command))
 
 

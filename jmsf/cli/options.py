@@ -1,15 +1,12 @@
-"""The options and the output that several commands share."""
+"""The options that several commands share."""
 
-import json
-import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-import numpy as np
 import typer
 
 import jmsf
-from jmsf.io.containers import NAMED_SUFFIXES, suffix_of, to_json
+from jmsf.io.containers import NAMED_SUFFIXES, suffix_of
 from jmsf.io.files import check_destination
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
@@ -46,37 +43,3 @@ def open_bank(name: str, prefilter: str | None = None) -> jmsf.FilterBank:
     """A bank from the catalog or from a file."""
     is_file = Path(name).suffix.lower() in NAMED_SUFFIXES
     return jmsf.bank(jmsf.io.load_bank(name) if is_file else name, prefilter=prefilter)
-
-
-def report(
-    summary: dict[str, Any], as_json: bool, arrays: dict[str, np.ndarray] | None = None
-) -> None:
-    arrays = arrays or {}
-    if as_json:
-        summary = summary | {name: to_json(np.asarray(array)) for name, array in arrays.items()}
-        finite = {
-            k: None if isinstance(v, float) and not math.isfinite(v) else v
-            for k, v in summary.items()
-        }
-        typer.echo(json.dumps(finite, indent=2))
-        return
-    shown = {key: value for key, value in summary.items() if value not in (None, [], {})}
-    width = max(map(len, shown))
-    for key, value in shown.items():
-        typer.echo(f"{key.replace('_', ' '):{width}}  {readable(value)}")
-    for name, array in arrays.items():
-        digits = np.array2string(np.asarray(array), precision=15, suppress_small=True)
-        typer.echo(f"{name.replace('_', ' ')}\n{digits}")
-
-
-def readable(value: Any) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, float):
-        return f"{value:.5g}" if abs(value) >= 0.01 else f"{value:.2g}"
-    if isinstance(value, dict):
-        return "; ".join(f"{key} {readable(item)}" for key, item in value.items())
-    if isinstance(value, list | tuple):
-        more = f", and {len(value) - 20} more" if len(value) > 20 else ""
-        return ", ".join(str(item) for item in value[:20]) + more
-    return str(value)

@@ -8,8 +8,15 @@ import numpy as np
 
 from jmsf import Status
 from jmsf.advice import Message
+from jmsf.cli.report import PASSED_OVER
+from jmsf.display import counted
 
 _MOST_LISTED = 100_000
+_STATUSES = {
+    Status.SUCCESS: "the answer can be trusted to within its error",
+    Status.TRUNCATED: "Bauer's method reached its size before it converged",
+    Status.UNRESOLVED: "the data does not settle the zeros on the circle",
+}
 
 
 @dataclasses.dataclass
@@ -41,6 +48,19 @@ class Tally:
         """For a batch, each figure is the worst among the problems that did not fail."""
         outcome = {"ok": self.status == Status.SUCCESS, "status": self.status.name.lower()}
         return {"problems": self.problems, **outcome, **self.worst, "failed": self.failed}
+
+    def outcome(self, result: str, output: object) -> str:
+        """The sentence that a command leads with, unless it prints the `result` itself."""
+        done = f"Solved {self.problems - self.failures:,} of {counted(self.problems, 'problem')}. "
+        saved = f"Wrote {result} to {output}." if output else f"Give -o to save {result}."
+        return done * bool(self.batch) + saved
+
+    def meanings(self, own: dict[str, str]) -> dict[str, str]:
+        """Of the figures in `summary`, with those that are a command's `own`."""
+        worst = " (the worst of the batch)" * bool(self.batch)
+        meanings = {"status": _STATUSES.get(self.status, "why a problem failed") + worst}
+        meanings |= {key: meaning + worst * (key in self.worst) for key, meaning in own.items()}
+        return meanings | {"failed": "their indices", "passed_over": PASSED_OVER}
 
     def failure(self, first_cause: str, written: bool) -> ValueError:
         if not self.batch:

@@ -6,8 +6,8 @@ from jmsf.design.bank import BankDesign, optimize_bank
 from jmsf.design.construction import bank_from_product_filter
 from jmsf.design.lattice import Lattice
 from jmsf.design.lifting import Lifting
+from jmsf.design.moving_zeros import reflect_zeros
 from jmsf.design.postfactor import Postfactor, PostfactorDesign, optimize_postfactor
-from jmsf.design.reflection import reflect_zeros
 from jmsf.execution.fronts import publish, returning_jax
 
 __all__ = [

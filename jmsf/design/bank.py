@@ -142,10 +142,8 @@ def _design_orthogonal(
     def begin(stages: Stages, spread: float) -> tuple[Point, Stages]:
         lowpass = polyphase.from_polyphase(stages.constant[None])[:, : start.r]
         unknowns = constraints.first_unknowns(lowpass, start.prefilter)
-        parameters, stages = (
-            np.append(spread * rng.normal(size=size), unknowns),
-            jax.device_put(stages),
-        )
+        parameters = np.append(spread * rng.normal(size=size), unknowns)
+        stages = jax.device_put(stages)
         return problem.point_after_fitting(parameters, stages, size), stages
 
     points = [begin(own, spread) for spread in np.linspace(0, _WIDEST_START, effort.starts)]

@@ -95,9 +95,8 @@ class Constraints(NamedTuple):
                 )
 
     def describe(self) -> str:
-        parts = [f"{self.taps} taps", f"{self.sum_rules} sum rules"] + [
-            f"balancing of order {self.balanced}"
-        ] * (self.balanced > 0)
+        parts = [f"{self.taps} taps", f"{self.sum_rules} sum rules"]
+        parts += [f"balancing of order {self.balanced}"] * (self.balanced > 0)
         return ", ".join(parts + ["symmetry"] * bool(self.symmetry))
 
     def first_unknowns(self, lowpass: np.ndarray, prefilter: Prefilter) -> np.ndarray:

@@ -57,10 +57,8 @@ def bank_from_product_filter(P: ArrayLike, *, noise: float | None = None) -> Fil
                 factors, most = within_range(lowpass, rank, accuracy), taps
             else:  # each sum rule needs a link of a chain at -1
                 at_pi = [z for z in circle_zeros(product, noise=noise) if z.angle > np.pi - 1e-3]
-                factors, most = (
-                    by_reflection(lowpass, accuracy),
-                    at_pi[0].chains[-1] if at_pi else 0,
-                )
+                factors = by_reflection(lowpass, accuracy)
+                most = at_pi[0].chains[-1] if at_pi else 0
             found = (_smoothest(factors, r, order, accuracy) for order in range(most, 0, -1))
             lowpass = next((factor for factor in found if factor is not None), lowpass)
     return complete(lowpass.astype(product.dtype), tolerance=tolerance)

@@ -19,7 +19,7 @@ Function = Callable[[Array, Any], Array]
 
 FEASIBLE = 2e-13  # the largest violation that counts as rounding
 _MOST_PROJECTION_STEPS = 100  # a regular set takes five, and one that touches itself halves the gap
-_LEAST_GRIP = 1e-7  # a constraint with a smaller slope does not hold a direction
+_LEAST_GRIP = 1e-7  # a direction is free if the constraints change by less than this along it
 _LONGEST_STEP = 0.5  # in radians, about where a linear model of a rotation ends
 _MOST_TRIALS = 25  # of a line search, each of which halves or doubles the step
 # Wolfe's weak conditions, with which BFGS also works where the loss has kinks.
@@ -56,11 +56,8 @@ class Problem:
         violation, tangent = 0.0, np.eye(len(parameters))
         if self.constraints is not None:
             found = self._project(parameters, data, np.ones_like(parameters))
-            parameters, violation, tangent = (
-                np.asarray(found[0]),
-                float(found[1]),
-                np.asarray(found[2]),
-            )
+            parameters, worst, tangent = map(np.asarray, found)
+            violation = float(worst)
         if violation <= self.tolerance:
             loss, slope = map(np.asarray, self._evaluate(parameters, data))
             if np.isfinite(loss) and np.isfinite(slope).all():

@@ -21,6 +21,7 @@ from jmsf.banks import catalog, polyphase
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.design.frozen import Frozen, FrozenPrefilter
+from jmsf.display import described, numbers
 from jmsf.execution import loops
 from jmsf.execution.fronts import like_its_owner
 from jmsf.limits import check_size
@@ -49,10 +50,8 @@ class Stages(NamedTuple):
         # Each added stage delays the bank by one tap, which keeps it in the middle.
         swap, first_half = np.roll(np.eye(2 * r), r, axis=0), np.diag(np.arange(2 * r) < r) * 1.0
         for _ in range((taps - bank.taps) // 2):
-            constant, projectors = (
-                constant @ swap,
-                [*(swap @ Q @ swap for Q in projectors), first_half],
-            )
+            constant = constant @ swap
+            projectors = [*(swap @ Q @ swap for Q in projectors), first_half]
         projectors += [0 * swap] * ((taps - 1) // 2 - len(projectors))
         return cls(scipy.linalg.polar(constant)[0], np.reshape(projectors, (-1, 2 * r, 2 * r)))
 
@@ -108,6 +107,11 @@ class Lattice(eqx.Module):
         stages = Stages(*(table.values(self.angles.dtype) for table in self._stages))
         filters = polyphase.from_polyphase(stages.blocks(self.angles))
         return as_bank(filters, self._prefilter.thawed(self.angles.dtype))
+
+    def __repr__(self) -> str:
+        stages, size, _ = self._stages[1].shape
+        title = f"Lattice: r = {size // 2}, {2 * stages + 2} taps"
+        return described(title, {"angles": numbers(self.angles)})
 
 
 def as_bank(filters: AnyArray, prefilter: Prefilter) -> FilterBank:

@@ -16,13 +16,13 @@ from jmsf.analysis.structure import reconstruction_defect
 from jmsf.arrays import as_count, einsum, from_cpu, matmul, namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
-from jmsf.banks.filter_bank import FilterBank
+from jmsf.banks.filter_bank import EXACT_DEFECT, FilterBank
 from jmsf.design.frozen import Frozen, FrozenPrefilter
 from jmsf.design.lifting_rules import Step, forbidden_changes
+from jmsf.display import counted, described, numbers
 from jmsf.execution.fronts import like_its_owner
 from jmsf.limits import check_size
 
-_LARGEST_DEFECT = 1e-5  # above single precision's rounding, and the digits of any published table
 _MOST_TAPS = 512  # of the lifted bank, far past any design that would finish
 
 
@@ -70,7 +70,7 @@ class Lifting(eqx.Module):
         start = catalog.bank(bank)
         steps, taps, r = as_count(steps, "steps"), as_count(taps, "taps"), start.r
         check_size("the lifted bank's taps", start.taps + 2 * steps * max(taps - 1, 1), _MOST_TAPS)
-        if not (defect := reconstruction_defect(start)) <= _LARGEST_DEFECT:
+        if not (defect := reconstruction_defect(start)) <= EXACT_DEFECT:
             raise ValueError(
                 f"The bank must reconstruct, but {start.name} has defect {defect:.2g}."
             )
@@ -104,6 +104,11 @@ class Lifting(eqx.Module):
             bands[band] = matmul(xp.solve(identity - inner, identity + inner), bands[band])
             duals[band] = matmul(xp.solve(identity + inner, identity - inner).T, duals[band])
         return FilterBank(*bands, *duals, prefilter=self._prefilter.thawed(dtype), name="lifted")
+
+    def __repr__(self) -> str:
+        kept = [name for name in ("symmetric", "balanced") if getattr(self, name)]
+        title = ", ".join([f"Lifting: {counted(len(self._steps), 'step')}", *kept])
+        return described(title, {"weights": numbers(self.weights), "scales": numbers(self.scales)})
 
     def keeping(self, *, symmetric: bool, balanced: bool) -> "Lifting":
         """The same with these properties too, as near to this one as they allow."""

@@ -8,12 +8,14 @@ from typing import Any, ParamSpec
 
 from jax import Array
 
+from jmsf.display import numbers, outline
 from jmsf.execution.fronts import returning_jax
 
 Arguments = ParamSpec("Arguments")
+_MOST_LISTED = 3  # items of an argument that is printed
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Loss:
     """Wraps a function, so that it adds to other losses and scales.
 
@@ -48,6 +50,22 @@ class Loss:
     __radd__ = __add__
     __rmul__ = __mul__
 
+    def __repr__(self) -> str:
+        """As it was written."""
+        if (recipe := self._recipe) is None:
+            return f"Loss({_brief(self.function)})"
+        if recipe.func is operator.add:
+            return " + ".join(map(_brief, recipe.args))
+        first = recipe.args[0] if recipe.args else None
+        if recipe.func is operator.mul:
+            return f"{_brief(recipe.args[1])} * " + (
+                f"({first})" if " + " in repr(first) else f"{first}"
+            )
+        if recipe.func is Loss.behind:
+            return repr(first)
+        named = (f"{name}={_brief(value)}" for name, value in recipe.keywords.items())
+        return f"{recipe.func.__name__}({', '.join([*map(_brief, recipe.args), *named])})"
+
     def __reduce__(self) -> tuple[Any, ...]:
         return (self._recipe, ()) if self._recipe else (Loss, (self.function, self.sum_rules))
 
@@ -70,3 +88,15 @@ def named_loss(maker: Callable[Arguments, Loss]) -> Callable[Arguments, Loss]:
         return loss.behind(returning_jax)._made_by(make, *arguments, **keywords)
 
     return make
+
+
+def _brief(argument: Any) -> str:
+    """An argument may be a bank, or a list of images."""
+    if isinstance(argument, list | tuple):
+        more = ", ..." * (len(argument) > _MOST_LISTED)
+        return f"[{', '.join(map(_brief, argument[:_MOST_LISTED]))}{more}]"
+    if hasattr(argument, "shape"):
+        return f"<{outline(argument)}>" if argument.shape else numbers(argument)
+    if isinstance(getattr(argument, "name", None), str):
+        return f"<{type(argument).__name__} {argument.name!r}>"
+    return getattr(argument, "__name__", None) or repr(argument)

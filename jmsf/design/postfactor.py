@@ -16,6 +16,7 @@ from jmsf.banks.filter_bank import as_filter
 from jmsf.design import search
 from jmsf.design.descent import Problem
 from jmsf.design.lattice import rotations
+from jmsf.display import described, numbers, polynomial
 from jmsf.execution.fronts import like_its_owner
 
 if TYPE_CHECKING:
@@ -69,6 +70,9 @@ class Postfactor(eqx.Module):
             return lowpass
         return (lowpass + mirrored(lowpass, None if self.average is True else self.average)) / 2
 
+    def __repr__(self) -> str:
+        return f"Postfactor({numbers(self.angles)}, reflect={self.reflect}, average={self.average})"
+
 
 def mirrored(taps: Array, signs: Sequence[int] | None) -> Array:
     """`S C_{n-k} S`, for the diagonal `signs`, by default alternating."""
@@ -103,6 +107,10 @@ class PostfactorDesign(eqx.Module):
         if len(self.postfactor) != 2:
             raise ValueError("Only a 2 x 2 postfactor has a single angle.")
         return jnp.arctan2(self.postfactor[0, 1], self.postfactor[0, 0])
+
+    def __repr__(self) -> str:
+        fields = {"postfactor": numbers(self.postfactor), "lowpass": polynomial(self.lowpass)}
+        return described(search.design_title(self), fields)
 
 
 def optimize_postfactor(

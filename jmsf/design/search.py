@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jmsf.arrays import as_count
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.design.descent import CompiledOptax, OptaxRun, Point, Problem, Run
+from jmsf.display import counted, described, numbers, values_of
 from jmsf.execution.blas import single_threaded_blas
 from jmsf.limits import check_size
 from jmsf.progress import progress_bar
@@ -28,6 +29,16 @@ class BankDesign(eqx.Module):
     bank: FilterBank
     loss: Float[Array, ""]
     history: Float[Array, " steps"]
+
+    def __repr__(self) -> str:
+        return described(design_title(self), {"bank": self.bank})
+
+
+def design_title(design: Any) -> str:
+    title = f"{type(design).__name__}: loss {numbers(design.loss)}"
+    if (history := values_of(design.history)) is None or history.ndim != 1 or not history.size:
+        return title
+    return f"{title}, from {numbers(history[0])} in {counted(len(history), 'step')}"
 
 
 class Effort(NamedTuple):

@@ -87,7 +87,7 @@ def map_chunks(
 
 
 def map_stacked(function: Callable[..., Result], size: int, *batches: Array) -> Result:
-    """For very many chunks. Their stack is also what reverse mode can take apart cheaply."""
+    """Loop over a stack of chunks, which suits a CPU, and reverse mode too."""
     count = len(batches[0])
     stacks = [pad_batch(x, size).reshape(-1, size, *x.shape[1:]) for x in batches]
     results = lax.map(lambda chunk: function(*chunk), stacks)
@@ -152,7 +152,8 @@ class _InChunks(NamedTuple):
 
         most = min(self.cpu_lanes, chunk_size(Platform.ACCELERATOR, 0, self.work_entries))
         if is_traced(batches[0]) and isinstance(count, int) and count <= most:
-            return on_platform(*batches, platform=Platform.CPU)  # one chunk everywhere: one trace
+            # This is a single chunk on every platform, so one trace serves them all.
+            return on_platform(*batches, platform=Platform.CPU)
         return for_platform(on_platform, *batches)
 
 

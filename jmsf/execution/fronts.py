@@ -62,7 +62,8 @@ def returning_numpy(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        if any(map(is_traced, _leaves((arguments, keywords)))):  # as a design's loss is called
+        # An optimizer calls a loss with traced values, which must pass through as they are.
+        if any(map(is_traced, _leaves((arguments, keywords)))):
             return shielded(*arguments, **keywords)
         with jax.enable_x64(True):
             return _converted(shielded(*arguments, **keywords), _is_concrete, _as_own_arrays)
@@ -108,7 +109,7 @@ def _put(arrays: list[Any], device: jax.Device | None) -> list[Array]:
 
 
 def _shielded(function: Callable[..., Any]) -> Callable[..., Any]:
-    """From the caller's strict settings in JAX, and those for floating-point errors in NumPy."""
+    """Run without the caller's strict JAX settings, or NumPy's floating-point warnings."""
     return standard_settings(np.errstate(all="ignore")(_explaining_traces(function)))
 
 

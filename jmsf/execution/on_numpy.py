@@ -73,7 +73,7 @@ def scan(
     for item in reversed(items) if reverse else items:
         state, output = step(state, item)
         outputs.append(output)
-    meter.steps += len(items) // 3  # these steps are shorter than the other loops'
+    meter.steps += len(items) // 3  # a scan's step takes about a third as long as another loop's
     return state, _stacked(outputs[::-1] if reverse else outputs)
 
 

@@ -81,7 +81,8 @@ def sum_down_diagonals(M: Array, size: int) -> Array:
 
     def add_row(start: Array, M: Array) -> Array:
         above, own = jnp.split(dynamic_slice_in_dim(M, start * size, 2 * size), 2)
-        new = barrier(own + shifted(above, size))  # or XLA would copy all of M to update it
+        # Without the barrier, XLA would copy all of M in order to update one row.
+        new = barrier(own + shifted(above, size))
         return lax.dynamic_update_slice_in_dim(
             M, new, (start + 1) * size, 0, allow_negative_indices=False
         )

@@ -30,7 +30,8 @@ def on_all_cores(function: Callable[[Array], Result], batch: Any) -> Result:
     if not large or platform_of(batch) is not Platform.CPU:
         return function(batch)
     count = min(batch.size // _ENTRIES_PER_THREAD, math.prod(batch.shape[:-3]), usable_cores())
-    if count == 1 or is_traced((pieces := _split(batch, count))[0]):  # a constant in someone's jit
+    # Inside a caller's jit, the pieces of even a concrete batch are traced.
+    if count == 1 or is_traced((pieces := _split(batch, count))[0]):
         return function(batch)
     return _join(_in_threads(function, pieces), batch.shape[:-3])
 

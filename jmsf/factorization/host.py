@@ -34,10 +34,13 @@ from jmsf.progress import report
 # A try goes through every waiting problem, and under XLA compiles for seconds. The search takes a
 # hundredth of a second for each, so from this many expected matches on a script gets that back.
 _FEWEST_MATCHES = 64
-_GROSS_SKEW = 1e-3  # more than cancellation in P_0 could excuse
-_PLAIN = 30  # times the square root of the noise, which is about the doubt of the plainest zero
-_SLIGHT = 5e-6  # a doubt that exact zeros of order four often have, and that no search would settle
-_WEIGHT_OF_A_TRY = 16  # as so many problems of the sample; it bounds the tries on a motley batch
+_GROSS_SKEW = 1e-3  # an asymmetry of P_0 that is too large to be rounding after a cancellation
+# A shared pattern's answer is kept only if its error is so small that a search could not better it.
+# A simple zero leaves a doubt of about the square root of the noise, and this is a multiple of that.
+_PLAIN_DOUBT = 30
+_SLIGHT_ERROR = 5e-6  # also kept, since exact zeros of order four often leave as much
+# Each try counts as this many sampled problems, so a batch of many patterns soon stops trying.
+_WEIGHT_OF_A_TRY = 16
 
 
 def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solution:
@@ -126,7 +129,7 @@ def _try_pattern(
     with jax.enable_x64(True):  # as in the search, so that both give one answer
         found = _in_blocks(problems, noise, solver)
     # Any but a plain fit gets its own search, so that its batch cannot change its status.
-    plain = found.error <= max(_PLAIN * noise.level**0.5, _SLIGHT)
+    plain = found.error <= max(_PLAIN_DOUBT * noise.level**0.5, _SLIGHT_ERROR)
     fits = found.ok & (found.residual <= noise.fitting) & plain
     for old, new in zip(jax.tree.leaves(solution), jax.tree.leaves(found), strict=True):
         old[places[fits]] = new[fits]

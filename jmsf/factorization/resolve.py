@@ -24,7 +24,7 @@ from jmsf.polynomial.reflection import is_minimum_phase
 from jmsf.polynomial.triangular import canonical, pivot_rows, tidied
 from jmsf.progress import report
 
-_CONVERGED = 1000  # a long recursion gathers up to this many times its rounding
+_CONVERGED = 1000  # times the noise: the misfit that rounding leaves after a long recursion
 # The largest problems get the steps that a right structure needs, and not those that a wrong one
 # would waste. The budget is in cubes of the number of unknowns, and is about a minute.
 _FEWEST_STEPS, _MOST_OPERATIONS = 16, 5e11
@@ -67,7 +67,7 @@ def resolve(given: np.ndarray, noise: Noise, earlier: Outcome | None = None) -> 
     for answer in _answers(problem, earlier):
         if (judged := _judged(answer, problem, P)).status == Status.SUCCESS:
             return judged._replace(factor=scale[:, None] * judged.factor)
-    if problem.lifted:  # whose answer came last
+    if problem.lifted:  # its answer was the last one judged, and is the best that there is
         outcome = judged
     return outcome._replace(factor=scale[:, None] * outcome.factor)
 

@@ -1,7 +1,7 @@
 """What a factorization returns, and what it raises."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Inexact, Int
 
 from jmsf.arrays import from_cpu, is_on_one_device
+from jmsf.display import counted, described, numbers, outline, polynomial, values_of
 from jmsf.execution.fronts import like_its_owner
 
 
@@ -71,6 +72,38 @@ class Solution(eqx.Module):
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether each problem converged."""
         return from_cpu(self.status) == Status.SUCCESS.value
+
+    def __repr__(self) -> str:
+        is_batch = len(getattr(self.status, "shape", ())) > 0
+        fields = {"factor": (outline if is_batch else polynomial)(self.factor)}
+        zeros, rank = values_of(self.zeros_on_circle), values_of(self.rank)
+        if zeros is not None and rank is not None and not is_batch:
+            if zeros:
+                fields["zeros on circle"] = numbers(zeros)
+            if np.ndim(self.factor) == 3 and rank < self.factor.shape[-1]:
+                fields["rank"] = numbers(rank)
+        return describe_solution(self, fields)
+
+
+def describe_solution(solution: Any, fields: dict[str, str]) -> str:
+    """The statuses, these `fields`, and the errors of the problems that are ok."""
+    name = type(solution).__name__
+    status, error, residual = map(values_of, (solution.status, solution.error, solution.residual))
+    if status is None or error is None or residual is None:
+        return described(name, fields | {"status": outline(solution.status)})
+    names = {member.value: member.name for member in Status}
+    if not status.ndim:
+        errors = {"error": numbers(error, 2), "residual": numbers(residual, 2)}
+        return described(f"{name}: {names.get(status.item(), status)}", fields | errors)
+    kinds = zip(*np.unique(status, return_counts=True), strict=True)
+    counts = ", ".join(f"{count:,} {names.get(kind, kind)}" for kind, count in kinds)
+    if (ok := status == Status.SUCCESS).any() and ok.shape == error.shape == residual.shape:
+        errors = {"error": error[ok].max(), "residual": residual[ok].max()}
+        fields |= {key: f"at most {numbers(x, 2)} where ok" for key, x in errors.items()}
+    if not ok.all():
+        first = np.argwhere(~ok)[0].tolist()
+        fields["first not ok"] = f"at index {first[0] if ok.ndim == 1 else tuple(first)}"
+    return described(f"{name} of {counted(status.size, 'problem')}: {counts or 'none'}", fields)
 
 
 def is_known_to_succeed(solution: Solution) -> bool:

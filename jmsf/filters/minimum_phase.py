@@ -82,7 +82,8 @@ _transformable = with_rules(_solve, _tangent)
 def _solve_share(H: Array) -> _Filters:
     batch = H.shape[:-3]
     if is_traced(H) or np.prod(batch) > _MOST_HOST_FILTERS or H.shape[-3] > _MOST_HOST_TAPS:
-        with jax.enable_x64(x64_enabled() or not is_traced(H)):  # which a trace cannot leave
+        # Double precision is used wherever it can be, but a trace cannot change its mode.
+        with jax.enable_x64(x64_enabled() or not is_traced(H)):
             filters = _by_product_filter(from_cpu(H))
     else:
         filters = _Filters(H, np.zeros(batch, bool))

@@ -16,7 +16,7 @@ from jmsf.polynomial.chains import centred_lags, chebyshev_basis
 # gradually. These pairs are how small they must be, of the filter's norm, and how large the next.
 _GAPS = (1e-15, 1e-12), (1e-11, 1e-6)  # the second is for published taps, which have twelve digits
 _LONGEST_WITH_PAIRS = 64  # taps; a longer stopband has many close pairs, and they hide nothing
-_KEPT = 1e-9  # moments up to this are such errors, after further arithmetic
+_KEPT = 1e-9  # after other zeros have been moved, moments below this still count as vanishing
 _HIGHEST = 128  # no double-precision taps could show a higher multiplicity
 _NEWTON_STEPS = 8  # from a cluster's centre; each doubles the digits
 

@@ -8,7 +8,7 @@ definite on the circle. So every point on it is an answer, with a known excess i
 
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.arrays import (
+    NeedsValuesError,
     adjoint,
     as_operand,
     check_finite,
@@ -74,7 +75,22 @@ def nearest_product_filter(Q: ArrayLike) -> Array:
     check_variances(given, "Q")
     # Single precision would end the path far too early, but a trace cannot leave it.
     with jax.enable_x64(x64_enabled() or not is_traced(given)):
-        return on_shards(_project, (given,), range(given.ndim - 3))
+        project = _without_derivative if is_traced(given) else _project_everywhere
+        return project(given)
+
+
+def _project_everywhere(Q: Array) -> Array:
+    return on_shards(_project, (Q,), range(Q.ndim - 3))
+
+
+def _refuse_derivative(*_: object) -> NoReturn:
+    raise NeedsValuesError(
+        "nearest_product_filter has no derivative. Use jax.lax.stop_gradient on Q."
+    )
+
+
+_without_derivative = jax.custom_jvp(_project_everywhere)
+_without_derivative.defjvp(_refuse_derivative)
 
 
 def distance(P: np.ndarray, Q: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from jmsf.polynomial.triangular import canonical
 
 _PASSES = 4  # over a matrix's zeros; one is enough unless some are multiple
 _ROUNDING = 1e-11  # of a matrix filter's norm, since published taps often have twelve digits
-_UNSCATTERED = 1e-9  # by how much such taps move a simple zero
+_UNSCATTERED = 1e-9  # the most by which rounding to twelve digits moves a simple zero
 
 
 @np.errstate(all="ignore")

@@ -16,7 +16,7 @@ from jmsf.io.files import FORMAT_VERSION, check_version, writing
 from jmsf.io.matlab import is_binary, matlab_variables
 from jmsf.io.text.encoding import read_text
 from jmsf.io.text.grids import format_grid
-from jmsf.io.text.options import TextOptions
+from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.variables import text_variables
 from jmsf.io.unsupported import advice_for_suffix
 from jmsf.limits import check_size

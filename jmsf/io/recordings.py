@@ -11,7 +11,7 @@ from jmsf.io import containers, text
 from jmsf.io.files import reading
 from jmsf.io.sound import read_sound
 from jmsf.io.text.encoding import read_text
-from jmsf.io.text.options import TextOptions
+from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.table import Table, describe_lines
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jmsf.io.samples import to_dtype
+from jmsf.io.stored_types import to_dtype
 from jmsf.limits import check_size
 
 _INTEGER, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE

@@ -138,9 +138,8 @@ def residual(P: ArrayLike, H: ArrayLike) -> Array:
         raise ValueError(f"P has shape {product.shape} but H has shape {factor.shape}.")
     check_variances(product, "P")
     scale = largest(product)
-    return largest(product - from_cpu(_product(factor))) / namespace(scale).where(
-        scale == 0, 1, scale
-    )
+    misfit = largest(product - from_cpu(_product(factor)))
+    return misfit / namespace(scale).where(scale == 0, 1, scale)
 
 
 def largest(polynomial: Array) -> Array:

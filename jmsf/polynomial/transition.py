@@ -17,9 +17,8 @@ def transition_operator(taps: Array, power: int = 0) -> Array:
     n, places = count - 1, np.arange(count)
     weighted = taps * (places**power).astype(taps.dtype)[:, None, None]
     shifts = np.arange(-3 * n, 3 * n + 1)
-    earlier = namespace(taps).pad(taps, ((3 * n, 3 * n), (0, 0), (0, 0)))[
-        3 * n + places - shifts[:, None]
-    ]
+    padded = namespace(taps).pad(taps, ((3 * n, 3 * n), (0, 0), (0, 0)))
+    earlier = padded[3 * n + places - shifts[:, None]]
     kernel = einsum("iab,sicd->sacbd", weighted, earlier).reshape(len(shifts), r * r, r * r)
     lags = np.arange(-n, n + 1)
     return kernel[3 * n + 2 * lags[:, None] - lags].swapaxes(1, 2).reshape(len(lags) * r * r, -1)

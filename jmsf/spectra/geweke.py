@@ -5,7 +5,7 @@ from jax import Array
 from jmsf.arrays import matmul, namespace
 from jmsf.execution import lanes
 from jmsf.execution.programs import compiled
-from jmsf.spectra.derivative import invert, standardized
+from jmsf.spectra.transfer_tangent import invert, standardized
 
 
 @compiled()

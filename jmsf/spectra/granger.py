@@ -25,8 +25,8 @@ from jmsf.factorization.solvers.wilson import samples_cost
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial
 from jmsf.spectra import geweke
-from jmsf.spectra.factorize import attempt_at, is_mirrored, on_whole_grid
-from jmsf.spectra.failures import describe_spectrum_failure
+from jmsf.spectra.diagnosis import describe_spectrum_failure
+from jmsf.spectra.factorize_spectrum import attempt_at, is_mirrored, on_whole_grid
 from jmsf.spectra.on_grid import Attempt
 from jmsf.spectra.uncertainty import Uncertainty
 
@@ -196,7 +196,7 @@ def _judged(
 
 @compiled(static=1)
 def _status_alone(model: Attempt, by_default: bool) -> Array:
-    """A guess can leave the transfer function rough, and yet the causality sure."""
+    """Excuse a guessed model that is too rough, since its causality is judged by itself."""
     status = model.solution.status
     excused = (status == Status.COARSE_GRID.value) & model.guessed & by_default
     return namespace(status).where(excused, Status.SUCCESS.value, status)

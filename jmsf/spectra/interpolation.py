@@ -10,8 +10,8 @@ from jax import Array
 from jmsf.arrays import namespace
 from jmsf.execution import lanes
 from jmsf.polynomial.grid import Grid, unfolded
-from jmsf.spectra.refinement import by_kernel
-from jmsf.spectra.samples import log_determinant, whitened, whitener_of
+from jmsf.spectra.measures import log_determinant, whitened, whitener_of
+from jmsf.spectra.upsampling import by_kernel
 
 _REACH = 3  # samples on each side; a longer polynomial rings further from each peak
 # The curve gives way to the straight line where they differ by this share of the spectrum. That

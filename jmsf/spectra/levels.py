@@ -15,10 +15,11 @@ from jmsf.execution.executors import Cost
 from jmsf.execution.stages import solve_in_stages
 from jmsf.factorization.solvers.wilson import problems_per_chunk, samples_cost
 from jmsf.polynomial.grid import Grid
-from jmsf.spectra import refinement
+from jmsf.spectra import upsampling
 from jmsf.spectra.on_grid import Attempt, solve_on_grid
 
-# For a guess, whose error estimate is the more cautious and which has no false peaks.
+# An answer from a guessed spectrum is kept even if its estimated error is this many times larger.
+# That estimate is the more cautious, and a guess has no false peaks.
 _PREFERENCE = 4
 
 
@@ -54,7 +55,7 @@ class Levels(NamedTuple):
     tolerance: float | None
 
     def stages(self, shape: tuple[int, ...], dtype: Any, platform: Platform) -> list[_Level]:
-        grids = [self.grid, *refinement.finer_grids(self.grid, shape[-1])]
+        grids = [self.grid, *upsampling.finer_grids(self.grid, shape[-1])]
         return [_Level(self.grid, fine, level, self.tolerance) for level, fine in enumerate(grids)]
 
     def cost(self, batch: Array) -> Cost:

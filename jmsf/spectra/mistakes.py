@@ -8,7 +8,7 @@ import numpy as np
 from jmsf.arrays import AnyArray, namespace
 from jmsf.execution import lanes
 from jmsf.polynomial.grid import Grid
-from jmsf.spectra.samples import peak, whitened
+from jmsf.spectra.measures import peak, whitened
 
 _SEAM_CREST = 5  # a step this many times the typical one comes by chance to one place in 1,000
 _HALVED_CREST = 6  # for the steps at the ends, whose noise is larger and has a longer tail

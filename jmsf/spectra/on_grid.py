@@ -11,10 +11,10 @@ from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.wilson import SampledFactor, factorize_samples
 from jmsf.polynomial.grid import Grid
 from jmsf.ranges import TOLERATED_UNDERFLOW, underflow_error
-from jmsf.spectra import interpolation, refinement
+from jmsf.spectra import interpolation, upsampling
+from jmsf.spectra.measures import deviations, peak
 from jmsf.spectra.mistakes import is_mistaken
-from jmsf.spectra.samples import deviations, peak
-from jmsf.spectra.solution import SpectrumSolution
+from jmsf.spectra.model import SpectrumSolution
 from jmsf.spectra.statuses import status_of
 from jmsf.spectra.uncertainty import (
     Uncertainty,
@@ -57,17 +57,18 @@ def solve_on_grid(
     given = lanes.lanes_last(chunk).astype(xp.result_type(chunk.dtype, 1j))
     scale, eps = deviations(given), float(np.finfo(given.dtype).eps)
     own = xp.barrier(given * (1 / scale)[:, None]) * (1 / scale)[None]
-    determined = refinement.is_determined(own, grid)
+    determined = upsampling.is_determined(own, grid)
     guessed = ~determined & own.any(axis=(0, 1, 3))  # zeros only fill up a chunk
     guessed = guessed & (may_guess := 0 < level <= _GUESSING_LEVELS)
     scaled, rounding = _between_the_samples(own, grid, fine, guessed if may_guess else None)
     S = (scaled + lanes.adjoint(scaled)) / 2
     sampled = factorize_samples(S, fine)
-    factor = refinement.coarsened(sampled.samples, fine, grid)
+    factor = upsampling.coarsened(sampled.samples, fine, grid)
     leading = fine.to_lags(sampled.samples)[..., :1]
     covariance, unmixing = lanes.outer(leading, leading), _inverse(leading).astype(factor.dtype)
     transfer = lanes.matmul(factor, unmixing)
 
+    # The error has four sources: the grid, rounding in an empty band, underflow, and the guess.
     relative, worst = relative_errors(S, sampled, covariance, fine)
     drowned = rounding * xp.sqrt((lanes.energy(sampled.whitener) ** 2).mean(axis=-1))
     flushed = underflow_error(scale).max(axis=(0, 2))
@@ -80,24 +81,15 @@ def solve_on_grid(
     sizes, ratios = abs(transfer).max(axis=-1), (scale[:, None] / scale[None])[..., 0]
     error = xp.maximum(errors.max(axis=(0, 1)) / sizes.max(axis=(0, 1)), 2 * overall)
 
-    strict = max(_EXACT, 1e3 * eps)
-    mistaken = xp.zeros_like(determined)
-    if level == 0:
-        suspect = ~determined & (relative > strict)
-        mistaken = suspect & xp.cond(
-            suspect.any(), lambda: is_mistaken(S, sampled.whitener, grid), lambda: suspect
-        )
-    if tolerance is None:
-        exact = (relative <= strict + _CREST * drowned) & (drowned <= _DROWNED)
-        resolved = xp.where(determined, exact, error <= _GUESSED) & ~mistaken
-    else:
-        resolved = error <= tolerance
+    resolved, mistaken = _is_resolved(S, sampled, grid, level, determined, relative, drowned, error)
+    resolved = resolved if tolerance is None else error <= tolerance
     representable = xp.isfinite((sizes * ratios).sum(axis=(0, 1))) | ~xp.isfinite(error)
     status = status_of(
         scaled, sampled, fine, resolved, (flushed > TOLERATED_UNDERFLOW) | ~representable
     )
 
     solved = (status == Status.SUCCESS.value) | (status == Status.COARSE_GRID.value)
+    # Back in the caller's units, with NaN for the problems that have no factor.
     blank = xp.where(solved, 1, np.nan)[None, None, :, None].astype(scale.dtype)
     units = scale[:, None] * scale[None]
     as_returned = (errors * ratios).max(axis=(0, 1)) / (sizes * ratios).max(axis=(0, 1))
@@ -111,6 +103,7 @@ def solve_on_grid(
         status=status,
         steps=sampled.steps,
     )
+    # A finer grid may improve on this answer.
     goal = max(min(_GOAL, tolerance or _GOAL), 1e3 * eps)
     unfinished = (
         solved & (worst > xp.where(determined, goal, _WORTH_A_GUESS * (1 + 4 * level)))
@@ -127,12 +120,34 @@ def solve_on_grid(
     )
 
 
+def _is_resolved(
+    S: Array,
+    sampled: SampledFactor,
+    grid: Grid,
+    level: int,
+    determined: Array,
+    relative: Array,
+    drowned: Array,
+    error: Array,
+) -> tuple[Array, Array]:
+    """Whether each error passes the default limits, and whether the grid was misread."""
+    xp, strict = namespace(S), max(_EXACT, 1e3 * float(np.finfo(S.dtype).eps))
+    mistaken = xp.zeros_like(determined)
+    if level == 0:
+        suspect = ~determined & (relative > strict)
+        mistaken = suspect & xp.cond(
+            suspect.any(), lambda: is_mistaken(S, sampled.whitener, grid), lambda: suspect
+        )
+    exact = (relative <= strict + _CREST * drowned) & (drowned <= _DROWNED)
+    return xp.where(determined, exact, error <= _GUESSED) & ~mistaken, mistaken
+
+
 def _between_the_samples(
     S: Array, grid: Grid, fine: Grid, guessed: Array | None
 ) -> tuple[Array, Array]:
     """The spectrum on the finer grid, and the rounding error in its entries."""
     xp = namespace(S)
-    exact, rounding = refinement.refined(S, grid, fine)
+    exact, rounding = upsampling.refined(S, grid, fine)
     if guessed is None:
         return exact, rounding
 
@@ -155,7 +170,7 @@ def _against_rival(
     xp, own = namespace(S), (own + lanes.adjoint(own)) / 2
     rival = rival_factor(sampled, interpolation.rival_guess(own, grid, fine) - S, fine)
     leading = [fine.to_lags(F)[..., :1].astype(S.dtype) for F in (sampled.samples, rival)]
-    factors = [refinement.coarsened(F, fine, grid) for F in (sampled.samples, rival)]
+    factors = [upsampling.coarsened(F, fine, grid) for F in (sampled.samples, rival)]
     distance = abs(lanes.matmul(factors[1], _inverse(leading[1])) - transfer).max(axis=-1)
     return _Guess(
         xp.where(guessed, distance, 0),

@@ -8,7 +8,7 @@ from jmsf.execution import lanes
 from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.wilson import SampledFactor
 from jmsf.polynomial.grid import Grid
-from jmsf.spectra.samples import peak
+from jmsf.spectra.measures import peak
 from jmsf.spectra.uncertainty import redundancy
 
 _LEAST_DIGITS = 100  # times the rounding: what the others must leave of a channel's power

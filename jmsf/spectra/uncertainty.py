@@ -14,10 +14,11 @@ from jmsf.execution import lanes
 from jmsf.execution.lanes import adjoint, matmul
 from jmsf.factorization.solvers.wilson import SampledFactor
 from jmsf.polynomial.grid import Grid
-from jmsf.spectra.samples import log_determinant, peak, whitened, whitener_of
+from jmsf.spectra.measures import log_determinant, peak, whitened, whitener_of
 
-# A rival guess is only one of many. On over a thousand exact models these multiples of its distance
-# kept the true error within ten times the estimate, and an accepted causality within its limit.
+# Safety factors for the distance to the rival guess, which is only one of many possible.
+# On over a thousand exact models they kept the true error within ten times the estimate, and an
+# accepted causality within its limit.
 _FOR_THE_MODEL, _FOR_CAUSALITY, _FOR_BLUR = 2, 1.4, 0.5
 
 

@@ -36,7 +36,7 @@ def returning_torch(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         leaves, structure = jax.tree.flatten((arguments, keywords))
-        if any(map(is_traced, leaves)):  # as a design's loss is called
+        if any(map(is_traced, leaves)):  # as when an optimizer calls a loss
             return in_jax(*arguments, **keywords)
         tensors = [_as_floating(leaf) for leaf in leaves if torch.is_tensor(leaf)]
         shape: list[Any] = []  # the leaves and the structure of the result

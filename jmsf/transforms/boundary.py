@@ -84,9 +84,8 @@ def borders(x: Array, extension: Extension) -> tuple[Array, Array]:
             term = term * weight.astype(x.dtype).reshape(-1, *(1,) * (term.ndim - axis - 1))
         total = term.reshape(shape) if total is None else total + term.reshape(shape)
     both = xp.zeros(shape, x.dtype) if total is None else total
-    return xp.slice_in_dim(both, 0, before, axis=axis), xp.slice_in_dim(
-        both, before, before + after, axis=axis
-    )
+    first, last = xp.split(both, [before], axis)
+    return first, last
 
 
 def extend(x: Array, extension: Extension) -> Array:

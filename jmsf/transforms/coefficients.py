@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jmsf.display import counted, described, numbers, outline, values_of
 from jmsf.transforms.origin import Origin
 from jmsf.transforms.strips import Bands
 
@@ -36,6 +37,14 @@ class CoefficientList(list):
     def lengths(self) -> tuple[int, ...]:
         """The signal's length along each of them."""
         return tuple(self.origin.shape[axis] for axis in self.origin.axes)
+
+    def __repr__(self) -> str:
+        origin, depth = self.origin, len(self) - 1
+        size = " x ".join(map(str, self.lengths))
+        title = f"Coefficients: {counted(depth, 'level')} of {origin.bank[0]}, mode {origin.mode!r}"
+        names = [f"approximation {depth}", *(f"details {depth - k}" for k in range(depth))]
+        levels = dict(zip(names, map(_describe_level, self), strict=False))
+        return described(f"{title}, from {size} samples", levels)
 
     def copy(self) -> "CoefficientList":
         return self.replace(self)
@@ -83,6 +92,9 @@ class Coefficients(eqx.Module):
     origin = property(lambda self: self._list.origin)
     axes = property(lambda self: self._list.axes)
     lengths = property(lambda self: self._list.lengths)
+
+    def __repr__(self) -> str:
+        return repr(self._list)
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -137,3 +149,11 @@ def in_form(bands: Bands, form: type) -> Any:
     if issubclass(form, Mapping):
         return bands
     return tuple(bands[key] for key in PLANE_KEYS) if issubclass(form, tuple | list) else bands["d"]
+
+
+def _describe_level(level: Any) -> str:
+    if len(bands := list(as_bands(level).values())) <= 1:
+        return numbers(bands[0] if bands else None, digits=4)
+    known = [abs(values).max(initial=0) for values in map(values_of, bands) if values is not None]
+    peak = f", up to {numbers(np.max(known), 4)} in size" if known else ""
+    return f"{len(bands)} bands, {outline(next((b for b in bands if b is not None), None))}{peak}"

@@ -40,10 +40,8 @@ def mean_counts(level: AnyArray) -> AnyArray:
 
 @functools.cache
 def _biases() -> tuple[np.ndarray, np.ndarray]:
-    rates, k = (
-        np.linspace(0, _MOST_TABULATED**0.5, 400)[:, None] ** 2,
-        np.arange(4 * _MOST_TABULATED),
-    )
+    rates = np.linspace(0, _MOST_TABULATED**0.5, 400)[:, None] ** 2
+    k = np.arange(4 * _MOST_TABULATED)
     chances = np.exp(scipy.special.xlogy(k, rates) - rates - scipy.special.gammaln(k + 1))
     levels = chances @ stabilized(k)
     return levels, rates[:, 0] - levels**2 / 4

@@ -17,7 +17,7 @@ from jmsf.arrays import (
 )
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
-from jmsf.banks.filter_bank import FilterBank
+from jmsf.banks.filter_bank import EXACT_DEFECT, FilterBank
 from jmsf.banks.prefilters import match_name
 from jmsf.execution.devices import on_shards
 from jmsf.execution.programs import staged
@@ -32,9 +32,7 @@ from jmsf.transforms.tiles import Tiling
 METHODS = ("wiener", "vector_hard")
 
 _DEFAULT_LEVELS = 5  # a coarser level holds under a thousandth of an image's noise
-# Reconstruction defects. The first is single precision's, and past the second the bank does more
-# harm than most noise does.
-_EXACT, _USABLE = 1e-5, 0.05
+_USABLE_DEFECT = 0.05  # past it, a bank does more harm than most noise does
 _NARROWEST_IMAGE = 8  # SA4's filters span this; an array with fewer columns holds signals
 
 
@@ -149,18 +147,17 @@ def _check_reconstruction(bank: FilterBank) -> None:
     if any(map(is_traced, jax.tree.leaves(bank))):
         return
     with jax.ensure_compile_time_eval():
-        if (defect := reconstruction_defect(bank)) <= _EXACT:
+        if (defect := reconstruction_defect(bank)) <= EXACT_DEFECT:
             return
         gain = float(abs((bank.analysis * bank.synthesis).sum()) / (2 * bank.r)) ** 0.5 or 1
-        rescaled = jax.tree.map(
-            lambda x: x if x is bank.prefilter.pre or x is bank.prefilter.post else x / gain, bank
-        )
+        kept = bank.prefilter.pre, bank.prefilter.post
+        rescaled = jax.tree.map(lambda x: x if any(x is y for y in kept) else x / gain, bank)
         only_scaled = reconstruction_defect(rescaled) < defect / 100
     message = f"The bank {bank.name} does not reconstruct: its defect is {defect:.2g}."
     if only_scaled:
         size = {2: "sqrt(2)", 0.5: "1 / sqrt(2)"}.get(round(gain**2, 3), f"{gain:.4g}")
         message += f" It is scaled by {size}, so divide its filters by that."
-    if defect > _USABLE:
+    if defect > _USABLE_DEFECT:
         raise ValueError(message)
     warn(f"{message} The result is off by about as much.")
 

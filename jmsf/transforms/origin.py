@@ -81,10 +81,8 @@ class Origin(NamedTuple):
     def of(
         cls, shape: tuple[int, ...], axes: tuple[int, ...], modes: tuple[str, ...], bank: FilterBank
     ) -> "Origin":
-        filters, (pre, post) = (
-            Table.of(bank.lowpass, bank.highpass),
-            (bank.prefilter.pre, bank.prefilter.post),
-        )
+        filters = Table.of(bank.lowpass, bank.highpass)
+        pre, post = bank.prefilter.pre, bank.prefilter.post
         return cls(
             tuple(size if axis in axes else 0 for axis, size in enumerate(shape)),
             axes,
@@ -111,7 +109,7 @@ class Origin(NamedTuple):
         return (_TracedOrigin if any(map(is_traced, jax.tree.leaves(bands))) else Origin)(*self)
 
     def _pin(self) -> None:
-        """Note that the tables are being read, or handed on."""
+        """Called when the tables are read or handed on. Only a trace has to remember that."""
 
     @property
     def _tables(self) -> tuple[Table | None, ...]:

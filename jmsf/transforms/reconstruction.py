@@ -191,8 +191,7 @@ def _level_lengths(
             found[index] = longest_finer(found[index - 1], len(found) - index)
     lengths = [signal or found[-1]]
     for depth in range(1, len(found)):
-        expected = coarser(lengths[0], depth)
-        lengths.insert(0, expected)
+        lengths.insert(0, coarser(lengths[0], depth))
     for depth, bands, along in zip(range(len(details), -1, -1), levels, lengths, strict=True):
         expected = tuple(
             dict(zip(axes, along, strict=True)).get(a, n) for a, n in enumerate(sample.shape)
@@ -228,10 +227,8 @@ def _reconstruct(
 
     def rebuild(x: Any, details: list[Bands]) -> Array:
         given = jax.tree.leaves((x, details))
-        dtype, lengths = (
-            xp.result_type(*(band.dtype for band in given)),
-            [dict(zip(axes, s, strict=True)) for s in sizes],
-        )
+        dtype = xp.result_type(*(band.dtype for band in given))
+        lengths = [dict(zip(axes, size, strict=True)) for size in sizes]
         by_level = filters_by_level(bank, folding, len(details), dtype)[::-1]
         for index, (bands, filters) in enumerate(zip(details, by_level, strict=True)):
             shape = [lengths[index].get(a, n) for a, n in enumerate(given[0].shape)]

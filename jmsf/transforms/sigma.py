@@ -84,7 +84,7 @@ def _by_groups(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[i
     return namespace(*parts).concatenate(parts, axis)
 
 
-# NumPy's median is faster than XLA's, which makes up for the rest.
+# Compiling saves nothing, because XLA's median is so much slower than NumPy's.
 @minding_the_range
 @compiled(static=2, cost=lambda *_: Cost(saving=0, compiling=1))
 def _estimate(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[int, ...]) -> Array:

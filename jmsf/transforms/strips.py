@@ -20,7 +20,7 @@ Borders = dict[str, tuple[Array, Array]]
 
 Result = TypeVar("Result")
 
-_STRIP_ENTRIES = 2**18  # fewer would spend more on the rows that strips share
+_STRIP_ENTRIES = 2**18  # smaller strips would spend too much on the rows in which they overlap
 _GROUP_ENTRIES = 2**15  # a quarter of a second-level cache
 
 

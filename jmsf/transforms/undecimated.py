@@ -109,7 +109,7 @@ def _level(
         xp = namespace(x)
         if axis or not in_strip:
             first, last = ends(x, axis)
-            # Or XLA would decide for every term which of the three arrays it comes from.
+            # The barrier makes XLA join these once, and not again for every term of the filter.
             x = xp.barrier(xp.concatenate([first, x, last], axis))
         return [_filter(x, pair.taps[letter].astype(x.dtype), axis, pair) for letter in letters]
 

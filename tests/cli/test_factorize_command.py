@@ -9,7 +9,7 @@ import scipy.signal
 
 from experiments.paper.printed import TABLE_2, TABLE_3
 from jmsf import io
-from jmsf.cli import factorize
+from jmsf.cli import factorize_command
 
 from references import SA4, canonical, error, product, stable_batch, var_spectrum
 
@@ -58,7 +58,7 @@ def test_a_failure_is_one_message_and_changes_no_file(command, arguments, cause)
 
 
 def test_a_batch_is_streamed_and_failures_are_listed(command, monkeypatch):
-    monkeypatch.setattr(factorize, "_CHUNK_ENTRIES", 64)
+    monkeypatch.setattr(factorize_command, "_CHUNK_ENTRIES", 64)
     true = stable_batch(0, 12, 2, 3)
     P = product(true)
     P[[5, 10], 1] *= 20

@@ -136,7 +136,9 @@ def test_tables_as_programs_write_them(command, first_seed):
     ],
 )
 def test_a_cell_keeps_its_columns_digits(command, monkeypatch, column, expected):
-    monkeypatch.setattr("jmsf.cli.denoise.denoise_with", lambda y, *_, **__: 0 * y + 30.7412345678)
+    monkeypatch.setattr(
+        "jmsf.cli.denoise_command.denoise_with", lambda y, *_, **__: 0 * y + 30.7412345678
+    )
     Path("in.tsv").write_text("t\tv\n" + "".join(f"{t}\t{v}\n" for t, v in enumerate(column)))
     assert command("denoise in.tsv -o out.tsv --column v --sigma 1").code == 0
     assert Path("out.tsv").read_text() == f"t\tv\n0\t{expected}\n1\t{expected}\n"
@@ -171,9 +173,7 @@ def test_instruments_headers_and_footers(command, text, name, flags):
 def test_a_timestamp_between_spaces_is_one_cell_and_one_row_is_a_signal(command):
     stamps = "".join(f"2024-03-01 10:{row.replace(',', ':00 ')} 7.5\n" for row in ROWS.split())
     Path("log.txt").write_text(f"Time Temp Humidity\n{stamps}")
-    assert re.search(
-        r"columns +2\n", command(f"denoise log.txt -o o.txt --column Temp {QUICK}").out
-    )
+    assert re.search(r"columns +2 ", command(f"denoise log.txt -o o.txt --column Temp {QUICK}").out)
     signal = np.random.default_rng(0).normal(size=32)
     np.savetxt("row.csv", signal[None], delimiter=",")
     assert command(f"denoise row.csv -o o.csv {QUICK}").code == 0

@@ -12,8 +12,8 @@ from jmsf import analysis, factorization
 from jmsf.design import losses
 from jmsf.execution import on_xla
 from jmsf.polynomial.grid import Grid
-from jmsf.spectra import refinement
-from jmsf.spectra.derivative import spectrum_tangent
+from jmsf.spectra import upsampling
+from jmsf.spectra.transfer_tangent import spectrum_tangent
 
 from references import SA4, product, stable_batch
 
@@ -72,7 +72,7 @@ def test_a_batched_call_would_be_noticed():
 
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
 def test_no_lapack_call_is_batched_on_a_cpu(name, monkeypatch):
-    monkeypatch.setattr(refinement, "finer_grids", lambda *_: [])  # which repeat the first's code
+    monkeypatch.setattr(upsampling, "finer_grids", lambda *_: [])  # which repeat the first's code
     f, x = DIFFERENTIABLE[name]
     f = jax.jit(f)  # so that it is traced once
     together = lambda x: (jax.vmap(f)(x), slope(f)(x[0]), jax.vmap(slope(f))(x))  # noqa: E731

@@ -7,7 +7,7 @@ import pytest
 
 from jmsf.io.text.editing import edited
 from jmsf.io.text.encoding import read_text
-from jmsf.io.text.options import TextOptions
+from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.table import Table
 
 NOTES = [

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jmsf import io
-from jmsf.io.text.options import TextOptions
+from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.variables import text_variables
 
 CLEAN = "2.5,-0.25\n-0.25,3\n0.125,1e-3\n-0.5,0\n"

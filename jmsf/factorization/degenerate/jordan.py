@@ -12,7 +12,9 @@ from jmsf.polynomial.chains import Zero, interleaved
 _MOST_ZEROS_PER_CLUSTER = 4  # Prony's method loses its digits on more
 _MAX_FITS = 40  # a generous bound, since a fit ends when it stops improving
 TOLERANCE = 3  # violations of up to this many times the noise are expected
-_LEEWAY = 1000  # rounding in a long chain's conditions; the factor's residual has the last word
+# A second try allows this many times the noise, for the rounding in a long chain's conditions. That
+# is safe, because the judge still checks the factor's residual.
+_LEEWAY = 1000
 
 
 class Site(NamedTuple):

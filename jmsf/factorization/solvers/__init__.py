@@ -1,1 +1,1 @@
-"""The solvers, one to a file. `solver.py` says what each provides."""
+"""The solvers, one to a file. `interface.py` says what each provides."""

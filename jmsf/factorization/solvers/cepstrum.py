@@ -54,7 +54,7 @@ class Cepstrum(Solver):
         taps = P.shape[1]
         points = self.work_entries(taps, 1) // self.density
         half = xp.where(xp.arange(points) == 0, 0.5, 1).astype(P.dtype)[None]
-        # Or XLA would compute the scaled P anew for every shift.
+        # Without the barrier, XLA would compute the scaled P anew for every shift.
         causal = xp.barrier(xp.pad(P[0].T, ((0, 0), (0, points - taps))) * half)
 
         shifts = _shifts(self.density, points, P)
@@ -62,7 +62,7 @@ class Cepstrum(Solver):
         cepstrum = (
             _gather(unfolded(xp.fft.rfft(xp.log(power), norm="forward"), points), shifts, P) * half
         )
-        shifts = _shifts(self.density * 3 // 4, points, P)  # this series dies out sooner
+        shifts = _shifts(self.density * 3 // 4, points, P)  # this series is shorter
         samples = xp.exp(_values(cepstrum, shifts))
         factor = _gather(xp.fft.fft(samples, norm="forward"), shifts, P)[:, :taps].T[None]
         return factor, power, samples

@@ -49,7 +49,7 @@ class Newton(Solver):
     dense: bool = eqx.field(static=True, default=False)  # whether to take `dense_tangent`
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
-        # This is the first step from a start of 1.
+        # Newton's first step from the constant 1 gives the coefficients of P itself.
         return self._converge(P, P, noise, floor=1 / 4)
 
     def resume(self, P: Lanes, start: Lanes, noise: Noise) -> Iterate:
@@ -70,7 +70,8 @@ class Newton(Solver):
             settled = (size**2 <= eps / 4) | ((size >= previous) & (size**2 <= eps**0.5))
             broken = ~xp.isfinite(size) | (steps >= _MAX_STEPS)
             measuring = task == _Task.SENSITIVITY.value
-            # A step at most halves the factor's modulus, and the last two hardly change it.
+            # A step at most halves the factor's modulus, and the last two hardly change it. So a
+            # small number of steps proves that P is well above zero, and saves the last solve.
             evident = floor * 0.25 ** (steps - 2).astype(size.dtype) > noise.clearance
             # The answer doubles when the lowering equals the smallest eigenvalue of P.
             measured = (task == _Task.CLEARANCE.value) & (size <= 2 * previous)

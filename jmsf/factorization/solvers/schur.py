@@ -81,7 +81,7 @@ class Schur(Solver):
         )
 
         factor = factor_from_innovations(xp.where(settled, tail.forward, lattice.forward))
-        # What dies out to rounding in some number of steps has spent its energy in a sixth.
+        # A response that takes so many steps to reach rounding has its energy in the first sixth.
         sensitivity = inverse_energy(
             factor, (steps * (converged | (not self.hasty))).max() // 6 + 2
         )
@@ -174,9 +174,10 @@ class _Schedule(NamedTuple):
         # While the zeros nearest the circle have yet to show, the rate keeps falling.
         expected = rate * xp.fmin(abs(rate / mark.rate), 1)
         needed = xp.log(term / np.finfo(term.dtype).eps) / xp.maximum(expected, 0)
-        # Every lane pays for the rows, and only those that finish in time gain by them.
+        # The whole chunk takes each step, so the budget shrinks with the share that can finish.
         share = (running & (needed < self.max_steps)).mean(dtype=term.dtype)
-        # The first rows say little of the rate. The last of a mostly finished chunk get some grace.
+        # No lane is given up at the start, when its rate says little. Once most lanes are done,
+        # the rest get longer, since the next route would cost a whole chunk for just a few.
         grace = xp.where(2 * done.sum() > done.size, self.max_steps // 2, self.max_steps // 32)
         slow = (needed > self.max_steps * share) & (steps >= grace)
         new = _Mark(steps, term, rate, ~slow)

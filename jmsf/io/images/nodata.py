@@ -29,9 +29,9 @@ class Gaps(NamedTuple):
             plane, missing = (x[*page, :, :, band] for x in (filled, self.missing))
             if missing.any() and not missing.all():
                 holes = np.array(np.nonzero(missing), np.int32)
-                nearest = scipy.ndimage.distance_transform_edt(missing, None, False, True)[
-                    :, missing
-                ]
+                nearest = scipy.ndimage.distance_transform_edt(
+                    missing, return_distances=False, return_indices=True
+                )[:, missing]
                 beyond = np.clip(2 * nearest - holes, 0, np.array(plane.shape)[:, None] - 1)
                 plane[missing] = plane[*np.where(missing[*beyond], nearest, beyond)]
         return filled

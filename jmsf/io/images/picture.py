@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jmsf.io.samples import to_dtype
+from jmsf.io.stored_types import to_dtype
 
 COLOURS = {"L": 1, "RGB": 3, "CMYK": 4}
 BAND, PREMULTIPLIED_ALPHA, ALPHA = 0, 1, 2  # TIFF's codes for an extra sample

@@ -44,10 +44,8 @@ def read_tiff(path: Path) -> Picture:
 
         model, changes, native = _MODELS[kind], [], _native(file, whole)
         if kind == "PALETTE" and file.is_imagej:  # intensities, with a table only for display
-            model, native["lookup table"] = (
-                "L",
-                {"colormap": page.colormap, "photometric": "palette"},
-            )
+            model = "L"
+            native["lookup table"] = {"colormap": page.colormap, "photometric": "palette"}
         elif kind == "PALETTE" and page.colormap is not None:
             colours = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
             pixels = np.concatenate([colours.astype(np.uint8)[pixels[..., 0]], pixels[..., 1:]], -1)

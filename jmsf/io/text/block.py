@@ -24,8 +24,8 @@ from jmsf.io.text.cells import (
     number,
     tidy,
 )
+from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.layout import Layout
-from jmsf.io.text.options import TextOptions
 from jmsf.io.text.rows import SPACE, Row, split_rows
 
 ENOUGH_ROWS = 8  # that agree in something, for one row that does not to stand out

@@ -6,8 +6,8 @@ import numpy as np
 
 from jmsf.io.files import FORMAT_VERSION, check_version
 from jmsf.io.text.cells import counts_up, found_in, is_blank, is_number, number
+from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.layout import find_layout
-from jmsf.io.text.options import TextOptions
 from jmsf.io.text.rows import Row, split_rows
 from jmsf.io.text.table import Table, describe_lines
 

@@ -6,7 +6,7 @@ import re
 from typing import NamedTuple
 
 from jmsf.io.text.cells import either_decimal, filled, has_digit, is_number, is_word, tidy
-from jmsf.io.text.options import TextOptions
+from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.rows import MARK, SPACE, Row, split_cells, split_rows
 
 _SAMPLE_ROWS = 400  # the later half is taken as typical, so 200 lines may come before the data

@@ -22,8 +22,8 @@ from jmsf.io.text.cells import (
     tidy,
     unit_of,
 )
+from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.layout import Layout, find_layout, one_or_two
-from jmsf.io.text.options import TextOptions
 from jmsf.io.text.rows import SPACE, Row, split_rows
 from jmsf.io.text.styles import Style
 
@@ -103,9 +103,10 @@ class Table:
     def find_column(self, name: str | None) -> int:
         """A column by heading, or by number from 1. By default, the only one with numbers."""
         numbered = [index for index in range(self.width) if name == str(index + 1)]
+        # Rows such as "0,25" are one column or two, unless the caller asks for a second column.
         pairs = (re.fullmatch(r"-?\d+,\d+", row.body) for row in self.layout.typical)
         unsettled = self.layout.delimiter == "," and not (self.header or self.options.decimal)
-        if name in (None, "1") and unsettled and all(pairs):  # a second column would settle it
+        if name in (None, "1") and unsettled and all(pairs):
             raise one_or_two(self.layout.typical[0])
         if name is None:
             cells = self.layout.typical[-1].cells

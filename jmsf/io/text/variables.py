@@ -9,8 +9,8 @@ import numpy as np
 
 from jmsf.io.text.cells import found_in, number
 from jmsf.io.text.grids import read_grid
+from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.literals import OPENING, read_literal
-from jmsf.io.text.options import TextOptions
 from jmsf.io.text.rows import MARK, SPACE, lines, split_cells
 
 _OCTAVE_NAME = re.compile(r"^[#%] name: (\S+) *\n(?=[#%] type: )", re.M)

@@ -14,6 +14,7 @@ from jmsf.arrays import namespace
 from jmsf.execution import lanes
 from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
 from jmsf.factorization.solvers.doubling import double
+from jmsf.factorization.solvers.interface import factor_from_innovations
 from jmsf.factorization.solvers.structured.pattern import Group
 from jmsf.factorization.tangent import tangent
 
@@ -74,9 +75,8 @@ def rest_is_minimum_phase(H: Lanes, groups: list[Group], angles: list[Array]) ->
         H, divides = xp.scan(divide, H, _points(found, group).reshape(-1, H.shape[-1]))
         exact = exact & divides.all(axis=0)
     row = lanes.to_row(adjoint(H))
-    row = lanes.whiten(
-        matmul(adjoint(row[:, : len(H)]), row[:, : len(H)]), matmul(adjoint(row[:, : len(H)]), row)
-    )
+    # Turned so that C_0 is triangular again. Its tangent is finite just if it is minimum phase.
+    row = factor_from_innovations(matmul(adjoint(row[:, : len(H)]), row))
     return exact & xp.isfinite(lanes.energy(tangent(row, lanes.identity_like(row))))
 
 

@@ -22,7 +22,7 @@ from jmsf.factorization.solvers.structured.system import System
 from jmsf.polynomial.jacobian import as_change
 
 MAX_STEPS = 70  # far from the answer a step halves the error, so 53 would do in double precision
-_PATIENCE = 4  # steps at the start, which may overshoot
+_PATIENCE = 4  # so many first steps need not make progress, since they may overshoot
 _DAMPING = 30  # times the misfit: the zeros hardly move until that is below a few percent
 
 

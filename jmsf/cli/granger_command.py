@@ -8,11 +8,11 @@ import numpy as np
 import typer
 
 import jmsf.numpy as jmsf
-from jmsf.cli import options
+from jmsf.cli import options, report
 from jmsf.io.containers import NAMED_SUFFIXES, write_variables
 from jmsf.io.files import refuse_existing, writing
 from jmsf.io.recordings import Recording, read_recording
-from jmsf.io.text.options import TextOptions
+from jmsf.io.text.hints import TextOptions
 
 _USUAL_SEGMENT = 256
 _FEWEST_SEGMENTS = 16  # which a shorter default leaves to average over
@@ -21,6 +21,17 @@ _LEGEND = """
 A causality of c means that the source's past leaves exp(-c) of the power that was unexplained.
 "mean" is over all frequencies. "error" is the factorization's, at its worst frequency.
 It leaves out the estimate's own noise, which only a longer recording reduces."""
+_MEANINGS = {
+    "channels": "by heading, or else by number",
+    "trials": "which are averaged",
+    "samples": "in each of them",
+    "sampling_rate": "in hertz",
+    "segment": "the samples in each piece from which the spectrum is estimated",
+    "conditional": "whether a link counts only what no other channel predicts",
+    "passed_over": report.PASSED_OVER,
+    "output": "has the causality at every frequency",
+    "plot": "draws it",
+}
 
 
 def granger(
@@ -87,7 +98,7 @@ def granger(
     picture = io.BytesIO()
     if plot:
         figure = jmsf.plot.spectra(G, n_fft, fs=rate or 1, labels=recording.names)
-        figure.supylabel("conditional " * conditional + "Granger causality")
+        figure.suptitle(("Conditional " if conditional else "Pairwise ") + "Granger causality")
         figure.savefig(picture, format=plot.suffix[1:].lower(), dpi=120)
         if not force and output and plot.exists() and plot.read_bytes() != picture.getvalue():
             refuse_existing(plot)  # before the other file is written
@@ -100,19 +111,22 @@ def granger(
             handle.write(picture.getvalue())
 
     links = _strongest(G, errors, frequencies, recording.names)
-    summary: dict[str, Any] = {
+    summary = {
         "channels": recording.names,
         "trials": len(x),
         "samples": x.shape[-1],
+        "sampling_rate": rate,
+        "segment": segment,
+        "conditional": conditional,
+        "passed_over": recording.passed_over,
+        "output": output and str(output),
+        "plot": plot and str(plot),
     }
-    summary |= {"sampling_rate": rate, "segment": segment, "conditional": conditional}
-    summary |= {"passed_over": recording.passed_over}
-    summary |= {"output": output and str(output), "plot": plot and str(plot)}
-    if not as_json:
-        _print_links(links, "Hz" if rate else "cycles per sample")
-    options.report({"links": links, **summary} if as_json else summary, as_json)
-    if not as_json:
-        typer.echo(_LEGEND)
+    if as_json:
+        report.print_json({"links": links, **summary})
+    else:
+        answer = _describe_links(links, "Hz" if rate else "cycles per sample")
+        report.print_text(f"{answer}\n{_LEGEND}", summary, _MEANINGS)
     if failed := int(np.isnan(G).any(axis=0).sum()):
         raise ValueError(f"{failed} links failed, and are NaN.")
 
@@ -152,11 +166,11 @@ def _strongest(
     return sorted(links, key=lambda link: -link["mean"])[:_LINKS_LISTED]  # type: ignore[operator]
 
 
-def _print_links(links: list[dict[str, Any]], unit: str) -> None:
-    typer.echo("strongest links")
+def _describe_links(links: list[dict[str, Any]], unit: str) -> str:
     pairs = [f"{link['source']} -> {link['target']}" for link in links]
-    for pair, link in zip(pairs, links, strict=True):
-        typer.echo(
-            f"  {pair:{max(map(len, pairs))}}  mean {link['mean']:.3f}, peak {link['peak']:.3f} at "
-            f"{link['peak_frequency']:.4g} {unit}, error {link['error']:.0e}"
-        )
+    lines = (
+        f"  {pair:{max(map(len, pairs))}}  mean {link['mean']:.3f}, peak {link['peak']:.3f} at "
+        f"{link['peak_frequency']:.4g} {unit}, error {link['error']:.0e}"
+        for pair, link in zip(pairs, links, strict=True)
+    )
+    return "\n".join(["The strongest links:", *lines])

@@ -8,7 +8,7 @@ from jmsf.factorization.solution import Status
 from jmsf.polynomial.grid import Grid
 from jmsf.ranges import describe_overflow, describe_underflow
 from jmsf.spectra.mistakes import has_halved_ends, looks_one_sided
-from jmsf.spectra.refinement import LAST_PLACES
+from jmsf.spectra.upsampling import LAST_PLACES
 
 _N_FFT, _TOLERANCE = option("n_fft"), option("tolerance")
 _AS_POLYNOMIAL = Remedy(

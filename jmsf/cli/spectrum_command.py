@@ -7,14 +7,20 @@ import numpy as np
 import typer
 
 import jmsf
-from jmsf.cli import options
+from jmsf.cli import options, report
 from jmsf.cli.tally import Tally
 from jmsf.io.containers import NAMED_SUFFIXES
 from jmsf.io.polynomials import load_noting
-from jmsf.io.text.options import TextOptions
+from jmsf.io.text.hints import TextOptions
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import with_blocks
-from jmsf.spectra.failures import describe_spectrum_failure
+from jmsf.spectra.diagnosis import describe_spectrum_failure
+
+_MEANINGS = {
+    "error": "an estimate, relative to the largest entry of T and of the covariance",
+    "residual": "how far T Cov T^H is from S, relative to its largest entry",
+    "steps": "of Wilson's iteration",
+}
 
 
 def spectrum(
@@ -62,6 +68,13 @@ def spectrum(
         **tally.summary(),
         "output": output and str(output),
     }
-    options.report(summary, as_json, {} if tally.batch else {"covariance": solution.covariance})
+    if as_json:
+        report.print_json(summary, **{} if tally.batch else {"covariance": solution.covariance})
+    else:
+        answer = tally.outcome("the transfer function and the covariance", output)
+        if not tally.batch:
+            digits = report.with_all_digits(solution.covariance)
+            answer = f"The covariance of what the past does not predict:\n{digits}\n{answer}"
+        report.print_text(answer, summary, tally.meanings(_MEANINGS))
     if cause:
         raise tally.failure(cause, written=output is not None)

@@ -5,8 +5,9 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float, Inexact, Int
 
 from jmsf.arrays import from_cpu
+from jmsf.display import numbers, outline
 from jmsf.execution.fronts import like_its_owner
-from jmsf.factorization.solution import Status
+from jmsf.factorization.solution import Status, describe_solution
 
 
 class SpectrumSolution(eqx.Module):
@@ -34,3 +35,7 @@ class SpectrumSolution(eqx.Module):
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether each problem converged, on a grid that is fine enough."""
         return from_cpu(self.status) == Status.SUCCESS.value
+
+    def __repr__(self) -> str:
+        arrays = {"transfer": outline(self.transfer), "covariance": numbers(self.covariance)}
+        return describe_solution(self, arrays)

@@ -11,9 +11,11 @@ import typer
 
 import jmsf
 from jmsf.banks.prefilters import match_name
-from jmsf.cli import options
-from jmsf.cli.samples import read_samples
+from jmsf.cli import options, report
+from jmsf.cli.bank_commands import PROPERTIES
+from jmsf.cli.training_data import read_samples
 from jmsf.design import losses
+from jmsf.display import readable
 from jmsf.io.containers import NAMED_SUFFIXES
 from jmsf.io.files import refuse_existing
 
@@ -26,8 +28,7 @@ def design(
         list[str] | None,
         typer.Option(
             help="NAME or NAME=WEIGHT, repeatable: coding-gain (the default without --data), "
-            "sobolev (or "
-            "smoothness), time-frequency, stopband-energy, rate-distortion, "
+            "sobolev (or smoothness), time-frequency, stopband-energy, rate-distortion, "
             "sum-rules, balancing, gmp or symmetry."
         ),
     ] = None,
@@ -102,13 +103,11 @@ def design(
     jmsf.io.save_bank(output, result.bank, overwrite=force)
     before, after = map(jmsf.analysis.summarize, (bank, result.bank))
     if as_json:
-        options.report({**after, "before": before, "output": str(output)}, as_json)
+        report.print_json({**after, "before": before, "output": str(output)})
         return
-    del after["available_prefilters"]
-    changes = {
-        key: f"{options.readable(before[key])} -> {options.readable(after[key])}" for key in after
-    }
-    options.report({"property": "before -> after", **changes, "output": str(output)}, as_json)
+    changes = {key: f"{readable(before[key])} -> {readable(after[key])}" for key in after}
+    answer = f"Wrote the designed bank to {output}. Its properties, before and after:"
+    report.print_text(answer, changes, PROPERTIES)
 
 
 def _rate_distortion(files: list[Path], rates: list[float]) -> losses.Loss:

@@ -15,7 +15,7 @@ from jmsf.execution.chunks import map_chunks_anywhere
 from jmsf.execution.lanes import adjoint, matmul, outer
 from jmsf.execution.programs import compiled
 from jmsf.polynomial.grid import Grid
-from jmsf.spectra import refinement
+from jmsf.spectra import upsampling
 
 
 @compiled(static=1)
@@ -33,7 +33,7 @@ def spectrum_tangent(
             like=(transfer, covariance),
             where=level == index,
         )
-        for index, fine in enumerate([grid, *refinement.finer_grids(grid, r)])
+        for index, fine in enumerate([grid, *upsampling.finer_grids(grid, r)])
     ]
     return jax.tree.map(lambda *terms: sum(terms), *changes)
 
@@ -44,15 +44,15 @@ def _tangent(
     transfer, covariance, deviations = standardized(transfer, covariance)
     rows, columns = deviations[:, None, :, None], deviations[:, None, None]
     dS = dS * (1 / rows) * (1 / columns)
-    T = refinement.interpolated(lanes.lanes_last(transfer), grid, fine, causal=True)
-    change = refinement.interpolated(lanes.lanes_last(dS), grid, fine)
+    T = upsampling.interpolated(lanes.lanes_last(transfer), grid, fine, causal=True)
+    change = upsampling.interpolated(lanes.lanes_last(dS), grid, fine)
     noise = lanes.lanes_last(covariance).astype(T.dtype)[..., None]
     inverse = invert(T, noise)
     M = outer(matmul(inverse, (change + adjoint(change)) / 2), inverse)
     later = fine.causal_part(M, np.arange(fine.n_fft) > 0)
     dT = matmul(matmul(T, later), lanes.solve(noise, lanes.identity_like(noise)))
     dCov = lanes.lanes_first(fine.to_lags(M)[..., 0])
-    dT = lanes.lanes_first(refinement.coarsened(dT, fine, grid))
+    dT = lanes.lanes_first(upsampling.coarsened(dT, fine, grid))
     return dT * (rows / columns), dCov * (rows * columns)[:, 0]
 
 

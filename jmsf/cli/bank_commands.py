@@ -10,24 +10,34 @@ import typer
 
 import jmsf
 from jmsf.banks.catalog import CATALOG
-from jmsf.cli import options
-from jmsf.io.banks import FILTERS
+from jmsf.banks.filter_bank import EXACT_DEFECT
+from jmsf.cli import options, report
 from jmsf.io.containers import NAMED_SUFFIXES
 from jmsf.io.files import writing
+from jmsf.io.saved_banks import FILTERS
 
 _LATER_MEMBER = re.compile(r"(alpert|db)([5-9]|\d\d)")
 _FAMILIES = """
 These families go on: alpert1 to alpert64, and every discrete wavelet of PyWavelets, which are
 db1 to db38, sym2 to sym20, coif1 to coif17, bior1.1 to bior6.8, rbio1.1 to rbio6.8 and dmey."""
-_LEGEND = """
-A bank has r scaling functions, and its filters have as many r x r coefficients as taps.
-The defects are zero for a bank that reconstructs exactly, and for an orthogonal one.
-Polynomials of a degree below the approximation order are reproduced exactly.
-Sampled polynomials of a degree below the balancing order leave no details.
-The GMP order says how flat the lowpass response is at frequency 0, and at pi.
-The Sobolev exponent counts the functions' derivatives in the mean square: higher is smoother.
-The coding gain is for a signal whose neighbours correlate by 0.95: higher compresses better.
-Table 7's gain is the same idea as the paper computes it."""
+_COLUMNS = """
+A bank has r scaling functions, and each of its filters has as many r x r coefficients as taps.
+Its prefilter turns samples into vectors of size r."""
+PROPERTIES = {
+    "r": "the number of scaling functions",
+    "taps": "the r x r coefficients in each filter",
+    "prefilter": "turns samples into vectors",
+    "reconstruction_defect": "zero if the bank reconstructs exactly",
+    "orthogonality_defect": "zero if it is orthogonal",
+    "approximation_order": "polynomials of lower degree are reproduced",
+    "balancing_order": "sampled polynomials of lower degree leave no details",
+    "gmp_order": "how flat the lowpass is at 0 and at pi, and the highpass at 0",
+    "sobolev_exponent": "derivatives in the mean square: higher is smoother",
+    "coding_gain_db": "if neighbours correlate by 0.95: higher compresses better",
+    "table7_coding_gain_db": "the same idea, as the paper computes it",
+    "symmetry": "1 for an even function, -1 for an odd one, and else 0",
+}
+_SHOWN = PROPERTIES | {"available_prefilters": "for --prefilter", "plot": "draws the bank"}
 
 
 def banks(as_json: options.AsJson = False) -> None:
@@ -47,7 +57,7 @@ def banks(as_json: options.AsJson = False) -> None:
     shown = [row for row in rows if not _LATER_MEMBER.fullmatch(row["name"])]
     for row in [{key: key for key in rows[0]}, *shown]:
         typer.echo("{name:17}{r:<3}{taps:<6}{kind:19}{prefilter}".format(**row))
-    typer.echo(_FAMILIES)
+    typer.echo(f"{_FAMILIES}\n{_COLUMNS}")
 
 
 def show(
@@ -76,10 +86,22 @@ def show(
             jmsf.plot.overview(found).savefig(file, format=plot.suffix[1:].lower(), dpi=120)
     filters = {name: getattr(found, name) for name in FILTERS if coefficients}
     filters = {name: np.asarray(taps) for name, taps in filters.items() if taps is not None}
+    figures = {**summary, "plot": plot and str(plot)}
+    if as_json:
+        report.print_json(figures, **filters)
+        return
     with np.printoptions(threshold=sys.maxsize):
-        options.report({**summary, "plot": plot and str(plot)}, as_json, filters)
-    if not as_json:
-        typer.echo(_LEGEND)
+        listed = [f"{name}\n{report.with_all_digits(taps)}" for name, taps in filters.items()]
+    report.print_text(
+        "\n".join([f"{found.name} is {_in_a_phrase(summary)}.", *listed]), figures, _SHOWN
+    )
+
+
+def _in_a_phrase(summary: dict[str, Any]) -> str:
+    kind = "an orthogonal" if summary["orthogonality_defect"] <= EXACT_DEFECT else "a biorthogonal"
+    kind = kind if summary["reconstruction_defect"] <= EXACT_DEFECT else "an inexact"
+    r, taps, order = (summary[key] for key in ("r", "taps", "approximation_order"))
+    return f"{kind} bank with r = {r}, {taps} taps and approximation order {order}"
 
 
 def build(
@@ -109,4 +131,8 @@ def build(
     )
     bank = jmsf.design.bank_from_product_filter(P, noise=noise)
     jmsf.io.save_bank(output, bank, overwrite=force)
-    options.report({**jmsf.analysis.summarize(bank), "output": str(output)}, as_json)
+    summary = jmsf.analysis.summarize(bank)
+    if as_json:
+        report.print_json({**summary, "output": str(output)})
+    else:
+        report.print_text(f"Wrote {_in_a_phrase(summary)} to {output}.", summary, PROPERTIES)

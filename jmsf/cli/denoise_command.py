@@ -8,22 +8,35 @@ import numpy as np
 import typer
 
 from jmsf.arrays import as_numpy, check_finite
-from jmsf.cli import options
+from jmsf.cli import options, report
 from jmsf.cli.memory import check_memory
 from jmsf.io import containers, text
 from jmsf.io.files import reading, writing
 from jmsf.io.images import formats, nodata
-from jmsf.io.samples import to_dtype
 from jmsf.io.sound import read_sound
+from jmsf.io.stored_types import to_dtype
 from jmsf.io.text.editing import edited
 from jmsf.io.text.encoding import read_text
-from jmsf.io.text.options import TextOptions
+from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.table import Table, describe_lines
 from jmsf.transforms.denoising import denoise_with, layout, noise_levels
 
 _KINDS = (formats.SUFFIXES, (".npy",), (".wav",), text.SUFFIXES)
 _BYTES_PER_SAMPLE = 8  # the input and the result in single precision, which is the least
 _LARGE = 2**22  # samples, from which those of up to 16 bits are worked on in single precision
+_MEANINGS = {
+    "sigma": "the standard deviation of the noise, in the file's units",
+    "sigma_estimated": "whether that was found from the data",
+    "bank": "the wavelet",
+    "method": "how its coefficients were shrunk",
+    "shape": "of the samples",
+    "axes": "along which they were smoothed",
+    "nodata_samples": "which hold no measurement, and stay as they were",
+    "not_kept": "what else differs in the output",
+    "read_as": "how the table is written",
+    "columns": "those that were denoised, counted from 1",
+    "passed_over": report.PASSED_OVER,
+}
 
 
 @dataclasses.dataclass
@@ -126,7 +139,10 @@ def denoise(
         _denoise_sound(job)
     else:
         _denoise_array(job, axes)
-    options.report(job.summary, as_json)
+    if as_json:
+        report.print_json(job.summary)
+    else:
+        report.print_text(f"Wrote the denoised data to {output}.", job.summary, _MEANINGS)
 
 
 def _denoise_image(job: _Job) -> None:

@@ -12,7 +12,7 @@ import typer
 
 import jmsf
 from jmsf.arrays import as_array, precision_of
-from jmsf.cli import options
+from jmsf.cli import options, report
 from jmsf.cli.tally import Tally
 from jmsf.factorization.failures import describe_failure, find_failures
 from jmsf.factorization.noise import Noise
@@ -22,13 +22,24 @@ from jmsf.io import stream
 from jmsf.io.containers import SUFFIXES, map_npy
 from jmsf.io.files import reading, refuse_existing
 from jmsf.io.polynomials import load_noting, one_sided
-from jmsf.io.text.options import TextOptions
+from jmsf.io.text.hints import TextOptions
 from jmsf.limits import check_size
 from jmsf.polynomial.conventions import is_two_sided
 from jmsf.polynomial.shapes import with_blocks
 from jmsf.progress import progress_bar
 
 _CHUNK_ENTRIES = 2**19  # 4 MB, which keeps a streamed run's memory small
+_MEANINGS = {
+    "error": "an estimate, relative to the largest coefficient of H",
+    "residual": "how far H H* is from P, relative to its largest coefficient",
+    "zeros_on_circle": "of det H, each counted as often as it occurs",
+    "steps": "of the solver",
+    "degree": "the highest power of z in P",
+    "channels": "the size of its matrices",
+    "rank": "how many of the channels are independent",
+    "two_sided_input": "the file holds P_-n ... P_n, and its second half was used",
+    "relative_distance_moved": "from the input to the nearest P that has a factor",
+}
 
 
 class SolverName(enum.StrEnum):
@@ -90,10 +101,8 @@ def factorize(
       jmsf factorize batch.npy -o factors.npy --keep-going --json
     """
     options.check_output(output, SUFFIXES, file)
-    method, source = (
-        _solver(solver, size),
-        _open(file, variable, TextOptions.of(decimal, header, rows, encoding)),
-    )
+    method = _solver(solver, size)
+    source = _open(file, variable, TextOptions.of(decimal, header, rows, encoding))
     taps, r, _ = with_blocks(np.broadcast_to(0, source.shape), "P").shape[-3:]
     tally = Tally(source.shape[:-3])
     causes: list[str] = []
@@ -132,7 +141,7 @@ def factorize(
                 advance(tally.problems, f"{tally.failures} failed")
         if causes and not (keep_going and tally.batch):
             if as_json:
-                options.report(summary(None), as_json)
+                report.print_json(summary(None))
             raise tally.failure(causes[0], written=False)
 
     def summary(written: Path | None) -> dict[str, Any]:
@@ -145,7 +154,15 @@ def factorize(
         }
 
     factor = _write(chunks(), source.shape, output, force)
-    options.report(summary(output), as_json, {} if factor is None else {"factor": factor})
+    if as_json:
+        report.print_json(summary(output), **{} if factor is None else {"factor": factor})
+    else:
+        answer = tally.outcome("the factors" if tally.batch else "the factor", output)
+        if factor is not None:
+            answer = f"The coefficients of H, from z^0 to z^-{taps - 1}:\n"
+            answer += report.with_all_digits(factor)
+        figures = summary(output) | {"two_sided_input": source.two_sided or None}
+        report.print_text(answer, figures, tally.meanings(_MEANINGS))
     if causes:
         raise tally.failure(causes[0], written=output is not None)
 

@@ -21,11 +21,11 @@ from jmsf.limits import MAX_WIDTH, check_size
 from jmsf.polynomial.grid import Grid, unfolded
 from jmsf.polynomial.shapes import as_polynomial, restore_form
 from jmsf.ranges import check_overflow
-from jmsf.spectra.derivative import spectrum_tangent
-from jmsf.spectra.failures import describe_spectrum_failure
+from jmsf.spectra.diagnosis import describe_spectrum_failure
 from jmsf.spectra.levels import solve_batch
+from jmsf.spectra.model import SpectrumSolution
 from jmsf.spectra.on_grid import Attempt
-from jmsf.spectra.solution import SpectrumSolution
+from jmsf.spectra.transfer_tangent import spectrum_tangent
 
 
 class _Options(NamedTuple):
@@ -132,10 +132,8 @@ def _solve(S: Array, options: _Options) -> Attempt:
     attempt = on_shards(_solve_share, (S,), range(S.ndim - 3), (options,))
     if not options.throw:
         return attempt
-    solution, refuse = (
-        attempt.solution,
-        refusal(functools.partial(describe_spectrum_failure, grid=options.grid)),
-    )
+    solution = attempt.solution
+    refuse = refusal(functools.partial(describe_spectrum_failure, grid=options.grid))
     return unless_any(~solution.ok, attempt, refuse, S, solution.status, solution.error)
 
 
