@@ -3,7 +3,7 @@ BIN := .venv/bin
 PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist loadfile --ignore tests/pytorch
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test test-torch test-oldest lint pictures paper benchmarks
+.PHONY: demo test test-torch test-oldest lint docs pictures paper benchmarks
 
 demo: .venv/with-plot
 	$(BIN)/jmsf factorize experiments/examples/sa4_product_filter.csv
@@ -21,6 +21,10 @@ test-oldest:
 	grep -oE '[A-Za-z0-9]+>=[0-9.]+' pyproject.toml | grep -v setuptools | sed 's/>=/==/' > .venv/oldest/pins
 	.venv/oldest/bin/pip install --quiet --constraint .venv/oldest/pins --editable '.[test]'
 	.venv/oldest/bin/$(PYTEST)
+
+# A warning, such as for a broken link, fails the build.
+docs: .venv/with-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs out/site
 
 pictures: .venv/with-plot
 	$(BIN)/python -m experiments.tutorial_pictures

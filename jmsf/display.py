@@ -38,11 +38,12 @@ def outline(leaf: Any) -> str:
 
 
 def numbers(leaf: Any, digits: int = 6) -> str:
-    """An array on one line. A large one gives its shape and its first values."""
+    """An array on one line. A large or deeply nested one gives its shape and its first values."""
     if (values := values_of(leaf)) is None:
         return outline(leaf)
-    if values.size > _MOST_ON_A_LINE:
-        return f"{outline(leaf)}: {numbers(np.asarray(values.flat[:3]), digits)[:-1]}, ...]"
+    if values.size > _MOST_ON_A_LINE or (values.ndim > 2 and values.size):
+        more = ", ..." * (values.size > 3)
+        return f"{outline(leaf)}: {numbers(np.asarray(values.flat[:3]), digits)[:-1]}{more}]"
     if values.ndim:
         return f"[{', '.join(numbers(item, digits) for item in values)}]"
     return f"{values.item() + 0:.{digits}g}"  # adding zero takes the sign from -0

@@ -1,60 +1,37 @@
-import inspect
+import importlib
 import re
-from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
-import jmsf
+from pages import PAGES, ROOT, assert_prints, blocks
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-WITH_CODE = [page for page in PAGES if "```python" in page.read_text("utf-8")]
-WITH_CODE.remove(ROOT / "docs" / "pytorch.md")  # which the tests of jmsf.torch run
-BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+WITH_CODE = [page for page in PAGES if any(blocks(page))]
 
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
-def test_the_code_on_a_page_runs(page, command, tmp_path):
+def test_the_code_on_a_page_runs_and_prints_what_is_shown(page, command, tmp_path, capsys):
     names = {}
-    for language, code in BLOCK.findall(page.read_text("utf-8")):
+    for language, code, shown in blocks(page):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
+        printed = capsys.readouterr().out
         for content, name in re.findall(r'^echo "(.*)" > (\S+)', code, re.MULTILINE):
             (tmp_path / name).write_text(content)
         for arguments in re.findall(r"^jmsf ([^#\n]*)", code, re.MULTILINE):
             run = command(arguments)
             assert run.code == 0, run.err
+            printed += run.out
+        if shown is not None or page.name in ("README.md", "tutorial.md"):
+            assert_prints(printed, shown or "")
+    pyplot.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\(([\w./]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
-        target = page.parent / path if path else page
-        assert target.exists(), path
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
-
-
-@pytest.mark.parametrize(
-    "module",
-    [jmsf, jmsf.factorization, jmsf.analysis, jmsf.design, jmsf.design.losses, jmsf.io, jmsf.plot],
-    ids=lambda module: module.__name__,
-)
-def test_the_reference_has_every_export_with_its_arguments(module):
-    text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    section = text.split(f"## {module.__name__}\n")[1].split("\n## ")[0]
-    for name in module.__all__:
-        export = getattr(module, name)
-        if inspect.isfunction(export):
-            assert f"`{name}{call_signature(export)}`" in section
-        elif inspect.isclass(export):
-            assert f"`{name}" in section
-
-
-def call_signature(function):
-    plain = [
-        parameter.replace(annotation=parameter.empty)
-        for parameter in inspect.signature(function).parameters.values()
+def test_the_reference_has_every_module_that_publishes_names():
+    listed = {page.read_text().split()[-1] for page in (ROOT / "docs" / "reference").iterdir()}
+    sources = [
+        path for path in (ROOT / "jmsf").rglob("*.py") if "\n__all__ = " in path.read_text("utf-8")
     ]
-    return re.sub(r"(\.\d{3})\d+", r"\1", str(inspect.Signature(plain)).replace("'", '"'))
+    parts = (path.relative_to(ROOT).with_suffix("").parts for path in sources)
+    modules = {".".join(own).removesuffix(".__init__") for own in parts} - {"jmsf.torch"}
+    assert listed == modules and all(map(importlib.import_module, listed))

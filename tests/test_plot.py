@@ -38,3 +38,19 @@ def test_decompositions():
     assert picture.axes[0].images[0].get_array().shape == x.shape
     with pytest.raises(ValueError, match="one signal or one grey image"):
         jmsf.plot.decomposition(jmsf.wavedec(x, "sa4", level=1))
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda: jmsf.plot.overview("sa4"),
+        lambda: jmsf.plot.convergence([2, 1], 10),
+        lambda: jmsf.plot.rate_distortion(np.arange(64.0) % 7, "haar", [1]),
+        lambda: jmsf.plot.spectra(np.ones((8, 2, 2), complex)),
+    ],
+)
+def test_each_panel_has_a_title_and_both_axes_are_named(draw):
+    figure = draw()
+    for axis in figure.axes:
+        assert axis.get_title() and (axis.get_xlabel() or figure.get_supxlabel())
+        assert axis.get_ylabel() or figure.get_supylabel()

@@ -77,7 +77,7 @@ def frequency_response(bank: BankLike, omega: ArrayLike) -> Response:
         omega: Frequencies in radians per sample, of any shape.
 
     Returns:
-        `lowpass` and `highpass`, each of shape (*omega.shape, r).
+        `lowpass` and `highpass`, each of shape `(*omega.shape, r)`.
 
     Example:
         >>> jmsf.analysis.frequency_response("sa4", np.linspace(0, np.pi, 5)).lowpass.shape

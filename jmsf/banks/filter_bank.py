@@ -113,8 +113,8 @@ class FilterBank(eqx.Module):
 
     def __repr__(self) -> str:
         title = f"FilterBank {self.name!r}"
-        if len(shape := getattr(self.lowpass, "shape", ())) == 3:
-            title += f": r = {shape[-1]}, {counted(shape[0], 'tap')}{self._kind()}"
+        if getattr(self.lowpass, "ndim", None) == 3:
+            title += f": r = {self.r}, {counted(self.taps, 'tap')}{self._kind()}"
         fields = {"lowpass": polynomial(self.lowpass), "highpass": polynomial(self.highpass)}
         return described(title, fields | {"prefilter": getattr(self.prefilter, "name", None)})
 

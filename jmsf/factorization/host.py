@@ -36,7 +36,7 @@ from jmsf.progress import report
 _FEWEST_MATCHES = 64
 _GROSS_SKEW = 1e-3  # an asymmetry of P_0 that is too large to be rounding after a cancellation
 # A shared pattern's answer is kept only if its error is so small that a search could not better it.
-# A simple zero leaves a doubt of about the square root of the noise, and this is a multiple of that.
+# A simple zero leaves a doubt of about the square root of the noise, and this multiplies that.
 _PLAIN_DOUBT = 30
 _SLIGHT_ERROR = 5e-6  # also kept, since exact zeros of order four often leave as much
 # Each try counts as this many sampled problems, so a batch of many patterns soon stops trying.

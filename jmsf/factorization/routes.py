@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jmsf.arrays import known_size
+from jmsf.arrays import AnyArray, known_size
 from jmsf.execution.chunks import Platform, select_problems
 from jmsf.execution.executors import Cost
 from jmsf.execution.stages import run_later, solve_in_stages
@@ -27,7 +27,7 @@ def solve_batch(P: Array, solver: Router, noise: Noise, lean: bool = False) -> S
     return solve_in_stages(P, noise, Routes(solver, lean))
 
 
-def finish_batch(P: Array, solution: Solution, solver: Router, noise: Noise) -> Solution:
+def finish_batch(P: AnyArray, solution: Solution, solver: Router, noise: Noise) -> Solution:
     """Run on the host what a lean solve has left out."""
     for stage in Routes(solver).stages(P.shape, P.dtype, Platform.CPU):
         if stage.is_rare and stage.takes(solution).any():

@@ -10,7 +10,7 @@ from jmsf.ranges import check_overflow
 
 
 def evaluate(H: ArrayLike, omega: ArrayLike) -> Array:
-    """A factor at `z = exp(i omega)`, with shape (..., *omega.shape, r, r).
+    """A factor at `z = exp(i omega)`, with shape `(..., *omega.shape, r, r)`.
 
     Args:
         H: A factor of shape (..., taps, r, r), or (taps,) if scalar.
@@ -35,7 +35,7 @@ def evaluate(H: ArrayLike, omega: ArrayLike) -> Array:
 
 
 def evaluate_product(P: ArrayLike, omega: ArrayLike) -> Array:
-    """A product filter at `z = exp(i omega)`: Hermitian matrices, (..., *omega.shape, r, r).
+    """A product filter at `z = exp(i omega)`: Hermitian matrices, `(..., *omega.shape, r, r)`.
 
     Args:
         P: `P_0 ... P_n`, of shape (..., n + 1, r, r), or (n + 1,) if scalar.

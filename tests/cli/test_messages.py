@@ -110,3 +110,25 @@ def test_doubling_keeps_to_the_stated_width(command):
 def test_advice_names_the_command_that_has_the_flag(command):
     Path("P.csv").write_text("1, 2")
     assert "jmsf factorize --nearest" in command("build P.csv -o bank.json").err
+
+
+@pytest.mark.parametrize(
+    ("line", "answer"),
+    [
+        ("factorize P.txt", "The coefficients of H, from z^0 to z^-1:\n[2. 1.]\n"),
+        ("factorize P.txt -o H.txt", "Wrote the factor to H.txt."),
+        ("factorize batch.npy --keep-going", "Solved 1 of 2 problems. Give -o to save"),
+        ("spectrum S.npy", "The covariance of what the past does not predict:\n4."),
+        ("show db2", "db2 is an orthogonal bank with r = 1, 4 taps and approximation order 2."),
+        ("show bior4.4", "bior4.4 is a biorthogonal bank"),
+        ("denoise S.npy --sigma 1 -o clean.npy", "Wrote the denoised data to clean.npy."),
+    ],
+)
+def test_the_answer_comes_first_and_each_figure_is_explained(command, line, answer):
+    Path("P.txt").write_text("5 2")
+    np.save("batch.npy", np.reshape([5, 2, 1, 2], (2, 2, 1, 1)))
+    np.save("S.npy", abs(np.fft.fft([2, 1], 64)) ** 2)
+    printed = command(line).out
+    assert printed.startswith(answer)
+    rows = printed.split("\n\n")[-1].splitlines()
+    assert len(rows) > 3 and all(len(re.split(" {2,}", row)) == 3 for row in rows)

@@ -4,8 +4,6 @@ import copy
 import doctest
 import io
 import pickle
-import re
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -18,6 +16,7 @@ from torch.func import functional_call
 import jmsf
 import jmsf.torch as front
 
+from pages import PAGES, assert_prints, blocks
 from references import SA4, paraunitarity_defect, product, stable_batch, stable_factor
 
 
@@ -203,8 +202,11 @@ def test_the_example_in_its_docstring():
     assert doctest.DocTestRunner().run(example) == (0, 4)
 
 
-def test_the_code_on_its_page_runs(tmp_path, monkeypatch):
+def test_the_code_in_the_manual_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    page = (Path(__file__).parents[2] / "docs" / "pytorch.md").read_text("utf-8")
-    exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.MULTILINE | re.DOTALL)), {})
+    for page in PAGES:
+        names = {}
+        for _, code, shown in blocks(page, with_torch=True):
+            exec(code, names)
+            assert_prints(capsys.readouterr().out, shown or "")
     assert (tmp_path / "trained.json").exists()

@@ -74,7 +74,7 @@ def _range(P: np.ndarray, rank: int, noise: Noise) -> np.ndarray:
     directions, sizes, _ = np.linalg.svd(np.hstack([*P, *adjoint(P[1:])]), full_matrices=False)
     kept = max(rank, (sizes > 2 * noise.level * circle.spread(P)).sum())
     is_audible = P.any(axis=(0, 2))  # a silent channel has to stay exactly zero
-    return directions[:, :kept] * is_audible[:, None]
+    return directions[:, :kept] * np.reshape(is_audible, (-1, 1))
 
 
 def _generic_rotation(size: int) -> np.ndarray:
