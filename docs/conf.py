@@ -12,7 +12,9 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3  # so that a link to a section is the same as in the repository
 
 default_role = "code"  # docstrings put code between single backticks, as the pages do
-autodoc_default_options = {"members": True, "imported-members": True}
+autodoc_default_options: dict[str, object] = {"members": True, "imported-members": True}
+# These methods serve the package itself, and are no part of its interface.
+autodoc_default_options["exclude-members"] = "behind, differentiable_factor, keeping, last_row"
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True

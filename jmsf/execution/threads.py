@@ -14,7 +14,7 @@ from jax import Array
 
 from jmsf.arrays import is_traced, x64_enabled
 from jmsf.execution.blas import single_threaded_blas, usable_cores
-from jmsf.execution.chunks import Platform, flatten, pad_batch, platform_of
+from jmsf.execution.chunks import Platform, flatten, platform_of
 from jmsf.execution.programs import compiled, is_running_in_numpy
 from jmsf.execution.settings import standard_settings
 
@@ -60,7 +60,9 @@ def _in_threads(function: Callable[[Any], Result], pieces: list[Any]) -> list[Re
 
 @compiled(static=1)
 def _split(batch: Array, pieces: int) -> list[Array]:
-    return jnp.split(pad_batch(flatten(batch), pieces), pieces)
+    # Repeats fill the batch up. Zeros would fail, and so have every later stage compiled for them.
+    flat = flatten(batch)
+    return jnp.split(jnp.concatenate([flat, flat[: -len(flat) % pieces]]), pieces)
 
 
 @compiled(static=1)
