@@ -3,13 +3,16 @@ BIN := .venv/bin
 PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist loadfile --ignore tests/pytorch
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test test-torch test-oldest lint docs pictures paper benchmarks
+.PHONY: demo test test-slow test-torch test-oldest lint docs pictures paper benchmarks
 
 demo: .venv/with-plot
 	$(BIN)/jmsf factorize experiments/examples/sa4_product_filter.csv
 
 test: .venv/with-test
-	$(BIN)/$(PYTEST)
+	$(BIN)/$(PYTEST) -m 'not slow'
+
+test-slow: .venv/with-test
+	$(BIN)/$(PYTEST) -m slow
 
 test-torch: .venv/with-test
 	$(BIN)/pip install --quiet '$(TORCH)'

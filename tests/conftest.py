@@ -35,7 +35,8 @@ def pytest_generate_tests(metafunc):
     """Numerical tests run once under each executor, unless they are marked `any_executor`."""
     place = metafunc.definition.path.relative_to(ROOT / "tests").parts[0]
     if place in NUMERICAL and not metafunc.definition.get_closest_marker("any_executor"):
-        metafunc.parametrize("_executor", ["numpy", "xla"], indirect=True)
+        both = ["numpy", pytest.param("xla", marks=pytest.mark.slow)]
+        metafunc.parametrize("_executor", both, indirect=True)
 
 
 @pytest.fixture(autouse=True)

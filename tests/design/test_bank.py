@@ -14,6 +14,7 @@ from references import CL, alpert, cascade_exponent, paraunitarity_defect, produ
 
 
 @pytest.mark.parametrize(("taps", "gain"), [(4, 9.85), (8, 9.95)])
+@pytest.mark.slow
 def test_designed_banks_code_better_than_sa4(taps, gain):
     bank = design.optimize_bank("sa4", losses.coding_gain(), taps, balanced=True, starts=2).bank
     assert bank.taps == taps
@@ -112,6 +113,7 @@ def test_a_scalar_filter_gets_smoother_and_keeps_its_sum_rules(name, rules, leas
         ("donovan3", {}, (0, 0, 0)),
     ],
 )
+@pytest.mark.slow
 def test_multiwavelets_get_smoother_and_keep_their_kind_of_symmetry(name, options, parities):
     bank = design.optimize_bank(
         name, losses.sobolev(), sum_rules=2, starts=1, steps=60, **options
@@ -172,6 +174,7 @@ def test_a_lattice_starts_at_its_bank_and_is_orthogonal_for_any_parameters(name,
 
 
 @pytest.mark.parametrize("lowpass", [CL, jmsf.bank("bat2").lowpass, alpert(3)], ids=range(3))
+@pytest.mark.slow
 def test_a_bank_from_a_product_filter_is_as_good_as_the_original(lowpass):
     original, P = jmsf.complete(lowpass), product(np.asarray(lowpass))
     found = design.bank_from_product_filter(P)
@@ -180,6 +183,7 @@ def test_a_bank_from_a_product_filter_is_as_good_as_the_original(lowpass):
     assert analysis.sobolev_exponent(found) > analysis.sobolev_exponent(original) - 0.01
 
 
+@pytest.mark.slow
 def test_a_singular_product_filter_gives_a_bank_at_least_as_good():
     P = product(np.asarray(jmsf.bank("donovan3").lowpass))
     found = design.bank_from_product_filter(P)

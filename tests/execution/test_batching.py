@@ -71,6 +71,7 @@ def test_a_batched_call_would_be_noticed():
 
 
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
+@pytest.mark.slow
 def test_no_lapack_call_is_batched_on_a_cpu(name, monkeypatch):
     monkeypatch.setattr(upsampling, "finer_grids", lambda *_: [])  # which repeat the first's code
     f, x = DIFFERENTIABLE[name]
@@ -115,6 +116,7 @@ def spectrum_change(dS):
         (spectrum_change, (1000, 512, 2, 2), complex),
     ],
 )
+@pytest.mark.slow
 def test_gradients_for_each_member_take_the_memory_of_one_for_the_batch(f, shape, dtype):
     whole, each = (
         jax.jit(g).lower(jax.ShapeDtypeStruct(shape, dtype)).compile().memory_analysis()

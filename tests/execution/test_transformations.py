@@ -10,6 +10,7 @@ import jmsf
 
 
 @pytest.mark.timeout(900)
+@pytest.mark.slow
 def test_every_function_under_every_transformation_on_four_devices(python, monkeypatch):
     monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "4")
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")

@@ -74,6 +74,7 @@ def test_what_is_degenerate_or_indefinite_is_left_stalled():
 
 
 @pytest.mark.parametrize("shape", [(5, 4, 2, 2), (5, 80, 1, 1), (5, 20, 4, 4)])
+@pytest.mark.any_executor
 def test_it_exports_for_cuda(shape):
     solve = jax.jit(lambda P: jmsf.factorize(P, jmsf.Auto(), throw=False))
     exported = jax.export.export(solve, platforms=["cuda"])(jax.ShapeDtypeStruct(shape, "f4"))

@@ -45,11 +45,13 @@ jax.distributed.initialize(
 
 
 @pytest.mark.any_executor
+@pytest.mark.slow
 def test_four_devices_agree_with_one_and_do_not_communicate(run_python):
     assert "agreed on 4 devices" in run_python("-c", FOUR_DEVICES)
 
 
 @pytest.mark.any_executor
+@pytest.mark.slow
 def test_two_processes_agree_with_one(python):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

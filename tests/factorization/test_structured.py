@@ -71,6 +71,7 @@ def test_a_shared_pattern_keeps_the_doubt_of_single_precision():
 @pytest.mark.parametrize(
     ("r", "n", "multiplicities", "complex_"), [(3, 4, [2, 1, 1], True), (1, 11, [3, 1], False)]
 )
+@pytest.mark.slow
 def test_each_problem_has_its_own_angles_and_vectors(r, n, multiplicities, complex_):
     true = np.stack([with_zeros(seed, r, n, multiplicities, complex_) for seed in range(20)])
     solver = jmsf.Structured(jmsf.circle_zeros(product(true[0])))

@@ -152,6 +152,7 @@ def test_a_failed_pair_is_named_and_spoils_no_other(monkeypatch):
 
 @pytest.mark.parametrize("conditional", [False, True])
 @pytest.mark.any_executor
+@pytest.mark.slow
 def test_gradients_from_a_recording_agree_with_differences(conditional):
     rng = np.random.default_rng(0)
     x, direction = rng.normal(size=(2, 3, 200))
