@@ -114,6 +114,7 @@ def spectrum_change(dS):
     [
         (factor_by(jmsf.Doubling()), (20_000, 3, 2, 2), float),
         (spectrum_change, (1000, 512, 2, 2), complex),
+        (lambda S: jmsf.granger(S, 256), (64, 129, 3, 3), complex),
     ],
 )
 @pytest.mark.slow
