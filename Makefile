@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist loadfile --ignore tests/pytorch
+PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder --ignore tests/pytorch
 TORCH ?= torch==2.13.0
 
 .PHONY: demo test test-slow test-torch test-oldest lint docs pictures paper benchmarks
