@@ -36,16 +36,17 @@ def test_nearly_dependent_channels_cost_the_edges_no_digits_and_show_in_the_erro
     assert error(solution.factor, true).max() > 1e-10  # or the estimate would prove nothing
 
 
-def _double_zeros():
-    double = np.poly([-0.99] * 2)[:, None, None] * np.eye(2)
+def _double_zeros(radius=0.99):
+    double = np.poly([-radius] * 2)[:, None, None] * np.eye(2)
     far = workloads.near_circle(3, 2, 44, 0.1, False)
     return np.stack([canonical(multiply(double, H)) for H in far])
 
 
-def test_what_the_edges_fit_badly_is_doubled_densely():
-    true = _double_zeros()
+@pytest.mark.parametrize(("radius", "residual"), [(0.95, 3e-12), (0.99, 1e-10)])
+def test_what_the_edges_fit_badly_is_doubled_densely(radius, residual):
+    true = _double_zeros(radius)
     solution = jmsf.factorize(product(true), jmsf.Doubling(), throw=False)
-    assert solution.residual.max() < 1e-10
+    assert solution.residual.max() < residual
     assert error(solution.factor, true).max() < 1e-6
 
 
