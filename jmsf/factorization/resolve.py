@@ -106,16 +106,11 @@ def _answers(problem: Problem, earlier: Outcome | None) -> Iterator[_Answer]:
         evidence = Evidence(misfit <= _CONVERGED * noise.level, sensitivity, peak)
         yield _Answer(earlier.factor, earlier.steps, evidence)
 
-    tried, settled = set(), set()  # strategies often agree
+    tried = set()  # strategies often agree
     for candidate in itertools.chain.from_iterable(strategy(problem) for strategy in STRATEGIES):
-        pattern = tuple(candidate.groups)
-        key = pattern, candidate.start.round(6).tobytes()
-        if key not in tried and pattern not in settled:
+        if (key := (*candidate.groups, candidate.start.round(6).tobytes())) not in tried:
             tried.add(key)
-            yield (answer := _imposed(P, candidate, noise))
-            # Another start would only lead to this factor again.
-            if answer.evidence.converged and _misfit(P, answer.factor) <= noise.level:
-                settled.add(pattern)
+            yield _imposed(P, candidate, noise)
     if lifted := problem.lifted:
         misfit, sensitivity = _misfit(P, lifted.factor), np.float64(lifted.sensitivity)
         evidence = Evidence(np.bool_(problem.is_square), sensitivity)

@@ -214,3 +214,10 @@ def test_half_precision_has_its_own_noise(dtype):
     assert (
         jmsf.factorize(rounded).zeros_on_circle == jmsf.circle_zeros(rounded)[0].multiplicity == 2
     )
+
+
+@pytest.mark.any_executor
+@pytest.mark.parametrize("seed", [475, 586])
+def test_a_pattern_that_fits_but_is_refused_is_tried_again_from_another_start(seed):
+    case = near_miss(seed)
+    assert error(jmsf.factorize(case.P).factor, case.factor) < 1e-3
