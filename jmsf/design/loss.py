@@ -58,9 +58,8 @@ class Loss:
             return " + ".join(map(_brief, recipe.args))
         first = recipe.args[0] if recipe.args else None
         if recipe.func is operator.mul:
-            return f"{_brief(recipe.args[1])} * " + (
-                f"({first})" if " + " in repr(first) else f"{first}"
-            )
+            term = f"({first})" if " + " in repr(first) else repr(first)
+            return f"{_brief(recipe.args[1])} * {term}"
         if recipe.func is Loss.behind:
             return repr(first)
         named = (f"{name}={_brief(value)}" for name, value in recipe.keywords.items())

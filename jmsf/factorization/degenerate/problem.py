@@ -22,9 +22,8 @@ class Problem:
     basis: np.ndarray
     dip: float  # the least eigenvalue of P around the circle
     noise: Noise
-    sites: dict[float, list[Site]] = dataclasses.field(
-        default_factory=dict
-    )  # by margin, once found
+    # What the search has found so far, by the margin of its clusters.
+    sites: dict[float, list[Site]] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, P: np.ndarray, dip: float, noise: Noise) -> "Problem":

@@ -90,10 +90,8 @@ def one_chain_to_a_cluster(problem: Problem) -> Iterator[Candidate]:
     if P.shape[-1] == 1 or not problem.is_square or not (sites := _sites(problem, _WIDE)):
         return
     clusters = [site.cluster for site in sites]
-    if any(len(own.members) < 2 for own in clusters) or all(
-        site.zero.multiplicity <= 2
-        for site in sites  # no chain has even begun to grow
-    ):
+    has_long_chain = any(site.zero.multiplicity > 2 for site in sites)
+    if not has_long_chain or any(len(own.members) < 2 for own in clusters):
         return
     pattern = [(own.centre(np.isrealobj(P)), len(own.members) // 2) for own in clusters]
     with contextlib.suppress(PatternError):  # clusters that overlap count some zeros twice

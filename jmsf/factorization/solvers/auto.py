@@ -69,11 +69,8 @@ class Auto(Router):
             # A try that fails should add little to a script's time.
             rows = int(doubling / _numpy_row_cost(count, taps, r, work) / 3)
         elif r == 1:
-            robust, reserves, rows = (
-                (Newton(),),
-                (),
-                16 * taps + 400,
-            )  # what a dozen of its steps cost
+            robust, reserves = (Newton(),), ()
+            rows = 16 * taps + 400  # what a dozen of its steps cost
         else:
             rows = int(_doubling_cost(count, width, r, work) / _row_cost(count, taps, r, work))
         cheap = (HastySchur(max_steps=rows),) if rows >= _FEWEST_USEFUL_ROWS + taps else ()
