@@ -69,6 +69,8 @@ def check(commit: str) -> bool:
         for page in [Path(old, "README.md"), *sorted(Path(old, "docs").glob("*.md"))]:
             if "```python" in (text := page.read_text("utf-8")):
                 with tempfile.TemporaryDirectory() as folder:
+                    # The first release's pages read the example files of a clone.
+                    Path(folder, "experiments").symlink_to(Path(old, "experiments"))
                     results.append(passes(f"{commit} {page.name}", script_of(text), folder))
         with tempfile.TemporaryDirectory() as folder:
             results.append(passes(f"{commit} saves", OBJECTS + SAVE, folder, Path(old)))
