@@ -10,6 +10,7 @@ from jmsf.banks.prefilters import prefilter_names
 
 MODES = "zero", "symmetric", "periodization"  # the others differ only in how they pad
 SHAPES = [(7,), (128,), (1001,), (511, 255)]
+MOST_COEFFICIENTS = 10**7  # `repeated_row` with r = 64 would turn the image into 4 GB
 
 
 def perfect_banks(names: Iterable[str]) -> Iterator[jmsf.FilterBank]:
@@ -33,10 +34,16 @@ def round_trip_error(bank: jmsf.FilterBank, shape: tuple[int, ...], mode: str) -
     return float(np.abs(restored - x).max()) if restored.shape == shape else np.inf
 
 
+def fits_in_memory(bank: jmsf.FilterBank, shape: tuple[int, ...]) -> bool:
+    _, r, samples = bank.prefilter.pre.shape
+    return bool(np.prod(shape) * (r / samples) ** len(shape) <= MOST_COEFFICIENTS)
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    banks = list(perfect_banks(jmsf.bank_names()))
+    every_bank = list(perfect_banks(jmsf.bank_names()))
     for shape in SHAPES:
+        banks = [bank for bank in every_bank if fits_in_memory(bank, shape)]
         for mode in MODES:
             errors = [round_trip_error(bank, shape, mode) for bank in banks]
             worst = banks[np.argmax(errors)]
