@@ -50,10 +50,31 @@ def test_part_of_the_sweep(first):
 
 
 @pytest.mark.any_executor
-@pytest.mark.parametrize("seed", [733, 2319], ids=["a sign flips", "the conditions hardly hold"])
-def test_hard_cases_from_the_sweep(seed):
-    case = near_miss(seed)
+def test_zeros_whose_conditions_hardly_hold():
+    case = near_miss(2319)
     assert_honest(jmsf.factorize(case.P), case.factor)
+
+
+@pytest.mark.any_executor
+def test_twelve_merging_zeros_are_mostly_found_and_never_wrong():
+    # The last bits decide whether one copy is resolved, and they differ between processors.
+    case, rng = near_miss(733), np.random.default_rng(0)
+    copies = case.P + np.spacing(case.P) * rng.integers(-1, 2, (10, *case.P.shape))
+    solutions = [jmsf.factorize(P, throw=False) for P in copies]
+    for solution in solutions:
+        assert_honest(solution, case.factor)
+    assert sum(bool(solution.ok) for solution in solutions) >= 4
+
+
+@pytest.mark.any_executor
+def test_a_search_that_ends_on_the_negative_factor_turns_it_back(monkeypatch):
+    (H, P), strategy = scalar(-1, 0.5), resolve.STRATEGIES[1]
+
+    def negated(problem):
+        return [candidate._replace(start=-candidate.start) for candidate in strategy(problem)]
+
+    monkeypatch.setattr(resolve, "STRATEGIES", [negated])
+    np.testing.assert_allclose(jmsf.factorize(P).factor, H, atol=1e-14)
 
 
 @pytest.mark.parametrize("solver", [None, jmsf.Structured([(np.pi, 2)])], ids=["default", "given"])
