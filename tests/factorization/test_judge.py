@@ -56,7 +56,7 @@ def test_zeros_whose_conditions_hardly_hold():
 
 
 @pytest.mark.any_executor
-def test_twelve_merging_zeros_are_mostly_found_and_never_wrong():
+def test_twelve_merging_zeros_are_often_found_and_never_wrong():
     # The last bits decide whether one copy is resolved, and they differ between processors.
     case, rng = near_miss(733), np.random.default_rng(0)
     copies = case.P + np.spacing(case.P) * rng.integers(-1, 2, (10, *case.P.shape))
