@@ -1,10 +1,7 @@
-"""jmsf's side of each compiled benchmark, beside an earlier commit's. The two take turns.
+"""jmsf's side of each compiled benchmark, beside an earlier commit's. The two take turns."""
 
-The arguments are the commit, and optionally words that a row's name must contain.
-"""
-
+import argparse
 import functools
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -124,7 +121,11 @@ def compare(name: str, processes: list[Any]) -> list[object]:
 
 
 def main() -> None:
-    commit, *words = sys.argv[1:]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument("words", nargs="*", default=[], help="keeps rows named with any of them")
+    arguments = parser.parse_args()
+    commit, words = arguments.commit, arguments.words
     harness.announce(f"Compiled calls, now and at {commit}")
     names = [name for name in calls() if not words or any(word in name for word in words)]
     with (
