@@ -12,6 +12,7 @@ from jmsf.execution import chunks, lanes
 from jmsf.execution.stages import run_stages
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.routes import Routes
+from jmsf.factorization.solvers.doubling import _ByEdges
 from jmsf.factorization.solvers.newton import Newton
 from jmsf.factorization.tangent import dense_tangent, tangent
 
@@ -50,6 +51,11 @@ def test_its_memory_keeps_to_the_budget(taps, r, dtype):
 def test_long_filters_take_routes_with_few_steps():
     assert isinstance(routes(16, 1281, 2, 2)[0], jmsf.Wilson)
     assert all(route.dense for route in routes(1, 5001, 1, 1) if isinstance(route, Newton))
+
+
+def test_it_doubles_by_edges_only_where_that_repays_the_extra_calls():
+    assert type(routes(512, 9, 4, 4)[0]) is jmsf.Doubling
+    assert type(routes(2, 46, 2, 2)[0]) is _ByEdges
 
 
 def test_a_long_scalar_and_its_gradient_take_few_steps():

@@ -61,7 +61,7 @@ def test_under_jit_the_default_finishes_its_rare_stages_without_a_search(monkeyp
 
 @pytest.mark.any_executor
 def test_the_accelerator_doubles_by_edges_without_a_loop_over_the_rows():
-    P = workloads.gaussian_products(2, 2, 21)
+    P = workloads.gaussian_products(2, 2, 45)
     H, tally = on_accelerator(lambda P: jmsf.factorize(P, jmsf.Doubling(), throw=False).factor, P)
     assert error(H, np.stack([riccati_factor(one) for one in P])).max() < 1e-10
     assert tally.steps < 21

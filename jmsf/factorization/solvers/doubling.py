@@ -32,7 +32,8 @@ from jmsf.limits import MAX_WIDTH, check_size
 _MAX_STEPS = 40  # a trillion rows, enough for a zero 1e-11 from the circle
 _LEAST_HALVED_WIDTH = 64  # from here on, skipping a quarter of a product repays the copying
 # A step by edges has more calls than a dense one. These are the operations that it must save.
-_LEAST_SAVING, _LEAST_SAVING_IN_NUMPY = 5e4, 3e6
+# A call is cheap in code compiled for a CPU, and costs microseconds in NumPy or on an accelerator.
+_LEAST_SAVING_ON_CPU, _LEAST_SAVING = 5e4, 3e6
 
 
 class _Blocks(NamedTuple):
@@ -69,12 +70,10 @@ class Doubling(Solver):
         width = (taps - 1) * r
         check_size("degree x channels", width, MAX_WIDTH)
         dense, by_edges = step_operations(width, r)
-        pays = dense - by_edges > (
-            _LEAST_SAVING_IN_NUMPY if platform is Platform.NUMPY else _LEAST_SAVING
-        )
-        return (
-            Plan((_ByEdges(max_steps=self.max_steps),), reserves=(self,)) if pays else Plan((self,))
-        )
+        least_saving = _LEAST_SAVING_ON_CPU if platform is Platform.CPU else _LEAST_SAVING
+        if dense - by_edges <= least_saving:
+            return Plan((self,))
+        return Plan((_ByEdges(max_steps=self.max_steps),), reserves=(self,))
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         width = (taps - 1) * r
