@@ -42,7 +42,7 @@ paper: .venv/with-experiments
 
 benchmarks: .venv/with-experiments
 	$(BIN)/pip install --quiet '$(TORCH)' ptwt
-	for name in scripts executors speed sweep accuracy honesty causality degenerate filters scaling spectrum transforms denoising large_files compression accelerator pytorch; do \
+	for name in banded scripts executors speed sweep accuracy honesty causality degenerate filters scaling spectrum transforms denoising large_files compression accelerator pytorch; do \
 		$(BIN)/python -m experiments.benchmarks.$$name || exit; \
 	done
 

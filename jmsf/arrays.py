@@ -127,17 +127,25 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
 
 
 def check_finite(array: Any, name: str) -> None:
-    """Refuse NaN and inf. A traced array has no values to check."""
-    if is_traced(array):
-        return
+    """Refuse NaN and inf, if the values are known."""
+    if is_known_to_fail(array):
+        first = tuple(int(i) for i in np.argwhere(~np.isfinite(known_values(array)))[0])
+        raise ValueError(f"{name} contains NaN or inf, first at index {first}.")
+
+
+def is_known_to_fail(array: Any) -> bool:
+    """Whether the values are known, and one of them is NaN or inf."""
+    if is_traced(array := known_values(array)):
+        return False
     if isinstance(array := _from_cpu(array), Array):  # which may be large, or spread over processes
         with jax.ensure_compile_time_eval():
-            if jnp.isfinite(array).all():
-                return
-    finite = np.isfinite(array)
-    if not finite.all():
-        first = tuple(int(i) for i in np.argwhere(~finite)[0])
-        raise ValueError(f"{name} contains NaN or inf, first at index {first}.")
+            return not jnp.isfinite(array).all()
+    return not np.isfinite(array).all()
+
+
+def known_values(array: Any) -> Any:
+    """Under `grad` alone a traced array still has values. Under `jit` or `vmap` it stays traced."""
+    return jax.lax.stop_gradient(array) if is_traced(array) else array
 
 
 def known_size(size: Any) -> int:

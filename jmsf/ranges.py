@@ -10,7 +10,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from jmsf.arrays import AnyArray, is_on_cpu, is_on_one_device
+from jmsf.arrays import AnyArray, is_on_cpu, is_on_one_device, known_values
 from jmsf.execution.executors import executor
 from jmsf.execution.programs import Function, is_running
 
@@ -42,7 +42,7 @@ def describe_overflow(what: str, like: Any) -> str:
 
 def check_variances(P: AnyArray, name: str) -> None:
     """Refuse product filters in which a channel underflows."""
-    if is_on_one_device(P):
+    if is_on_one_device(P := known_values(P)):
         first = P[:1] if P.ndim == 1 else np.diagonal(np.asarray(P)[..., 0, :, :], 0, -2, -1)
         if message := describe_underflow(np.asarray(first).real, name):
             raise ValueError(message)

@@ -82,7 +82,15 @@ CALLS = {
     "from_two_sided": (np.array([2.0, 5, 2]), lambda f, x: f(x)),
     "from_spectrum": (S, lambda f, x: f(x, 1)),
     "cross_spectrum": (IMAGE, lambda f, x: f(x, 4)),
-    "factorization.banded_cholesky": (P[None], lambda f, x: f(x)),
+    **{
+        f"factorization.{name}": (P[None], lambda f, x: f(x))
+        for name in ("banded_cholesky", "banded_logdet", "to_lapack")
+    },
+    **{
+        f"factorization.banded_solve{kind}": (P[None], lambda f, x: f(x, x[0, 0, 0]))
+        for kind in ("", "_triangular")
+    },
+    "factorization.from_lapack": (IMAGE, lambda f, x: f(x, 2)),
     "analysis.frequency_response": (SA4, lambda f, x: f(bank(x), 0.5)),
     "analysis.rate_distortion": (IMAGE, lambda f, x: f(x, "haar")),
     "design.optimize_bank": (SA4, lambda f, x: f(bank(x), losses.gmp())),

@@ -45,6 +45,12 @@ def thresholded(x):
     return jmsf.threshold(coeffs, "sa4", abs(x[0, 0]) / 3, rule="soft")[1][None]
 
 
+def solved_for_a_column(P):
+    L = factorization.banded_cholesky(factorization.banded_toeplitz(P, 5))
+    column = np.asarray(factorization.dense_toeplitz(P, 5))[..., :1]
+    return np.asarray(factorization.banded_solve(L, column))[..., 0, 0]
+
+
 CASES = {
     "product_filter": (jmsf.product_filter, H, ROWS, BOTH),
     "residual": (lambda P: jmsf.residual(P, jmsf.factorize(P).factor / 2), P, BOTH, FIXED),
@@ -65,6 +71,7 @@ CASES = {
         lambda P: factorization.banded_cholesky(factorization.banded_toeplitz(P, 5)),
         *(P, BOTH, ROWS),
     ),
+    "banded_solve": (solved_for_a_column, P, BOTH, FIXED),
     "minimum_phase": (jmsf.minimum_phase, H[::-1], ROWS, ROWS),
     "nearest_product_filter": (jmsf.nearest_product_filter, UNRELATED, BOTH, BOTH),
     "cross_spectrum": (lambda x: jmsf.cross_spectrum(x, 16), X, ROWS, BOTH),

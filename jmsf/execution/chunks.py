@@ -67,7 +67,11 @@ def flatten(polynomials: Array) -> Array:
 
 
 def map_chunks(
-    function: Callable[..., Result], size: int, *batches: Array, platform: Platform
+    function: Callable[..., Result],
+    size: int,
+    *batches: Array,
+    platform: Platform,
+    in_place: bool = False,
 ) -> Result:
     """Apply a batched function to even chunks of at most `size` problems, and join the results."""
     count = batches[0].shape[0]
@@ -83,7 +87,8 @@ def map_chunks(
         return _blank(function, batches, 1)
     chunks = -(-count // size)
     size = min(-(-count // (chunks * _VECTOR_LANES)) * _VECTOR_LANES, size)
-    return (map_stacked if platform is Platform.CPU else _map_slices)(function, size, *batches)
+    stacked = platform is Platform.CPU and not in_place
+    return (map_stacked if stacked else _map_slices)(function, size, *batches)
 
 
 def map_stacked(function: Callable[..., Result], size: int, *batches: Array) -> Result:
@@ -145,7 +150,8 @@ class _InChunks(NamedTuple):
         def on_platform(*batches: Array, platform: Platform) -> Any:
             size = chunk_size(platform, self.cpu_lanes, self.work_entries)
             if not self.masked:
-                return map_chunks(function, size, *batches, platform=platform)
+                # The function is differentiated and not this map, which so may work in place.
+                return map_chunks(function, size, *batches, platform=platform, in_place=True)
             zeros = [namespace(*batches).zeros((count, *x.shape), x.dtype) for x in results]
             take = lambda _, *chunks: list(function(*chunks))  # noqa: E731
             return update_where(batches[0], take, size, zeros, *batches)

@@ -18,13 +18,15 @@ import numpy as np
 from jax import Array
 
 from jmsf import arrays
-from jmsf.arrays import AnyArray, namespace
+from jmsf.arrays import AnyArray, known_size, namespace
 
 Result = TypeVar("Result")
 Lanes: TypeAlias = AnyArray  # of shape (rows, columns, *lanes)
 
 LARGEST_UNROLLED = 8  # the code for a larger matrix takes too long to compile
 LARGEST_UNROLLED_ALONE = 4  # a single lane gains nothing from vector instructions
+_LARGEST_IN_ONE_KERNEL = 16  # the one step of a long loop is worth more code
+MOST_IN_ONE_KERNEL = 2048  # entries of an array; from twice as many, XLA sums by a library
 _FEWEST_NUMPY_LANES = 4  # for each row after the first
 
 
@@ -110,8 +112,9 @@ def drop_first_block(row: Lanes) -> Lanes:
     return namespace(row).pad(row[:, r:], ((0, 0), (0, r), (0, 0)))
 
 
-def matmul(A: Lanes, B: Lanes) -> Lanes:
-    if not unrolls(B):
+def matmul(A: Lanes, B: Lanes, unrolled: bool = False) -> Lanes:
+    """Here and below, `unrolled` rules a library out, as `run_loop` may require."""
+    if not (unrolled or unrolls(B)):
         return lanes_last(namespace(A, B).matmul_by_parts(lanes_first(A), lanes_first(B)))
     return functools.reduce(operator.add, (A[:, k, None] * B[k] for k in range(len(B))))
 
@@ -151,6 +154,21 @@ def whiten(S: Lanes, B: Lanes) -> Lanes:
         rows.append(work[0, j + 1 :])
         work = work[1:, 1:] - work[1:, :1] / pivots[-1] * work[0, 1:]
     return xp.stack(rows) / xp.sqrt(xp.stack(pivots))[:, None]
+
+
+def cholesky_rows(A: Lanes, unrolled: bool = False) -> Lanes:
+    """The first rows of an upper Cholesky factor, from those of its matrix, or NaN if it has none.
+
+    `A` is not read below its diagonal.
+    """
+    xp, size = namespace(A), len(A)
+    if not (unrolled or unrolls(A)):
+        return _with_lapack(_cholesky_rows, A)
+    rows, column = [], np.arange(A.shape[1])[:, None]
+    for j in range(size):
+        rows.append(_from_diagonal_on(A[0] * xp.rsqrt(A[0, j].real), column - j))
+        A = A[1:] - rows[-1][j + 1 : size, None].conj() * rows[-1]
+    return xp.stack(rows)
 
 
 def whiten_rows(S: Lanes, B: Lanes) -> Lanes:
@@ -196,14 +214,34 @@ def least_squares(A: Lanes, B: Lanes) -> tuple[Lanes, Lanes, Array]:
 
 def invert_lower(L: Lanes) -> Lanes:
     """The inverse of a lower triangular matrix."""
-    xp = namespace(L)
-    work, rows = identity_like(L), []
-    if not unrolls(L):
-        return _with_lapack(xp.solve_triangular, L, work)
+    return solve_lower(L, identity_like(L))
+
+
+def solve_lower(L: Lanes, B: Lanes, unrolled: bool = False) -> Lanes:
+    """`L^-1 B`, from the lower triangle of `L`."""
+    xp, rows = namespace(L, B), []
+    if not (unrolled or unrolls(L)):
+        return _with_lapack(xp.solve_triangular, L, B)
     for j in range(len(L)):
-        rows.append(work[0] / L[j, j])
-        work = work[1:] - L[j + 1 :, j, None] * rows[-1]
+        rows.append(B[0] / L[j, j])
+        B = B[1:] - L[j + 1 :, j, None] * rows[-1]
     return xp.stack(rows)
+
+
+def run_loop(loop: Callable[..., Result], r: int, *arrays: Array, copies: int = 1) -> Result:
+    """`loop(*arrays)`, as one kernel if the state that is the first of the arrays fits in one."""
+    if not fits_one_kernel(arrays[0], r, copies):
+        return loop(*arrays)
+    return namespace(*arrays).in_one_kernel(loop, *arrays)
+
+
+def fits_one_kernel(state: Lanes, r: int, copies: int = 1) -> bool:
+    """For a loop over blocks of size `r`, whose largest array is so many `copies` of its state.
+
+    If so, its steps must be `unrolled`.
+    """
+    small = r <= _LARGEST_IN_ONE_KERNEL and known_size(state.size) * copies <= MOST_IN_ONE_KERNEL
+    return small and not isinstance(state, np.ndarray)
 
 
 def one_by_one(function: Callable[[Lanes], Result], A: Lanes) -> Result:
@@ -244,6 +282,19 @@ def _with_lapack(function: Callable[..., Array], *operands: Lanes) -> Lanes:
 def _whiten(S: Array, B: Array) -> Array:
     xp = namespace(S)
     return xp.solve_triangular(xp.cholesky(S), B)
+
+
+def _cholesky_rows(A: Array) -> Array:
+    row, column = np.indices(A.shape, sparse=True)
+    S = A[:, : len(A)]
+    whole = namespace(A).where(row >= row.T, arrays.adjoint(S), S)
+    return _from_diagonal_on(_whiten(whole, A), column - row)
+
+
+def _from_diagonal_on(R: Array, offset: np.ndarray) -> Array:
+    """Without what rounding leaves below the diagonal of a Cholesky factor, or imaginary on it."""
+    xp = namespace(R)
+    return xp.where(offset < 0, 0, xp.where(offset > 0, R, R.real) if np.iscomplexobj(R) else R)
 
 
 def _whiten_rows(S: Array, B: Array) -> Array:

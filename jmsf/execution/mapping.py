@@ -13,12 +13,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 
 from jmsf.execution import loops
 from jmsf.execution.settings import standard_settings
+
+_FIRST_UNTRIED_JAX = 0, 13  # for `in_one_kernel`, which leans on a detail of XLA
 
 Function = Callable[..., Sequence[Array]]
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
@@ -44,19 +47,35 @@ class Mapping(NamedTuple):
 
 def for_each_matrix(function: Callable[..., Any], *matrices: Array) -> Any:
     """Apply a function of matrices along their leading axes, and on a CPU to one set at a time."""
-    shapes = jax.eval_shape(function, *(member_of(A, A.ndim - 2) for A in matrices))
-    results, structure = jax.tree.flatten(shapes)
-    mapping = Mapping(
-        lambda *matrices: jax.tree.leaves(function(*matrices)),
-        tuple(member_of(result, 0) for result in results),
-        _in_turn_on_cpu,
-        matrices[0].ndim - 2,
-    )
-    return jax.tree.unflatten(structure, mapping(*matrices))
+    return _apply(function, _in_turn_on_cpu, matrices[0].ndim - 2, matrices)
+
+
+def in_one_kernel(function: Callable[..., Any], *arrays: Array) -> Any:
+    """`function(*arrays)`, which a CPU runs as one piece of native code. So do its derivatives.
+
+    XLA otherwise dispatches each operation of a loop's body on its own, which takes ten times as
+    long as the arithmetic of a small step. The function must not call LAPACK, an FFT, a sort or a
+    scatter, and must take and return only floating arrays.
+    """
+    return _apply(function, _one_kernel_on_cpu, 0, arrays)
 
 
 def member_of(batch: Any, axes: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(batch.shape[axes:], batch.dtype)
+
+
+def _apply(
+    function: Callable[..., Any], spread: Callable[..., Any], axes: int, arrays: Sequence[Array]
+) -> Any:
+    shapes = jax.eval_shape(function, *(member_of(array, axes) for array in arrays))
+    results, structure = jax.tree.flatten(shapes)
+    mapping = Mapping(
+        lambda *members: jax.tree.leaves(function(*members)),
+        tuple(member_of(result, 0) for result in results),
+        spread,
+        axes,
+    )
+    return jax.tree.unflatten(structure, mapping(*arrays))
 
 
 def _in_turn_on_cpu(function: Function, results: Shapes, *flat: Array) -> Sequence[Array]:
@@ -67,6 +86,24 @@ def _in_turn_on_cpu(function: Function, results: Shapes, *flat: Array) -> Sequen
         cpu=lambda *flat: lax.map(lambda member: function(*member), flat),
         default=jax.vmap(function),
     )
+
+
+def _one_kernel_on_cpu(function: Function, results: Shapes, *flat: Array) -> Sequence[Array]:
+    """By the marks that XLA gives its own tiny loops. They change nothing but the speed."""
+    traced = jax.jit(function)
+
+    def marked(*member: Array) -> Sequence[Array]:
+        # XLA aborts on a kernel that ignores an argument, and fails on one with a single large
+        # result. So the kernel returns its arguments too, and is not told which are constants.
+        kernel = jax.jit(lambda *member: (traced(*member), lax.optimization_barrier(member)))
+        found = kernel(*lax.optimization_barrier(member))[0]
+        return set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
+
+    def chosen(*member: Array) -> Sequence[Array]:
+        return loops.platform_dependent(*member, cpu=marked, default=traced)
+
+    can_mark = jax.__version_info__ < _FIRST_UNTRIED_JAX and all(x.size != 0 for x in flat)
+    return _in_turn_on_cpu(chosen if can_mark else traced, results, *flat)
 
 
 def _types(*arrays: Any, mapping: Mapping) -> list[Any]:

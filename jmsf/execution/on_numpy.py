@@ -126,6 +126,10 @@ def _unchanged(value: State) -> State:
 stop_gradient = checkpoint = barrier = _unchanged
 
 
+def in_one_kernel(function: Callable[..., State], *arrays: ndarray) -> State:
+    return function(*arrays)
+
+
 def linear_solve(
     apply: Callable, right: ndarray, solve: Callable, transpose_solve: Callable
 ) -> ndarray:
@@ -144,10 +148,22 @@ def dynamic_slice_in_dim(array: ndarray, start: Any, size: int, axis: int = 0) -
     return slice_in_dim(array, start, start + size, axis)
 
 
+def dynamic_update_slice_in_dim(array: ndarray, part: ndarray, start: Any, axis: int) -> ndarray:
+    return updated(array, (slice(None),) * axis + (slice(start, start + part.shape[axis]),), part)
+
+
+def take_clipped(array: ndarray, places: ndarray, axis: int) -> ndarray:
+    return array.take(places, axis, mode="clip")
+
+
 def updated(array: ndarray, index: Any, values: Any) -> ndarray:
     result = array.copy()
     result[index] = values
     return result
+
+
+def with_corner(array: ndarray, corner: ndarray) -> ndarray:
+    return updated(array, tuple(map(slice, corner.shape)), corner)
 
 
 def added(array: ndarray, index: Any, values: Any) -> ndarray:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmsf.execution import loops, sliding
-from jmsf.execution.mapping import for_each_matrix
+from jmsf.execution.mapping import for_each_matrix, in_one_kernel  # noqa: F401
 
 # GPUs would otherwise round float32 products to TF32.
 matmul = functools.partial(jnp.matmul, precision="highest")
@@ -22,6 +22,7 @@ in_turn, vmap, slide = lax.map, jax.vmap, sliding.slide
 
 slice_in_dim = lax.slice_in_dim
 dynamic_slice_in_dim = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+dynamic_update_slice_in_dim = lax.dynamic_update_slice_in_dim
 from_parts, rsqrt = lax.complex, lax.rsqrt
 
 stop_gradient, checkpoint, barrier = lax.stop_gradient, jax.checkpoint, lax.optimization_barrier
@@ -56,6 +57,17 @@ def __getattr__(name: str) -> Any:
 def updated(array: Array, index: Any, values: Any) -> Array:
     """A copy of `array` with `values` at `index`."""
     return array.at[index].set(values)
+
+
+def with_corner(array: Array, corner: Array) -> Array:
+    """A copy of `array` that begins with `corner` along every axis."""
+    return lax.dynamic_update_slice(array, corner, (0,) * array.ndim)
+
+
+def take_clipped(array: Array, places: Array, axis: int) -> Array:
+    """The entries at these `places` along an axis. One beyond either end stands for that end."""
+    index = (slice(None),) * axis + (places,)
+    return array.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
 def added(array: Array, index: Any, values: Any) -> Array:

@@ -1,10 +1,26 @@
-"""Matrix spectral factorization. The building blocks of Bauer's method are public here."""
+"""The parts of Bauer's method, which also make a solver for block banded systems."""
 
 from jmsf.execution.fronts import publish, returning_jax
+from jmsf.factorization.bauer.cholesky import banded_cholesky
+from jmsf.factorization.bauer.storage import from_lapack, to_lapack
+from jmsf.factorization.bauer.substitution import (
+    banded_logdet,
+    banded_solve,
+    banded_solve_triangular,
+)
+from jmsf.factorization.bauer.toeplitz import banded_toeplitz, dense_toeplitz
 from jmsf.factorization.solvers.bauer import bauer_rows
-from jmsf.factorization.solvers.cholesky import banded_cholesky
-from jmsf.factorization.solvers.toeplitz import banded_toeplitz, dense_toeplitz
 
-__all__ = ["banded_cholesky", "banded_toeplitz", "bauer_rows", "dense_toeplitz"]
+__all__ = [
+    "banded_cholesky",
+    "banded_logdet",
+    "banded_solve",
+    "banded_solve_triangular",
+    "banded_toeplitz",
+    "bauer_rows",
+    "dense_toeplitz",
+    "from_lapack",
+    "to_lapack",
+]
 
 publish(__name__, returning_jax)

@@ -13,7 +13,7 @@ from jmsf.factorization.solvers.interface import Solver
 from jmsf.polynomial.products import row_misfit
 from jmsf.ranges import TOLERATED_UNDERFLOW, underflow_error
 
-IN_DOUBT = -1  # the status of a factor that waits for the plan's polisher, which replaces it
+IN_DOUBT = -1  # the status of a factor that waits for a second look, which replaces it
 
 
 def solve_chunk(
@@ -37,7 +37,7 @@ def solve_chunk(
     solved = xp.isfinite(difference.sum(axis=(0, 1))) & (flushed <= TOLERATED_UNDERFLOW)
     broken = Status.STALLED if solver.failure == Status.TRUNCATED else solver.failure
     status = xp.select(
-        [~finite, scaled.skew > noise.limit, ~solved, verdict.deserves_polish & doubts],
+        [~finite, scaled.skew > noise.limit, ~solved, verdict.in_doubt & doubts],
         [Status.NOT_FINITE, Status.NOT_HERMITIAN, broken, IN_DOUBT],
         verdict.status,
     )

@@ -56,7 +56,9 @@ def truncated_tangent(P: Array, dP: Array, solver: Bauer) -> Array:
 
     def last_rows(P: Array) -> Array:
         hermitian = P.at[:, 0].set((P[:, 0] + adjoint(P[:, 0])) / 2)
-        return _in_chunks(jax.vmap(solver.last_row), solver, hermitian)
+        _, taps, r, _ = P.shape
+        sizes = solver.cpu_lanes(taps, r), solver.derivative_entries(taps, r)
+        return map_chunks_anywhere(solver.differentiable_factor, *sizes, hermitian, like=P)
 
     return jax.jvp(last_rows, (P,), (dP,))[1]
 

@@ -157,10 +157,10 @@ def _where_it_lives(
 
 
 def _solve_share(P: Array, noise: Noise, solver: Router | None, throw: bool) -> Solution:
-    solution = solve_batch(P, solver or AUTO, noise, lean=solver is None and is_traced(P))
-    if is_known_to_succeed(solution):
-        return solution
-    if solver is not None and not (throw and isinstance(solver, Bauer)):
+    screens = throw and isinstance(solver, Bauer)
+    lean = solver is None and is_traced(P)
+    solution = solve_batch(P, solver or AUTO, noise, lean, doubts=screens)
+    if is_known_to_succeed(solution) or not (solver is None or screens):
         return solution
     flat, solution = as_flat(from_cpu((P, solution)), P.shape)
     on_host = resolve_hard_problems if solver is None else flag_indefinite

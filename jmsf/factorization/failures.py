@@ -8,8 +8,9 @@ import numpy as np
 from jmsf.advice import Message, Remedy, option
 from jmsf.arrays import adjoint
 from jmsf.execution.raising import Refusal
+from jmsf.factorization.definiteness import find_indefinite, negative_dip
 from jmsf.factorization.noise import Noise
-from jmsf.factorization.resolve import examine, is_negative, resolve
+from jmsf.factorization.resolve import resolve
 from jmsf.factorization.solution import FactorizationError, Status
 from jmsf.limits import MAX_DENSE_UNKNOWNS
 from jmsf.polynomial import circle
@@ -40,10 +41,8 @@ def refusal(describe: Callable[..., str], hint: str = _THROW_HINT) -> Refusal:
 
 def find_failures(solution: Any, P: np.ndarray, noise: Noise) -> np.ndarray:
     """The problems that must raise. A truncated one does only if it has no factor at all."""
-    failed = np.array(solution.status > Status.TRUNCATED)
-    for index in map(tuple, np.argwhere(solution.status == Status.TRUNCATED)):
-        failed[index] = _negative_dip(P[index], noise) is not None
-    return failed
+    truncated = solution.status == Status.TRUNCATED
+    return (solution.status > Status.TRUNCATED) | find_indefinite(P, truncated, noise)
 
 
 def describe_failure(P: np.ndarray, status: int, error: float, noise: Noise) -> str:
@@ -66,7 +65,7 @@ def describe_failure(P: np.ndarray, status: int, error: float, noise: Noise) -> 
             _NOISE,
             " if P is known to few digits.",
         )
-    if status != Status.UNRESOLVED and (dip := _negative_dip(P, noise)):
+    if status != Status.UNRESOLVED and (dip := negative_dip(P, noise)):
         return _describe_negative(P, dip)
     if status == Status.MISMATCH:
         return (
@@ -101,11 +100,6 @@ def _describe_unresolved(P: np.ndarray, error: float, noise: Noise) -> str:
         " and check the residual. If P came from a filter H, "
         "jmsf.minimum_phase(H) is more accurate.",
     )
-
-
-def _negative_dip(P: np.ndarray, noise: Noise) -> circle.Dip | None:
-    scaled, _, dip, noise = examine(P.astype(np.result_type(P, float)), noise)
-    return dip if is_negative(scaled, dip.value, noise) else None
 
 
 def _describe_negative(P: np.ndarray, dip: circle.Dip) -> str:

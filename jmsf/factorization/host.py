@@ -12,13 +12,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import adjoint, is_traced
+from jmsf.arrays import adjoint, from_cpu, is_traced, namespace
 from jmsf.execution.callbacks import on_host_if
 from jmsf.execution.chunks import platform_of
 from jmsf.execution.programs import staged
 from jmsf.execution.threads import map_blocks
 from jmsf.factorization.attempt import IN_DOUBT
-from jmsf.factorization.failures import find_failures
+from jmsf.factorization.definiteness import find_indefinite, may_be_indefinite
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.resolve import Outcome, resolve
 from jmsf.factorization.routes import Routes, finish_batch, solve_batch
@@ -82,12 +82,16 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
 def flag_indefinite(P: Array, solution: Solution, noise: Noise) -> Solution:
     """A row of Bauer's method may be unconverged, but fails if `P` has no factor at all."""
 
-    def flag(solution: Any, P: np.ndarray, noise: Noise) -> Solution:
-        failed = find_failures(solution, P, noise) & (solution.status == Status.TRUNCATED)
-        status = np.where(failed, Status.INDEFINITE, solution.status).astype(np.int32)
-        return dataclasses.replace(solution, status=status)
+    def confirm(suspects: np.ndarray, P: np.ndarray, noise: Noise) -> np.ndarray:
+        return find_indefinite(P, suspects, jax.tree.map(float, noise))
 
-    return on_host_if(lambda s: s.status == Status.TRUNCATED.value, flag, solution, P, noise)
+    in_doubt = solution.status == IN_DOUBT
+    suspects = may_be_indefinite(P, in_doubt, noise)
+    failed = from_cpu(on_host_if(lambda suspects: suspects, confirm, suspects, P, noise))
+    status = namespace(failed, in_doubt).select(
+        [failed, in_doubt], [Status.INDEFINITE, Status.TRUNCATED], solution.status
+    )
+    return dataclasses.replace(solution, status=status.astype(np.int32))
 
 
 def _is_unfinished(solution: Any) -> Any:

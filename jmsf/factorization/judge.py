@@ -54,7 +54,9 @@ class Evidence(NamedTuple):
 class Verdict(NamedTuple):
     status: AnyArray
     error: AnyArray
-    deserves_polish: AnyArray  # whether Newton's method might improve the factor, or clear it
+    # Whether Newton's method might improve the factor or clear it. For a truncated factor, whether
+    # it is too rough to show that P is definite.
+    in_doubt: AnyArray
 
 
 def judge(evidence: Evidence, misfit: AnyArray, noise: Noise, failure: Status) -> Verdict:
@@ -64,13 +66,15 @@ def judge(evidence: Evidence, misfit: AnyArray, noise: Noise, failure: Status) -
     if evidence.truncation is not None:
         stopping = xp.fmin(stopping, evidence.truncation)
     error = evidence.sensitivity * noise.level + stopping
-    stands, polish = evidence.converged, xp.zeros_like(evidence.converged)
+    stands, in_doubt = evidence.converged, xp.zeros_like(evidence.converged)
 
     if evidence.peak is not None:
         clear = noise.is_clear_of_circle(evidence.peak, misfit)
         hopeful = noise.is_clear_of_circle(evidence.peak / _LOOSEST_PEAK, 0)
         rough = (error > _ROUGH_ERROR * noise.level) & (misfit > _ROUGH_MISFIT * noise.level)
-        stands, polish = stands & clear, stands & hopeful & (rough | ~clear)
+        stands, in_doubt = stands & clear, stands & hopeful & (rough | ~clear)
+        if failure == Status.TRUNCATED:  # and its peak, from a truncated response, may be too low
+            in_doubt = ~stands & ~noise.is_clear_of_circle(evidence.peak * _LOOSEST_PEAK, misfit)
     if (singularity := evidence.singularity) is not None:
         stands = stands & _fits(singularity, misfit, noise) & (error < noise.largest_error)
         if singularity.excludes_others:
@@ -80,7 +84,7 @@ def judge(evidence: Evidence, misfit: AnyArray, noise: Noise, failure: Status) -
         error = xp.maximum(error, _doubt(singularity, misfit, noise))
 
     status = xp.where(stands & (error < 1), Status.SUCCESS.value, failure.value)
-    return Verdict(status, xp.fmin(error, 1), polish)
+    return Verdict(status, xp.fmin(error, 1), in_doubt)
 
 
 def _fits(singularity: Singularity, misfit: AnyArray, noise: Noise) -> AnyArray:

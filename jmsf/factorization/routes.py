@@ -18,13 +18,15 @@ from jmsf.factorization.solvers.interface import Router, Solver
 from jmsf.limits import check_size
 
 
-def solve_batch(P: Array, solver: Router, noise: Noise, lean: bool = False) -> Solution:
+def solve_batch(
+    P: Array, solver: Router, noise: Noise, lean: bool = False, doubts: bool = False
+) -> Solution:
     """Solve problems of shape (..., taps, r, r), or one of shape (taps,).
 
     A caller's `jit` compiles every stage, needed or not. If `lean`, those that few batches need
-    are left for `finish_batch`.
+    are left for `finish_batch`. With `doubts`, the caller takes the factors that are `IN_DOUBT`.
     """
-    return solve_in_stages(P, noise, Routes(solver, lean))
+    return solve_in_stages(P, noise, Routes(solver, lean, doubts))
 
 
 def finish_batch(P: AnyArray, solution: Solution, solver: Router, noise: Noise) -> Solution:
@@ -37,7 +39,7 @@ def finish_batch(P: AnyArray, solution: Solution, solver: Router, noise: Noise) 
 
 class _Route(NamedTuple):
     solver: Solver
-    doubts: bool = False  # whether a polisher follows
+    doubts: bool = False  # whether a second look follows
     polishes: bool = False
     is_rare: bool = False
 
@@ -63,9 +65,12 @@ class _Route(NamedTuple):
 class Routes(NamedTuple):
     router: Router
     lean: bool = False
+    doubts: bool = False
 
     def stages(self, shape: tuple[int, ...], dtype: Any, platform: Platform) -> list[_Route]:
         stages = _stages(self.router, shape, dtype.kind != "c", platform)
+        if self.doubts:
+            stages = [stage._replace(doubts=True) for stage in stages]
         return [stage for stage in stages if not stage.is_rare] if self.lean else stages
 
     def cost(self, batch: Array) -> Cost:

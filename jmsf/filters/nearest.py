@@ -30,10 +30,10 @@ from jmsf.execution.chunks import flatten, map_chunks_anywhere
 from jmsf.execution.devices import on_shards
 from jmsf.execution.executors import Cost
 from jmsf.execution.programs import compiled
+from jmsf.factorization.bauer.toeplitz import leading_blocks
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.scaling import Scaled
 from jmsf.factorization.solvers.doubling import double
-from jmsf.factorization.solvers.toeplitz import leading_blocks
 from jmsf.limits import MAX_DENSE_UNKNOWNS, check_size
 from jmsf.polynomial.shapes import block_shape
 from jmsf.ranges import check_variances

@@ -23,6 +23,12 @@ X = np.random.default_rng(0).normal(size=(4, 2, 64))
 S = np.asarray(jmsf.cross_spectrum(X, 2, window="boxcar", n_fft=16))
 S_BAD = S * np.array([1, 1, -1, 1])[:, None, None, None]
 
+
+def likelihood(band):
+    L, b = jmsf.factorization.banded_cholesky(band), band[..., 0, 0, :]
+    return jmsf.factorization.banded_solve(L, b).sum((1, 2)) + jmsf.factorization.banded_logdet(L)
+
+
 # Each has good input, and perhaps input whose member 2 fails.
 FUNCTIONS = {
     "factorize": (lambda P: jmsf.factorize(P).factor, P, P_BAD),
@@ -36,6 +42,9 @@ FUNCTIONS = {
         P[:, :1],
         None,
     ),
+    "Bauer": (lambda P: jmsf.factorize(P, jmsf.Bauer(9)).factor, P, None),
+    "bauer_rows": (lambda P: jmsf.factorization.bauer_rows(P, 5), P, None),
+    "banded": (likelihood, np.asarray(jmsf.factorization.banded_toeplitz(P, 64)), None),
     "granger": (lambda S: jmsf.granger(S), S, S_BAD),
     "minimum_phase": (jmsf.minimum_phase, P[:, ::-1], None),
     "cross_spectrum": (lambda x: jmsf.cross_spectrum(x, 8).real, X, None),
@@ -87,6 +96,8 @@ TRANSFORMATIONS = {
 FEWER = {
     "factorize_sharded": ["vmap", "set_mesh", "closed over", "grad, explicit"],
     "structured": ["explicit", "grad, own shard_map"],
+    "Bauer": ["explicit", "grad, own shard_map"],
+    "bauer_rows": ["explicit", "own shard_map"],
     "granger": ["explicit", "own shard_map", "strict", "vmap"],
     "minimum_phase": ["explicit", "strict", "grad, own shard_map"],
     "denoise": ["explicit", "own shard_map", "strict"],
@@ -113,7 +124,7 @@ def test_the_answer_is_the_eager_one(name, how):
         assert "shard_map" in how or re.search(r"index (2|\(0, 2\))", str(caught.value))
 
 
-@pytest.mark.parametrize("name", ["factorize", "wavedec"])
+@pytest.mark.parametrize("name", ["factorize", "banded", "wavedec"])
 def test_the_batch_is_not_gathered(name):
     f, good, _ = FUNCTIONS[name]
     assert "all-gather" not in jax.jit(f).lower(on(AUTO, good)).compile().as_text()

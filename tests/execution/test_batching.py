@@ -19,6 +19,8 @@ from references import SA4, product, stable_batch
 
 _rng = np.random.default_rng(0)
 WIDE = product(stable_batch(0, 1, 9, 1))[0]  # too wide to be unrolled, so it goes to LAPACK
+WIDER = product(stable_batch(0, 1, 17, 1))[0]  # and this even inside one kernel
+WIDE_BAND = np.stack([WIDER] * 3)
 S = np.ones((8, 1, 1)) * (np.eye(10) + 0.5 + 0j)
 X = _rng.normal(size=64)
 SA4_BANK = jmsf.bank("sa4")
@@ -42,8 +44,9 @@ DIFFERENTIABLE = {
     "Wilson": (factor_by(jmsf.Wilson(8)), WIDE),
     "Structured": (factor_by(jmsf.Structured([(np.pi, 1)])), np.array([6.0, 4, 1])),
     "minimum_phase": (jmsf.minimum_phase, WIDE),
-    "bauer_rows": (lambda P: factorization.bauer_rows(P, 3), WIDE),
-    "banded_cholesky": (factorization.banded_cholesky, np.stack([WIDE] * 3)),
+    "bauer_rows": (lambda P: factorization.bauer_rows(P, 3), WIDER),
+    "banded_cholesky": (factorization.banded_cholesky, WIDE_BAND),
+    "banded_solve": (lambda L: factorization.banded_solve(L, np.ones(3 * 17)), WIDE_BAND),
     "factorize_spectrum": (lambda S: jmsf.factorize_spectrum(S).transfer, S),
     "granger": (lambda S: jmsf.granger(S, conditional=True), S),
     "threshold": of_lowpass(thresholded),

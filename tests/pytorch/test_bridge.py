@@ -14,6 +14,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.func import functional_call
 
 import jmsf
+import jmsf.numpy
 import jmsf.torch as front
 
 from pages import PAGES, assert_prints, blocks
@@ -188,6 +189,21 @@ def test_what_has_no_gradient_says_so():
     with pytest.raises(ValueError, match="NaN"):
         front.minimum_phase(variable([1.0, np.nan]))
     assert front.circle_zeros(variable([2.0, 1]))[0].multiplicity == 1
+
+
+def test_banded_systems_have_gradients_and_a_breakdown_raises_with_them_on():
+    parts = front.factorization
+
+    def likelihood(band, b):
+        L = parts.banded_cholesky(band)
+        return parts.banded_logdet(L) + parts.banded_solve(L, b).sum()
+
+    band = jmsf.numpy.factorization.banded_toeplitz(product(stable_batch(0, 1, 2, 1))[0], 3)
+    assert gradcheck(likelihood, (variable(band), variable(np.arange(6.0))))
+    with pytest.raises(ValueError, match="block row 1"):
+        parts.banded_cholesky(parts.banded_toeplitz(variable([1.0, 2]), 4))
+    with pytest.raises(ValueError, match="block row 1"):
+        parts.bauer_rows(variable([1.0, 2]), 4)
 
 
 def test_plain_jmsf_points_here():

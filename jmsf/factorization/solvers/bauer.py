@@ -1,38 +1,42 @@
 """Bauer's method: the last block row of the Cholesky factor of a truncated Toeplitz matrix."""
 
-import functools
 import math
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, as_count, check_finite, from_cpu, namespace
+from jmsf.arrays import (
+    adjoint,
+    as_count,
+    check_finite,
+    from_cpu,
+    is_known_to_fail,
+    is_traced,
+    known_values,
+    namespace,
+)
 from jmsf.execution import lanes
-from jmsf.execution.chunks import flatten
+from jmsf.execution.devices import on_shards
 from jmsf.execution.executors import Cost
 from jmsf.execution.lanes import Lanes
 from jmsf.execution.programs import compiled
+from jmsf.factorization.bauer import recursion
+from jmsf.factorization.bauer.cholesky import explain_breakdown, factor_batch, last_pivots
+from jmsf.factorization.bauer.toeplitz import banded_toeplitz
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
-from jmsf.factorization.solvers.cholesky import banded_cholesky, empty_window, next_row, rows_cost
 from jmsf.factorization.solvers.interface import Iterate, Solver, fits_to_rounding, inverse_energy
-from jmsf.factorization.solvers.toeplitz import band_row, banded_toeplitz
 from jmsf.limits import MAX_ROWS, check_size
-from jmsf.polynomial.products import largest
 from jmsf.polynomial.shapes import as_polynomial, restore_form
 from jmsf.ranges import check_variances
 
 _MOST_LAST_PLACES = 8  # a larger lift would hide a P that really is indefinite
-
-
-class _Rows(NamedTuple):
-    lift: Array  # of the diagonal of P_0, relative
-    halfway: Array
-    last: Array
+_INDEFINITE = "So P is not positive semidefinite, and jmsf.factorize(P) says at which frequency."
 
 
 class Bauer(Solver):
@@ -50,16 +54,21 @@ class Bauer(Solver):
         self.size = as_count(size, "size")
         check_size("the size of Bauer's method", self.size, MAX_ROWS)
 
-    def last_row(self, product: Array) -> Array:
-        """The last block row for one product filter of shape (taps, r, r), differentiably."""
-        lift = _run_despite_rounding(namespace(product).stop_gradient(product), self.size).lift
-        return _run(product, lift, self.size).last
+    def differentiable_factor(self, P: Array) -> Array:
+        """The last block row of `L`, for a chunk of product filters with a Hermitian `P_0`."""
+        xp = namespace(P)
+        lift = self._halfway_and_last(xp.stop_gradient(P))[0]
+        row = lanes.from_polynomials(lifted(P, lift))
+        last = recursion.toeplitz_rows(row, self.size, self._stretches(*P.shape[1:3]))[-1]
+        return adjoint(lanes.to_polynomials(last))
+
+    def derivative_entries(self, taps: int, r: int) -> int:
+        """What reverse mode keeps for one problem, in the measure of `work_entries`."""
+        return (self._stretches(taps, r) + 1) * (taps * r) ** 2 // 4 + 1
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
         xp = namespace(P)
-        run = functools.partial(_run_despite_rounding, size=self.size)
-        _, halfway, rows = xp.vmap(run)(lanes.to_polynomials(P))
-        factor = lanes.from_polynomials(adjoint(rows))
+        halfway, factor = self._halfway_and_last(lanes.to_polynomials(P))[1]
         converged = fits_to_rounding(P, factor)
         steps = xp.full(P.shape[-1], self.size, np.int32)
         # Past a certain size the row no longer changes, and the size says nothing of its memory.
@@ -67,20 +76,35 @@ class Bauer(Solver):
         memory = xp.minimum(self.size, 16 * sensitivity)
         # At worst the error falls like 1 / size, and then as much remains as the second half took.
         # Until both rows are full, their difference is no guide.
-        progress = 4 * largest(rows - halfway) / largest(rows)
-        truncation = progress if self.size >= 4 * rows.shape[1] else None
+        progress = 4 * lanes.largest(factor - halfway) / lanes.largest(factor)
+        truncation = progress if self.size * len(P) >= 4 * P.shape[1] else None
         return Iterate(
             factor, steps, Evidence(converged, sensitivity, memory * sensitivity, truncation)
         )
 
     def cpu_lanes(self, taps: int, r: int) -> int:
-        return 32 if taps * r <= 16 else 1
+        """As many as fit one kernel. No rows are stored, so more lanes cost no more cache."""
+        fitting = lanes.MOST_IN_ONE_KERNEL // (taps * r) ** 2
+        return min(1 << fitting.bit_length() - 1, 32) if fitting >= 4 else 1
 
     def cost(self, count: int, taps: int, r: int) -> Cost:
-        return rows_cost(count * self.size)
+        saving, compiling = recursion.rows_cost(self.size, count * taps * r * r)
+        return Cost(2 * saving, 2 * compiling)  # the error estimate is a second recursion
 
     def work_entries(self, taps: int, r: int) -> int:
         return (taps * r) ** 2
+
+    def _stretches(self, taps: int, r: int) -> int:
+        """So many that their updates take as much memory as the rows of one."""
+        return math.isqrt(4 * self.size // taps) + 1
+
+    def _halfway_and_last(self, P: Array) -> tuple[Array, Array]:
+        def run(P: Array) -> tuple[Array, Array]:
+            rows = recursion.toeplitz_rows(lanes.from_polynomials(P), self.size, 2)
+            return rows, rows[-1].real.sum(axis=(0, 1))
+
+        count, taps, r, _ = P.shape
+        return _despite_rounding(run, P, (2, r, taps * r, count))
 
 
 def bauer_rows(P: ArrayLike, size: int) -> Array:
@@ -104,55 +128,50 @@ def bauer_rows(P: ArrayLike, size: int) -> Array:
     check_variances(product, "P")
     if not product.size:
         raise ValueError(f"P has shape {product.shape}, and so holds no problems.")
-    band = banded_toeplitz(product, size)
-    lifts = from_cpu(_least_lifts(namespace(product).stop_gradient(product), int(size)))
-    return restore_form(banded_cholesky(_lifted(band, lifts[..., None, None, None, None])), scalar)
+    size = as_count(size, "size")
+    check_size("the number of entries of the band", product.size * size)
+    rows = from_cpu(on_shards(_all_rows, (product,), range(product.ndim - 3), (size,)))
+    if is_known_to_fail(last_pivots(rows)):
+        explain_breakdown(banded_toeplitz(known_values(product), size), rows, _INDEFINITE)
+    return restore_form(rows, scalar)
 
 
-def _lifts_cost(products: Array, size: int) -> Cost:
-    return rows_cost(size * math.prod(products.shape[:-3]))
-
-
-@compiled(static=1, cost=_lifts_cost)
-def _least_lifts(products: Array, size: int) -> Array:
-    xp = namespace(products)
-    lifts = xp.in_turn(lambda product: _run_despite_rounding(product, size).lift, flatten(products))
-    return lifts.reshape(products.shape[:-3])
-
-
-def _lifted(polynomial: Array, lift: Array) -> Array:
-    taps, r, _ = polynomial.shape[-3:]
+def lifted(P: Array, lift: Array) -> Array:
+    """With the diagonal of each `P_0` larger by the fraction `lift`, of the batch's shape."""
+    taps, r, _ = P.shape[-3:]
     on_diagonal = (np.arange(taps) == 0)[:, None, None] & np.eye(r, dtype=bool)
-    return namespace(polynomial, lift).where(on_diagonal, polynomial * (1 + lift), polynomial)
+    return namespace(P, lift).where(on_diagonal, P * (1 + lift[..., None, None, None]), P)
 
 
-def _run(product: Array, lift: Array, size: int) -> _Rows:
-    xp = namespace(product)
-    lifted = _lifted(product, lift)
+@compiled(static=1, cost=lambda P, size: recursion.rows_cost(size, P.size))
+def _all_rows(P: Array, size: int) -> Array:
+    def run(P: Array) -> tuple[Array, Array]:
+        L = factor_batch(banded_toeplitz(P, size))
+        return L, last_pivots(L)[..., -1].real
 
-    @xp.checkpoint
-    def advance(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return next_row(state[0], band_row(lifted, index))
-
-    halfway = xp.fori_loop(0, size // 2, advance, (empty_window(product), 0 * product))
-    return _Rows(lift, halfway[1], xp.fori_loop(size // 2, size, advance, halfway)[1])
+    shape = *P.shape[:-3], size, *P.shape[-3:]
+    lift, rows = _despite_rounding(run, namespace(P).stop_gradient(P), shape)
+    # The search for the lift has no derivative, but the rows at that lift have.
+    return run(lifted(P, lift))[0] if is_traced(P) else rows
 
 
-def _run_despite_rounding(product: Array, size: int) -> _Rows:
-    """After a breakdown, try again with the diagonal of P_0 a few last places larger.
+def _despite_rounding(
+    run: Callable[[Array], tuple[Array, Array]], P: Array, shape: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """After a breakdown, try again with the diagonal of `P_0` a few last places larger.
 
-    At a large size, one last place decides whether the matrix of a degenerate P is definite.
+    At a large size, one last place decides whether the matrix of a degenerate P is definite. `run`
+    gives a result of this `shape`, and a number for each problem that is NaN after a breakdown.
+    This returns the lifts and that result.
     """
-    xp = namespace(product)
-    eps = np.finfo(product.dtype).eps
+    xp, eps = namespace(P), np.finfo(P.dtype).eps
+    is_padding = ~P.any(axis=(-3, -2, -1))
 
-    def broke_down(state: tuple[_Rows, Array]) -> Array:
-        hopeful = (state[1] <= _MOST_LAST_PLACES * eps) & product.any()  # zeros only pad a batch
-        return hopeful & ~xp.isfinite(state[0].last).all()
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        lift, _, _ = state
+        result, sample = run(lifted(P, lift))
+        again = ~xp.isfinite(sample) & ~is_padding & (lift < _MOST_LAST_PLACES * eps)
+        return xp.where(again, xp.maximum(2 * lift, eps), lift), result, again.any()
 
-    def attempt(state: tuple[_Rows, Array]) -> tuple[_Rows, Array]:
-        return _run(product, state[1], size), xp.maximum(2 * state[1], eps)
-
-    none = xp.zeros((), eps.dtype)
-    untried = _Rows(none, product * np.nan, product * np.nan)
-    return xp.while_loop(broke_down, attempt, (untried, none))[0]
+    untried = xp.zeros(P.shape[:-3], eps.dtype), xp.zeros(shape, P.dtype), xp.ones((), bool)
+    return xp.while_loop(lambda state: state[2], attempt, untried)[:2]

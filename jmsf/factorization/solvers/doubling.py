@@ -17,6 +17,7 @@ from jmsf.arrays import as_count, namespace
 from jmsf.execution import lanes
 from jmsf.execution.chunks import Platform
 from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
+from jmsf.factorization.bauer.toeplitz import leading_blocks
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.interface import (
@@ -26,7 +27,6 @@ from jmsf.factorization.solvers.interface import (
     factor_from_innovations,
     fits_to_rounding,
 )
-from jmsf.factorization.solvers.toeplitz import leading_blocks
 from jmsf.limits import MAX_WIDTH, check_size
 
 _MAX_STEPS = 40  # a trillion rows, enough for a zero 1e-11 from the circle

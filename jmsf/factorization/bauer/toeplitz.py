@@ -59,11 +59,6 @@ def banded_toeplitz(P: ArrayLike, size: int) -> Array:
     product, _ = as_polynomial(P, "P")
     size = as_count(size, "size")
     check_size("the number of entries of the band", product.size * size)
-    return band_row(product[..., None, :, :, :], namespace(product).arange(size)[:, None])
-
-
-def band_row(product: Array, row: Array) -> Array:
-    """One block row of the lower band. The first rows are shorter, and end in zeros."""
     xp = namespace(product)
-    inside = xp.arange(product.shape[-3]) <= row
-    return xp.where(inside[..., None, None], adjoint(product), 0)
+    inside = xp.arange(product.shape[-3]) <= xp.arange(size)[:, None]
+    return xp.where(inside[..., None, None], adjoint(product)[..., None, :, :, :], 0)

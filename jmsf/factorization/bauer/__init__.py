@@ -1,0 +1,1 @@
+"""The paper's steps: block Toeplitz assembly, blocked Cholesky, and solves with its factor."""
