@@ -229,10 +229,16 @@ def solve_lower(L: Lanes, B: Lanes, unrolled: bool = False) -> Lanes:
 
 
 def run_loop(loop: Callable[..., Result], r: int, *arrays: Array, copies: int = 1) -> Result:
-    """`loop(*arrays)`, as one kernel if the state that is the first of the arrays fits in one."""
-    if not fits_one_kernel(arrays[0], r, copies):
-        return loop(*arrays)
-    return namespace(*arrays).in_one_kernel(loop, *arrays)
+    """`loop(*arrays, unroll=...)`, for many small steps. Its state is the first of the arrays.
+
+    Starting each operation would take longer than running it. So a CPU gets the loop as one kernel
+    if that fits, and an accelerator several steps at a time, whose kernels it can merge.
+    """
+    xp, plain = namespace(*arrays), functools.partial(loop, unroll=1)
+    fits = fits_one_kernel(arrays[0], r, copies)
+    on_cpu = functools.partial(xp.in_one_kernel, plain) if fits else plain
+    merged = functools.partial(loop, unroll=max(LARGEST_UNROLLED // r, 1))
+    return xp.platform_dependent(*arrays, cpu=on_cpu, default=merged)
 
 
 def fits_one_kernel(state: Lanes, r: int, copies: int = 1) -> bool:

@@ -51,7 +51,7 @@ def for_each_matrix(function: Callable[..., Any], *matrices: Array) -> Any:
 
 
 def in_one_kernel(function: Callable[..., Any], *arrays: Array) -> Any:
-    """`function(*arrays)`, which a CPU runs as one piece of native code. So do its derivatives.
+    """`function(*arrays)` as one piece of native code, for a CPU only. So are its derivatives.
 
     XLA otherwise dispatches each operation of a loop's body on its own, which takes ten times as
     long as the arithmetic of a small step. The function must not call LAPACK, an FFT, a sort or a
@@ -90,20 +90,16 @@ def _in_turn_on_cpu(function: Function, results: Shapes, *flat: Array) -> Sequen
 
 def _one_kernel_on_cpu(function: Function, results: Shapes, *flat: Array) -> Sequence[Array]:
     """By the marks that XLA gives its own tiny loops. They change nothing but the speed."""
-    traced = jax.jit(function)
 
     def marked(*member: Array) -> Sequence[Array]:
         # XLA aborts on a kernel that ignores an argument, and fails on one with a single large
         # result. So the kernel returns its arguments too, and is not told which are constants.
-        kernel = jax.jit(lambda *member: (traced(*member), lax.optimization_barrier(member)))
+        kernel = jax.jit(lambda *member: (function(*member), lax.optimization_barrier(member)))
         found = kernel(*lax.optimization_barrier(member))[0]
         return set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
 
-    def chosen(*member: Array) -> Sequence[Array]:
-        return loops.platform_dependent(*member, cpu=marked, default=traced)
-
     can_mark = jax.__version_info__ < _FIRST_UNTRIED_JAX and all(x.size != 0 for x in flat)
-    return _in_turn_on_cpu(chosen if can_mark else traced, results, *flat)
+    return _in_turn_on_cpu(marked if can_mark else function, results, *flat)
 
 
 def _types(*arrays: Any, mapping: Mapping) -> list[Any]:

@@ -68,6 +68,7 @@ def scan(
     inputs: Any = None,
     length: int | None = None,
     reverse: bool = False,
+    unroll: int = 1,
 ) -> tuple[State, Any]:
     items, outputs = [None] * length if length else _unstacked(inputs), []
     for item in reversed(items) if reverse else items:
@@ -162,8 +163,8 @@ def updated(array: ndarray, index: Any, values: Any) -> ndarray:
     return result
 
 
-def with_corner(array: ndarray, corner: ndarray) -> ndarray:
-    return updated(array, tuple(map(slice, corner.shape)), corner)
+def padded_like(old: ndarray, corner: ndarray) -> ndarray:
+    return updated(old, tuple(map(slice, corner.shape)), corner)
 
 
 def added(array: ndarray, index: Any, values: Any) -> ndarray:

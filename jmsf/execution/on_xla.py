@@ -59,9 +59,15 @@ def updated(array: Array, index: Any, values: Any) -> Array:
     return array.at[index].set(values)
 
 
-def with_corner(array: Array, corner: Array) -> Array:
-    """A copy of `array` that begins with `corner` along every axis."""
-    return lax.dynamic_update_slice(array, corner, (0,) * array.ndim)
+def padded_like(old: Array, corner: Array) -> Array:
+    """`corner` filled up with zeros to the shape of `old`, which has those zeros already."""
+    widths = [(0, whole - part) for whole, part in zip(old.shape, corner.shape, strict=True)]
+    return platform_dependent(
+        old,
+        corner,
+        cpu=lambda old, corner: lax.dynamic_update_slice(old, corner, (0,) * old.ndim),
+        default=lambda _, corner: jnp.pad(corner, widths),  # which fuses with the next step
+    )
 
 
 def take_clipped(array: Array, places: Array, axis: int) -> Array:

@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import scipy.signal
 
 import jmsf
 from experiments.paper.printed import TABLE_2, TABLE_3
@@ -15,6 +16,7 @@ from jmsf.factorization import (
     definiteness,
     dense_toeplitz,
 )
+from jmsf.factorization.solvers import bauer
 
 from references import SA4, adjoint, canonical, error, gaussian, product, sa4_family, stable_batch
 
@@ -70,6 +72,14 @@ def test_so_is_one_whose_matrix_fails_only_after_its_blocks_have_decoupled():
     P = np.array([np.eye(2), [[0, 1.5], [0, 0]]])
     with pytest.raises(jmsf.FactorizationError, match="indefinite"):
         jmsf.factorize(P, jmsf.Bauer(1))
+
+
+@pytest.mark.parametrize("samples", [1, 16, 45])
+def test_the_sensitivity_is_the_energy_of_the_inverses_response(samples):
+    H = np.array([2, 1j, 0.5])
+    response = scipy.signal.lfilter([1], H, np.eye(samples)[0])
+    found = bauer._inverse_energy(H.conj()[None, :, None], samples)
+    np.testing.assert_allclose(found, (abs(response) ** 2).sum(), rtol=1e-14)
 
 
 def test_memory_does_not_depend_on_the_size():

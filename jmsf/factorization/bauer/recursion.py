@@ -5,6 +5,7 @@ blocks. A step finds one block row of the upper factor `R = L^H`, and notes what
 the next `n` rows. It has `r` pivots in sequence, where a row of `L` would have `n r`.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -33,7 +34,7 @@ def eliminate(update: Lanes, row: Lanes) -> tuple[Lanes, Lanes]:
     factor = xp.barrier(lanes.cholesky_rows(row - update[:r], unrolled))
     rest = factor[:, r:]
     moved_up = update[r:, r:] + lanes.matmul(lanes.adjoint(rest), rest, unrolled)
-    return xp.with_corner(update, moved_up), factor
+    return xp.padded_like(update, moved_up), factor
 
 
 def factor_bands(bands: Array) -> Array:
@@ -48,25 +49,23 @@ def factor_bands(bands: Array) -> Array:
     stretches = _count_stretches(bands, group)
     length = group * -(-size // (group * stretches))
 
-    def eliminate_all(update: Lanes, rows: Array) -> tuple[Lanes, Array]:
-        return xp.scan(
-            lambda update, row: eliminate(update, storage.hermitian(row, r)), update, rows
-        )
+    def step(update: Lanes, row: Lanes) -> tuple[Lanes, Lanes]:
+        return eliminate(update, storage.hermitian(row, r))
 
     def stretch(index: Array, state: tuple[Lanes, Array, Array]) -> tuple[Lanes, Array, Array]:
         update, earlier, L = state
         first = size - (stretches - index) * length  # the first stretch may start before the matrix
         rows = _upper_rows(bands, first, length, group)
-        update, upper = lanes.run_loop(eliminate_all, group * r, update, rows)
+        update, upper = lanes.run_loop(functools.partial(xp.scan, step), group * r, update, rows)
         upper, start = xp.concatenate([earlier, upper]), xp.maximum(first, 0)
         new = _lower_rows(upper, len(earlier) * group + start - first, min(length, size), group, r)
         return update, upper[-len(earlier) :], xp.dynamic_update_slice_in_dim(L, new, start, 1)
 
     earlier = xp.zeros((-(-taps // group), group * r, (group + taps - 1) * r, count), bands.dtype)
     update = xp.where(storage.is_by_columns(bands), np.nan, _no_update(earlier[0]))
-    step = xp.checkpoint(stretch) if stretches > 1 else stretch
+    body = xp.checkpoint(stretch) if stretches > 1 else stretch
     start = update, earlier, xp.zeros_like(bands)
-    return xp.fori_loop(np.int32(0), np.int32(stretches), step, start)[2]
+    return xp.fori_loop(np.int32(0), np.int32(stretches), body, start)[2]
 
 
 def _upper_rows(bands: Array, first: Array, length: int, group: int) -> Array:
@@ -108,7 +107,7 @@ def toeplitz_rows(P: Lanes, size: int, stretches: int) -> Array:
     taps = P.shape[1] // r
     length = max(-(-size // stretches), taps)
 
-    def run(update: Lanes, P: Lanes) -> Array:
+    def run(update: Lanes, P: Lanes, unroll: int) -> Array:
         identity, lag = lanes.identity_like(P), np.arange(taps * r)[:, None] // r
 
         def advance(_: int, state: tuple[Lanes, Lanes, Array]) -> tuple[Lanes, Lanes, Array]:
@@ -120,7 +119,8 @@ def toeplitz_rows(P: Lanes, size: int, stretches: int) -> Array:
 
         @xp.checkpoint
         def stretch(state: tuple[Lanes, Array], _: None) -> tuple[tuple[Lanes, Array], Lanes]:
-            update, last, left = xp.fori_loop(0, length, advance, (state[0], 0 * P, state[1]))
+            start = state[0], xp.zeros_like(P), state[1]
+            update, last, left = xp.fori_loop(0, length, advance, start, unroll=unroll)
             return (update, left), last
 
         start = update, xp.asarray(stretches * length, np.int32)

@@ -168,18 +168,22 @@ def _solve_chunk(L: Array, b: Array, sweeps: Sweeps) -> Array:
     def step(
         adjoint: bool, window: Lanes, given: tuple[Array, Array, Lanes]
     ) -> tuple[Lanes, Lanes]:
-        index, blocks, b = given
+        index, entries, b = given
+        blocks = entries.reshape(taps, r, r, count)
         inside = xp.where(np.arange(taps)[:, None, None, None] <= index, blocks, 0)
         row = inside.swapaxes(0, 1).reshape(r, taps * r, count)
         return (_backward if adjoint else _forward)(window, row, b, unrolled)
 
-    def sweep(window: Lanes, L: Array, x: Array) -> Array:
+    def sweep(window: Lanes, L: Array, x: Array, unroll: int) -> Array:
         for adjoint in sweeps:
             rows = xp.arange(size, dtype=np.int32), L, x
-            x = xp.scan(functools.partial(step, adjoint), window, rows, reverse=adjoint)[1]
+            body = functools.partial(step, adjoint)
+            x = xp.scan(body, window, rows, reverse=adjoint, unroll=unroll)[1]
         return x
 
-    return xp.moveaxis(lanes.run_loop(sweep, r, window, xp.moveaxis(L, 0, -1), x, copies=r), -1, 0)
+    # With two axes, a single factor needs no copy to be in lanes.
+    entries = xp.moveaxis(L, 0, -1).reshape(size, taps * r * r * count)
+    return xp.moveaxis(lanes.run_loop(sweep, r, window, entries, x, copies=r), -1, 0)
 
 
 def _forward(earlier: Lanes, row: Lanes, b: Lanes, unrolled: bool) -> tuple[Lanes, Lanes]:
@@ -199,4 +203,4 @@ def _backward(known: Lanes, row: Lanes, b: Lanes, unrolled: bool) -> tuple[Lanes
     # In reverse order, an upper triangle is a lower one.
     flipped = lanes.solve_lower(column[:r][::-1, ::-1], (b - known[:r])[::-1], unrolled)
     x = xp.barrier(flipped[::-1])
-    return xp.with_corner(known, known[r:] + lanes.matmul(column[r:], x, unrolled)), x
+    return xp.padded_like(known, known[r:] + lanes.matmul(column[r:], x, unrolled)), x

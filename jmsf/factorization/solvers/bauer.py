@@ -30,12 +30,13 @@ from jmsf.factorization.bauer.toeplitz import banded_toeplitz
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
-from jmsf.factorization.solvers.interface import Iterate, Solver, fits_to_rounding, inverse_energy
+from jmsf.factorization.solvers.interface import Iterate, Solver, fits_to_rounding
 from jmsf.limits import MAX_ROWS, check_size
 from jmsf.polynomial.shapes import as_polynomial, restore_form
 from jmsf.ranges import check_variances
 
 _MOST_LAST_PLACES = 8  # a larger lift would hide a P that really is indefinite
+_LEAP = 16  # samples; a higher power of the transition would blur its multiple eigenvalues
 _INDEFINITE = "So P is not positive semidefinite, and jmsf.factorize(P) says at which frequency."
 
 
@@ -72,7 +73,7 @@ class Bauer(Solver):
         converged = fits_to_rounding(P, factor)
         steps = xp.full(P.shape[-1], self.size, np.int32)
         # Past a certain size the row no longer changes, and the size says nothing of its memory.
-        sensitivity = inverse_energy(factor, self.size)
+        sensitivity = _inverse_energy(factor, self.size)
         memory = xp.minimum(self.size, 16 * sensitivity)
         # At worst the error falls like 1 / size, and then as much remains as the second half took.
         # Until both rows are full, their difference is no guide.
@@ -89,10 +90,10 @@ class Bauer(Solver):
 
     def cost(self, count: int, taps: int, r: int) -> Cost:
         saving, compiling = recursion.rows_cost(self.size, count * taps * r * r)
-        return Cost(2 * saving, 2 * compiling)  # the error estimate is a second recursion
+        return Cost(saving, 2 * compiling)
 
     def work_entries(self, taps: int, r: int) -> int:
-        return (taps * r) ** 2
+        return taps * r * r * max(taps, _LEAP // 4)
 
     def _stretches(self, taps: int, r: int) -> int:
         """So many that their updates take as much memory as the rows of one."""
@@ -153,6 +154,31 @@ def _all_rows(P: Array, size: int) -> Array:
     lift, rows = _despite_rounding(run, namespace(P).stop_gradient(P), shape)
     # The search for the lift has no derivative, but the rows at that lift have.
     return run(lifted(P, lift))[0] if is_traced(P) else rows
+
+
+def _inverse_energy(factor: Lanes, samples: int) -> Array:
+    """As `interface.inverse_energy`, but in leaps, so that it adds few steps to Bauer's own."""
+    xp, (r, width, count) = namespace(factor), factor.shape
+    inverse = lanes.adjoint(lanes.invert_lower(lanes.adjoint(factor[:, :r])))
+
+    def divide(remainder: Lanes, _: None) -> tuple[Lanes, Lanes]:
+        quotient = lanes.matmul(remainder[:, :r], inverse)
+        rest = (remainder - lanes.matmul(quotient, factor))[:, r:]
+        return xp.pad(rest, ((0, 0), (0, r), (0, 0))), quotient
+
+    # Long division is linear in the remainder, so dividing the identity gives a leap's matrices.
+    identity = lanes.identity_like(xp.zeros((width, width, count), factor.dtype))
+    transition, quotients = xp.scan(divide, identity, length=_LEAP)
+    outputs, lag = quotients.swapaxes(0, 1).reshape(width, -1, count), np.arange(_LEAP * r) // r
+
+    def leap(index: Array, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
+        remainder, squares = state
+        wanted = (index * _LEAP + lag < samples)[:, None]
+        response = xp.where(wanted, lanes.matmul(remainder, outputs), 0)
+        return lanes.matmul(remainder, transition), squares + (response * response.conj()).real
+
+    start = identity[:r], xp.zeros_like(outputs[:r].real)
+    return xp.fori_loop(0, -(-samples // _LEAP), leap, start)[1].sum(axis=(0, 1))
 
 
 def _despite_rounding(

@@ -97,19 +97,14 @@ def inverse_energy(factor: Lanes, samples: Array | int) -> Array:
     """The energy in the first `samples` of the impulse response of `H^-1`, per lane."""
     xp = namespace(factor)
     r = len(factor)
-    is_long_loop = isinstance(samples, int) and lanes.fits_one_kernel(factor, r)
     inverse = lanes.adjoint(lanes.invert_lower(lanes.adjoint(factor[:, :r])))
 
-    def squares(factor: Lanes, inverse: Lanes) -> Lanes:
-        # Long division of the identity by H, one coefficient at a time.
-        def divide(_: int, state: tuple[Lanes, Lanes, Lanes]) -> tuple[Lanes, Lanes, Lanes]:
-            remainder, quotient, total = state
-            rest = lanes.drop_first_block(remainder - lanes.matmul(quotient, factor, is_long_loop))
-            following = lanes.matmul(rest[:, :r], inverse, is_long_loop)
-            return rest, following, total + (quotient * quotient.conj()).real
+    # Long division of the identity by H, one coefficient at a time.
+    def divide(_: int, state: tuple[Lanes, Lanes, Array]) -> tuple[Lanes, Lanes, Array]:
+        remainder, quotient, total = state
+        remainder = lanes.drop_first_block(remainder - lanes.matmul(quotient, factor))
+        following = lanes.matmul(remainder[:, :r], inverse)
+        return remainder, following, total + lanes.energy(quotient)
 
-        start = lanes.identity_like(factor), inverse, xp.zeros_like(inverse.real)
-        return xp.fori_loop(0, samples, divide, start)[2]
-
-    found = xp.in_one_kernel(squares, factor, inverse) if is_long_loop else squares(factor, inverse)
-    return found.sum(axis=(0, 1))
+    start = lanes.identity_like(factor), inverse, xp.zeros_like(factor[0, 0].real)
+    return xp.fori_loop(0, samples, divide, start)[2]
