@@ -1,9 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder --ignore tests/pytorch
+PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder --ignore tests/pytorch --ignore tests/gpu
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test test-slow test-torch test-oldest lint docs pictures paper benchmarks
+# XLA's GPU compiler has a folder of its own, where no other command finds it. With a card it needs
+# CUDA's libraries too, and without one it must not try kernels out.
+GPU := $(CURDIR)/.venv/gpu-compiler
+CUDA ?= 13
+ifeq ($(shell nvidia-smi --list-gpus 2>/dev/null | grep '^GPU'),)
+GPU_PACKAGES := --no-deps jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version nvidia-cuda-nvcc nvidia-nvvm
+GPU_SETTINGS := JAX_PLATFORMS=cpu XLA_FLAGS='--xla_gpu_autotune_level=0 --xla_gpu_cuda_data_dir=$(GPU)/nvidia/cu13'
+else
+GPU_PACKAGES := "jax-cuda$(CUDA)-plugin[with-cuda]==$$version"
+GPU_SETTINGS := JAX_PLATFORMS=cuda,cpu XLA_FLAGS= XLA_PYTHON_CLIENT_PREALLOCATE=false
+endif
+ON_GPU := PYTHONPATH=$(GPU) $(GPU_SETTINGS)
+
+.PHONY: demo test test-slow test-torch test-gpu test-oldest lint docs pictures paper benchmarks benchmark-gpu
 
 demo: .venv/with-plot
 	$(BIN)/jmsf factorize experiments/examples/sa4_product_filter.csv
@@ -17,6 +30,10 @@ test-slow: .venv/with-test
 test-torch: .venv/with-test
 	$(BIN)/pip install --quiet '$(TORCH)'
 	$(BIN)/pytest --numprocesses auto --maxprocesses 2 tests/pytorch
+
+# `make test-gpu ONLY='not slow'` is the part that CI runs.
+test-gpu: .venv/gpu-compiler/installed
+	$(ON_GPU) $(BIN)/pytest --numprocesses 2 --timeout 900 -m '$(ONLY)' tests/gpu
 
 # Turns each lower bound in pyproject.toml into that exact version.
 test-oldest:
@@ -40,11 +57,20 @@ lint: .venv/with-test
 paper: .venv/with-experiments
 	$(BIN)/python -m experiments.paper
 
-benchmarks: .venv/with-experiments
+benchmarks: .venv/with-experiments benchmark-gpu
 	$(BIN)/pip install --quiet '$(TORCH)' ptwt
-	for name in banded scripts executors speed sweep accuracy honesty causality degenerate filters scaling spectrum transforms denoising large_files compression accelerator pytorch; do \
+	for name in banded scripts executors speed sweep accuracy honesty causality degenerate filters scaling spectrum transforms denoising large_files compression pytorch; do \
 		$(BIN)/python -m experiments.benchmarks.$$name || exit; \
 	done
+
+benchmark-gpu: .venv/gpu-compiler/installed
+	$(ON_GPU) $(BIN)/python -m experiments.benchmarks.accelerator
+
+.venv/gpu-compiler/installed: .venv/with-test
+	rm -rf $(GPU)
+	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && \
+		$(BIN)/pip install --quiet --target $(GPU) $(GPU_PACKAGES)
+	touch $@
 
 .venv/with-%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

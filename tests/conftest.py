@@ -1,3 +1,4 @@
+import contextlib
 import os
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import pytest
 
 import jmsf
 from jmsf.cli import main
-from jmsf.execution import executors, programs
+from jmsf.execution import executors, mapping, programs
 
 # Most of the suite's time is compilation. It is twice as fast without LLVM's optimizations, and
 # twice again with XLA's older code generator. An empty XLA_FLAGS gives the code that users get.
@@ -95,6 +96,28 @@ def compilations(monkeypatch):
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield found
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """A context in which traced code takes an accelerator's branches, although a CPU runs it."""
+
+    def in_turn(function, _, *flat):  # a batched LAPACK call could deadlock
+        return jax.lax.map(lambda member: function(*member), flat)
+
+    @contextlib.contextmanager
+    def context():
+        with monkeypatch.context() as patch:
+            patch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
+            patch.setattr(mapping, "_in_turn_on_cpu", in_turn)
+            patch.setattr(programs, "_kept", type(programs._kept)())
+            jax.clear_caches()
+            try:
+                yield
+            finally:
+                jax.clear_caches()
+
+    return context
 
 
 class Run(NamedTuple):

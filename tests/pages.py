@@ -27,3 +27,15 @@ def assert_prints(printed, shown):
     assert words[0] == words[1], printed
     found, wanted = ([*map(float, NUMBER.findall(text))] for text in (printed, shown))
     assert found == pytest.approx(wanted, rel=1e-4, abs=1e-11), printed
+
+
+def capabilities():
+    """Whether each function is traced, differentiated and exported, as docs/api.md claims."""
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    return {
+        name: answers
+        for line in page.split("## What can be traced")[1].splitlines()
+        if line.startswith("| `")
+        for names, *answers in [line[2:-2].split(" | ")]
+        for name in re.findall(r"`([\w.]+)`", names)
+    }

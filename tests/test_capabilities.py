@@ -1,8 +1,6 @@
 """The table in docs/api.md says which functions can be traced, differentiated and exported."""
 
 import inspect
-import re
-from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -14,6 +12,7 @@ import jmsf
 from jmsf import analysis, design, factorization, io, plot
 from jmsf.design import losses
 
+from pages import capabilities
 from references import SA4, product
 
 MODULES = {"": jmsf, "losses.": losses} | {
@@ -25,14 +24,7 @@ FUNCTIONS = {
     for name in module.__all__
     if inspect.isfunction(export := getattr(module, name))
 }
-PAGE = (Path(__file__).parent.parent / "docs" / "api.md").read_text("utf-8")
-CLAIMS = {
-    name: answers
-    for line in PAGE.split("## What can be traced")[1].splitlines()
-    if line.startswith("| `")
-    for names, *answers in [line[2:-2].split(" | ")]
-    for name in re.findall(r"`([\w.]+)`", names)
-}
+CLAIMS = capabilities()
 
 P = np.array([5.0, 2])[:, None, None]
 IMAGE = np.random.default_rng(0).normal(size=(8, 8))

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jmsf.arrays import from_cpu, is_on_cpu, is_traced, namespace
-from jmsf.execution import loops, on_numpy
+from jmsf.arrays import from_cpu, is_on_cpu, is_traced, known_size, namespace
+from jmsf.execution import loops, on_numpy, on_xla
 from jmsf.execution.mapping import Mapping, Shapes, member_of
 from jmsf.execution.programs import is_running_in_numpy
 
@@ -120,11 +120,13 @@ def map_chunks_anywhere(
     *batches: Array,
     like: Result,
     where: Array | None = None,
+    uncut_entries: int | None = None,
 ) -> Result:
     """The same inside a compiled function, with a size for each platform.
 
     The chunks stay as they are under `vmap` and differentiation. The result has the shapes of
     `like`. If `where` is given, the other problems are left out, and their results are zero.
+    A batch that is neither cut nor differentiated may need only `uncut_entries` for each problem.
     """
     spread: Any = _InChunks(cpu_lanes, work_entries, masked=where is not None)
     arrays = batches if where is None else (where, *batches)
@@ -132,8 +134,9 @@ def map_chunks_anywhere(
     mapping = Mapping(
         lambda *chunks: jax.tree.leaves(function(*chunks[-len(batches) :])),
         tuple(member_of(leaf, 1) for leaf in leaves),
-        spread,
+        spread._replace(uncut_entries=uncut_entries),
         axes=1,
+        derivative_spread=spread,
     )
     run = mapping if any(map(is_traced, arrays)) else mapping.written_out
     return jax.tree.unflatten(structure, run(*arrays))
@@ -143,12 +146,16 @@ class _InChunks(NamedTuple):
     cpu_lanes: int
     work_entries: int
     masked: bool  # whether the first array says which problems to take
+    uncut_entries: int | None = None
 
     def __call__(self, function: Callable[..., Any], results: Shapes, *batches: Array) -> Any:
         count = batches[0].shape[0]
 
         def on_platform(*batches: Array, platform: Platform) -> Any:
             size = chunk_size(platform, self.cpu_lanes, self.work_entries)
+            if self.uncut_entries and platform is Platform.ACCELERATOR:
+                most = chunk_size(platform, 0, self.uncut_entries)
+                size = most if known_size(count) <= most else size
             if not self.masked:
                 # The function is differentiated and not this map, which so may work in place.
                 return map_chunks(function, size, *batches, platform=platform, in_place=True)
@@ -196,13 +203,13 @@ def update_where(
     size = min(size, count) if isinstance(count, int) else _VECTOR_LANES
     if count == 0:
         return result
-    # Places past the end read as zeros, and are not written.
-    (places,) = jnp.nonzero(needed, size=count + size, fill_value=count)
+    # Places past the end read as zeros, and are not written. Stages share this list's kernels.
+    (places,) = jnp.nonzero(needed, size=2 * count + _VECTOR_LANES, fill_value=count)
 
     def update(chunk: Array, result: Result) -> Result:
         at = lax.dynamic_slice_in_dim(places, chunk * size, size)
         taken = jax.tree.map(lambda x: x.at[at].get(mode="fill", fill_value=0), (result, *batches))
-        return jax.tree.map(lambda x, new: x.at[at].set(new, mode="drop"), result, function(*taken))
+        return jax.tree.map(lambda x, new: on_xla.with_rows(x, at, new), result, function(*taken))
 
     return loops.fori_loop(0, (needed.sum() + size - 1) // size, update, result)
 

@@ -180,7 +180,18 @@ def whiten_rows(S: Lanes, B: Lanes) -> Lanes:
 
 def orthonormal_rows(A: Lanes) -> Lanes:
     """Orthonormal rows that span those of a wide `A`."""
-    return _with_lapack(lambda A: namespace(A).linalg.qr(A.T)[0].T, A)
+    xp = namespace(A)
+
+    def without_q(A: Array) -> Array:  # which a GPU's library forms for one matrix at a time
+        for _ in range(2):  # the second pass restores the orthogonality that the first lost
+            A = xp.solve_triangular(xp.linalg.qr(A.T, mode="r").T, A)
+        return A
+
+    return xp.platform_dependent(
+        A,
+        cpu=functools.partial(_with_lapack, lambda A: xp.linalg.qr(A.T)[0].T),
+        default=functools.partial(_with_lapack, without_q),
+    )
 
 
 def orthonormal_columns(A: Lanes) -> Lanes:

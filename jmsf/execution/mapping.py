@@ -33,6 +33,7 @@ class Mapping(NamedTuple):
     # `spread(function, results, *flat)` covers a flat batch, with a function of members or chunks.
     spread: Callable[..., Sequence[Array]]
     axes: int  # how many leading axes of every array are the batch's
+    derivative_spread: Callable[..., Sequence[Array]] | None = None  # if it differs
 
     def __call__(self, *arrays: Array) -> list[Array]:
         return _mapped.bind(*loops.varying_alike(arrays), mapping=self)
@@ -140,7 +141,10 @@ def _differentiate(
         return jax.jvp(function, variable, list(both[count:]))[1]
 
     directions = _separated(tangents, moving)[1]
-    return mapping(*arrays), mapping._replace(function=change)(*arrays, *directions)
+    derivative = mapping._replace(
+        function=change, spread=mapping.derivative_spread or mapping.spread
+    )
+    return mapping(*arrays), derivative(*arrays, *directions)
 
 
 def _transpose(cotangents: Sequence[Any], *arrays: Any, mapping: Mapping) -> list[Array | None]:

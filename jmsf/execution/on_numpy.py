@@ -157,6 +157,10 @@ def take_clipped(array: ndarray, places: ndarray, axis: int) -> ndarray:
     return array.take(places, axis, mode="clip")
 
 
+def by_parts(gather: Callable[[ndarray], ndarray], array: ndarray) -> ndarray:
+    return gather(array)
+
+
 def updated(array: ndarray, index: Any, values: Any) -> ndarray:
     result = array.copy()
     result[index] = values

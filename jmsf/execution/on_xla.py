@@ -73,7 +73,32 @@ def padded_like(old: Array, corner: Array) -> Array:
 def take_clipped(array: Array, places: Array, axis: int) -> Array:
     """The entries at these `places` along an axis. One beyond either end stands for that end."""
     index = (slice(None),) * axis + (places,)
-    return array.at[index].get(mode="clip", wrap_negative_indices=False)
+    return by_parts(lambda x: x.at[index].get(mode="clip", wrap_negative_indices=False), array)
+
+
+def by_parts(gather: Callable[[Array], Array], array: Array) -> Array:
+    """`gather(array)`, whose derivative is a scatter. A GPU scatters complex128 in a loop."""
+    if array.dtype != jnp.complex128:
+        return gather(array)
+    apart = lambda array: lax.complex(gather(array.real), gather(array.imag))  # noqa: E731
+    return platform_dependent(array, cpu=gather, default=apart)
+
+
+def with_rows(array: Array, places: Array, rows: Array) -> Array:
+    """A copy of `array` with `rows` at these `places`. One past the end is not written."""
+
+    def scatter(array: Array, rows: Array) -> Array:
+        return array.at[places].set(rows, mode="drop")
+
+    def gather(array: Array, rows: Array) -> Array:
+        numbers = jnp.arange(rows.shape[0], dtype=jnp.int32)
+        source = scatter(jnp.full(array.shape[0], -1, jnp.int32), numbers)
+        is_new = jnp.expand_dims(source >= 0, range(1, array.ndim))
+        return jnp.where(is_new, jnp.take(rows, source, 0, mode="clip"), array)
+
+    if array.dtype != jnp.complex128:
+        return scatter(array, rows)
+    return platform_dependent(array, rows, cpu=scatter, default=gather)  # as in `by_parts`
 
 
 def added(array: Array, index: Any, values: Any) -> Array:

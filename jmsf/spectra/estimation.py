@@ -1,5 +1,6 @@
 """Estimate a cross-spectral matrix from a recording."""
 
+import functools
 import math
 import numbers
 
@@ -8,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.arrays import as_array, as_count, check_finite, einsum, known_size, namespace
+from jmsf.execution.chunks import Platform, chunk_size, for_platform
 from jmsf.execution.devices import on_shards
 from jmsf.execution.executors import Cost
 from jmsf.execution.programs import compiled
@@ -126,6 +128,10 @@ def _cost(x: Array, tapers: Array, hop: int, n_fft: int) -> Cost:
 
 @compiled(static=2, cost=_cost)
 def _average(x: Array, tapers: Array, hop: int, n_fft: int) -> Array:
+    return for_platform(functools.partial(_in_passes, hop=hop, n_fft=n_fft), x, tapers)
+
+
+def _in_passes(x: Array, tapers: Array, hop: int, n_fft: int, platform: Platform) -> Array:
     xp = namespace(x)
     *batch, trials, channels, samples = x.shape
     x = x - x.mean(axis=(-3, -1), keepdims=True)
@@ -133,8 +139,10 @@ def _average(x: Array, tapers: Array, hop: int, n_fft: int) -> Array:
     per_trial = (samples - segment) // hop + 1
     count = trials * per_trial
     entries = max(known_size(math.prod(batch)), 1) * channels * len(tapers) * n_fft
+    accelerated = platform is Platform.ACCELERATOR
+    fitting = chunk_size(platform, 0, entries) if accelerated else _ENTRIES_PER_PASS // entries
     # A pass also adds up a whole spectrum, so it takes enough segments to be worth that.
-    per_pass = min(max(_ENTRIES_PER_PASS // entries, channels // len(tapers), 1), count)
+    per_pass = min(max(fitting, channels // len(tapers), 1), count)
 
     def cut(index: Array) -> Array:
         trial = xp.dynamic_slice_in_dim(x, index // per_trial, 1, -3)[..., 0, :, :]

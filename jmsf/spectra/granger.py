@@ -210,8 +210,9 @@ def _combined(reduced: Uncertainty, full: Uncertainty, recordings: Array) -> Unc
 
 @compiled()
 def _cut_out(S: Array, recordings: Array, subsets: Array) -> Array:
-    chosen = S[recordings[:, None, None], :, subsets[:, :, None], subsets[:, None, :]]
-    return namespace(S).moveaxis(chosen, -1, 1)
+    xp = namespace(S)
+    index = np.s_[recordings[:, None, None], :, subsets[:, :, None], subsets[:, None, :]]
+    return xp.moveaxis(xp.by_parts(lambda S: S[index], S), -1, 1)
 
 
 def _in_blocks(

@@ -26,7 +26,7 @@ def guessed(S: Array, grid: Grid, fine: Grid) -> Array:
     # themselves it would have a sharp corner at the foot of each peak.
     sizes = xp.sqrt(lanes.diagonal(S))
     between = xp.exp(_through(xp.log(sizes).astype(S.dtype), grid, fine, reach=1).real)
-    line = _through(S / (sizes[:, None] * sizes), grid, fine, reach=1) * (
+    line = _through(S * (1 / (sizes[:, None] * sizes)), grid, fine, reach=1) * (
         between[:, None] * between
     )
     correction = _through(S, grid, fine, _REACH) - line
@@ -34,22 +34,22 @@ def guessed(S: Array, grid: Grid, fine: Grid) -> Array:
     return line + correction * (1 / (1 + wildness**2))
 
 
-def rival_guess(S: Array, grid: Grid, fine: Grid) -> Array:
+def rival_guess(whitener: Array, grid: Grid, fine: Grid) -> Array:
     """Another, from straight lines through `S^-1`. Where the two differ, neither can be trusted."""
-    identity = lanes.identity_like(S)
-    inverse = _through(lanes.solve(S, identity), grid, fine, reach=1)
+    inverse = _through(lanes.matmul(lanes.adjoint(whitener), whitener), grid, fine, reach=1)
     return lanes.solve(inverse, lanes.identity_like(inverse))
 
 
-def blur(S: Array, grid: Grid) -> Array:
+def blur(S: Array, whitener: Array, grid: Grid) -> Array:
     """The most by which `log det S` is higher between two samples than at either.
 
     That happens where a strong direction turns between them. Every guess then fills in the weak
     direction alike, so the rival does not show it.
     """
     xp = namespace(S)
-    whole = unfolded(S, grid.n_fft)[..., : grid.frequencies + 1] if grid.one_sided else S
-    own = log_determinant(whitener_of(whole))
+    whole, own = S, log_determinant(whitener)
+    if grid.one_sided:
+        whole, own = (unfolded(x, grid.n_fft)[..., : grid.frequencies + 1] for x in (whole, own))
     between = log_determinant(whitener_of((whole + xp.roll(whole, -1, axis=-1)) / 2))
     excess = between - xp.maximum(own, xp.roll(own, -1, axis=-1))
     return excess[:, : -1 if grid.one_sided else None].max(axis=-1, initial=0)

@@ -19,6 +19,11 @@ def whitener_of(S: AnyArray) -> AnyArray:
     return lanes.whiten(S, lanes.identity_like(S))
 
 
+def inverse_of_factor(F: AnyArray, whitener: AnyArray) -> AnyArray:
+    """`F^-1`, given the whitener of `F F^H`, with which `F` is unitary."""
+    return lanes.matmul(lanes.adjoint(lanes.matmul(whitener, F)), whitener)
+
+
 def log_determinant(whitener: AnyArray) -> AnyArray:
     """Of the matrices that have these whiteners."""
     return -2 * namespace(whitener).log(lanes.diagonal(whitener)).sum(axis=0)

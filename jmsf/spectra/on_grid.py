@@ -12,7 +12,7 @@ from jmsf.factorization.solvers.wilson import SampledFactor, factorize_samples
 from jmsf.polynomial.grid import Grid
 from jmsf.ranges import TOLERATED_UNDERFLOW, underflow_error
 from jmsf.spectra import interpolation, upsampling
-from jmsf.spectra.measures import deviations, peak
+from jmsf.spectra.measures import deviations, inverse_of_factor, peak, whitener_of
 from jmsf.spectra.mistakes import is_mistaken
 from jmsf.spectra.model import SpectrumSolution
 from jmsf.spectra.statuses import status_of
@@ -65,11 +65,13 @@ def solve_on_grid(
     sampled = factorize_samples(S, fine)
     factor = upsampling.coarsened(sampled.samples, fine, grid)
     leading = fine.to_lags(sampled.samples)[..., :1]
-    covariance, unmixing = lanes.outer(leading, leading), _inverse(leading).astype(factor.dtype)
+    covariance = lanes.outer(leading, leading)
+    decorrelator = whitener_of(covariance)
+    unmixing = inverse_of_factor(leading, decorrelator).astype(factor.dtype)
     transfer = lanes.matmul(factor, unmixing)
 
     # The error has four sources: the grid, rounding in an empty band, underflow, and the guess.
-    relative, worst = relative_errors(S, sampled, covariance, fine)
+    relative, worst = relative_errors(S, sampled, decorrelator, fine)
     drowned = rounding * xp.sqrt((lanes.energy(sampled.whitener) ** 2).mean(axis=-1))
     flushed = underflow_error(scale).max(axis=(0, 2))
     guess = _Guess(0 * transfer[..., 0].real, 0 * factor[0].real, 0 * relative)
@@ -84,9 +86,8 @@ def solve_on_grid(
     resolved, mistaken = _is_resolved(S, sampled, grid, level, determined, relative, drowned, error)
     resolved = resolved if tolerance is None else error <= tolerance
     representable = xp.isfinite((sizes * ratios).sum(axis=(0, 1))) | ~xp.isfinite(error)
-    status = status_of(
-        scaled, sampled, fine, resolved, (flushed > TOLERATED_UNDERFLOW) | ~representable
-    )
+    underflows = (flushed > TOLERATED_UNDERFLOW) | ~representable
+    status = status_of(scaled, sampled, fine, resolved, underflows, is_refined=level > 0)
 
     solved = (status == Status.SUCCESS.value) | (status == Status.COARSE_GRID.value)
     # Back in the caller's units, with NaN for the problems that have no factor.
@@ -168,16 +169,14 @@ def _against_rival(
     guessed: Array,
 ) -> _Guess:
     xp, own = namespace(S), (own + lanes.adjoint(own)) / 2
-    rival = rival_factor(sampled, interpolation.rival_guess(own, grid, fine) - S, fine)
+    whitener = upsampling.coarsened(sampled.whitener, fine, grid)  # a guess keeps the samples
+    rival = rival_factor(sampled, interpolation.rival_guess(whitener, grid, fine) - S, fine)
     leading = [fine.to_lags(F)[..., :1].astype(S.dtype) for F in (sampled.samples, rival)]
     factors = [upsampling.coarsened(F, fine, grid) for F in (sampled.samples, rival)]
-    distance = abs(lanes.matmul(factors[1], _inverse(leading[1])) - transfer).max(axis=-1)
+    unmixing = inverse_of_factor(leading[1], whitener_of(lanes.outer(leading[1], leading[1])))
+    distance = abs(lanes.matmul(factors[1], unmixing) - transfer).max(axis=-1)
     return _Guess(
         xp.where(guessed, distance, 0),
         xp.where(guessed[:, None], turns_between(*factors) + turns_between(*leading), 0),
-        xp.where(guessed, interpolation.blur(own, grid), 0),
+        xp.where(guessed, interpolation.blur(own, whitener, grid), 0),
     )
-
-
-def _inverse(A: Array) -> Array:
-    return lanes.adjoint(lanes.solve(lanes.outer(A, A), A))

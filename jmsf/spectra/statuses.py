@@ -15,24 +15,39 @@ _LEAST_DIGITS = 100  # times the rounding: what the others must leave of a chann
 
 
 def status_of(
-    scaled: Array, sampled: SampledFactor, grid: Grid, resolved: Array, underflows: Array
+    scaled: Array,
+    sampled: SampledFactor,
+    grid: Grid,
+    resolved: Array,
+    underflows: Array,
+    is_refined: bool,
 ) -> Array:
-    """For spectra whose channels have unit mean power, given whether each error is acceptable."""
+    """For spectra whose channels have unit mean power, given whether each error is acceptable.
+
+    A spectrum is refined only after its own samples have passed, so they are not examined again.
+    """
     xp = namespace(scaled)
     S, eps = (scaled + lanes.adjoint(scaled)) / 2, float(np.finfo(scaled.dtype).eps)
     definite = xp.isfinite(sampled.whitener.sum(axis=(0, 1, 3)))
     dependent = redundancy(S, sampled.whitener) * eps * _LEAST_DIGITS > 1
     failures = {
-        Status.NOT_FINITE: ~xp.isfinite((0 * scaled).sum(axis=(0, 1, 3))),
-        Status.NOT_HERMITIAN: peak(scaled - S) + _imaginary_ends(S, grid) > eps**0.5 * peak(S),
-        Status.INDEFINITE: xp.cond(
-            definite.all(), lambda: ~definite, lambda: _is_indefinite(S, eps)
-        ),
+        **({} if is_refined else _faults_of_samples(scaled, S, grid, definite)),
         Status.SINGULAR: ~definite | dependent | _has_gap(S) | underflows,
         Status.STALLED: ~sampled.converged,
         Status.COARSE_GRID: ~resolved,
     }
     return xp.select([*failures.values()], [*failures], Status.SUCCESS).astype(np.int32)
+
+
+def _faults_of_samples(scaled: Array, S: Array, grid: Grid, definite: Array) -> dict[Status, Array]:
+    xp, eps = namespace(S), float(np.finfo(S.dtype).eps)
+    return {
+        Status.NOT_FINITE: ~xp.isfinite((0 * scaled).sum(axis=(0, 1, 3))),
+        Status.NOT_HERMITIAN: peak(scaled - S) + _imaginary_ends(S, grid) > eps**0.5 * peak(S),
+        Status.INDEFINITE: xp.cond(
+            definite.all(), lambda: ~definite, lambda: _is_indefinite(S, eps)
+        ),
+    }
 
 
 def _imaginary_ends(S: Array, grid: Grid) -> Array | float:

@@ -11,10 +11,10 @@ from jax import Array
 
 from jmsf.arrays import namespace
 from jmsf.execution import lanes
-from jmsf.execution.lanes import adjoint, matmul
+from jmsf.execution.lanes import matmul
 from jmsf.factorization.solvers.wilson import SampledFactor
 from jmsf.polynomial.grid import Grid
-from jmsf.spectra.measures import log_determinant, peak, whitened, whitener_of
+from jmsf.spectra.measures import inverse_of_factor, log_determinant, peak, whitened
 
 # Safety factors for the distance to the rival guess, which is only one of many possible.
 # On over a thousand exact models they kept the true error within ten times the estimate, and an
@@ -36,11 +36,12 @@ class Uncertainty(NamedTuple):
 
 
 def relative_errors(
-    S: Array, sampled: SampledFactor, covariance: Array, grid: Grid
+    S: Array, sampled: SampledFactor, decorrelator: Array, grid: Grid
 ) -> tuple[Array, Array]:
     """The size of `E` that comes from the grid and from rounding: overall, and at its worst.
 
     The worst may be in an empty band, where it matters to a causality but not to `F` as a whole.
+    The `decorrelator` is the whitener of the innovations' covariance.
     """
     xp, (factor, whitener, *_) = namespace(S), sampled
     # A causal factor on a fine enough grid would not reach these lags.
@@ -48,7 +49,7 @@ def relative_errors(
     wrapped = grid.weigh_lags(factor, np.arange(grid.n_fft) >= first)
     aliasing = xp.sqrt(lanes.energy(matmul(whitener, wrapped)))
     # Kolmogorov's formula says that log det Cov is the mean of log det S.
-    ratios = log_determinant(whitener) - log_determinant(whitener_of(covariance))
+    ratios = log_determinant(whitener) - log_determinant(decorrelator)
     gap = abs(grid.to_lags(ratios.astype(whitener.dtype))[..., 0].real)
     rest = gap / len(S) + np.finfo(S.dtype).eps * (10 + redundancy(S, whitener))
     overall = peak(wrapped) / peak(factor) + aliasing.mean(axis=-1) + rest
@@ -63,7 +64,7 @@ def redundancy(S: Array, whitener: Array) -> Array:
 def rival_factor(sampled: SampledFactor, change: Array, grid: Grid) -> Array:
     """The factor after a `change` of the spectrum, to first order."""
     F, whitener, *_ = sampled
-    inverse = matmul(adjoint(matmul(whitener, F)), whitener)
+    inverse = inverse_of_factor(F, whitener)
     return F + matmul(F, grid.causal_part(whitened(inverse, change)))
 
 

@@ -73,9 +73,18 @@ def by_kernel(S: Array, grid: Grid, offsets: np.ndarray, kernel: np.ndarray) -> 
     """Column d of the `kernel` weighs the samples at these `offsets`, for the d-th finer point."""
     xp = namespace(S)
     whole = unfolded(S, grid.n_fft) if grid.one_sided else S
-    windows = whole[..., (xp.arange(grid.frequencies)[:, None] + offsets[None]) % grid.n_fft]
-    weights, parts = kernel.astype(S.real.dtype), (windows.real, windows.imag)
-    samples = xp.from_parts(*(einsum("...w,wd->...d", part, weights) for part in parts))
+    places = (xp.arange(grid.frequencies)[:, None] + offsets[None]) % grid.n_fft
+    weights = kernel.astype(S.real.dtype)
+
+    def as_products(whole: Array) -> Array:
+        windows = whole[..., places]
+        parts = (einsum("...w,wd->...d", part, weights) for part in (windows.real, windows.imag))
+        return xp.from_parts(*parts)
+
+    def without_storing_the_windows(whole: Array) -> Array:
+        return (whole[..., places, None] * weights).sum(axis=-2)
+
+    samples = xp.platform_dependent(whole, cpu=as_products, default=without_storing_the_windows)
     return samples.reshape(*S.shape[:-1], -1)
 
 

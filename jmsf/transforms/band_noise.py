@@ -10,7 +10,6 @@ from jmsf.arrays import (
     as_array,
     as_count,
     as_parameter,
-    einsum,
     matmul,
     namespace,
 )
@@ -64,11 +63,7 @@ def vector_energy(band: Array, covariances: list[Array], axes: tuple[int, ...]) 
     xp = namespace(band, *covariances)
 
     def per_vector(array: Array, axis: int, matrix: Array) -> Array:
-        vectors = array.reshape(*array.shape[:axis], -1, len(matrix), *array.shape[axis + 1 :])
-        mixed = einsum(
-            "ab,b...->a...", matrix.astype(array.dtype), xp.moveaxis(vectors, axis + 1, 0)
-        )
-        return xp.moveaxis(mixed, 0, axis + 1).reshape(array.shape)
+        return xp.slide(matrix.astype(array.dtype)[None], array, axis % array.ndim, 1)[0]
 
     for axis, covariance in zip(axes, covariances, strict=True):
         # An oversampling prefilter can leave a direction without any noise.

@@ -19,6 +19,7 @@ from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import EXACT_DEFECT, FilterBank
 from jmsf.banks.prefilters import match_name
+from jmsf.execution.chunks import Platform, for_platform
 from jmsf.execution.devices import on_shards
 from jmsf.execution.programs import staged
 from jmsf.ranges import minding_the_range
@@ -139,8 +140,12 @@ def _in_tiles(y: Array, scale: Array, bank: FilterBank, recipe: Recipe) -> Array
     # The coarsest filters have nearly all their weight within a block for every eight taps. The
     # more axes there are, the less of the noise is at that level, and the less overlap will do.
     overlap = block * -(-bank.taps * bank.r // 8) * 4 // 4 ** min(len(recipe.axes) - 1, 2)
-    tiling = Tiling.of(y.shape, recipe.axes, recipe.channel_axis, block, overlap)
-    return tiling.apply(lambda y, scale: shrunk(y, scale, bank, recipe), y, scale)
+
+    def on_platform(y: Array, scale: Array, platform: Platform) -> Array:
+        tiling = Tiling.of(y.shape, recipe.axes, recipe.channel_axis, block, overlap, platform)
+        return tiling.apply(lambda y, scale: shrunk(y, scale, bank, recipe), y, scale)
+
+    return for_platform(on_platform, y, scale)
 
 
 def _check_reconstruction(bank: FilterBank) -> None:

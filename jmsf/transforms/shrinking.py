@@ -127,6 +127,7 @@ def _spin(
     fitting = max(_NUMPY_SAMPLES // (signals[0].size or 1), 1) if xp is on_numpy else 1
     together = math.gcd(shifts, 1 << fitting.bit_length() - 1)
 
+    @xp.checkpoint  # or reverse mode would keep the coefficients of every shift
     def add_shifts(group: Array, total: Array) -> Array:
         offsets = [xp.stack(_offsets(group * together + k, len(axes))) for k in range(together)]
 

@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jmsf.arrays import from_cpu, namespace
+from jmsf.execution.chunks import Platform
 from jmsf.progress import is_heard, progress_bar
 
 _TILE_SAMPLES = 2**20  # without the overlap; the denoiser then works in about 300 MB
+_ACCELERATOR_TILES = 4  # of a batch at once, which with their derivatives fit its budget
 _LEAST_CORE = 4  # overlaps, so that most of the work on a tile is kept
 
 
@@ -37,9 +39,18 @@ class Tiling(NamedTuple):
 
     @classmethod
     def of(
-        cls, shape: tuple, smooth: tuple[int, ...], whole: int | None, block: int, overlap: int
+        cls,
+        shape: tuple,
+        smooth: tuple[int, ...],
+        whole: int | None,
+        block: int,
+        overlap: int,
+        platform: Platform = Platform.CPU,
     ) -> "Tiling":
-        """Along the `smooth` axes tiles overlap, and start at multiples of `block`."""
+        """Along the `smooth` axes tiles overlap, and start at multiples of `block`.
+
+        The platform decides only how many members of a batch a tile has, which changes no result.
+        """
         if not isinstance(size := math.prod(shape), int) or size <= 2 * _TILE_SAMPLES:
             return cls(())
         axes = [_Axis(length, length, 0) for length in shape]
@@ -50,6 +61,7 @@ class Tiling(NamedTuple):
                 core = math.ceil(shape[axis] / math.ceil(shape[axis] / side) / block) * block
                 axes[axis] = _Axis(shape[axis], core, overlap)
             room /= axes[axis].core
+        room *= _ACCELERATOR_TILES if platform is Platform.ACCELERATOR else 1
         for axis in sorted({*range(len(shape))} - {*smooth, whole}, reverse=True):
             count = math.ceil(shape[axis] / max(int(room), 1))
             axes[axis] = _Axis(shape[axis], math.ceil(shape[axis] / count), 0)

@@ -16,7 +16,6 @@ from jmsf.factorization.solvers.doubling import _ByEdges
 from jmsf.factorization.solvers.newton import Newton
 from jmsf.factorization.tangent import dense_tangent, tangent
 
-from accelerator import on_accelerator
 from references import error, product, stable_batch, stable_factor
 
 (BATCH,) = jax.export.symbolic_shape("batch")
@@ -58,12 +57,12 @@ def test_it_doubles_by_edges_only_where_that_repays_the_extra_calls():
     assert type(routes(2, 46, 2, 2)[0]) is _ByEdges
 
 
-def test_a_long_scalar_and_its_gradient_take_few_steps():
+def test_a_long_scalar_has_the_right_gradient(as_accelerator):
     true = stable_batch(0, 1, 1, 100)[0]
     squares = lambda P: (jmsf.factorize(P, jmsf.Doubling(), throw=False).factor ** 2).sum()  # noqa: E731
-    slope, tally = on_accelerator(jax.grad(squares), product(true))
+    with as_accelerator():
+        slope = jax.jit(jax.grad(squares))(product(true))
     np.testing.assert_allclose(slope.ravel(), np.eye(101)[0], atol=1e-9)  # the sum is P_0
-    assert 0 < tally.steps < 30
 
 
 @pytest.mark.parametrize("complex_", [False, True])

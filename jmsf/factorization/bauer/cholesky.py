@@ -53,8 +53,10 @@ def banded_cholesky(band: ArrayLike) -> Array:
 def factor_batch(bands: Array) -> Array:
     size, taps, r, _ = bands.shape[-4:]
     flat = bands.reshape(math.prod(bands.shape[:-4]), size, taps, r, r)
-    lanes, work = recursion.cpu_lanes(taps, r), recursion.work_entries(size, taps, r)
-    factors = map_chunks_anywhere(recursion.factor_bands, lanes, work, flat, like=flat)
+    lanes, (uncut, work) = recursion.cpu_lanes(taps, r), recursion.work_entries(size, taps, r)
+    factors = map_chunks_anywhere(
+        recursion.factor_bands, lanes, work, flat, like=flat, uncut_entries=uncut
+    )
     return factors.reshape(bands.shape)
 
 

@@ -134,9 +134,14 @@ def cpu_lanes(taps: int, r: int) -> int:
     return 16 if taps * r <= 4 else 4 if taps * r <= 20 else 1
 
 
-def work_entries(size: int, taps: int, r: int) -> int:
-    """The size of the largest work array for one band."""
-    return max(((_group_size(taps, r) + taps - 1) * r) ** 2, taps * r * r * size // _MOST_STRETCHES)
+def work_entries(size: int, taps: int, r: int) -> tuple[int, int]:
+    """For one band: in a whole batch, and in a chunk or a derivative, which copy the band too."""
+    group, band = _group_size(taps, r), size * taps * r * r
+    update = ((group + taps - 1) * r) ** 2
+    stretch = band // _most_stretches(size, taps, group)
+    # An entry stands for sixteen arrays of its size, and these are held only a few times.
+    uncut = (stretch + update) // 8 + 1
+    return uncut, max(update, band // 3 + 4 * uncut)
 
 
 def rows_cost(size: int, entries: int) -> Cost:
@@ -153,10 +158,13 @@ def _group_size(taps: int, r: int) -> int:
 def _count_stretches(bands: Array, group: int) -> int:
     size, taps = bands.shape[1:3]
     wanted = -(-known_size(bands.size) // _CACHED_ENTRIES)
+    return max(min(wanted, _most_stretches(size, taps, group)), 1)
+
+
+def _most_stretches(size: int, taps: int, group: int) -> int:
     # A stretch takes a few kernels of its own, which many rows should share. Only the first may
     # start before the matrix, however the others' length is rounded up.
-    most = min(size // max(taps, 32), math.isqrt(size // group), _MOST_STRETCHES)
-    return max(min(wanted, most), 1)
+    return max(min(size // max(taps, 32), math.isqrt(size // group), _MOST_STRETCHES), 1)
 
 
 def _no_update(row: Lanes) -> Lanes:

@@ -149,11 +149,12 @@ def _solve_batch(L: Array, b: Array, sweeps: Sweeps) -> Array:
 
     count, columns = math.prod(own), math.prod(b.shape[-len(shared) - 1 :])
     flat = L.astype(dtype).reshape(count, size, taps, r, r), b.reshape(count, size, r, columns)
-    # The sweeps keep a few copies of their operands, and no more.
-    work = max(size * r * max(taps * r, known_size(columns)) // 8, 1)
+    # The sweeps keep two copies of their operands, and their derivative about a dozen.
+    entries = size * r * (taps * r + 2 * known_size(columns))
     solve = functools.partial(_solve_chunk, sweeps=sweeps)
     fitting = lanes.MOST_IN_ONE_KERNEL // max(known_size(columns) * taps * r * r, 1)
-    x = map_chunks_anywhere(solve, min(max(fitting, 1), 8), work, *flat, like=flat[1])
+    sizes = min(max(fitting, 1), 8), entries // 2 + 1
+    x = map_chunks_anywhere(solve, *sizes, *flat, like=flat[1], uncut_entries=entries // 10 + 1)
     return xp.moveaxis(x.reshape(b.shape), last, shared)
 
 

@@ -70,7 +70,7 @@ def _newton_update(W: Array, ratio: Array) -> Array:
     """`ratio + I`, where `ratio` is `(W^H W)^-1`. Rescaling W to balance them saves early steps."""
     balance = lanes.diagonal(ratio).sum(axis=(0, 2)) / lanes.energy(W).sum(axis=-1)
     scale = balance[:, None] ** 0.25
-    return ratio / scale + lanes.identity_like(ratio) * scale
+    return ratio * (1 / scale) + lanes.identity_like(ratio) * scale
 
 
 def _first_step(S: Array, whitener: Array, grid: Grid) -> Array:
@@ -83,7 +83,8 @@ def _first_step(S: Array, whitener: Array, grid: Grid) -> Array:
     # the matrix has. So the cepstrum is damped, to reach rounding within half the grid.
     damping = float(np.finfo(S.dtype).eps) ** (2 * np.arange(grid.n_fft) / grid.n_fft)
     own = xp.exp(grid.causal_part(xp.log(lanes.diagonal(S)).astype(S.dtype), damping))
-    rest = S / own[:, None] / own.conj()
+    inverse = own.conj() * (1 / (own * own.conj()).real)
+    rest = S * inverse[:, None] * inverse.conj()
     correlation = grid.to_lags(rest)[..., :1]
     unmix = lanes.whiten(correlation, lanes.identity_like(correlation))
     ratio = lanes.matmul(lanes.matmul(unmix, rest), lanes.adjoint(unmix))

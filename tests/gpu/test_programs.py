@@ -1,0 +1,72 @@
+"""What XLA's GPU compiler makes of each function. These are counts, and no clock is read."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jmsf.execution.chunks import ACCELERATOR_BYTES
+from tests.gpu.cases import CAPABILITIES, cases
+from tests.gpu.compiler import compile_for_gpu
+from tests.gpu.workloads import WORKLOADS
+
+ONE_MATRIX_AT_A_TIME = {"cusolver_orgqr_ffi", "cusolver_gesvd_ffi"}
+
+
+def program(name, kind="value", dtype=float, batch=None):
+    workload = WORKLOADS[name]
+    return compile_for_gpu(getattr(workload, kind), workload.shape(batch or workload.batch, dtype))
+
+
+def longest_loop(code):
+    return max((trips or 0 for trips, _ in code.all_loops()), default=0)
+
+
+def test_every_function_that_can_be_exported_has_a_workload():
+    exported = {
+        name for name, answers in CAPABILITIES.items() if answers[2].startswith(("yes", "with"))
+    }
+    assert {name.split(" (")[0] for name in WORKLOADS} == exported
+
+
+def test_the_counts_are_those_of_a_known_program():
+    def function(x):
+        x = jax.lax.fori_loop(0, 100, lambda _, x: jnp.fft.fft(x), x)
+        return jax.lax.while_loop(lambda x: abs(x).sum() < 1, jnp.sin, x)
+
+    found = compile_for_gpu(function, jax.ShapeDtypeStruct((2**20,), complex))
+    (trips, fixed), (unknown, _) = found.code.loops
+    assert (trips, unknown) == (100, None)
+    assert 2 <= fixed.launches <= 3  # the FFT, the counter, and perhaps a copy
+    assert 200 < found.code.total() < 320 and 2 < found.kernels < 10
+    assert 2**24 <= found.work_bytes < 2**26
+
+
+@pytest.mark.parametrize(("name", "kind", "dtype"), list(cases()))
+def test_it_keeps_to_the_memory_and_takes_the_batch_at_once(name, kind, dtype):
+    # Complex data has as many bytes in a smaller batch.
+    found = program(name, kind, dtype, WORKLOADS[name].batch // (1 + 2 * (dtype == "complex128")))
+    assert found.work_bytes <= ACCELERATOR_BYTES
+    assert longest_loop(found.code) <= WORKLOADS[name].trips
+    assert not ONE_MATRIX_AT_A_TIME & set(found.code.all_libraries())
+
+
+@pytest.mark.parametrize("batch", [1, 256, 100_000])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("name", "rows"), [("factorization.banded_cholesky", 500), ("factorize (Bauer)", 1000)]
+)
+def test_a_block_row_takes_at_most_seven_launches(name, rows, dtype, batch):
+    found = program(name, dtype=dtype, batch=batch)
+    assert rows < found.code.total() <= 7 * rows
+    assert found.work_bytes <= ACCELERATOR_BYTES
+
+
+@pytest.mark.parametrize("name", ["factorize", "factorize (Wilson)", "factorization.banded_solve"])
+@pytest.mark.slow
+def test_memory_stays_bounded_for_a_batch_that_must_be_cut(name):
+    assert program(name, batch=10 * WORKLOADS[name].batch).work_bytes <= ACCELERATOR_BYTES
+
+
+def test_a_spectrum_has_few_more_kernels_than_one_auto_for_each_of_its_four_grids():
+    assert program("factorize_spectrum").kernels <= 4.5 * program("factorize").kernels
