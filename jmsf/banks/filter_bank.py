@@ -140,6 +140,14 @@ def as_filter(data: Any, name: str) -> Array:
     taps, _ = as_polynomial(data, name)
     if taps.ndim != 3 or np.iscomplexobj(taps):
         raise ValueError(f"{name} must be one real filter, not {taps.dtype} of shape {taps.shape}.")
+    return as_filters(taps, name)
+
+
+def as_filters(data: Any, name: str) -> Array:
+    """The same with any leading axes."""
+    taps, _ = as_polynomial(data, name)
+    if np.iscomplexobj(taps):
+        raise ValueError(f"{name} must be a real filter, not {taps.dtype} of shape {taps.shape}.")
     check_degree(taps.shape)
     check_finite(taps, name)
     return taps
@@ -151,13 +159,20 @@ def constant_direction(lowpass: Array, highpass: Array | None = None) -> Array:
     misfit = lowpass.sum(axis=0) - 2**0.5 * xp.eye(lowpass.shape[-1], dtype=lowpass.dtype)
     if highpass is not None:
         misfit = xp.concatenate([misfit, highpass.sum(axis=0)])
-    direction = xp.linalg.svd(misfit, full_matrices=False)[2][-1]
-    return xp.where(direction.sum() < 0, -direction, direction)
+    return _positive(xp.linalg.svd(misfit, full_matrices=False)[2][-1])
+
+
+def _positive(direction: Array) -> Array:
+    return namespace(direction).where(direction.sum() < 0, -direction, direction)
 
 
 def balancing_prefilter(lowpass: Array, highpass: Array | None = None) -> Prefilter:
     """The least rotation that takes a constant signal to the bank's constant direction."""
-    target = constant_direction(lowpass, highpass)
+    return balancing_towards(constant_direction(lowpass, highpass))
+
+
+def balancing_towards(direction: Array) -> Prefilter:
+    target = _positive(direction)
     rotation = rotation_between(namespace(target).full_like(target, len(target) ** -0.5), target)
     return Prefilter(rotation[None], rotation.T[None], name="balance")
 

@@ -7,7 +7,8 @@ from jmsf.design.construction import bank_from_product_filter
 from jmsf.design.lattice import Lattice
 from jmsf.design.lifting import Lifting
 from jmsf.design.moving_zeros import reflect_zeros
-from jmsf.design.postfactor import Postfactor, PostfactorDesign, optimize_postfactor
+from jmsf.design.postfactor import Postfactor, PostfactorDesign
+from jmsf.design.postfactor_search import optimize_postfactor
 from jmsf.execution.fronts import publish, returning_jax
 
 __all__ = [

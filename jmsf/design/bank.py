@@ -17,10 +17,11 @@ from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.design import search
 from jmsf.design.constraints import Constraints, InfeasibleError, as_order, with_symmetry
-from jmsf.design.descent import FEASIBLE, Point, Problem
+from jmsf.design.descent import FEASIBLE, Problem
 from jmsf.design.lattice import Stages, as_bank, centred, checked_taps
 from jmsf.design.lifted_search import design_lifted
 from jmsf.design.lifting import Lifting
+from jmsf.design.methods import Point
 from jmsf.design.search import BankDesign, Effort
 
 if TYPE_CHECKING:

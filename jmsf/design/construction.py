@@ -12,8 +12,9 @@ from jmsf.banks.completion import complete
 from jmsf.banks.filter_bank import FilterBank, as_filter
 from jmsf.design import search
 from jmsf.design.constraints import sum_rule_misfit
-from jmsf.design.descent import Point, Problem
+from jmsf.design.descent import Problem
 from jmsf.design.factors import Factors, by_reflection, within_range
+from jmsf.design.methods import Point
 from jmsf.factorization.factorize import factorize
 from jmsf.factorization.zeros import circle_zeros
 from jmsf.polynomial.conventions import is_half_band

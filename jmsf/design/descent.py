@@ -13,6 +13,8 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jmsf.arrays import matmul
+from jmsf.design.loss import one_number
+from jmsf.design.methods import MOST_TRIALS, Bfgs, Descent, Optax, Point
 
 # Of the parameters, and of whatever else tells one start from another.
 Function = Callable[[Array, Any], Array]
@@ -20,18 +22,6 @@ Function = Callable[[Array, Any], Array]
 FEASIBLE = 2e-13  # the largest violation that counts as rounding
 _MOST_PROJECTION_STEPS = 100  # a regular set takes five, and one that touches itself halves the gap
 _LEAST_GRIP = 1e-7  # a direction is free if the constraints change by less than this along it
-_LONGEST_STEP = 0.5  # in radians, about where a linear model of a rotation ends
-_MOST_TRIALS = 25  # of a line search, each of which halves or doubles the step
-# Wolfe's weak conditions, with which BFGS also works where the loss has kinks.
-_DECREASE, _FLATTENING = 1e-4, 0.7
-
-
-class Point(NamedTuple):
-    parameters: np.ndarray
-    violation: float
-    loss: float
-    slope: np.ndarray  # along the constraints
-    tangent: np.ndarray  # the projector onto the directions that keep them
 
 
 class Problem:
@@ -42,14 +32,19 @@ class Problem:
     ):
         self.loss, self.constraints, self.tolerance = loss, constraints, tolerance
         self._project = jax.jit(self._projection)
-        self._evaluate = jax.jit(jax.value_and_grad(self._one_number))
+        self._steppers: dict[Optax, Callable[..., Descent]] = {}
+        self._evaluate = jax.jit(jax.value_and_grad(lambda *at: one_number(loss(*at))))
 
-    def _one_number(self, parameters: Array, data: Any) -> Array:
-        if (value := self.loss(parameters, data)).shape:
-            raise ValueError(
-                f"The loss must return one number, not an array of shape {value.shape}."
-            )
-        return value
+    def stepper(self, method: Bfgs | Optax) -> Callable[[Descent, Point, Any], Descent]:
+        """BFGS runs in NumPy. Optax has to be compiled, which is done once for all starts."""
+
+        def advance(descent: Descent, point: Point, data: Any) -> Descent:
+            return method.advance(descent, point, lambda at: self.loss(at, data))
+
+        if isinstance(method, Bfgs):
+            return advance
+        jitted = self._steppers.setdefault(method, jax.jit(advance))
+        return lambda *arguments: jax.device_get(jitted(*arguments))
 
     def point_near(self, parameters: np.ndarray, data: Any) -> Point:
         """The loss is infinite if the constraints cannot be met, or if it has no slope there."""
@@ -61,8 +56,8 @@ class Problem:
         if violation <= self.tolerance:
             loss, slope = map(np.asarray, self._evaluate(parameters, data))
             if np.isfinite(loss) and np.isfinite(slope).all():
-                return Point(parameters, violation, float(loss), tangent @ slope, tangent)
-        return Point(parameters, violation, np.inf, np.zeros_like(parameters), tangent)
+                return Point(parameters, violation, np.float64(loss), tangent @ slope, tangent)
+        return Point(parameters, violation, np.float64(np.inf), np.zeros_like(parameters), tangent)
 
     def point_after_fitting(self, parameters: np.ndarray, data: Any, fixed: int) -> Point:
         """The constraints' own unknowns, past the `fixed` parameters, are fitted first. So a start
@@ -118,110 +113,24 @@ class _Projection(NamedTuple):
 
 
 class Run:
-    """One start's descent by BFGS, which can be taken further at any time."""
+    """One start's descent, which can be taken further at any time."""
 
-    def __init__(self, problem: Problem, point: Point, data: Any):
-        self.problem, self.data, self.point, self.best = problem, data, point, point
-        self.history: list[float] = []
-        self.finished = not np.isfinite(point.loss)
-        self._inverse: np.ndarray | None = None  # of the Hessian
+    def __init__(self, problem: Problem, point: Point, data: Any, method: Bfgs | Optax):
+        self.problem, self.data, self.history = problem, data, list[float]()
+        self._advance = problem.stepper(method)
+        self.descent = self._advance(method.begin(point.parameters), point, data)
+
+    @property
+    def best(self) -> Point:
+        return self.descent.best
 
     def advance(self, until: int) -> Iterator[None]:
         """Yields after each step."""
-        while len(self.history) < until and not self.finished:
-            self.history.append(self.point.loss)
-            self._step()
-            yield
-
-    def _step(self) -> None:
-        old = self.point
-        direction = -old.tangent @ (
-            old.slope if self._inverse is None else self._inverse @ old.slope
-        )
-        new = self._search_along(direction)
-        if new is None:
-            # Try once more without the curvature learnt so far, which a kink can spoil.
-            self.finished, self._inverse = self._inverse is None, None
-            return
-        step, change = new.parameters - old.parameters, new.tangent @ (new.slope - old.slope)
-        if (curvature := step @ change) > 0:
-            if self._inverse is None:
-                self._inverse = np.eye(len(step)) * curvature / (change @ change)
-            shear = np.eye(len(step)) - np.outer(step, change) / curvature
-            self._inverse = shear @ self._inverse @ shear.T + np.outer(step, step) / curvature
-        self.point = self.best = new
-        self.finished = bool(np.linalg.norm(step) < 1e3 * np.finfo(float).eps)
-
-    def _search_along(self, direction: np.ndarray) -> Point | None:
-        old, size = self.point, float(np.linalg.norm(direction))
-        if not (rate := direction @ old.slope) < 0:
-            return None
-        rounding = 32 * np.finfo(float).eps * abs(old.loss)
-        low, high, found = 0.0, np.inf, None
-        length = min(1, _LONGEST_STEP / size / (5 if self._inverse is None else 1))
-        for _ in range(_MOST_TRIALS):
-            new = self.problem.point_near(old.parameters + length * direction, self.data)
-            # Where the loss has become flat to rounding, the slope still shows the way.
-            flatter = np.linalg.norm(new.slope) < np.linalg.norm(old.slope) / 2
-            if new.loss < old.loss + _DECREASE * length * rate - rounding or (
-                flatter and new.loss <= old.loss + rounding
-            ):
-                low, found = length, new
-                if direction @ new.slope >= _FLATTENING * rate or length * size >= _LONGEST_STEP:
+        while len(self.history) < until and not self.descent.finished:
+            self.history.append(float(self.descent.point.loss))
+            for _ in range(MOST_TRIALS):
+                point = self.problem.point_near(self.descent.trial, self.data)
+                self.descent = self._advance(self.descent, point, self.data)
+                if self.descent.steps == len(self.history):
                     break
-            elif -length * rate < rounding:
-                break
-            else:
-                high = length
-            length = (low + high) / 2 if high < np.inf else 2 * length
-        return found
-
-
-class OptaxRun(Run):
-    """The same with an Optax optimizer, each of whose steps is projected onto the constraints."""
-
-    def __init__(self, problem: Problem, point: Point, data: Any, optimizer: "CompiledOptax"):
-        super().__init__(problem, point, data)
-        self._update, self._state = optimizer.update, optimizer.init(point.parameters)
-
-    def _step(self) -> None:
-        change, self._state = self._update(self.point, self._state, self.data)
-        new = self.problem.point_near(self.point.parameters + np.asarray(change), self.data)
-        self.point, self.finished = new, not np.isfinite(new.loss)
-        self.best = new if new.loss < self.best.loss else self.best
-
-
-class CompiledOptax:
-    def __init__(self, optimizer: Any, problem: Problem):
-        import optax  # slow to import, and most uses of the package never need it
-
-        if not isinstance(optimizer, optax.GradientTransformation):
-            raise ValueError(
-                f"optimizer must be one from Optax, such as optax.adam(0.01), not {optimizer!r}."
-            )
-        self._optimizer, self._problem = optax.with_extra_args_support(optimizer), problem
-        self._compiled = jax.jit(self._traced_update)
-
-    def init(self, parameters: np.ndarray) -> Any:
-        return self._fitting(self._optimizer.init, jnp.asarray(parameters))
-
-    def update(self, point: Point, state: Any, data: Any) -> tuple[Array, Any]:
-        return self._fitting(self._compiled, point, state, data)
-
-    def _traced_update(self, point: Point, state: Any, data: Any) -> tuple[Array, Any]:
-        def along_tangent(parameters: Array) -> Array:
-            moved = point.parameters + matmul(point.tangent, parameters - point.parameters)
-            return self._problem.loss(moved, data).astype(parameters.dtype)
-
-        extras = {"value": point.loss, "grad": point.slope, "value_fn": along_tangent}
-        return self._optimizer.update(point.slope, state, point.parameters, **extras)
-
-    def _fitting(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        try:
-            return function(*arguments)
-        except (TypeError, AttributeError) as error:
-            raise ValueError(
-                "This optimizer does not fit. It must take a plain array of parameters, and need "
-                "no more than the gradient and Optax's value, grad and value_fn. For others, train "
-                f"a design.Lattice or design.Postfactor in a loop of your own. ({error})"
-            ) from error
+            yield

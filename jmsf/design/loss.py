@@ -4,8 +4,10 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
+from numbers import Real
 from typing import Any, ParamSpec
 
+import jax.numpy as jnp
 from jax import Array
 
 from jmsf.display import numbers, outline
@@ -13,6 +15,7 @@ from jmsf.execution.fronts import returning_jax
 
 Arguments = ParamSpec("Arguments")
 _MOST_LISTED = 3  # items of an argument that is printed
+_CONSTRAINTS: set[Callable] = set()
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -87,6 +90,32 @@ def named_loss(maker: Callable[Arguments, Loss]) -> Callable[Arguments, Loss]:
         return loss.behind(returning_jax)._made_by(make, *arguments, **keywords)
 
     return make
+
+
+def named_constraint(maker: Callable[Arguments, Loss]) -> Callable[Arguments, Loss]:
+    """The same for a loss that is a squared misfit, and so should end at zero."""
+    _CONSTRAINTS.add(make := named_loss(maker))
+    return make
+
+
+def constraints_in(loss: Any) -> list[Loss]:
+    """Those terms of a sum of losses, without their weights."""
+    if (recipe := getattr(loss, "_recipe", None)) is None:
+        return []
+    if recipe.func is operator.mul and isinstance(recipe.args[1], Real) and recipe.args[1] <= 0:
+        return []
+    if recipe.func in (operator.add, operator.mul, Loss.behind):
+        return [term for part in recipe.args for term in constraints_in(part)]
+    return [loss] * (recipe.func in _CONSTRAINTS)
+
+
+def one_number(value: Any) -> Array:
+    if (value := jnp.asarray(value)).shape:
+        raise ValueError(
+            f"The loss must return one number, not an array of shape {value.shape}. To give each "
+            "problem of a batch its own loss, use jax.vmap."
+        )
+    return value
 
 
 def _brief(argument: Any) -> str:

@@ -1,7 +1,9 @@
 """Differentiable losses, each of a lowpass filter or a bank. Add them, and scale them by numbers.
 
 Those that concern the signal's own samples look through a prefilter: the one named, else the
-bank's, and for a bare lowpass filter none.
+bank's. A bare lowpass filter has none, except inside `optimize_postfactor` and
+`optimize_product_filter`, where it has the one that `complete` will give it. Each loss also takes
+filters with leading axes, and gives a number for each.
 """
 
 import math
@@ -12,7 +14,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.analysis import gain, localization
@@ -20,12 +22,12 @@ from jmsf.analysis.compression import as_rates
 from jmsf.analysis.smoothness import check_operator_size, differentiable_sobolev
 from jmsf.arrays import as_count, matmul
 from jmsf.banks import catalog
-from jmsf.banks.filter_bank import FilterBank, Prefilter, as_filter
+from jmsf.banks.filter_bank import Prefilter
 from jmsf.banks.steps import equivalent_filters, refine
 from jmsf.design.corpus import Corpus, decibels_lost
-from jmsf.design.loss import Loss, named_loss
-from jmsf.design.postfactor import mirrored
-from jmsf.execution import on_xla
+from jmsf.design.judged import bank_of, for_each_filter, is_bank, lowpass_of
+from jmsf.design.loss import Loss, named_constraint, named_loss
+from jmsf.design.misfits import asymmetry, least_misfit
 from jmsf.polynomial.sum_rules import sampled_series, sum_rule_system
 from jmsf.transforms.arguments import Axes
 
@@ -50,7 +52,7 @@ def distance(target: ArrayLike | catalog.BankLike) -> Loss:
     """The squared distance of the lowpass filter from that of `target`, a filter, bank or name.
 
     Args:
-        target: A filter of shape (taps, r, r), a bank or a name.
+        target: A filter of shape (..., taps, r, r), a bank or a name.
 
     Returns:
         A `Loss`, which maps a lowpass filter or a bank to a number.
@@ -60,19 +62,21 @@ def distance(target: ArrayLike | catalog.BankLike) -> Loss:
         >>> bool(loss(jmsf.bank("sa4")) == 0)
         True
     """
-    wanted = _lowpass(target)
+    wanted = lowpass_of(target)
 
     def loss(filters: Any) -> Array:
-        if (lowpass := _lowpass(filters)).shape != wanted.shape:
+        if (lowpass := lowpass_of(filters)).shape[-3:] != wanted.shape[-3:]:
             raise ValueError(f"The target has shape {wanted.shape}, the filter {lowpass.shape}.")
-        return ((lowpass - wanted) ** 2).sum()
+        return ((lowpass - wanted) ** 2).sum(axis=(-3, -2, -1))
 
     return Loss(loss)
 
 
-@named_loss
+@named_constraint
 def symmetry(signs: Sequence[int] | None = None) -> Loss:
-    """Zero if the scaling functions have these parities about the middle, by default +, -, ...
+    """Zero if the scaling functions have these parities, by default +, -, ...
+
+    As in `analysis.symmetry`, each function may have a centre of its own.
 
     Args:
         signs: 1 or -1 for each of the r functions.
@@ -85,10 +89,10 @@ def symmetry(signs: Sequence[int] | None = None) -> Loss:
         >>> bool(loss(jmsf.bank("sa4")) < 1e-12)
         True
     """
-    return Loss(lambda x: ((_lowpass(x) - mirrored(_lowpass(x), signs)) ** 2).sum())
+    return Loss(for_each_filter(lambda filters: asymmetry(lowpass_of(filters), signs)))
 
 
-@named_loss
+@named_constraint
 def sum_rules(order: int = 1) -> Loss:
     """Zero if the approximation order is at least `order`.
 
@@ -106,13 +110,13 @@ def sum_rules(order: int = 1) -> Loss:
     order = as_count(order, "order")
 
     def loss(filters: Any) -> Array:
-        lowpass = _lowpass(filters)
-        return _least_misfit(sum_rule_system(lowpass, order), lowpass.shape[-1])
+        lowpass = lowpass_of(filters)
+        return least_misfit(sum_rule_system(lowpass, order), lowpass.shape[-1])
 
-    return Loss(loss)
+    return Loss(for_each_filter(loss))
 
 
-@named_loss
+@named_constraint
 def balancing(order: int = 1, *, prefilter: Prefilter | str | None = None) -> Loss:
     """Zero if an orthogonal bank is balanced to `order`: the sum rules hold for sampled signals.
 
@@ -131,14 +135,14 @@ def balancing(order: int = 1, *, prefilter: Prefilter | str | None = None) -> Lo
     order = as_count(order, "order")
 
     def loss(filters: Any) -> Array:
-        bank = _bank(filters, prefilter)
+        bank = bank_of(filters, prefilter)
         series = sampled_series(bank.prefilter.pre, order)
-        return _least_misfit(matmul(series, sum_rule_system(bank.lowpass, order)), 1)
+        return least_misfit(matmul(series, sum_rule_system(bank.lowpass, order)), 1)
 
-    return Loss(loss)
+    return Loss(for_each_filter(loss))
 
 
-@named_loss
+@named_constraint
 def gmp(*, prefilter: Prefilter | str | None = None) -> Loss:
     """Zero if the good multifilter properties hold to order (1, 1, 1).
 
@@ -155,13 +159,13 @@ def gmp(*, prefilter: Prefilter | str | None = None) -> Loss:
     """
 
     def loss(filters: Any) -> Array:
-        bank = _bank(filters, prefilter)
+        bank = bank_of(filters, prefilter)
         low, high = jnp.split(equivalent_filters(bank, 1)[0].analysis, 2)
         at_zero = low.sum(axis=1) - 2**0.5 * bank.prefilter.pre.sum(axis=(0, 2))
         at_pi = low[:, ::2].sum(axis=1) - low[:, 1::2].sum(axis=1)
         return (at_zero**2 + at_pi**2 + high.sum(axis=1) ** 2).sum()
 
-    return Loss(loss)
+    return Loss(for_each_filter(loss))
 
 
 @named_loss
@@ -186,12 +190,12 @@ def stopband_energy(
         raise ValueError(f"edge must lie from 0 to below pi, not {edge!r}.")
 
     def loss(filters: Any) -> Array:
-        low, _ = jnp.split(equivalent_filters(_bank(filters, prefilter), 1)[0].analysis, 2)
+        low, _ = jnp.split(equivalent_filters(bank_of(filters, prefilter), 1)[0].analysis, 2)
         lags, share = np.arange(low.shape[1]), edge / math.pi
         weights = scipy.linalg.toeplitz((lags == 0) - share * np.sinc(share * lags))
         return (matmul(low, weights.astype(low.dtype)) * low).sum()
 
-    return Loss(loss)
+    return Loss(for_each_filter(loss))
 
 
 @named_loss
@@ -219,8 +223,8 @@ def coding_gain(
     level = as_count(level, "level")
 
     def loss(filters: Any) -> Array:
-        bank = _bank(filters, prefilter)
-        if _is_bank(filters):
+        bank = bank_of(filters, prefilter)
+        if is_bank(filters):
             return -gain.coding_gain(bank, level, correlation=correlation)
         total, finer = jnp.zeros(()), jnp.ones(bank.r)
         for analysis, _, hop in equivalent_filters(bank, level):
@@ -229,7 +233,7 @@ def coding_gain(
             finer = coarser
         return 10 * (total + jnp.log10(finer).sum() / hop)
 
-    return Loss(loss)
+    return Loss(for_each_filter(loss))
 
 
 @named_loss
@@ -265,11 +269,11 @@ def rate_distortion(
     corpus = Corpus.of(data, as_rates(rates).ravel(), mode, axes)
 
     def loss(filters: Any) -> Array:
-        if not _is_bank(filters):
+        if not is_bank(filters):
             raise ValueError("The loss rate_distortion needs a whole bank, not a lowpass filter.")
         return decibels_lost(corpus, catalog.bank(filters), mode, level)
 
-    return Loss(loss)
+    return Loss(for_each_filter(loss))
 
 
 @named_loss
@@ -288,10 +292,10 @@ def sobolev() -> Loss:
     """
 
     def loss(filters: Any) -> Array:
-        check_operator_size(lowpass := _lowpass(filters))
+        check_operator_size(lowpass := lowpass_of(filters))
         return -differentiable_sobolev(lowpass)
 
-    return Loss(loss, sum_rules=1)
+    return Loss(for_each_filter(loss), sum_rules=1)
 
 
 @named_loss
@@ -310,13 +314,13 @@ def time_frequency() -> Loss:
     """
 
     def loss(filters: Any) -> Array:
-        if _is_bank(filters):
+        if is_bank(filters):
             return localization.time_frequency(filters).area.sum()
-        lowpass = _lowpass(filters)
-        twice = eqx.tree_at(lambda bank: bank.highpass, _bank(lowpass, None), lowpass)
+        lowpass = lowpass_of(filters)
+        twice = eqx.tree_at(lambda bank: bank.highpass, bank_of(lowpass, None), lowpass)
         return localization.time_frequency(twice).area.sum() / 2
 
-    return Loss(loss, sum_rules=2)
+    return Loss(for_each_filter(loss), sum_rules=2)
 
 
 @named_loss
@@ -340,37 +344,11 @@ def smoothness(level: int = 5) -> Loss:
     level = as_count(level, "level")
 
     def loss(filters: Any) -> Array:
-        lowpass = _lowpass(filters)
+        lowpass = lowpass_of(filters)
         cascade = lowpass.swapaxes(0, 1)
         for depth in range(1, level):
             cascade = refine(lowpass, cascade, 2**depth)
         differences = jnp.diff(jnp.pad(cascade, ((0, 0), (2, 2), (0, 0))), 2, axis=1)
         return jnp.log2((differences**2).sum() / (cascade**2).sum()) / (2 * level)
 
-    return Loss(loss)
-
-
-def _is_bank(filters: Any) -> bool:
-    return isinstance(filters, FilterBank | str) or hasattr(filters, "filter_bank")
-
-
-def _lowpass(filters: Any) -> Array:
-    return catalog.bank(filters).lowpass if _is_bank(filters) else as_filter(filters, "lowpass")
-
-
-def _bank(filters: Any, prefilter: Prefilter | str | None) -> FilterBank:
-    """A bare lowpass filter becomes a bank with a zero highpass filter."""
-    if not _is_bank(filters):
-        lowpass = _lowpass(filters)
-        identity = jnp.eye(lowpass.shape[-1], dtype=lowpass.dtype)[None]
-        filters = FilterBank(lowpass, 0 * lowpass, prefilter=Prefilter(identity, identity))
-    return catalog.bank(filters, prefilter=prefilter)
-
-
-def _least_misfit(system: Array, leading: int) -> Array:
-    """The least `|y system|^2` over rows `y` whose `leading` first entries form a unit vector."""
-    # At the minimum the derivative through y vanishes, so y counts as a constant.
-    first, rest = jnp.split(lax.stop_gradient(system), [leading])
-    follow = -matmul(first, on_xla.linalg.pinv(rest))
-    head = on_xla.linalg.svd(first + matmul(follow, rest))[0][:, -1]
-    return (matmul(jnp.concatenate([head, matmul(head, follow)]), system) ** 2).sum()
+    return Loss(for_each_filter(loss))

@@ -1,192 +1,134 @@
-"""The orthogonal matrix that turns one spectral factor into another, and its optimization."""
+"""The orthogonal matrix that turns one spectral factor into another."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jmsf.arrays import as_array, as_count, matmul
-from jmsf.banks.filter_bank import as_filter
+from jmsf.arrays import as_array, is_traced, matmul
+from jmsf.banks.filter_bank import as_filters
 from jmsf.design import search
-from jmsf.design.descent import Problem
 from jmsf.design.lattice import rotations
+from jmsf.design.misfits import mirrored
 from jmsf.display import described, numbers, polynomial
 from jmsf.execution.fronts import like_its_owner
-
-if TYPE_CHECKING:
-    from optax import GradientTransformation
 
 
 class Postfactor(eqx.Module):
     """`H -> H U` for an orthogonal `U`, optionally averaged into symmetry. Train it with Optax.
 
+    It takes factors of shape (..., taps, r, r), whose leading axes broadcast with its own.
+
     Args:
         angles: The `r (r - 1) / 2` angles of the plane rotations whose product is `U`. For r = 2
-            one number, which gives `[[cos, sin], [-sin, cos]]`.
+            one number, which gives `[[cos, sin], [-sin, cos]]`. Axes before them are a batch's.
         reflect: Whether to negate the last row of `U`. No gradient leads from rotations to
-            reflections, so try both.
+            reflections, so try both. For a batch it may be an array.
         average: Whether to replace `C_k` by `(C_k + S C_{n-k} S) / 2`, with `S` the diagonal
             matrix of +1, -1, +1, ... It may also be the diagonal itself.
     """
 
-    angles: Float[Array, " planes"]
-    reflect: bool = eqx.field(static=True)
+    angles: Float[Array, "*batch planes"]
+    reflect: bool | None = eqx.field(static=True)  # None if it is an array
     average: bool | tuple[int, ...] = eqx.field(static=True)
+    _reflected: Bool[Array, "*batch"] | None = eqx.field(default=None, repr=False)
 
     def __init__(
-        self, angles: ArrayLike, *, reflect: bool = False, average: bool | Sequence[int] = False
+        self,
+        angles: ArrayLike,
+        *,
+        reflect: bool | ArrayLike = False,
+        average: bool | Sequence[int] = False,
     ):
         given = jnp.asarray(angles, float) if isinstance(angles, float) else angles
         self.angles = jnp.atleast_1d(as_array(given, "angles"))
-        self.reflect = bool(reflect)
-        self.average = average if isinstance(average, bool) else tuple(map(int, average))
-        if self.angles.shape != (math.comb(self.r, 2),):
-            raise ValueError(f"There must be r (r - 1) / 2 angles, not shape {self.angles.shape}.")
+        varies = is_traced(reflect) or np.size(reflect) != 1
+        self.reflect = None if varies else bool(reflect)
+        self._reflected = jnp.asarray(reflect, bool) if varies else None
+        self.average = as_average(average)
+        if self.angles.shape[-1] != math.comb(self.r, 2):
+            raise ValueError(
+                f"There must be r (r - 1) / 2 angles on the last axis, not shape "
+                f"{self.angles.shape}. For a batch with r = 2, use angles[..., None]."
+            )
 
     @property
     def r(self) -> int:
-        return math.isqrt(2 * self.angles.size) + 1
+        return math.isqrt(2 * self.angles.shape[-1]) + 1
 
     @property
     @like_its_owner
     def matrix(self) -> Array:
         """`U`, which is orthogonal to rounding whatever the angles."""
-        signs = np.append(np.ones(self.r - 1), -1 if self.reflect else 1).astype(self.angles.dtype)
-        return signs[:, None] * rotations(self.angles, self.r)
+        reflect = np.asarray(self.reflect) if self._reflected is None else self._reflected != 0
+        negated = reflect[..., None, None] & (np.arange(self.r) == self.r - 1)[:, None]
+        turn = rotations(self.angles, self.r)
+        return jnp.where(negated, -turn, turn)
 
     @like_its_owner
     def __call__(self, H: ArrayLike) -> Array:
-        factor = as_filter(H, "H")
+        factor = as_filters(H, "H")
         if factor.shape[-1] != self.r:
             raise ValueError(f"H has r = {factor.shape[-1]}, but the angles are for r = {self.r}.")
-        lowpass = matmul(factor, self.matrix.astype(factor.dtype))
-        if self.average is False:
-            return lowpass
-        return (lowpass + mirrored(lowpass, None if self.average is True else self.average)) / 2
+        U = self.matrix.astype(factor.dtype)
+        try:
+            jnp.broadcast_shapes(factor.shape[:-3], U.shape[:-2])
+        except ValueError:
+            raise ValueError(
+                f"The batch of H, {factor.shape[:-3]}, and that of the postfactor, {U.shape[:-2]}, "
+                "do not broadcast."
+            ) from None
+        return averaged(matmul(factor, U[..., None, :, :]), self.average)
 
     def __repr__(self) -> str:
-        return f"Postfactor({numbers(self.angles)}, reflect={self.reflect}, average={self.average})"
+        reflect = numbers(self._reflected) if self.reflect is None else self.reflect
+        return f"Postfactor({numbers(self.angles)}, reflect={reflect}, average={self.average})"
 
 
-def mirrored(taps: Array, signs: Sequence[int] | None) -> Array:
-    """`S C_{n-k} S`, for the diagonal `signs`, by default alternating."""
-    r = taps.shape[-1]
-    diagonal = (-1) ** np.arange(r) if signs is None else np.asarray(signs)
-    if diagonal.shape != (r,) or (abs(diagonal) != 1).any():
-        raise ValueError(f"There must be {r} signs, each +1 or -1, not {signs}.")
-    return taps[::-1] * np.outer(diagonal, diagonal).astype(taps.dtype)
+def as_average(average: bool | Sequence[int]) -> bool | tuple[int, ...]:
+    return bool(average) if isinstance(average, bool | np.bool_) else tuple(map(int, average))
+
+
+def averaged(lowpass: Array, average: bool | tuple[int, ...]) -> Array:
+    if average is False:
+        return lowpass
+    return (lowpass + mirrored(lowpass, None if average is True else average)) / 2
 
 
 class PostfactorDesign(eqx.Module):
-    """The best start's result.
+    """The best start's result. Each array has the batch's axes in front.
 
     Attributes:
-        lowpass: `H @ postfactor`, averaged if that was asked for, of shape (taps, r, r).
+        lowpass: `H @ postfactor`, averaged if that was asked for, of shape (..., taps, r, r).
         postfactor: The orthogonal matrix.
         directions: One unit vector for each of the `delays`, which come before `postfactor`.
         loss: The loss of `lowpass`.
-        history: The loss at each step.
+        history: The loss at each step. A descent that has ended repeats its last value, up to the
+            longest in its batch, or under `jit` and `vmap` up to `steps`.
+        misfit: How far the filter is from symmetry, sum rules or balancing, whichever of the
+            loss's terms it meets least, relative to its size. What averaging took away counts too.
     """
 
-    lowpass: Float[Array, "taps r r"]
-    postfactor: Float[Array, "r r"]
-    directions: Float[Array, "delays r"]
-    loss: Float[Array, ""]
-    history: Float[Array, " steps"]
+    lowpass: Float[Array, "*batch taps r r"]
+    postfactor: Float[Array, "*batch r r"]
+    directions: Float[Array, "*batch delays r"]
+    loss: Float[Array, "*batch"]
+    history: Float[Array, "*batch steps"]
+    misfit: Float[Array, "*batch"] | None = None  # which an older pickle lacks
 
     @property
     @like_its_owner
     def angle(self) -> Array:
         """For r = 2, the angle of the rotation or reflection."""
-        if len(self.postfactor) != 2:
+        if self.postfactor.shape[-1] != 2:
             raise ValueError("Only a 2 x 2 postfactor has a single angle.")
-        return jnp.arctan2(self.postfactor[0, 1], self.postfactor[0, 0])
+        return jnp.arctan2(self.postfactor[..., 0, 1], self.postfactor[..., 0, 0])
 
     def __repr__(self) -> str:
         fields = {"postfactor": numbers(self.postfactor), "lowpass": polynomial(self.lowpass)}
         return described(search.design_title(self), fields)
-
-
-def optimize_postfactor(
-    H: ArrayLike,
-    loss: Callable[[Array], Array | float],
-    *,
-    optimizer: "GradientTransformation | None" = None,
-    steps: int = 500,
-    starts: int = 16,
-    average: bool | Sequence[int] = False,
-    delays: int = 0,
-    seed: int = 0,
-    progress: bool = False,
-) -> PostfactorDesign:
-    """The orthogonal `U` that minimizes `loss(H @ U)`.
-
-    Args:
-        H: One real factor, of shape (taps, r, r).
-        loss: A differentiable function of the lowpass filter, such as those in `losses`.
-        optimizer: One from Optax. The default, BFGS, stops once it reaches rounding.
-        steps: The most steps to take.
-        starts: How many random starts to take. Every other one is a reflection.
-        average: As in `Postfactor`. The loss sees the averaged filter.
-        delays: How many zeros at the origin to reflect first, in directions that are optimized
-            too. Each uses up a zero tap at the end of `H`, or adds a tap.
-        seed: For the starts.
-        progress: Whether to show a progress bar.
-
-    Returns:
-        A `PostfactorDesign`, whose `lowpass` has shape (taps, r, r).
-
-    Example:
-        >>> H = jmsf.factorize(jmsf.product_filter(jmsf.bank("sa4").lowpass)).factor
-        >>> found = jmsf.design.optimize_postfactor(H, jmsf.design.losses.distance("sa4"))
-        >>> round(float(found.angle), 4)
-        1.4445
-    """
-    factor = jnp.asarray(as_filter(H, "H"))
-    r = factor.shape[-1]
-    planes = math.comb(r, 2)
-    if as_count(delays, "delays", 0):
-        factor = _with_room(factor, delays)
-
-    def delayed(angles: Array) -> tuple[Array, Array]:
-        """The factor after each stage `I - v v^T + v v^T z^-1`, and the directions v."""
-        taps, directions = factor, jnp.zeros((0, r), factor.dtype)
-        for stage in angles[1:]:
-            v = Postfactor(stage[:planes]).matrix[0]
-            taps += matmul(jnp.roll(taps, 1, axis=0) - taps, jnp.outer(v, v))
-            directions = jnp.concatenate([directions, v[None]])
-        return taps, directions
-
-    # For r = 1 there is only the sign to choose, but an optimizer needs something to move.
-    shape = 1 + delays, max(planes, 1)
-
-    def objective(parameters: Array, sign: Array) -> Array:
-        angles = parameters.reshape(shape).astype(factor.dtype)
-        # Negating the last column of H reflects as negating the last row of U does.
-        flipped = delayed(angles)[0].at[..., -1].multiply(sign)
-        return jnp.asarray(loss(Postfactor(angles[0, :planes], average=average)(flipped)))
-
-    effort = search.Effort.of(starts, steps, optimizer, seed, progress)
-    problem, rng = Problem(objective), np.random.default_rng(seed)
-    initial = rng.uniform(-np.pi, np.pi, (starts, math.prod(shape)))
-    signs = list(((-1) ** np.arange(starts)).astype(factor.dtype))
-    points = [(problem.point_near(at, sign), sign) for at, sign in zip(initial, signs, strict=True)]
-    run = search.best_run(problem, points, starts, effort)
-    angles = jnp.asarray(run.best.parameters.reshape(shape), factor.dtype)
-    taps, directions = delayed(angles)
-    last = Postfactor(angles[0, :planes], reflect=run.data < 0, average=average)
-    outcome = (jnp.asarray(x, factor.dtype) for x in (run.best.loss, run.history))
-    return PostfactorDesign(last(taps), last.matrix, directions, *outcome)
-
-
-def _with_room(factor: Array, delays: int) -> Array:
-    """The factor with at least `delays` zero taps at its end."""
-    sizes = np.abs(factor).max(axis=(1, 2))
-    unused = (sizes[::-1] > jnp.finfo(factor.dtype).eps ** 0.75 * sizes.max()).argmax()
-    return jnp.pad(factor, ((0, max(delays - int(unused), 0)), (0, 0), (0, 0)))

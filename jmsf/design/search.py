@@ -10,7 +10,8 @@ from jaxtyping import Float
 
 from jmsf.arrays import as_count
 from jmsf.banks.filter_bank import FilterBank
-from jmsf.design.descent import CompiledOptax, OptaxRun, Point, Problem, Run
+from jmsf.design.descent import Problem, Run
+from jmsf.design.methods import Point, method_for
 from jmsf.display import counted, described, numbers, values_of
 from jmsf.execution.blas import single_threaded_blas
 from jmsf.limits import check_size
@@ -63,12 +64,8 @@ def best_run(
     effort: Effort,
 ) -> Run:
     """Of these points with their data, `finalists` get all the steps. The first is among them."""
-    if effort.optimizer is None:
-        runs = [Run(problem, *start) for start in starts]
-    else:
-        compiled = CompiledOptax(effort.optimizer, problem)
-        runs = [OptaxRun(problem, *start, compiled) for start in starts]
-    runs = [run for run in runs if not run.finished]
+    method = method_for(effort.optimizer)
+    runs = [Run(problem, point, data, method) for point, data in starts if np.isfinite(point.loss)]
     if not runs:
         raise ValueError("The loss or its gradient is NaN or infinite at every start.")
     rounds = int(np.ceil(np.log(max(len(runs) / finalists, 1)) / np.log(_THINNING)))

@@ -1,6 +1,5 @@
 """The trainable modules of `jmsf.design`, as PyTorch's."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,9 +20,14 @@ class _Mirrored(torch.nn.Module):
         with torch.no_grad(), jax.enable_x64(True):
             module = returning_torch(kind)(*arguments, **keywords)
         leaves, self._template = jax.tree.leaves(module), jax.tree.map(lambda _: 0, module)
-        self._names = [x.name for x in dataclasses.fields(kind) if "static" not in x.metadata]
+        self._names = [path[0].name for path, _ in jax.tree.leaves_with_path(module)]
         for name, leaf in zip(self._names, leaves, strict=True):
-            self.register_parameter(name, torch.nn.Parameter(leaf.to(torch.get_default_dtype())))
+            if leaf.is_floating_point():
+                self.register_parameter(
+                    name, torch.nn.Parameter(leaf.to(torch.get_default_dtype()))
+                )
+            else:
+                self.register_buffer(name, leaf)
 
     def _in_double(self) -> Any:
         """The Equinox module, whose few operations then leave no more than the last rounding."""

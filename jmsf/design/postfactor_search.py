@@ -1,0 +1,223 @@
+"""Find the postfactor by descent, from several starts for each factor of a batch.
+
+The optimum is a root of the loss's gradient. So its derivative comes from the implicit function
+theorem, by one small solve with the Hessian, and not from the steps that led there.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jmsf.advice import warn
+from jmsf.arrays import as_count, from_cpu, is_traced, known_values, matmul
+from jmsf.banks.filter_bank import as_filters
+from jmsf.design import search
+from jmsf.design.judged import as_if_completed
+from jmsf.design.loss import constraints_in, one_number
+from jmsf.design.methods import method_for
+from jmsf.design.postfactor import PostfactorDesign, as_average, averaged
+from jmsf.design.postfactor_starts import (
+    Outcome,
+    Task,
+    applied,
+    best_outcomes,
+    count_angles,
+    objective,
+    turned,
+)
+from jmsf.execution import on_xla
+from jmsf.execution.chunks import map_chunks_anywhere
+from jmsf.execution.closures import Closure
+from jmsf.execution.devices import on_shards
+from jmsf.execution.executors import executor
+from jmsf.execution.programs import compiled
+from jmsf.limits import check_size
+from jmsf.polynomial.products import product_filter
+from jmsf.progress import progress_bar
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+_CPU_STARTS = 128  # side by side; more would wait longer for the slowest among them
+_BLOCK = 256  # factors, between which a progress bar moves and an interrupt is heard
+_FAR = 0.05  # relative to the filter; the paper's Bauer factor of size 81 leaves less than this
+
+
+def optimize_postfactor(
+    H: ArrayLike,
+    loss: Callable[[Array], Array | float],
+    *,
+    optimizer: "GradientTransformation | None" = None,
+    steps: int = 500,
+    starts: int = 16,
+    average: bool | Sequence[int] = False,
+    delays: int = 0,
+    seed: int = 0,
+    progress: bool = False,
+) -> PostfactorDesign:
+    """The orthogonal `U` that minimizes `loss(H @ U)`, for each factor of a batch.
+
+    It works under `jit`, `vmap` and `grad`, and compiles once for a loss and a shape. Of optima
+    that tie it takes the smoothest. It warns if a term like `losses.symmetry` stays far from zero.
+
+    Args:
+        H: Real factors, of shape (..., taps, r, r).
+        loss: A differentiable function of one lowpass filter. Those in `losses` judge it with the
+            prefilter that `complete` will give it.
+        optimizer: One from Optax. The default, BFGS, stops once it reaches rounding.
+        steps: The most steps to take.
+        starts: How many starts to take. Every other one is a reflection.
+        average: As in `Postfactor`. The descent counts what that will take away against `U`.
+        delays: How many zeros at the origin to reflect first, in directions that are optimized
+            too. Each uses up a zero tap at the end of `H`, or adds a tap. It always adds one if
+            `H` is traced by `jit` or `vmap`.
+        seed: For the starts.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A `PostfactorDesign`, whose `lowpass` has shape (..., taps, r, r).
+
+    Example:
+        >>> H = jmsf.factorize(jmsf.product_filter(jmsf.bank("sa4").lowpass)).factor
+        >>> found = jmsf.design.optimize_postfactor(H, jmsf.design.losses.distance("sa4"))
+        >>> round(float(found.angle), 4)
+        1.4445
+    """
+    factors = _with_room(as_filters(H, "H"), as_count(delays, "delays", 0))
+    search.Effort.of(starts, steps, optimizer, seed, progress)
+    batch, terms = factors.shape[:-3], constraints_in(loss)
+    check_size("starts x steps", starts * steps)
+
+    def judge(lowpass: Array) -> list[Array]:
+        return [one_number(term(lowpass)).astype(lowpass.dtype) for term in (loss, *terms)]
+
+    with executor("xla"):
+        with as_if_completed():
+            one = jax.ShapeDtypeStruct(factors.shape[-3:], factors.dtype)
+            closure, captured = Closure.of(judge, one, owner=loss)
+        settings = steps, starts, delays, as_average(average), as_count(seed, "seed", 0)
+        task = Task(closure, method_for(optimizer), *settings)
+        shared = [jnp.broadcast_to(x, batch + x.shape) for x in captured]
+        found, misfits, taken = _in_blocks(factors, shared, task, progress)
+
+    if not is_traced(taken := known_values(taken)):
+        names = [*map(repr, terms), *["the averaging"] * (task.average is not False)]
+        _check(*(np.asarray(known_values(x)) for x in (factors, found.loss, misfits)), names)
+        history = from_cpu(found.history)[..., : np.asarray(taken).max(initial=1)]
+        found = PostfactorDesign(**vars(found) | {"history": history})
+    return found
+
+
+def _with_room(factors: Array, delays: int) -> Array:
+    """The factors with at least `delays` zero taps at their end."""
+    unused = 0
+    if delays and not is_traced(values := known_values(factors)):
+        sizes = np.abs(values).max(axis=(-2, -1))
+        used = sizes > np.finfo(sizes.dtype).eps ** 0.75 * sizes.max(axis=-1, keepdims=True)
+        unused = int(used[..., ::-1].argmax(axis=-1).min(initial=delays))
+    widths = [(0, 0)] * (factors.ndim - 3) + [(0, delays - unused), (0, 0), (0, 0)]
+    return jnp.pad(factors, widths) if delays > unused else factors
+
+
+def _check(H: np.ndarray, loss: np.ndarray, misfits: np.ndarray, names: list[str]) -> None:
+    def first(failed: np.ndarray) -> tuple[tuple[int, ...], str]:
+        index = tuple(map(int, np.argwhere(failed)[0]))
+        return index, f" for {failed.sum()} of the factors, first at index {index}" * bool(index)
+
+    if not np.isfinite(loss).all():
+        where = first(~np.isfinite(loss))[1]
+        raise ValueError(f"The loss or its gradient is NaN or infinite at every start{where}.")
+    if names and (far := misfits > _expected_misfit(H)[..., None]).any():
+        index, where = first(far.any(axis=-1))
+        missed = np.flatnonzero(far[index])
+        listed = " and ".join(f"{names[k]} by {misfits[index][k]:.2g}" for k in missed)
+        warn(
+            f"The best postfactor misses {listed}{where}. The factor may have no such rotation, or "
+            "another term may outweigh this one. Try other signs, delays=1, or "
+            "design.bank_from_product_filter."
+        )
+
+
+def _expected_misfit(H: np.ndarray) -> np.ndarray:
+    """A factor with double zeros on the circle may be off by the fourth root of its residual."""
+    even = np.array(product_filter(H))[..., ::2, :, :]
+    even[..., 0, :, :] -= np.eye(H.shape[-1])
+    return np.clip(abs(even).max(axis=(-3, -2, -1)), np.finfo(H.dtype).eps, _FAR**4) ** 0.25
+
+
+def _in_blocks(factors: Array, captured: list[Array], task: Task, progress: bool) -> Any:
+    batch = factors.shape[:-3]
+    count = math.prod(batch)
+    on_host = type(factors) is np.ndarray and not captured and count > _BLOCK
+    with progress_bar(count if on_host else 1, shown=progress) as show:
+        if not on_host:
+            return on_shards(_optimized, (factors, captured), range(len(batch)), (task,))
+        flat, parts = factors.reshape(count, *factors.shape[-3:]), []
+        size = math.ceil(count / math.ceil(count / _BLOCK))
+        for first in range(0, count, size):  # the last block is filled up with repeats
+            block = flat.take(np.arange(first, first + size), axis=0, mode="clip")
+            if is_traced((part := _optimized(block, [], task))[-1]):  # inside the caller's jit
+                return _optimized(factors, [], task)
+            parts.append(jax.device_get(part))
+            show(min(first + size, count), f"factor {min(first + size, count)} of {count}")
+    return jax.tree.map(
+        lambda *x: np.concatenate(x)[:count].reshape(batch + x[0].shape[1:]), *parts
+    )
+
+
+@compiled(static=1)
+def _optimized(
+    factors: Array, captured: list[Array], task: Task
+) -> tuple[PostfactorDesign, Array, Array]:
+    """The design, the misfit of each constraint, and the number of steps taken."""
+    batch, (taps, r, _) = factors.shape[:-3], factors.shape[-3:]
+    count = math.prod(batch)
+    flat = [x.reshape(count, *x.shape[len(batch) :]) for x in (factors, *captured)]
+    shapes = Outcome((1 + task.delays, r, r), (task.steps,), (), (), ())
+    like = Outcome(*(jax.ShapeDtypeStruct((count, *shape), factors.dtype) for shape in shapes))
+    like = like._replace(steps=jax.ShapeDtypeStruct((count,), np.int32))
+    # A loss's own arrays are unknown. Those in `losses` hold a few dozen filters.
+    sizes = max(_CPU_STARTS // task.starts, 1), task.starts * (task.steps // 8 + 16 * taps * r * r)
+    descend = functools.partial(best_outcomes, task)
+    best = map_chunks_anywhere(descend, *sizes, *lax.stop_gradient(flat), like=like)
+    found = (
+        *jax.vmap(functools.partial(_design, task))(best.frames, best.history, *flat),
+        best.steps,
+    )
+    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), found)
+
+
+def _design(
+    task: Task, frames: Array, history: Array, H: Array, *captured: Array
+) -> tuple[PostfactorDesign, Array]:
+    frames = turned(frames, _angles_to_optimum(task, frames, H, captured))
+    factor = applied(frames, H)
+    lowpass = averaged(factor, task.average)
+    loss, *terms = task.judge(captured, lowpass)
+    terms += [((factor - lowpass) ** 2).sum()] * (task.average is not False)
+    squares = lax.stop_gradient(jnp.array(terms, H.dtype) * H.shape[-1] / (H**2).sum())
+    misfits = jnp.sqrt(abs(squares))
+    worst = misfits.max(initial=0)
+    return PostfactorDesign(lowpass, frames[0], frames[1:, 0], loss, history, worst), misfits
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _angles_to_optimum(task: Task, frames: Array, H: Array, captured: Any) -> Array:
+    """Zero, since the frames are there. Around them the angles have no singularity."""
+    return 0 * frames.ravel()[: count_angles(frames)]  # which `vmap` sees as one for each factor
+
+
+@_angles_to_optimum.defjvp
+def _optimum_change(task: Task, given: tuple, changes: tuple) -> tuple[Array, Array]:
+    angles, slope = _angles_to_optimum(task, *given), jax.grad(functools.partial(objective, task))
+    push = jax.jvp(functools.partial(slope, angles), given, changes)[1]
+    # Along a direction that the loss ignores, the optimum stays where it is.
+    flat = float(np.finfo(angles.dtype).eps) ** 0.75
+    return angles, -matmul(on_xla.linalg.pinv(jax.jacfwd(slope)(angles, *given), rtol=flat), push)
