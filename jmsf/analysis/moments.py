@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jmsf.analysis.structure import tolerance_for
+from jmsf.analysis.structure import orthogonality_defect, tolerance_for
 from jmsf.arrays import AnyArray, as_count
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
-from jmsf.banks.filter_bank import balancing_prefilter
+from jmsf.banks.filter_bank import FilterBank, balancing_prefilter, constant_direction
 from jmsf.banks.steps import equivalent_filters
 from jmsf.execution.programs import in_numpy
 from jmsf.polynomial.chains import chebyshev_basis
@@ -33,7 +33,39 @@ def approximation_order(bank: BankLike, *, tolerance: float | None = None) -> in
     """
     bank = catalog.bank(bank)
     _, misses = in_numpy(sum_rules_of)(np.asarray(bank.lowpass, float), most_rules(bank.lowpass))
-    return _count_vanishing(misses, tolerance_for(bank, tolerance))
+    order = _count_vanishing(misses, tolerance := tolerance_for(bank, tolerance))
+    # For r > 1 the rules' vectors lose a digit with each order, and the functions' moments do not.
+    if bank.r > 1 and order >= 2 and orthogonality_defect(bank) <= tolerance:
+        return max(order, _count_vanishing(_wavelet_moments(bank), tolerance))
+    return order
+
+
+def _wavelet_moments(bank: FilterBank) -> np.ndarray:
+    """The wavelets' largest moment against each of Legendre's polynomials on their support.
+
+    No more polynomials can be spanned than there are scaling functions on one unit interval.
+    """
+    filters = np.asarray(bank.analysis, float)
+    first, last = np.flatnonzero(filters.any(axis=(1, 2)))[[0, -1]]
+    filters, length, r = filters[first : last + 1], max(last - first, 1), bank.r
+    count = min(length * r, _MOST_MOMENTS)
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+
+    def values(x: np.ndarray) -> np.ndarray:
+        return np.polynomial.legendre.legvander(x, count - 1) * np.sqrt(np.arange(count) + 0.5)
+
+    # Entry [k, j, i] is how much of polynomial i there is in polynomial j at (t + k) / 2.
+    shifted = (nodes - 1) / 2 + np.arange(len(filters))[:, None] / length
+    halving = values(shifted).mT @ (weights[:, None] * values(nodes)) / 2**0.5
+    moments = np.zeros((count, 2 * r))
+    moments[0, :r] = constant_direction(filters[:, :r], filters[:, r:])
+    for j in range(count):
+        own = np.tensordot(halving[:, j, j], filters, 1)
+        lower = np.einsum("kb,kab->a", halving[:, j, :j] @ moments[:j, :r], filters)
+        if j:
+            moments[j, :r] = np.linalg.solve(np.eye(r) - own[:r], lower[:r])
+        moments[j, r:] = lower[r:] + own[r:] @ moments[j, :r]
+    return abs(moments[:, r:]).max(axis=1)
 
 
 def most_rules(lowpass: AnyArray) -> int:

@@ -15,6 +15,7 @@ from jmsf.polynomial.sum_rules import sum_rules_of
 from jmsf.polynomial.transition import sobolev_from
 
 _MOST_ENTRIES = 2048  # of a filter; its transition operator's eigenvalues take time cubic in this
+_ACCURATE_RULES = 8  # for r > 1 their vectors lose a digit with each
 
 
 def sobolev_exponent(bank: BankLike, *, tolerance: float | None = None) -> float:
@@ -37,7 +38,10 @@ def sobolev_exponent(bank: BankLike, *, tolerance: float | None = None) -> float
     bank = catalog.bank(bank)
     check_operator_size(bank.lowpass)
     order = approximation_order(bank, tolerance=tolerance)
-    return _exponent(np.asarray(bank.lowpass, float), order)
+    lowpass = np.asarray(bank.lowpass, float)
+    # The rules that are left out hide only an exponent above half of those that are used.
+    few = _exponent(lowpass, _ACCURATE_RULES) if bank.r > 1 and order > _ACCURATE_RULES else np.inf
+    return few if few < _ACCURATE_RULES / 2 - 0.1 else _exponent(lowpass, order)
 
 
 @in_numpy

@@ -3,20 +3,22 @@
 import numpy as np
 from jax.typing import ArrayLike
 
+from jmsf.advice import Message, option
 from jmsf.arrays import NeedsValuesError, is_traced
 from jmsf.banks import polyphase
 from jmsf.banks.filter_bank import FilterBank, as_filter
 from jmsf.banks.symmetry import Mirror, find_mirror
 from jmsf.limits import check_size
 
-_MAX_POLISHES = 30  # a generous bound on refining the highpass filter
+_NEARLY_ORTHOGONAL = 0.1  # a larger defect is no table's rounding, and no truncation's
 _MOST_ENTRIES = 8192  # polishing solves a dense system in this many unknowns
 
 
 def complete(lowpass: ArrayLike, *, tolerance: float | None = None) -> FilterBank:
     """The orthogonal bank with this lowpass filter, of shape (taps, r, r) or (taps,).
 
-    The wavelets are symmetric or antisymmetric, in that order, when the scaling functions are.
+    For r = 1 the highpass filter is the alternating flip, `D_k = (-1)^k C_{n-k}`. Otherwise the
+    wavelets are symmetric or antisymmetric, in that order, when the scaling functions are.
     Each one's sign is arbitrary. Runs on the host.
 
     Args:
@@ -42,54 +44,55 @@ def complete(lowpass: ArrayLike, *, tolerance: float | None = None) -> FilterBan
     taps = np.asarray(given, float)
     defect = polyphase.duality_defect(taps, taps)
     if not defect <= tolerance:
-        raise ValueError(
-            f"The lowpass filter is not orthogonal: its defect is {defect:.3g}, above the "
-            f"tolerance {tolerance:.3g}. Its product filter must be half-band, with P_0 = I."
+        remedy = (
+            Message(
+                "To accept it as it is, pass ", option("tolerance", float(f"{2 * defect:.1g}")), "."
+            )
+            if defect < _NEARLY_ORTHOGONAL
+            else "It needs sum_k C_k C_{k+2l}^T = I for l = 0, and zero for every other l."
         )
-    accuracy = 100 * max(defect, eps)
-    highpass = polyphase.from_polyphase(_complement(polyphase.to_polyphase(taps), accuracy))
-    if np.abs(highpass[len(taps) :]).max(initial=0) <= min(accuracy, 1e-6):
-        highpass = highpass[: len(taps)]
-    if mirror := find_mirror(taps, min(max(1e-9, accuracy), 1e-2)):
-        highpass = _symmetrize(highpass, mirror)
+        raise ValueError(
+            Message(
+                f"The lowpass filter is not orthogonal: its defect is {defect:.3g}, above the "
+                f"tolerance {tolerance:.3g}. ",
+                remedy,
+            )
+        )
+    highpass = (_flipped if taps.shape[-1] == 1 else _by_stages)(taps, max(defect, eps))
     rows = highpass.transpose(1, 0, 2).reshape(taps.shape[-1], -1)
     leading = np.take_along_axis(rows, (abs(rows) > abs(rows).max() / 10).argmax(1)[:, None], 1)
     return FilterBank(given, (highpass * np.where(leading < 0, -1, 1)).astype(given.dtype))
 
 
-def _complement(low: np.ndarray, accuracy: float) -> np.ndarray:
+def _flipped(taps: np.ndarray, defect: float) -> np.ndarray:
+    """The flip needs an even length. An orthogonal filter of odd length has a spare end."""
+    if len(taps) % 2:
+        is_spare = len(taps) > 1 and abs(taps[-1]) <= 10 * defect
+        taps = taps[:-1] if is_spare else np.concatenate([taps, 0 * taps[:1]])
+    return taps[::-1] * (-1.0) ** np.arange(len(taps))[:, None, None]
+
+
+def _by_stages(taps: np.ndarray, defect: float) -> np.ndarray:
     """Take off degree-one stages, complete the constant by QR, and multiply the stages back."""
-    r = low.shape[1]
+    r, low, accuracy = taps.shape[-1], polyphase.to_polyphase(taps), 100 * defect
     constant, projectors = polyphase.peel(low, min(accuracy, 1e-8))
     rest = np.linalg.qr(constant.T, mode="complete")[0][:, r:].T
-    return _polish(low, polyphase.multiply_stages(rest, projectors))
+    highpass = polyphase.from_polyphase(polyphase.multiply_stages(rest, projectors))
+    highpass, misfit = _polish(taps, highpass)
+    if len(highpass) > len(taps):  # a further tap may be no more than magnified rounding
+        shorter, its_misfit = _polish(taps, highpass[: len(taps)])
+        highpass = shorter if its_misfit <= 10 * max(misfit, defect) else highpass
+    mirror = find_mirror(taps, min(max(1e-9, accuracy), 1e-2))
+    return _symmetrize(highpass, mirror) if mirror else highpass
 
 
-def _polish(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Gauss-Newton on orthogonality, since peeling a filter with small ends loses digits."""
-    count, r, _ = high.shape
-    units = np.eye(high.size).reshape(-1, *high.shape)
-
-    def misfit(high: np.ndarray) -> np.ndarray:
-        own = polyphase.shifted_products(high, high)
-        own[count - 1] -= np.eye(r)
-        return np.concatenate([polyphase.shifted_products(high, low), own]).ravel()
-
-    best, least = high, np.inf
-    for _ in range(_MAX_POLISHES):
-        errors = misfit(high)
-        if (size := np.abs(errors).max()) < least:
-            best, least = high, size
-        if size < 10 * np.finfo(float).eps:
-            break
-        half = polyphase.shifted_products(units, high)
-        slopes = np.concatenate(
-            [polyphase.shifted_products(units, low), half + half[:, ::-1].mT], 1
-        )
-        # Directions that matter less than the misfit would take the step far from linear.
-        step = np.linalg.lstsq(slopes.reshape(high.size, -1).T, errors, rcond=size)[0]
-        high = high - step.reshape(high.shape)
-    return best
+def _polish(lowpass: np.ndarray, highpass: np.ndarray) -> tuple[np.ndarray, float]:
+    """Restore orthogonality, since peeling a filter with small ends loses digits."""
+    both = np.concatenate(
+        [np.pad(lowpass, [(0, len(highpass) - len(lowpass)), (0, 0), (0, 0)]), highpass], 1
+    )
+    polished, misfit = polyphase.orthogonalized(both, fixed_rows=lowpass.shape[1])
+    return polished[:, lowpass.shape[1] :], misfit
 
 
 def _symmetrize(highpass: np.ndarray, mirror: Mirror) -> np.ndarray:

@@ -6,12 +6,15 @@ import numpy as np
 
 from jmsf.arrays import namespace
 
+_MOST_POLISHES = 60  # a regular filter takes five, and one with tiny ends halves its misfit in each
+
 
 def to_polyphase(taps: Any) -> Any:
     """Blocks `[F_2j, F_2j+1]`: (taps, rows, p) to (ceil(taps / 2), rows, 2 p)."""
     count, rows, p = taps.shape
     padded = namespace(taps).pad(taps, ((0, 1), (0, 0), (0, 0))) if count % 2 else taps
-    return padded.reshape(-1, 2, rows, p).transpose(0, 2, 1, 3).reshape(-1, rows, 2 * p)
+    pairs = padded.reshape(len(padded) // 2, 2, rows, p)
+    return pairs.transpose(0, 2, 1, 3).reshape(len(pairs), rows, 2 * p)
 
 
 def from_polyphase(blocks: Any) -> Any:
@@ -32,6 +35,32 @@ def duality_defect(filters: np.ndarray, duals: np.ndarray) -> float:
     products = shifted_products(to_polyphase(filters), to_polyphase(duals))
     products[len(products) // 2] -= np.eye(products.shape[-1])
     return float(np.abs(products).max())
+
+
+def orthogonalized(filters: np.ndarray, fixed_rows: int = 0) -> tuple[np.ndarray, float]:
+    """Orthogonal filters near these, of shape (taps, rows, r), by Gauss-Newton; and their misfit.
+
+    The first rows stay as they are, and their own misfit does not count.
+    """
+    fixed, own = np.split(filters, [fixed_rows], axis=1)
+    fixed, units = to_polyphase(fixed), np.eye(own.size).reshape(-1, *own.shape)
+    units = np.stack([to_polyphase(unit) for unit in units])
+    best, least = own, np.inf
+    for _ in range(_MOST_POLISHES):
+        blocks = to_polyphase(own)
+        gram = shifted_products(blocks, blocks)
+        gram[len(blocks) - 1] -= np.eye(own.shape[1])
+        errors = np.append(shifted_products(blocks, fixed), gram)
+        if (size := np.abs(errors).max()) < least:
+            best, least = own, size
+        if size < 10 * np.finfo(float).eps:
+            break
+        half = shifted_products(units, blocks)
+        parts = shifted_products(units, fixed), half + half[:, ::-1].mT
+        slopes = np.hstack([part.reshape(own.size, -1) for part in parts]).T
+        # Directions that matter less than the misfit would take the step far from linear.
+        own = own - np.linalg.lstsq(slopes, errors, rcond=size)[0].reshape(own.shape)
+    return np.concatenate([filters[:, :fixed_rows], best], axis=1), float(least)
 
 
 def peel(blocks: np.ndarray, negligible: float) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -10,12 +10,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_parameter, matmul, namespace
+from jmsf.advice import warn
+from jmsf.arrays import as_parameter, is_traced, known_values, matmul, namespace
 from jmsf.polynomial.shapes import as_polynomial
 
 T = 4 + 15**0.5
 
 _MIRROR_SIGNS = np.array([[1, -1], [-1, 1]], np.int8)  # S A S, entry by entry
+_FAR_FROM_FORM = 0.1  # Bauer's factor of SA4 is nearer from size 11 on
 
 
 class Errors(NamedTuple):
@@ -79,6 +81,8 @@ def closed_form_angle(factor: ArrayLike) -> Array:
 def apply_angle(factor: ArrayLike, angle: ArrayLike | None = None) -> Array:
     """H(2): the factor times the reflection `[[cos, sin], [sin, -cos]]`, by default closed-form.
 
+    It warns if the factor is not of SA4's form, and so does `exact_sa4`.
+
     Args:
         factor: A factor of SA4's product filter, of shape (..., 4, 2, 2).
         angle: In radians.
@@ -92,7 +96,25 @@ def apply_angle(factor: ArrayLike, angle: ArrayLike | None = None) -> Array:
         True
     """
     taps = _four_taps(factor)
-    theta = closed_form_angle(taps) if angle is None else as_parameter(angle, taps)
+    closed = _reflected(taps, closed_form_angle(taps))
+    lowpass = closed if angle is None else _reflected(taps, as_parameter(angle, taps))
+    if not any(map(is_traced, known := [known_values(x) for x in (closed, lowpass)])):
+        misses = np.minimum(*(_miss_of_form(np.asarray(x)) for x in known))
+        if (far := misses > _FAR_FROM_FORM).any():
+            where = f" at index {tuple(map(int, np.argwhere(far)[0]))}" * bool(far.ndim)
+            warn(
+                f"The factor{where} is not of SA4's form: after the paper's angle it misses "
+                f"symmetry or the sum rule by {misses[far].flat[0]:.2g}. Use optimize_postfactor."
+            )
+    return lowpass
+
+
+def _miss_of_form(taps: np.ndarray) -> np.ndarray:
+    at_zero = abs(taps[..., 0, 0].sum(axis=-1) / 2**0.5 - 1)
+    return np.maximum(abs(taps - _mirrored(taps)).max(axis=(-3, -2, -1)), at_zero)
+
+
+def _reflected(taps: Array, theta: Array) -> Array:
     xp = namespace(theta)
     cos, sin = xp.cos(theta), xp.sin(theta)
     reflection = xp.stack([xp.stack([cos, sin], -1), xp.stack([sin, -cos], -1)], -2)

@@ -21,6 +21,11 @@ class Mirror(NamedTuple):
         picked = padded[np.where((source >= 0) & (source < taps), source, -1), :, np.arange(r)]
         return picked.mT @ self.reflection
 
+    def of_lowpass(self, lowpass: np.ndarray) -> np.ndarray:
+        """The image of the scaling functions' own filter."""
+        turned, centres = self.reflection @ lowpass, enumerate(self.doubled_centres)
+        return np.concatenate([self.image(turned[:, [i]], c) for i, c in centres], axis=1)
+
     def parity(self, row: np.ndarray, tolerance: float) -> tuple[int, int]:
         """+1, -1 or 0 for one function that is symmetric, antisymmetric or neither, and its `c`."""
         energy = row[:, 0] ** 2
@@ -39,11 +44,7 @@ def find_mirror(lowpass: np.ndarray, tolerance: float) -> Mirror | None:
     moments = energy.sum(axis=2).T @ np.arange(len(lowpass))
     centres = np.linalg.solve(np.eye(r) - energy.sum(axis=0) / 2, moments)
     for mirror in _candidates(centres):
-        images = [
-            mirror.image(mirror.reflection[[i]] @ lowpass, doubled_centre)
-            for i, doubled_centre in enumerate(mirror.doubled_centres)
-        ]
-        if np.abs(lowpass - np.concatenate(images, axis=1)).max() <= tolerance:
+        if np.abs(lowpass - mirror.of_lowpass(lowpass)).max() <= tolerance:
             return mirror
     return None
 

@@ -9,6 +9,7 @@ from jmsf.design.lifting import Lifting
 from jmsf.design.moving_zeros import reflect_zeros
 from jmsf.design.postfactor import Postfactor, PostfactorDesign
 from jmsf.design.postfactor_search import optimize_postfactor
+from jmsf.design.product_filters import ProductFilterDesign, optimize_product_filter
 from jmsf.execution.fronts import publish, returning_jax
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "Lifting",
     "Postfactor",
     "PostfactorDesign",
+    "ProductFilterDesign",
     "apply_angle",
     "approximate_sa4",
     "bank_from_product_filter",
@@ -26,6 +28,7 @@ __all__ = [
     "losses",
     "optimize_bank",
     "optimize_postfactor",
+    "optimize_product_filter",
     "reflect_zeros",
 ]
 

@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jmsf.arrays import matmul
 from jmsf.banks.completion import complete
 from jmsf.banks.filter_bank import FilterBank, as_filter
+from jmsf.banks.symmetry import find_mirror
 from jmsf.design import search
 from jmsf.design.constraints import sum_rule_misfit
 from jmsf.design.descent import Problem
@@ -22,6 +24,7 @@ from jmsf.polynomial.transition import sobolev_from
 
 _STARTS = 12  # for each branch and channel: the sum rules leave a few isolated postfactors
 _FINALISTS, _STEPS = 4, 200  # most solutions are isolated, and need no descent
+_ROUNDING = 1e-13
 
 
 def bank_from_product_filter(P: ArrayLike, *, noise: float | None = None) -> FilterBank:
@@ -84,7 +87,7 @@ def _smoothest(factors: Factors, r: int, order: int, accuracy: float) -> np.ndar
         return -sobolev_from(lowpass(parameters, branch), y, jnp.ones(order, bool))
 
     problem, lowpass_of = Problem(roughness, misfit, accuracy), jax.jit(lowpass)
-    factors_only = Problem(lambda at, _: 0 * at[0], factor_misfit)
+    factors_only = Problem(_nothing, factor_misfit)
 
     def begin(branch: Any) -> tuple[Point, Any]:
         # A random factor comes first, and the sum rules after it.
@@ -100,4 +103,24 @@ def _smoothest(factors: Factors, r: int, order: int, accuracy: float) -> np.ndar
     run = search.best_run(problem, usable, _FINALISTS, search.Effort(_FINALISTS, _STEPS))
     if run.best.loss >= -accuracy:
         return None
-    return np.asarray(lowpass_of(run.best.parameters, run.data))
+    found = np.asarray(lowpass_of(run.best.parameters, run.data))
+    if (mirror := find_mirror(found, accuracy**0.5)) is None:
+        return found
+
+    # Where a factor and its mirror image meet, the root is double and has half of its digits.
+    # With the symmetry as a further equation it is simple again.
+    units = np.eye(found.size).reshape(-1, *found.shape)
+    asymmetry = np.stack([(unit - mirror.of_lowpass(unit)).ravel() for unit in units], axis=1)
+
+    def with_symmetry(parameters: Array, branch: Any) -> Array:
+        misses = matmul(asymmetry, lowpass(parameters, branch).ravel())
+        return jnp.concatenate([misfit(parameters, branch), misses])
+
+    if abs(asymmetry @ found.ravel()).max() < _ROUNDING:
+        return found
+    point = Problem(_nothing, with_symmetry, accuracy).point_near(run.best.parameters, run.data)
+    return np.asarray(lowpass_of(point.parameters, run.data)) if np.isfinite(point.loss) else found
+
+
+def _nothing(parameters: Array, _: Any) -> Array:
+    return 0 * parameters[0]

@@ -43,17 +43,14 @@ class Stages(NamedTuple):
                 "To start from a biorthogonal one, add lifting steps to it."
             )
         r = bank.r
-        blocks = polyphase.to_polyphase(np.asarray(bank.analysis, float))
-        constant, projectors = polyphase.peel(
-            blocks, 100 * float(jnp.finfo(bank.lowpass.dtype).eps)
-        )
+        constant, projectors = _peeled(bank, defect)
         # Each added stage delays the bank by one tap, which keeps it in the middle.
         swap, first_half = np.roll(np.eye(2 * r), r, axis=0), np.diag(np.arange(2 * r) < r) * 1.0
         for _ in range((taps - bank.taps) // 2):
             constant = constant @ swap
             projectors = [*(swap @ Q @ swap for Q in projectors), first_half]
         projectors += [0 * swap] * ((taps - 1) // 2 - len(projectors))
-        return cls(scipy.linalg.polar(constant)[0], np.reshape(projectors, (-1, 2 * r, 2 * r)))
+        return cls(constant, np.reshape(projectors, (-1, 2 * r, 2 * r)))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -73,6 +70,22 @@ class Stages(NamedTuple):
         return loops.scan(
             delay, jnp.pad(start, ((0, len(projectors)), (0, 0), (0, 0))), projectors
         )[0]
+
+
+def _peeled(bank: FilterBank, defect: float) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Peeling magnifies the defect of a filter with small ends. That one is mended first."""
+    given, eps = np.asarray(bank.analysis, float), float(jnp.finfo(bank.lowpass.dtype).eps)
+    for mended in (False, True):
+        filters = polyphase.orthogonalized(given)[0] if mended else given
+        constant, projectors = polyphase.peel(polyphase.to_polyphase(filters), 100 * eps)
+        constant = scipy.linalg.polar(constant)[0]
+        blocks = polyphase.multiply_stages(constant, projectors)
+        if (moved := abs(blocks - polyphase.to_polyphase(given)).max()) <= 10 * defect + eps**0.5:
+            return constant, projectors
+    raise ValueError(
+        f"No lattice near {bank.name} was found: its orthogonality defect is {defect:.2g}, but the "
+        f"nearest is {moved:.2g} away. Give its coefficients to more digits, or add lifting steps."
+    )
 
 
 class Lattice(eqx.Module):
