@@ -248,3 +248,13 @@ def var_spectrum(A, covariance, n_fft):
     identity = np.broadcast_to(np.eye(A.shape[-1]), A[..., :1, :, :].shape)
     transfer = np.linalg.inv(np.fft.fft(np.concatenate([identity, -A], -3), n_fft, axis=-3))
     return transfer @ covariance[..., None, :, :] @ adjoint(transfer), transfer
+
+
+def half_band_family(taps, moments):
+    """All scalar half-band P with so many vanishing moments, and the parameters of a short one."""
+    lags, base = np.arange(1.0, taps, 2), np.zeros(taps)
+    short = [[1, 0.4], [1, 0.5], [1, 9 / 16, 0, -1 / 16]][moments]
+    base[: len(short)] = short
+    free = np.zeros((taps, len(lags) - moments))
+    free[1::2] = np.linalg.svd(lags ** (2 * np.arange(moments)[:, None]))[2][moments:].T
+    return lambda parameters: base + free @ parameters, np.zeros(free.shape[1])

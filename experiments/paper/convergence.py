@@ -1,5 +1,7 @@
 """Figures 5 to 7: how the constructions depend on Bauer's size f."""
 
+import warnings
+
 import numpy as np
 
 from experiments.markdown import table
@@ -44,7 +46,10 @@ def figure_7() -> Drawing:
     figure, axes = common.panels(1, 2)
     rows = []
     for number, construct in ((2, design.apply_angle), (3, design.exact_sa4)):
-        errors = design.filter_errors(construct(common.bauer_factors()[SIZES - 1]), common.sa4())
+        with warnings.catch_warnings(action="ignore"):  # the smallest sizes are far from SA4's form
+            errors = design.filter_errors(
+                construct(common.bauer_factors()[SIZES - 1]), common.sa4()
+            )
         for axis, title, curve in zip(axes, ("MAE", "MSE"), errors, strict=True):
             axis.loglog(SIZES, curve, label=f"H({number})")
             axis.set(xlabel="f", title=title)

@@ -58,7 +58,7 @@ def _wavelet_moments(bank: FilterBank) -> np.ndarray:
     shifted = (nodes - 1) / 2 + np.arange(len(filters))[:, None] / length
     halving = values(shifted).mT @ (weights[:, None] * values(nodes)) / 2**0.5
     moments = np.zeros((count, 2 * r))
-    moments[0, :r] = constant_direction(filters[:, :r], filters[:, r:])
+    moments[0, :r] = constant_direction(bank.lowpass, bank.highpass)
     for j in range(count):
         own = np.tensordot(halving[:, j, j], filters, 1)
         lower = np.einsum("kb,kab->a", halving[:, j, :j] @ moments[:j, :r], filters)

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.advice import warn
-from jmsf.arrays import as_parameter, is_traced, known_values, matmul, namespace
+from jmsf.arrays import AnyArray, as_parameter, is_traced, known_values, matmul, namespace
 from jmsf.polynomial.shapes import as_polynomial
 
 T = 4 + 15**0.5
@@ -109,7 +109,7 @@ def apply_angle(factor: ArrayLike, angle: ArrayLike | None = None) -> Array:
     return lowpass
 
 
-def _miss_of_form(taps: np.ndarray) -> np.ndarray:
+def _miss_of_form(taps: AnyArray) -> np.ndarray:
     at_zero = abs(taps[..., 0, 0].sum(axis=-1) / 2**0.5 - 1)
     return np.maximum(abs(taps - _mirrored(taps)).max(axis=(-3, -2, -1)), at_zero)
 

@@ -68,15 +68,15 @@ class _Line(NamedTuple):
 class Bfgs(NamedTuple):
     """BFGS with the bisecting line search of Lewis and Overton (2013), along the constraints."""
 
-    # Wolfe's strong condition also refuses a step that ends far up the other side of a valley. It
-    # keeps away from a barrier, but cannot be met at a kink.
-    strong: bool = False
+    steepest: float = np.inf  # a point with a larger slope is refused, as too near a barrier
     inverse: AnyArray | None = None  # of the Hessian, if a similar loss has shown it
 
     def begin(self, parameters: AnyArray) -> Descent:
         point = Point.unevaluated(parameters)
         known = self.inverse is not None
-        return Descent.at(parameters, _line_from(point, self.inverse if known else point.tangent, known))
+        return Descent.at(
+            parameters, _line_from(point, self.inverse if known else point.tangent, known)
+        )
 
     def advance(self, descent: Descent, new: Point, _: OfParameters) -> Descent:
         xp, old, line = namespace(new.parameters), descent.point, descent.memory
@@ -87,9 +87,8 @@ class Bfgs(NamedTuple):
         flatter = xp.linalg.norm(new.slope) < xp.linalg.norm(old.slope) / 2
         lower = new.loss < old.loss + _DECREASE * line.length * rate - rounding
         lower = lower | (flatter & (new.loss <= old.loss + rounding))
-        new_rate = matmul(line.direction, new.slope)
-        lower = lower & (new_rate <= -_FLATTENING * rate) if self.strong else lower
-        enough = (new_rate >= _FLATTENING * rate) | (size >= _LONGEST_STEP)
+        lower = lower & ((xp.linalg.norm(new.slope) <= self.steepest) | (descent.steps < 0))
+        enough = (matmul(line.direction, new.slope) >= _FLATTENING * rate) | (size >= _LONGEST_STEP)
         futile = (-line.length * rate <= rounding) | (size < eps)
         descent = descent._replace(best=xp.cond(lower, lambda: new, lambda: descent.best))
 

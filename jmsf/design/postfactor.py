@@ -17,6 +17,7 @@ from jmsf.design.lattice import rotations
 from jmsf.design.misfits import mirrored
 from jmsf.display import described, numbers, polynomial
 from jmsf.execution.fronts import like_its_owner
+from jmsf.execution.pickling import with_new_fields
 
 
 class Postfactor(eqx.Module):
@@ -37,6 +38,8 @@ class Postfactor(eqx.Module):
     reflect: bool | None = eqx.field(static=True)  # None if it is an array
     average: bool | tuple[int, ...] = eqx.field(static=True)
     _reflected: Bool[Array, "*batch"] | None = eqx.field(default=None, repr=False)
+
+    __setstate__ = with_new_fields
 
     def __init__(
         self,
@@ -119,7 +122,9 @@ class PostfactorDesign(eqx.Module):
     directions: Float[Array, "*batch delays r"]
     loss: Float[Array, "*batch"]
     history: Float[Array, "*batch steps"]
-    misfit: Float[Array, "*batch"] | None = None  # which an older pickle lacks
+    misfit: Float[Array, "*batch"] | None = None  # in an older pickle
+
+    __setstate__ = with_new_fields
 
     @property
     @like_its_owner

@@ -96,7 +96,8 @@ def optimize_postfactor(
     check_size("starts x steps", starts * steps)
 
     def judge(lowpass: Array) -> list[Array]:
-        return [one_number(term(lowpass)).astype(lowpass.dtype) for term in (loss, *terms)]
+        values = loss(lowpass), *(term(lowpass) for term in terms)
+        return [one_number(value).astype(lowpass.dtype) for value in values]
 
     with executor("xla"):
         with as_if_completed():
@@ -109,7 +110,7 @@ def optimize_postfactor(
 
     if not is_traced(taken := known_values(taken)):
         names = [*map(repr, terms), *["the averaging"] * (task.average is not False)]
-        _check(*(np.asarray(known_values(x)) for x in (factors, found.loss, misfits)), names)
+        _check(names, *(np.asarray(known_values(x)) for x in (factors, found.loss, misfits)))
         history = from_cpu(found.history)[..., : np.asarray(taken).max(initial=1)]
         found = PostfactorDesign(**vars(found) | {"history": history})
     return found
@@ -126,8 +127,8 @@ def _with_room(factors: Array, delays: int) -> Array:
     return jnp.pad(factors, widths) if delays > unused else factors
 
 
-def _check(H: np.ndarray, loss: np.ndarray, misfits: np.ndarray, names: list[str]) -> None:
-    def first(failed: np.ndarray) -> tuple[tuple[int, ...], str]:
+def _check(names: list[str], H: np.ndarray, loss: np.ndarray, misfits: np.ndarray) -> None:
+    def first(failed: Any) -> tuple[tuple[int, ...], str]:
         index = tuple(map(int, np.argwhere(failed)[0]))
         return index, f" for {failed.sum()} of the factors, first at index {index}" * bool(index)
 
@@ -180,9 +181,7 @@ def _optimized(
     batch, (taps, r, _) = factors.shape[:-3], factors.shape[-3:]
     count = math.prod(batch)
     flat = [x.reshape(count, *x.shape[len(batch) :]) for x in (factors, *captured)]
-    shapes = Outcome((1 + task.delays, r, r), (task.steps,), (), (), ())
-    like = Outcome(*(jax.ShapeDtypeStruct((count, *shape), factors.dtype) for shape in shapes))
-    like = like._replace(steps=jax.ShapeDtypeStruct((count,), np.int32))
+    like = jax.eval_shape(lambda: Outcome.none(task, count, r, factors.dtype))
     # A loss's own arrays are unknown. Those in `losses` hold a few dozen filters.
     sizes = max(_CPU_STARTS // task.starts, 1), task.starts * (task.steps // 8 + 16 * taps * r * r)
     descend = functools.partial(best_outcomes, task)

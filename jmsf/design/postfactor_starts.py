@@ -22,7 +22,7 @@ from jmsf.execution.chunks import select_problems
 from jmsf.execution.closures import Closure
 
 _AVERAGING_WEIGHT = 100  # so that a loss of ordinary size hardly buys anything with asymmetry
-_ROUGHER = 0.05  # a smaller difference is one between two approaches to the same optimum
+_APART = 1e-3  # two approaches to the same optimum differ by less, in roughness and in `U`
 
 
 class Task(NamedTuple):
@@ -43,6 +43,15 @@ class Outcome(NamedTuple):
     steps: Array
     loss: Array
     roughness: Array
+
+    @classmethod
+    def none(cls, task: Task, count: int, r: int, dtype: Any) -> "Outcome":
+        frames = jnp.full((count, 1 + task.delays, r, r), np.nan, dtype)
+        history, worst = (
+            jnp.full((count, task.steps), np.nan, dtype),
+            jnp.full(count, np.inf, dtype),
+        )
+        return cls(frames, history, jnp.ones(count, np.int32), worst, worst)
 
 
 def count_angles(frames: Array) -> int:
@@ -84,6 +93,7 @@ def best_outcomes(task: Task, H: Array, *captured: Array) -> Outcome:
     rng = np.random.default_rng(task.seed)
     first = _starting_frames(task, r, rng).astype(H.dtype)
     rounds = 1 if r <= 2 else r
+    signs = _negations(task, r, rounds, rng).astype(H.dtype)
     H, *each = (jnp.repeat(x, task.starts, axis=0) for x in (H, *captured))
 
     def search(state: tuple[Outcome, Array, Array]) -> tuple[Outcome, Array, Array]:
@@ -91,18 +101,11 @@ def best_outcomes(task: Task, H: Array, *captured: Array) -> Outcome:
         negated = best.frames[:, None] * jnp.asarray(signs)[done]
         found = _descend(task, lax.collapse(jnp.where(done == 0, first, negated), 0, 2), H, each)
         new, tie = _best_of(jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[1:]), found), eps)
-        smoother = (new.loss <= best.loss + tie) & (new.roughness < best.roughness - _ROUGHER)
+        smoother = (new.loss <= best.loss + tie) & (new.roughness < best.roughness - _APART)
         improving = improving & ((new.loss < best.loss - tie) | smoother)
         return select_problems(improving, new, best), done + 1, improving
 
-    signs = _negations(task, r, rounds, rng).astype(H.dtype)
-    nothing = Outcome(
-        jnp.full((count, *first.shape[1:]), np.nan, H.dtype),
-        jnp.full((count, task.steps), np.nan, H.dtype),
-        jnp.ones(count, np.int32),
-        *jnp.full((2, count), np.inf, H.dtype),
-    )
-    start = nothing, jnp.int32(0), jnp.ones(count, bool)
+    start = Outcome.none(task, count, r, H.dtype), jnp.int32(0), jnp.ones(count, bool)
     return loops.while_loop(lambda state: (state[1] < rounds) & state[2].any(), search, start)[0]
 
 
@@ -113,8 +116,12 @@ def _best_of(found: Outcome, eps: float) -> tuple[Outcome, Array]:
     # Two approaches to an optimum differ by rounding, or if the loss is zero there by its square.
     tie = eps**0.75 * spread + 32 * eps * abs(least)
     roughness = jnp.where(found.loss <= least + tie, found.roughness, np.inf)
-    smooth = roughness <= roughness.min(axis=1, keepdims=True) + _ROUGHER
-    chosen = jnp.arange(least.shape[0]), jnp.where(smooth, found.loss, np.inf).argmin(axis=1)
+    smooth = roughness <= roughness.min(axis=1, keepdims=True) + _APART
+    # Between exact twins the order of the starts decides. Rounding would make the result jump.
+    members = jnp.arange(least.shape[0])
+    U, leader = found.frames[:, :, 0], found.frames[members, smooth.argmax(axis=1), :1]
+    same = smooth & (abs(U - leader).max(axis=(2, 3)) < _APART)
+    chosen = members, jnp.where(same, found.loss, np.inf).argmin(axis=1)
     return jax.tree.map(lambda x: x[chosen], found), tie[:, 0]
 
 

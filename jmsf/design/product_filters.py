@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Float, Inexact
+from jax.typing import ArrayLike
+from jaxtyping import Float, Inexact, PyTree
 
 from jmsf.arrays import as_array, as_count, as_numpy, check_finite, matmul
 from jmsf.design import search
@@ -30,10 +31,9 @@ from jmsf.factorization.solvers.interface import Router
 from jmsf.polynomial.shapes import as_polynomial
 from jmsf.progress import progress_bar
 
-_MOST_ROUNDS = 40  # twice as many as take the barrier's weight to rounding
 _FIRST_WEIGHT = 0.1  # of the barrier, beside a loss whose slope is one
-_LARGEST_RATIO, _SMALLEST_RATIO = 10, 1.5  # from one round's weight to the next
-_IMBALANCE = 1e-2  # on the path, the barrier's slope cancels all but this share of the loss's
+_RATIO, _MOST_ROUNDS = 10, 18  # each round divides the weight, and the last takes it to rounding
+_STEEPEST = 3  # times the slope with which a round begins
 _SETTLED = 1e-7  # a round that gains less, relative to the loss, is the last
 
 
@@ -60,7 +60,7 @@ class ProductFilterDesign(eqx.Module):
 
 def optimize_product_filter(
     family: Callable[[Any], Array],
-    start: Any,
+    start: ArrayLike | PyTree,
     loss: Callable[[Array], Array | float],
     solver: Router | None = None,
     *,
@@ -86,11 +86,11 @@ def optimize_product_filter(
         A `ProductFilterDesign`.
 
     Example:
-        >>> family = lambda odd: jax.numpy.zeros(4).at[0].set(1).at[1::2].set(odd)
+        >>> family = lambda odd: np.eye(4)[0] + odd @ np.eye(4)[1::2]
         >>> loss = jmsf.design.losses.coding_gain(1)
         >>> found = jmsf.design.optimize_product_filter(family, np.array([0.4, 0]), loss)
         >>> round(float(found.loss), 2)
-        -5.92
+        -5.63
     """
     steps = as_count(steps, "steps")
     start = _as_parameters(start)
@@ -116,9 +116,8 @@ def optimize_product_filter(
     dtype = np.result_type(*jax.tree.leaves(start))
     P, H = (x.astype(np.result_type(dtype, x.dtype.type(0).item())) for x in (P, H))
     parameters = jax.tree.map(lambda new, old: new.astype(old.dtype), parameters, start)
-    return ProductFilterDesign(
-        parameters, P, H, *(np.array(x, dtype) for x in (best.loss, history))
-    )
+    least, history = (as_array(np.array(x, dtype), "The loss") for x in (best.loss, history))
+    return ProductFilterDesign(parameters, P, H, least, history)
 
 
 def _as_parameters(start: Any) -> Any:
@@ -172,7 +171,7 @@ def _barrier(P: Array, H: Array) -> Array:
 def _follow_path(problem: Problem, size: int, steps: int, progress: bool) -> tuple[Any, list]:
     """The best point, and the history. The problem's data weigh the loss and the barrier."""
     loss_alone = np.array([1.0, 0])
-    first = best = point = problem.point_near(np.zeros(size), loss_alone)
+    best = point = problem.point_near(np.zeros(size), loss_alone)
     if not np.isfinite(best.loss):
         raise ValueError(
             "At the start, the loss or its gradient is NaN or infinite. If P has zeros on the unit "
@@ -181,30 +180,20 @@ def _follow_path(problem: Problem, size: int, steps: int, progress: bool) -> tup
         )
     # In these units the loss starts with a slope of one.
     unit = 1 / (np.linalg.norm(point.slope) or abs(point.loss) or 1)
-    weight, ratio, history = _FIRST_WEIGHT * _LARGEST_RATIO, _LARGEST_RATIO, [point.loss]
-    method = Bfgs(strong=True)
+    history, inverse = [point.loss], None
     with progress_bar(_MOST_ROUNDS, shown=progress) as show:
         for done in range(_MOST_ROUNDS):
-            weights, learnt = np.array([unit, weight / ratio]), method
-            run = Run(problem, problem.point_near(point.parameters, weights), weights, method)
+            weights, before = np.array([unit, _FIRST_WEIGHT / _RATIO**done]), point
+            begin = problem.point_near(point.parameters, weights)
+            # On the path the two slopes cancel. Much nearer the boundary, a descent gets stuck.
+            scale = max(np.linalg.norm(begin.slope), unit * np.linalg.norm(point.slope))
+            run = Run(problem, begin, weights, Bfgs(_STEEPEST * scale, inverse))
             for _ in run.advance(steps):
-                new = problem.point_near(run.best.parameters, loss_alone)
-                history.append(new.loss)
-                if run.descent.memory.is_informed:
-                    learnt = method._replace(inverse=run.descent.memory.inverse)
-                show(done, f"loss {new.loss:.6g}")
-            balance = _IMBALANCE * unit * np.linalg.norm(new.slope) + weights[1] / 10
-            import os
-            if os.environ.get('V'): print(done,len(run.history),new.loss,np.linalg.norm(run.best.slope),weights)
-            if np.linalg.norm(run.best.slope) > balance:  # it has left the path, and stuck at the boundary
-                if point is first:
-                    weight *= _LARGEST_RATIO
-                elif (ratio := ratio**0.5) < _SMALLEST_RATIO:
-                    break
-                continue
-            settled = point is not first and abs(new.loss - point.loss) <= _SETTLED * abs(new.loss)
-            point, method, weight = new, learnt, weights[1]
-            best, ratio = min(best, new, key=lambda x: x.loss), min(ratio**1.5, _LARGEST_RATIO)
-            if settled:
+                point = problem.point_near(run.best.parameters, loss_alone)
+                best = min(best, point, key=lambda point: point.loss)
+                history.append(point.loss)
+                inverse = run.descent.memory.inverse if run.descent.memory.is_informed else inverse
+                show(done, f"loss {best.loss:.6g}")
+            if done and abs(point.loss - before.loss) <= _SETTLED * abs(point.loss):
                 break
     return best, history

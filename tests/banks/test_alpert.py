@@ -76,3 +76,19 @@ def test_legendre_coefficients_of_a_polynomial_leave_no_details(r):
     cells = (values * weights) @ legendre.legvander(y, r - 1) * np.sqrt(np.arange(r) + 0.5)
     coeffs = jmsf.wavedec(cells.ravel(), f"alpert{r}", "periodization", 3, prefilter="none")
     assert max(abs(band).max() for band in coeffs[1:]) < 1e-14
+
+
+@pytest.mark.any_executor
+@pytest.mark.parametrize("r", [17, 18, 21, 32, 64])
+def test_the_approximation_order_is_r_in_any_basis(r):
+    assert jmsf.analysis.approximation_order(f"alpert{r}") == r
+    turn = np.linalg.qr(np.random.default_rng(r).normal(size=(r, r)))[0]
+    low, high = np.split(np.asarray(jmsf.bank(f"alpert{r}").analysis), 2, axis=1)
+    assert (
+        jmsf.analysis.approximation_order(jmsf.FilterBank(turn @ low @ turn.T, high @ turn.T)) == r
+    )
+
+
+@pytest.mark.any_executor
+def test_piecewise_polynomials_are_rough_however_many_there_are():
+    assert jmsf.analysis.sobolev_exponent("alpert18") == pytest.approx(0.5, abs=1e-6)

@@ -21,6 +21,7 @@ def test_averaging_at_size_21_gives_table_5_and_its_row_of_table_4(rows):
     np.testing.assert_allclose(bank.highpass, printed.TABLE_5_HIGHPASS, atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:The factor at index")  # of the first few sizes
 def test_the_closed_form_angle_reaches_the_papers_accuracy(rows):
     assert design.filter_errors(design.apply_angle(rows[15_399]), SA4).mae < 1.3e-4
     assert design.filter_errors(design.exact_sa4(rows), SA4).mae.min() < 2e-7

@@ -108,3 +108,23 @@ def test_a_bank_is_built_from_a_half_band_product_filter():
 def test_bad_requests_are_named(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+def test_a_symmetric_bank_at_a_double_root_has_all_its_digits():
+    bank = design.bank_from_product_filter(product(CL))
+    assert error(bank.lowpass, CL) < 1e-13
+    assert jmsf.analysis.symmetry(bank).scaling == (1, -1)
+
+
+@pytest.mark.parametrize(("name", "decimals"), [("dmey", 17), ("db20", 5), ("coif5", 4)])
+def test_a_lattice_starts_near_a_table_that_is_only_nearly_orthogonal(name, decimals):
+    given = jmsf.complete(np.round(pywt.Wavelet(name).rec_lo, decimals), tolerance=0.01)
+    start, defect = design.Lattice(given)(), jmsf.analysis.orthogonality_defect(given)
+    assert abs(start.analysis - given.analysis).max() < 10 * defect
+    assert jmsf.analysis.orthogonality_defect(start) < 1e-13
+
+
+def test_a_lattice_that_cannot_start_near_its_bank_refuses(monkeypatch):
+    monkeypatch.setattr("jmsf.banks.polyphase._MOST_POLISHES", 1)
+    with pytest.raises(ValueError, match="No lattice near dmey"):
+        design.Lattice("dmey")

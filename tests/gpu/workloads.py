@@ -156,6 +156,7 @@ def right_side(L):
 
 
 OMEGA, PLANE = np.linspace(0, np.pi, 64, dtype=np.float32), (-2, -1)
+SA4_RECIPE = losses.symmetry() + losses.sum_rules() + 0.1 * losses.smoothness()
 AT_PI = jmsf.Structured([(np.pi, 2, (1, 1))])
 
 # A name in brackets is a further route of the same function.
@@ -238,6 +239,9 @@ WORKLOADS = {
         f"design.{name}": Workload(getattr(design, name), family_factors, 100_000)
         for name in ("apply_angle", "closed_form_angle", "approximate_sa4", "exact_sa4")
     },
+    "design.optimize_postfactor": Workload(
+        lambda H: design.optimize_postfactor(H, SA4_RECIPE).lowpass, family_factors, 1024
+    ),
     "design.filter_errors": Workload(lambda H: design.filter_errors(H, H**2), family, 100_000),
     "losses.distance": of_filters(lambda bank: losses.distance("sa4")(bank)),
     "losses.rate_distortion": of_filters(
