@@ -1,7 +1,7 @@
 """Check the promises to users against earlier releases, which are named by their commits.
 
 The code on each page of a release's manual runs on today's package. Then the release itself saves
-every kind of file, and today's package reads each one.
+every kind of file and object, and today's package reads each one.
 """
 
 import os
@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-RELEASES = "a82b3a9", "64ed8a7"
+RELEASES = "a82b3a9", "64ed8a7", "54b098d"
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 ROOT = Path(__file__).parent.parent
 
@@ -37,6 +37,14 @@ for stem, expected in (("solution", H), ("model", np.ones(8))):
         np.testing.assert_allclose(jmsf.io.load(path), expected, atol=1e-13)
 for name, path in ((name, name + suffix) for name in banks for suffix in named):
     jax.tree.map(np.testing.assert_allclose, jmsf.io.load_bank(path), jmsf.bank(name))
+"""
+UNPICKLE = """
+import jax, pathlib
+from experiments import stored_objects
+jax.config.update("jax_enable_x64", True)
+stored_objects.check(folder := pathlib.Path())
+if (folder / "modules.pt").exists():
+    stored_objects.check_with_torch(folder)
 """
 
 
@@ -75,6 +83,10 @@ def check(commit: str) -> bool:
         with tempfile.TemporaryDirectory() as folder:
             results.append(passes(f"{commit} saves", OBJECTS + SAVE, folder, Path(old)))
             results.append(passes(f"{commit} is read", OBJECTS + LOAD, folder))
+            store = (ROOT / "experiments" / "stored_objects.py").read_text("utf-8")
+            store = "import sys; sys.argv[1:] = '.'\n" + store
+            results.append(passes(f"{commit} pickles", store, folder, Path(old)))
+            results.append(passes(f"{commit} is unpickled", UNPICKLE, folder))
     return all(results)
 
 

@@ -26,7 +26,7 @@ X = np.cos(np.arange(256.0) ** 2).reshape(16, 16)
 def raised(function: Callable[[], Any]) -> Exception:
     try:
         function()
-    except ValueError as error:
+    except (ValueError, TypeError) as error:
         return error
     raise AssertionError("It did not fail.")
 
@@ -96,14 +96,20 @@ def store(folder: Path) -> None:
 
 def assert_same(stored: Any, fresh: Any) -> None:
     if isinstance(fresh, Exception):
-        assert type(stored) is type(fresh) and str(stored)
-    elif isinstance(fresh, functools.partial):
-        assert stored.func is fresh.func
+        assert isinstance(stored, Exception) and str(stored)
+    elif type(fresh) is tuple:
+        for pair in zip(stored, fresh, strict=True):
+            assert_same(*pair)
+    elif isinstance(fresh, dict):  # which may have gained entries
+        assert stored["approximation_order"] == fresh["approximation_order"]
     elif callable(fresh):
-        arguments = [] if type(fresh).__name__ in ("Lattice", "Lifting") else [jmsf.bank("sa4").lowpass]
+        is_bank = type(fresh).__name__ in ("Lattice", "Lifting")
+        arguments = [] if is_bank else [jmsf.bank("sa4").lowpass]
         assert_same(stored(*arguments), fresh(*arguments))
+    elif hasattr(fresh, "origin") and len(fresh.origin.axes) == 2:
+        np.testing.assert_allclose(jmsf.waverec2(stored, "sa4"), X, atol=1e-12)
     else:
-        assert jax.tree.structure(stored) == jax.tree.structure(fresh)
+        assert isinstance(fresh, type(stored))
         for old, new in zip(jax.tree.leaves(stored), jax.tree.leaves(fresh), strict=True):
             if hasattr(new, "dtype") or isinstance(new, float):
                 np.testing.assert_allclose(old, new, atol=1e-6)

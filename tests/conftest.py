@@ -9,8 +9,9 @@ import jax
 import pytest
 
 import jmsf
+from jmsf.backends import mapping
 from jmsf.cli import main
-from jmsf.execution import executors, mapping, programs
+from jmsf.runtime import compilation, executors
 
 # Most of the suite's time is compilation. It is twice as fast without LLVM's optimizations, and
 # twice again with XLA's older code generator. An empty XLA_FLAGS gives the code that users get.
@@ -24,10 +25,12 @@ ROOT = Path(__file__).parent.parent
 NUMERICAL = (
     "analysis",
     "banks",
+    "denoising",
     "factorization",
+    "filters",
+    "polynomial",
     "spectra",
     "transforms",
-    "test_polynomial.py",
     "test_units.py",
 )
 
@@ -84,7 +87,7 @@ def run_python(python):
 @pytest.fixture
 def compilations(monkeypatch):
     """A list that grows with each program that XLA compiles, in a process with no history."""
-    monkeypatch.setattr(programs, "_kept", type(programs._kept)())
+    monkeypatch.setattr(compilation, "_kept", type(compilation._kept)())
     monkeypatch.setattr(executors, "_accounts", {})
     jax.clear_caches()
     found = []
@@ -110,7 +113,7 @@ def as_accelerator(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
             patch.setattr(mapping, "_in_turn_on_cpu", in_turn)
-            patch.setattr(programs, "_kept", type(programs._kept)())
+            patch.setattr(compilation, "_kept", type(compilation._kept)())
             jax.clear_caches()
             try:
                 yield

@@ -13,7 +13,7 @@ import jmsf
 from experiments.benchmarks import harness
 from experiments.benchmarks.scaling import run_command
 from experiments.images import with_noise
-from jmsf.transforms import tiles
+from jmsf.denoising import tiles
 
 RATE = 44_100
 

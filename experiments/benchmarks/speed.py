@@ -11,8 +11,8 @@ import threadpoolctl
 import jmsf
 import jmsf.numpy
 from experiments.benchmarks import harness, peers, workloads
-from jmsf.execution.chunks import Platform
 from jmsf.factorization.solvers.doubling import step_operations
+from jmsf.runtime.chunks import Platform
 from tests.references import SA4, error, product, riccati_factor
 
 ACCURACY = 1e-10

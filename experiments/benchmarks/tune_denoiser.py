@@ -8,7 +8,7 @@ import numpy as np
 import jmsf
 from experiments import images
 from experiments.benchmarks import harness
-from jmsf.transforms import denoising
+from jmsf.denoising import cycle_spinning
 
 IMAGES = ["chelsea", "coffee", "coins", "moon", "brick", "rocket"]
 CANDIDATES = {
@@ -21,7 +21,7 @@ CANDIDATES = {
 def mean_psnr(constant: str, value: float) -> str:
     clean = np.stack([images.grey(name)[20:276, 100:356] for name in IMAGES])
     jax.clear_caches()  # the constants are compiled in
-    with mock.patch.object(denoising, constant, value):
+    with mock.patch.object(cycle_spinning, constant, value):
         runs = [jmsf.denoise(images.with_noise(clean, s), s, axes=(1, 2)) for s in (10, 25)]
     return f"{np.mean([list(map(jmsf.psnr, clean, run)) for run in runs]):.3f}"
 

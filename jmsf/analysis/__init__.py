@@ -6,9 +6,10 @@ from jmsf.analysis.gain import coding_gain, table7_coding_gain
 from jmsf.analysis.localization import time_frequency
 from jmsf.analysis.moments import approximation_order, balancing_order, gmp_order, vanishing_moments
 from jmsf.analysis.smoothness import sobolev_exponent
-from jmsf.analysis.structure import orthogonality_defect, reconstruction_defect, symmetry
+from jmsf.analysis.structure import symmetry
 from jmsf.analysis.summary import summarize
-from jmsf.execution.fronts import publish, returning_jax
+from jmsf.banks.defects import orthogonality_defect, reconstruction_defect
+from jmsf.runtime.fronts import publish, returning_jax
 
 __all__ = [
     "approximation_order",

@@ -9,15 +9,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_numpy, check_finite, in_default_precision
+from jmsf.backends.dispatch import in_default_precision
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
-from jmsf.execution.programs import in_numpy
+from jmsf.core.arguments import as_numpy, check_finite
+from jmsf.denoising.denoise import layout
+from jmsf.runtime.compilation import in_numpy
 from jmsf.transforms.arguments import Axes
 from jmsf.transforms.boundary import Modes
 from jmsf.transforms.decomposition import wavedecn
-from jmsf.transforms.denoising import layout
 from jmsf.transforms.reconstruction import waverecn
 
 ROUNDING = 0.3  # a magnitude is rounded up from this far below a multiple of the step

@@ -6,12 +6,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_count, as_parameter, einsum, namespace
+from jmsf.backends.dispatch import as_parameter, einsum, namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import constant_direction
 from jmsf.banks.steps import equivalent_filters
-from jmsf.limits import check_size
+from jmsf.core.arguments import as_count
+from jmsf.core.limits import check_size
 
 
 class FunctionValues(NamedTuple):

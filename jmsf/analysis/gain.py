@@ -4,13 +4,14 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
-from jmsf.arrays import as_count, namespace
+from jmsf.backends.dispatch import namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.steps import equivalent_filters
-from jmsf.execution.executors import Cost
-from jmsf.execution.programs import compiled
+from jmsf.core.arguments import as_count
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.timing import Work
 
 
 def coding_gain(bank: BankLike, level: int = 5, *, correlation: float = 0.95) -> Array:
@@ -37,11 +38,11 @@ def coding_gain(bank: BankLike, level: int = 5, *, correlation: float = 0.95) ->
     return _coding_gain(bank, as_count(level, "level"), _checked(correlation))
 
 
-def _cost(bank: FilterBank, level: int, correlation: float) -> Cost:
-    return Cost(saving=2e-4 * level, compiling=0.1 * level)
+def _work(bank: FilterBank, level: int, correlation: float) -> Work:
+    return Work(steps=20 * level, kernels=10 * level)
 
 
-@compiled(static=2, cost=_cost)
+@compiled(static=2, work=_work)
 def _coding_gain(bank: FilterBank, level: int, correlation: float) -> Array:
     xp = namespace(bank.lowpass)
     gain = xp.zeros((), bank.lowpass.dtype)

@@ -6,13 +6,13 @@ import numpy as np
 from jax import Array
 
 from jmsf.analysis.smoothness import check_operator_size, differentiable_sobolev
-from jmsf.arrays import matmul, namespace
+from jmsf.backends.dispatch import matmul, namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
-from jmsf.execution.executors import Cost
-from jmsf.execution.programs import compiled
 from jmsf.polynomial.sum_rules import sum_rules_of
 from jmsf.polynomial.transition import forced_functionals, from_chebyshev, transition_operator
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.timing import Work
 
 
 class Localization(NamedTuple):
@@ -48,7 +48,7 @@ def time_frequency(bank: BankLike) -> Localization:
     return _localization(bank.lowpass, bank.highpass)
 
 
-@compiled(cost=lambda *_: Cost(saving=5e-3, compiling=3))
+@compiled(work=lambda *_: Work(steps=500, kernels=300))
 def _localization(lowpass: Array, highpass: Array) -> Localization:
     xp = namespace(lowpass)
     taps, r, _ = lowpass.shape

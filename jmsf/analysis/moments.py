@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from jmsf.analysis.structure import orthogonality_defect, tolerance_for
-from jmsf.arrays import AnyArray, as_count
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
+from jmsf.banks.defects import orthogonality_defect, tolerance_for
 from jmsf.banks.filter_bank import FilterBank, balancing_prefilter, constant_direction
 from jmsf.banks.steps import equivalent_filters
-from jmsf.execution.programs import in_numpy
+from jmsf.core.arguments import as_count
+from jmsf.core.arrays import AnyArray
 from jmsf.polynomial.chains import chebyshev_basis
 from jmsf.polynomial.sum_rules import sum_rules_of
+from jmsf.runtime.compilation import in_numpy
 
 _MOST_MOMENTS = 64  # well above the 38 of the longest tabulated wavelet
 _LONG_ORDER = 16  # below it, even a coiflet's first true moment is above the tolerance

@@ -4,15 +4,16 @@ import numpy as np
 from jax import Array
 
 from jmsf.analysis.moments import approximation_order, most_rules
-from jmsf.analysis.structure import least_tolerance
-from jmsf.arrays import AnyArray, namespace
+from jmsf.backends.dispatch import namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
-from jmsf.execution.executors import Cost
-from jmsf.execution.programs import compiled, in_numpy
-from jmsf.limits import check_size
+from jmsf.banks.defects import least_tolerance
+from jmsf.core.arrays import AnyArray
+from jmsf.core.limits import check_size
 from jmsf.polynomial.sum_rules import sum_rules_of
 from jmsf.polynomial.transition import sobolev_from
+from jmsf.runtime.compilation import compiled, in_numpy
+from jmsf.runtime.timing import Work
 
 _MOST_ENTRIES = 2048  # of a filter; its transition operator's eigenvalues take time cubic in this
 _ACCURATE_RULES = 8  # for r > 1 their vectors lose a digit with each
@@ -50,7 +51,7 @@ def _exponent(lowpass: AnyArray, order: int) -> float:
     return float(sobolev_from(lowpass, y, np.arange(len(y)) < order))
 
 
-@compiled(cost=lambda _: Cost(saving=3e-3, compiling=2))
+@compiled(work=lambda _: Work(steps=300, kernels=200))
 def differentiable_sobolev(lowpass: Array) -> Array:
     """The same under tracing, where the number of sum rules cannot set a shape."""
     y, misses = sum_rules_of(lowpass, most_rules(lowpass))

@@ -8,11 +8,12 @@ import jax
 from jmsf.analysis.gain import coding_gain, table7_coding_gain
 from jmsf.analysis.moments import approximation_order, balancing_order, gmp_order
 from jmsf.analysis.smoothness import check_operator_size, sobolev_exponent
-from jmsf.analysis.structure import orthogonality_defect, reconstruction_defect, symmetry
+from jmsf.analysis.structure import symmetry
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
+from jmsf.banks.defects import orthogonality_defect, reconstruction_defect
 from jmsf.banks.prefilters import prefilter_names
-from jmsf.display import described, readable
+from jmsf.core.display import described, readable
 
 
 @jax.tree_util.register_pytree_node_class

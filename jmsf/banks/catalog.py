@@ -11,21 +11,17 @@ import numpy as np
 import pywt
 from jax.typing import ArrayLike
 
-from jmsf.arrays import (
-    as_array,
-    check_finite,
-    from_cpu,
-    in_default_precision,
-    x64_enabled,
-)
+from jmsf.backends.dispatch import in_default_precision
 from jmsf.banks import alpert, published, sa4
 from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.banks.prefilters import match_name, with_prefilter
 from jmsf.banks.published import Filters
-from jmsf.execution.programs import in_numpy
+from jmsf.core.arguments import as_array, check_finite
+from jmsf.core.arrays import from_cpu, x64_enabled
+from jmsf.factorization.bauer.solver import Bauer
 from jmsf.factorization.factorize import factorize
-from jmsf.factorization.solvers.bauer import Bauer
 from jmsf.polynomial.products import product_filter
+from jmsf.runtime.compilation import in_numpy
 
 BankLike: TypeAlias = FilterBank | str | pywt.Wavelet
 

@@ -3,12 +3,12 @@
 import numpy as np
 from jax.typing import ArrayLike
 
-from jmsf.advice import Message, option
-from jmsf.arrays import NeedsValuesError, is_traced
 from jmsf.banks import polyphase
 from jmsf.banks.filter_bank import FilterBank, as_filter
 from jmsf.banks.symmetry import Mirror, find_mirror
-from jmsf.limits import check_size
+from jmsf.core.arrays import NeedsValuesError, is_traced
+from jmsf.core.limits import check_size
+from jmsf.core.messages import Message, option
 
 _NEARLY_ORTHOGONAL = 0.1  # a larger defect is no table's rounding, and no truncation's
 _MOST_ENTRIES = 8192  # polishing solves a dense system in this many unknowns

@@ -7,11 +7,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jmsf.arrays import AnyArray, as_array, check_finite, from_cpu, namespace
+from jmsf.backends.dispatch import namespace
 from jmsf.banks.polyphase import duality_defect
-from jmsf.display import counted, described, polynomial, values_of
-from jmsf.execution.fronts import committed_device, like_its_owner, to_jax
+from jmsf.core.arguments import as_array, check_finite
+from jmsf.core.arrays import AnyArray, from_cpu
+from jmsf.core.display import counted, described, polynomial, values_of
 from jmsf.polynomial.shapes import as_polynomial, check_degree
+from jmsf.runtime.fronts import committed_device, like_its_owner, to_jax
 
 EXACT_DEFECT = 1e-5  # above single precision's rounding, and the digits of any published table
 _MOST_MEASURED_TAPS = 1024  # of a bank that is printed; the time grows with their square

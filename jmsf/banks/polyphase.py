@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jmsf.arrays import namespace
+from jmsf.backends.dispatch import namespace
 
 _MOST_POLISHES = 60  # a regular filter takes five, and one with tiny ends halves its misfit in each
 

@@ -6,7 +6,7 @@ from collections.abc import Collection
 import equinox as eqx
 import numpy as np
 
-from jmsf.arrays import in_default_precision
+from jmsf.backends.dispatch import in_default_precision
 from jmsf.banks import published
 from jmsf.banks.alpert import discrete_legendre
 from jmsf.banks.filter_bank import (

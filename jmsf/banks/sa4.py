@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.advice import warn
-from jmsf.arrays import AnyArray, as_parameter, is_traced, known_values, matmul, namespace
+from jmsf.backends.dispatch import as_parameter, matmul, namespace
+from jmsf.core.arrays import AnyArray, is_traced, known_values
+from jmsf.core.messages import warn
 from jmsf.polynomial.shapes import as_polynomial
 
 T = 4 + 15**0.5

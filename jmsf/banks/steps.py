@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import einsum, matmul, namespace
+from jmsf.backends.dispatch import einsum, matmul, namespace
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.polyphase import to_polyphase
-from jmsf.limits import check_size
+from jmsf.core.limits import check_size
 
 
 class Step(NamedTuple):

@@ -7,9 +7,10 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from jmsf.arrays import as_numpy, check_finite
 from jmsf.cli import options, report
 from jmsf.cli.memory import check_memory
+from jmsf.core.arguments import as_numpy, check_finite
+from jmsf.denoising.denoise import denoise_with, layout, noise_levels
 from jmsf.io import containers, text
 from jmsf.io.files import reading, writing
 from jmsf.io.images import formats, nodata
@@ -19,7 +20,6 @@ from jmsf.io.text.editing import edited
 from jmsf.io.text.encoding import read_text
 from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.table import Table, describe_lines
-from jmsf.transforms.denoising import denoise_with, layout, noise_levels
 
 _KINDS = (formats.SUFFIXES, (".npy",), (".wav",), text.SUFFIXES)
 _BYTES_PER_SAMPLE = 8  # the input and the result in single precision, which is the least

@@ -14,8 +14,8 @@ from jmsf.banks.prefilters import match_name
 from jmsf.cli import options, report
 from jmsf.cli.bank_commands import PROPERTIES
 from jmsf.cli.training_data import read_samples
+from jmsf.core.display import readable
 from jmsf.design import losses
-from jmsf.display import readable
 from jmsf.io.containers import NAMED_SUFFIXES
 from jmsf.io.files import refuse_existing
 

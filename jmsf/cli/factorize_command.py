@@ -11,9 +11,11 @@ import numpy as np
 import typer
 
 import jmsf
-from jmsf.arrays import as_array, precision_of
 from jmsf.cli import options, report
 from jmsf.cli.tally import Tally
+from jmsf.core.arguments import as_array, precision_of
+from jmsf.core.limits import check_size
+from jmsf.core.progress import progress_bar
 from jmsf.factorization.failures import describe_failure, find_failures
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.interface import Router
@@ -23,10 +25,9 @@ from jmsf.io.containers import SUFFIXES, map_npy
 from jmsf.io.files import reading, refuse_existing
 from jmsf.io.polynomials import load_noting, one_sided
 from jmsf.io.text.hints import TextOptions
-from jmsf.limits import check_size
 from jmsf.polynomial.conventions import is_two_sided
 from jmsf.polynomial.shapes import with_blocks
-from jmsf.progress import progress_bar
+from jmsf.runtime import timing
 
 _CHUNK_ENTRIES = 2**19  # 4 MB, which keeps a streamed run's memory small
 _MEANINGS = {
@@ -113,9 +114,9 @@ def factorize(
         refuse_existing(output)
 
     # The library sees one chunk at a time, but the whole file decides whether compiling pays.
-    saving, compiling = (method or jmsf.Auto()).cost(count, taps, r)
+    work = (method or jmsf.Auto()).work(count, taps, r)
 
-    @jmsf.executor("xla" if saving > compiling else "auto")
+    @jmsf.executor("xla" if timing.saving(work) > timing.compiling(work) else "auto")
     def solve(P: np.ndarray) -> Any:
         return jax.tree.map(np.array, jmsf.factorize(P, method, noise, throw=False))
 

@@ -16,7 +16,7 @@ from jmsf.cli.granger_command import granger
 from jmsf.cli.interrupts import stop_on_signals
 from jmsf.cli.messages import naming_its_input, plain_warnings, say
 from jmsf.cli.spectrum_command import spectrum
-from jmsf.progress import reporting
+from jmsf.core.progress import reporting
 
 app = typer.Typer(
     no_args_is_help=True,

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import typer
 
-from jmsf.advice import Message
+from jmsf.core.messages import Message
 
 _OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|Out of memory|MemoryError")
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import typer
 
-from jmsf.display import readable
+from jmsf.core.display import readable
 from jmsf.io.containers import to_json
 
 PASSED_OVER = "what in the file is not data"

@@ -14,7 +14,7 @@ from jmsf.io.polynomials import load_noting
 from jmsf.io.text.hints import TextOptions
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import with_blocks
-from jmsf.spectra.diagnosis import describe_spectrum_failure
+from jmsf.spectra.failures import describe_spectrum_failure
 
 _MEANINGS = {
     "error": "an estimate, relative to the largest entry of T and of the covariance",

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jmsf import Status
-from jmsf.advice import Message
 from jmsf.cli.report import PASSED_OVER
-from jmsf.display import counted
+from jmsf.core.display import counted
+from jmsf.core.messages import Message
 
 _MOST_LISTED = 100_000
 _STATUSES = {

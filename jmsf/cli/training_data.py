@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jmsf.arrays import as_numpy
+from jmsf.core.arguments import as_numpy
 from jmsf.io import containers, text
 from jmsf.io.files import reading
 from jmsf.io.images import formats

@@ -10,7 +10,7 @@ from jmsf.design.moving_zeros import reflect_zeros
 from jmsf.design.postfactor import Postfactor, PostfactorDesign
 from jmsf.design.postfactor_search import optimize_postfactor
 from jmsf.design.product_filters import ProductFilterDesign, optimize_product_filter
-from jmsf.execution.fronts import publish, returning_jax
+from jmsf.runtime.fronts import publish, returning_jax
 
 __all__ = [
     "BankDesign",

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from jmsf.analysis import orthogonality_defect, sobolev_exponent
-from jmsf.arrays import AnyArray
 from jmsf.banks import catalog, polyphase
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
+from jmsf.core.arrays import AnyArray
 from jmsf.design import search
 from jmsf.design.constraints import Constraints, InfeasibleError, as_order, with_symmetry
 from jmsf.design.descent import FEASIBLE, Problem

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmsf.analysis.structure import tolerance_for
-from jmsf.arrays import as_count, matmul
+from jmsf.backends.dispatch import matmul
+from jmsf.banks.defects import tolerance_for
 from jmsf.banks.filter_bank import FilterBank, Prefilter, constant_direction, rotation_between
 from jmsf.banks.symmetry import Mirror, find_mirror
+from jmsf.core.arguments import as_count
 from jmsf.design.lattice import as_bank
 from jmsf.polynomial.sum_rules import sampled_series, sum_rule_system
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import matmul
+from jmsf.backends.dispatch import matmul
 from jmsf.banks.completion import complete
 from jmsf.banks.filter_bank import FilterBank, as_filter
 from jmsf.banks.symmetry import find_mirror

@@ -12,14 +12,15 @@ import numpy as np
 from jax import Array
 
 from jmsf.analysis.compression import ROUNDING, as_samples, default_level, operating_points
-from jmsf.arrays import AnyArray, matmul, namespace
+from jmsf.backends.dispatch import matmul, namespace
 from jmsf.banks import catalog
 from jmsf.banks.filter_bank import FilterBank
-from jmsf.execution.executors import Cost
-from jmsf.execution.programs import compiled
+from jmsf.core.arrays import AnyArray
+from jmsf.denoising.denoise import layout
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.timing import Work
 from jmsf.transforms.arguments import Axes
 from jmsf.transforms.decomposition import wavedecn
-from jmsf.transforms.denoising import layout
 from jmsf.transforms.reconstruction import waverecn
 
 _REFERENCE = "bior4.4"  # CDF 9/7, which sets each image's steps and its price of a bit
@@ -62,11 +63,11 @@ class Corpus(NamedTuple):
         )
 
 
-def _cost(corpus: Corpus, *_: Any) -> Cost:
-    return Cost(saving=1e-7 * corpus.tiles.size * len(corpus.steps), compiling=10)
+def _work(corpus: Corpus, *_: Any) -> Work:
+    return Work(operations=100 * corpus.tiles.size * len(corpus.steps), kernels=1000)
 
 
-@compiled(static=2, cost=_cost)
+@compiled(static=2, work=_work)
 def decibels_lost(corpus: Corpus, bank: FilterBank, mode: str, level: int | None) -> Array:
     xp, (count, *sides) = namespace(corpus.tiles), corpus.tiles.shape
     level, axes = level or default_level(min(sides), bank), tuple(range(1, len(sides) + 1))

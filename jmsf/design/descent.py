@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jmsf.arrays import matmul
+from jmsf.backends.dispatch import matmul
 from jmsf.design.loss import one_number
 from jmsf.design.methods import MOST_TRIALS, Bfgs, Descent, Optax, Point
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jmsf.arrays import einsum, matmul
+from jmsf.backends.dispatch import einsum, matmul
 from jmsf.polynomial import reflection
 from jmsf.polynomial.products import product_filter
 from jmsf.polynomial.roots import determinant_zeros

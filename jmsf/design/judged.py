@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmsf.arrays import check_finite
 from jmsf.banks import catalog
 from jmsf.banks.filter_bank import FilterBank, Prefilter, as_filter, as_filters, balancing_towards
+from jmsf.core.arguments import check_finite
 from jmsf.design.misfits import best_row
 
 # Unlike a plain context variable, this is among the things that make `jit` trace again.

@@ -16,15 +16,17 @@ from jax import Array
 from jaxtyping import Float
 
 from jmsf.analysis import orthogonality_defect
-from jmsf.arrays import AnyArray, as_count, matmul
+from jmsf.backends import loops
+from jmsf.backends.dispatch import matmul
 from jmsf.banks import catalog, polyphase
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
+from jmsf.core.arguments import as_count
+from jmsf.core.arrays import AnyArray
+from jmsf.core.display import described, numbers
+from jmsf.core.limits import check_size
 from jmsf.design.frozen import Frozen, FrozenPrefilter
-from jmsf.display import described, numbers
-from jmsf.execution import loops
-from jmsf.execution.fronts import like_its_owner
-from jmsf.limits import check_size
+from jmsf.runtime.fronts import like_its_owner
 
 _LARGEST_DEFECT = 0.02  # admits approximate SA4, which is orthogonalized first
 _MOST_TAPS = 256  # far past any design that would finish
@@ -114,6 +116,13 @@ class Lattice(eqx.Module):
         self.angles = jnp.zeros(stages.shape, start.lowpass.dtype)
         self._stages = tuple(map(Frozen.of, stages))
         self._prefilter = FrozenPrefilter.of(start.prefilter)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_tables" in state:  # as the second release pickled them
+            *stages, pre, post = (Frozen.of(np.reshape(x, shape)) for shape, x in state["_tables"])
+            prefilter = FrozenPrefilter(pre, post, state["_prefilter_name"])
+            state = {"angles": state["angles"], "_stages": tuple(stages), "_prefilter": prefilter}
+        vars(self).update(state)
 
     @like_its_owner
     def __call__(self) -> FilterBank:

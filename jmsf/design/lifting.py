@@ -12,16 +12,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jmsf.analysis.structure import reconstruction_defect
-from jmsf.arrays import as_count, einsum, from_cpu, matmul, namespace
+from jmsf.backends.dispatch import einsum, matmul, namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
+from jmsf.banks.defects import reconstruction_defect
 from jmsf.banks.filter_bank import EXACT_DEFECT, FilterBank
+from jmsf.core.arguments import as_count
+from jmsf.core.arrays import from_cpu
+from jmsf.core.display import counted, described, numbers
+from jmsf.core.limits import check_size
 from jmsf.design.frozen import Frozen, FrozenPrefilter
 from jmsf.design.lifting_rules import Step, forbidden_changes
-from jmsf.display import counted, described, numbers
-from jmsf.execution.fronts import like_its_owner
-from jmsf.limits import check_size
+from jmsf.runtime.fronts import like_its_owner
 
 _MOST_TAPS = 512  # of the lifted bank, far past any design that would finish
 

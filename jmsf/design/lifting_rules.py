@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from jmsf.analysis.structure import least_tolerance
+from jmsf.banks.defects import least_tolerance
 from jmsf.banks.filter_bank import FilterBank
+from jmsf.core.limits import MAX_DENSE_UNKNOWNS, check_size
 from jmsf.design.constraints import Symmetry
-from jmsf.limits import MAX_DENSE_UNKNOWNS, check_size
-from jmsf.transforms.folding import folded
+from jmsf.transforms.nonexpansive import folded
 
 LOW, HIGH = 0, 1
 Condition = Callable[[np.ndarray], np.ndarray]  # linear in a step's taps, and zero where it holds

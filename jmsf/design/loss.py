@@ -10,8 +10,8 @@ from typing import Any, ParamSpec
 import jax.numpy as jnp
 from jax import Array
 
-from jmsf.display import numbers, outline
-from jmsf.execution.fronts import returning_jax
+from jmsf.core.display import numbers, outline
+from jmsf.runtime.fronts import returning_jax
 
 Arguments = ParamSpec("Arguments")
 _MOST_LISTED = 3  # items of an argument that is printed

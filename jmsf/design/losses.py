@@ -20,10 +20,11 @@ from jax.typing import ArrayLike
 from jmsf.analysis import gain, localization
 from jmsf.analysis.compression import as_rates
 from jmsf.analysis.smoothness import check_operator_size, differentiable_sobolev
-from jmsf.arrays import as_count, matmul
+from jmsf.backends.dispatch import matmul
 from jmsf.banks import catalog
 from jmsf.banks.filter_bank import Prefilter
 from jmsf.banks.steps import equivalent_filters, refine
+from jmsf.core.arguments import as_count
 from jmsf.design.corpus import Corpus, decibels_lost
 from jmsf.design.judged import bank_of, for_each_filter, is_bank, lowpass_of
 from jmsf.design.loss import Loss, named_constraint, named_loss

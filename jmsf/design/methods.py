@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jmsf.arrays import AnyArray, matmul, namespace
+from jmsf.backends.dispatch import matmul, namespace
+from jmsf.core.arrays import AnyArray
 
 MOST_TRIALS = 25  # of a line search, each of which halves or doubles the step
 _LONGEST_STEP = 0.5  # in radians, about where a linear model of a rotation ends

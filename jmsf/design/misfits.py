@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jmsf.arrays import matmul
-from jmsf.execution import on_xla
+from jmsf.backends import on_xla
+from jmsf.backends.dispatch import matmul
 
 
 def parity_products(signs: Sequence[int] | None, r: int) -> np.ndarray:

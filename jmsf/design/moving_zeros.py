@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_array, as_numpy, check_finite
+from jmsf.core.arguments import as_array, as_numpy, check_finite
 from jmsf.polynomial import reflection
 from jmsf.polynomial.products import product_of
 from jmsf.polynomial.roots import determinant_zeros

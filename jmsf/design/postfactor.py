@@ -10,14 +10,16 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jmsf.arrays import as_array, is_traced, matmul
+from jmsf.backends.dispatch import matmul
 from jmsf.banks.filter_bank import as_filters
+from jmsf.core.arguments import as_array
+from jmsf.core.arrays import is_traced
+from jmsf.core.display import described, numbers, polynomial
+from jmsf.core.pickling import with_new_fields
 from jmsf.design import search
 from jmsf.design.lattice import rotations
 from jmsf.design.misfits import mirrored
-from jmsf.display import described, numbers, polynomial
-from jmsf.execution.fronts import like_its_owner
-from jmsf.execution.pickling import with_new_fields
+from jmsf.runtime.fronts import like_its_owner
 
 
 class Postfactor(eqx.Module):

@@ -15,9 +15,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jmsf.advice import warn
-from jmsf.arrays import as_count, from_cpu, is_traced, known_values, matmul
+from jmsf.backends import on_xla
+from jmsf.backends.dispatch import matmul
 from jmsf.banks.filter_bank import as_filters
+from jmsf.core.arguments import as_count
+from jmsf.core.arrays import from_cpu, is_traced, known_values
+from jmsf.core.limits import check_size
+from jmsf.core.messages import warn
+from jmsf.core.progress import progress_bar
 from jmsf.design import search
 from jmsf.design.judged import as_if_completed
 from jmsf.design.loss import constraints_in, one_number
@@ -32,15 +37,12 @@ from jmsf.design.postfactor_starts import (
     objective,
     turned,
 )
-from jmsf.execution import on_xla
-from jmsf.execution.chunks import map_chunks_anywhere
-from jmsf.execution.closures import Closure
-from jmsf.execution.devices import on_shards
-from jmsf.execution.executors import executor
-from jmsf.execution.programs import compiled
-from jmsf.limits import check_size
 from jmsf.polynomial.products import product_filter
-from jmsf.progress import progress_bar
+from jmsf.runtime.chunks import map_chunks_anywhere
+from jmsf.runtime.closures import Closure
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.devices import on_shards
+from jmsf.runtime.executors import executor
 
 if TYPE_CHECKING:
     from optax import GradientTransformation

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jmsf.arrays import matmul
+from jmsf.backends import loops
+from jmsf.backends.dispatch import matmul
 from jmsf.design.judged import completed_prefilter
 from jmsf.design.lattice import rotations
 from jmsf.design.methods import MOST_TRIALS, Bfgs, Descent, Optax, Point
 from jmsf.design.postfactor import averaged
-from jmsf.execution import loops
-from jmsf.execution.chunks import select_problems
-from jmsf.execution.closures import Closure
+from jmsf.runtime.chunks import select_problems
+from jmsf.runtime.closures import Closure
 
 _AVERAGING_WEIGHT = 100  # so that a loss of ordinary size hardly buys anything with asymmetry
 _APART = 1e-3  # two approaches to the same optimum differ by less, in roughness and in `U`

@@ -17,19 +17,20 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact, PyTree
 
-from jmsf.arrays import as_array, as_count, as_numpy, check_finite, matmul
+from jmsf.backends.blas import single_threaded_blas
+from jmsf.backends.dispatch import matmul
+from jmsf.core.arguments import as_array, as_count, as_numpy, check_finite
+from jmsf.core.display import described, polynomial
+from jmsf.core.progress import progress_bar
 from jmsf.design import search
 from jmsf.design.descent import Problem, Run
 from jmsf.design.judged import as_if_completed
 from jmsf.design.loss import one_number
 from jmsf.design.methods import Bfgs
-from jmsf.display import described, polynomial
-from jmsf.execution.blas import single_threaded_blas
 from jmsf.factorization.factorize import factorize
 from jmsf.factorization.solvers.auto import AUTO
 from jmsf.factorization.solvers.interface import Router
 from jmsf.polynomial.shapes import as_polynomial
-from jmsf.progress import progress_bar
 
 _FIRST_WEIGHT = 0.1  # of the barrier, beside a loss whose slope is one
 _RATIO, _MOST_ROUNDS = 10, 18  # each round divides the weight, and the last takes it to rounding

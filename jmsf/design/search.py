@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jmsf.arrays import as_count
+from jmsf.backends.blas import single_threaded_blas
 from jmsf.banks.filter_bank import FilterBank
+from jmsf.core.arguments import as_count
+from jmsf.core.display import counted, described, numbers, values_of
+from jmsf.core.limits import check_size
+from jmsf.core.progress import progress_bar
 from jmsf.design.descent import Problem, Run
 from jmsf.design.methods import Point, method_for
-from jmsf.display import counted, described, numbers, values_of
-from jmsf.execution.blas import single_threaded_blas
-from jmsf.limits import check_size
-from jmsf.progress import progress_bar
 
 _MOST_STEPS = 10**7  # this and the next only catch mistakes
 _MOST_STARTS = 2**16

@@ -1,7 +1,7 @@
 """The parts of Bauer's method, which also make a solver for block banded systems."""
 
-from jmsf.execution.fronts import publish, returning_jax
 from jmsf.factorization.bauer.cholesky import banded_cholesky
+from jmsf.factorization.bauer.solver import bauer_rows
 from jmsf.factorization.bauer.storage import from_lapack, to_lapack
 from jmsf.factorization.bauer.substitution import (
     banded_logdet,
@@ -9,7 +9,7 @@ from jmsf.factorization.bauer.substitution import (
     banded_solve_triangular,
 )
 from jmsf.factorization.bauer.toeplitz import banded_toeplitz, dense_toeplitz
-from jmsf.factorization.solvers.bauer import bauer_rows
+from jmsf.runtime.fronts import publish, returning_jax
 
 __all__ = [
     "banded_cholesky",

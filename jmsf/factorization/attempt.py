@@ -3,15 +3,15 @@
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import namespace
-from jmsf.execution import lanes
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.dispatch import namespace
+from jmsf.core.overflow import TOLERATED_UNDERFLOW, underflow_error
 from jmsf.factorization.judge import judge
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.scaling import Scaled
 from jmsf.factorization.solution import Solution, Status
 from jmsf.factorization.solvers.interface import Solver
 from jmsf.polynomial.products import row_misfit
-from jmsf.ranges import TOLERATED_UNDERFLOW, underflow_error
 
 IN_DOUBT = -1  # the status of a factor that waits for a second look, which replaces it
 
@@ -22,7 +22,7 @@ def solve_chunk(
     """Solve problems of shape (count, taps, r, r). With `doubts`, some may end `IN_DOUBT`."""
     xp = namespace(chunk)
     count, _, r, _ = chunk.shape
-    given = lanes.from_polynomials(chunk)
+    given = linalg.from_polynomials(chunk)
     scaled = Scaled.of(given)
     if start is None:
         row, steps, evidence = solver.iterate(scaled.P, noise)
@@ -31,7 +31,7 @@ def solve_chunk(
 
     difference = row_misfit(scaled.P, row)
     flushed = underflow_error(scaled.row_scale).max(axis=(0, 1))
-    verdict = judge(evidence, lanes.largest(difference) + flushed, noise, solver.failure)
+    verdict = judge(evidence, linalg.largest(difference) + flushed, noise, solver.failure)
     # A maximum may lose a NaN on some backends, but a sum cannot.
     finite = xp.isfinite((0 * given).sum(axis=(0, 1)))
     solved = xp.isfinite(difference.sum(axis=(0, 1))) & (flushed <= TOLERATED_UNDERFLOW)
@@ -42,11 +42,11 @@ def solve_chunk(
         verdict.status,
     )
     solved = solved & (status < Status.NOT_HERMITIAN.value)
-    residual = lanes.largest(difference * scaled.row_scale * scaled.column_scale)
+    residual = linalg.largest(difference * scaled.row_scale * scaled.column_scale)
     zeros = evidence.singularity.zeros if evidence.singularity else 0
     return Solution(
         factor=xp.where(solved[:, None, None, None], scaled.factors(row), np.nan),
-        residual=xp.where(solved, residual / lanes.largest(given), np.inf),
+        residual=xp.where(solved, residual / linalg.largest(given), np.inf),
         error=xp.where(solved, verdict.error, np.inf),
         status=status.astype(np.int32),
         steps=steps.astype(np.int32),

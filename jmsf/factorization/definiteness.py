@@ -8,16 +8,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import AnyArray, from_cpu, namespace
-from jmsf.execution import lanes
-from jmsf.execution.chunks import map_chunks_anywhere
-from jmsf.execution.programs import compiled
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.dispatch import namespace
+from jmsf.core.arrays import AnyArray, from_cpu
+from jmsf.factorization.bauer.solver import lifted
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.resolve import examine, is_negative
 from jmsf.factorization.scaling import Scaled
-from jmsf.factorization.solvers.bauer import lifted
 from jmsf.factorization.solvers.doubling import Doubling, double
 from jmsf.polynomial import circle
+from jmsf.runtime.chunks import map_chunks_anywhere
+from jmsf.runtime.compilation import compiled
 
 _WIDEST_DOUBLED = 256  # past this degree x channels, examining a problem is the lesser work
 
@@ -47,10 +48,10 @@ def negative_dip(P: np.ndarray, noise: Noise) -> circle.Dip | None:
     return dip if is_negative(scaled, dip.value, noise) else None
 
 
-@compiled(cost=lambda P, *_: Doubling().cost(*P.shape[:3]))
+@compiled(work=lambda P, *_: Doubling().work(*P.shape[:3]))
 def _breaks_down(P: Array, among: Array, lift: float) -> Array:
     def of_chunk(chunk: Array) -> Array:
-        evidence = double(Scaled.of(lanes.from_polynomials(chunk)).P).evidence
+        evidence = double(Scaled.of(linalg.from_polynomials(chunk)).P).evidence
         # The sensitivity comes from the last block to be factorized, and is NaN if that fails.
         return ~(evidence.converged & (evidence.sensitivity > 0))
 

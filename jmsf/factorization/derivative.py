@@ -6,18 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmsf.arrays import adjoint
-from jmsf.execution import lanes, loops
-from jmsf.execution.chunks import map_chunks_anywhere
-from jmsf.execution.programs import compiled
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends import loops
+from jmsf.backends.dispatch import adjoint
+from jmsf.core.limits import MAX_WIDTH, check_size
+from jmsf.factorization.bauer.solver import Bauer
 from jmsf.factorization.routes import Routes
 from jmsf.factorization.scaling import Scaled
-from jmsf.factorization.solvers.bauer import Bauer
 from jmsf.factorization.solvers.interface import Solver
 from jmsf.factorization.solvers.newton import Newton
 from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.factorization.tangent import dense_tangent, suits_dense_tangent, tangent
-from jmsf.limits import MAX_WIDTH, check_size
+from jmsf.runtime.chunks import map_chunks_anywhere
+from jmsf.runtime.compilation import compiled
 
 
 @compiled()
@@ -30,21 +31,21 @@ def factor_tangent(H: Array, dP: Array) -> Array:
 
 def _chunk_tangent(H: Array, dP: Array) -> Array:
     scale = lax.stop_gradient(jnp.abs(H).max(axis=(1, 3), keepdims=True))
-    factor = lanes.from_polynomials(adjoint(H / scale))
-    change = lanes.from_polynomials(dP / scale / scale.swapaxes(-1, -2))
+    factor = linalg.from_polynomials(adjoint(H / scale))
+    change = linalg.from_polynomials(dP / scale / scale.swapaxes(-1, -2))
     if suits_dense_tangent(H.shape[1], H.shape[2], real=not jnp.iscomplexobj(H)):
         row = loops.platform_dependent(factor, change, cpu=tangent, default=dense_tangent)
     else:
         row = tangent(factor, change)
-    return scale * adjoint(lanes.to_polynomials(row))
+    return scale * adjoint(linalg.to_polynomials(row))
 
 
-@compiled(static=1, cost=lambda P, _, solver: Routes(solver).cost(P))
+@compiled(static=1, work=lambda P, _, solver: Routes(solver).work(P))
 def structured_tangent(P: Array, dP: Array, solver: Structured) -> Array:
     """The same for factors that keep their zeros on the circle."""
 
     def factor(chunk: Array) -> Array:
-        scaled = Scaled.of(lanes.from_polynomials(chunk))
+        scaled = Scaled.of(linalg.from_polynomials(chunk))
         return scaled.factors(solver.differentiable_factor(scaled.P))
 
     return _in_chunks(lambda P, dP: jax.jvp(factor, (P,), (dP,))[1], solver, P, dP)

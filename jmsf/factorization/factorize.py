@@ -11,12 +11,9 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_operand, from_cpu, is_traced, precision_of
-from jmsf.execution.chunks import map_batch
-from jmsf.execution.devices import mesh_of, on_shards, spread_over
-from jmsf.execution.raising import unless_any
-from jmsf.execution.rules import batched_natively, nan_unless, with_rules, zero_tangent
-from jmsf.execution.stages import as_flat, from_flat
+from jmsf.core.arguments import as_operand, precision_of
+from jmsf.core.arrays import from_cpu, is_traced
+from jmsf.factorization.bauer.solver import Bauer
 from jmsf.factorization.derivative import factor_tangent, structured_tangent, truncated_tangent
 from jmsf.factorization.failures import describe_failure, refusal
 from jmsf.factorization.host import flag_indefinite, resolve_hard_problems
@@ -24,10 +21,14 @@ from jmsf.factorization.noise import Noise
 from jmsf.factorization.routes import solve_batch
 from jmsf.factorization.solution import Solution, Status, is_known_to_succeed
 from jmsf.factorization.solvers.auto import AUTO
-from jmsf.factorization.solvers.bauer import Bauer
 from jmsf.factorization.solvers.interface import Router
 from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.polynomial.shapes import block_shape, check_degree
+from jmsf.runtime.autodiff import batched_natively, nan_unless, with_rules, zero_tangent
+from jmsf.runtime.chunks import map_batch
+from jmsf.runtime.devices import mesh_of, on_shards, spread_over
+from jmsf.runtime.raising import unless_any
+from jmsf.runtime.stages import as_flat, from_flat
 
 Result = TypeVar("Result")
 

@@ -5,17 +5,17 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from jmsf.advice import Message, Remedy, option
-from jmsf.arrays import adjoint
-from jmsf.execution.raising import Refusal
+from jmsf.backends.dispatch import adjoint
+from jmsf.core.limits import MAX_DENSE_UNKNOWNS
+from jmsf.core.messages import Message, Remedy, option
+from jmsf.core.overflow import describe_underflow
 from jmsf.factorization.definiteness import find_indefinite, negative_dip
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.resolve import resolve
 from jmsf.factorization.solution import FactorizationError, Status
-from jmsf.limits import MAX_DENSE_UNKNOWNS
 from jmsf.polynomial import circle
 from jmsf.polynomial.conventions import is_two_sided
-from jmsf.ranges import describe_underflow
+from jmsf.runtime.raising import Refusal
 
 _NOISE = option("noise")
 _ACCEPT = Remedy("throw=False", "jmsf factorize --approximate")

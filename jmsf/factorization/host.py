@@ -12,11 +12,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import adjoint, from_cpu, is_traced, namespace
-from jmsf.execution.callbacks import on_host_if
-from jmsf.execution.chunks import platform_of
-from jmsf.execution.programs import staged
-from jmsf.execution.threads import map_blocks
+from jmsf.backends.dispatch import adjoint, namespace
+from jmsf.core.arrays import from_cpu, is_traced
+from jmsf.core.limits import MAX_STRUCTURED_ENTRIES
+from jmsf.core.progress import report
 from jmsf.factorization.attempt import IN_DOUBT
 from jmsf.factorization.definiteness import find_indefinite, may_be_indefinite
 from jmsf.factorization.noise import Noise
@@ -27,9 +26,11 @@ from jmsf.factorization.solvers.auto import AUTO
 from jmsf.factorization.solvers.interface import Solver
 from jmsf.factorization.solvers.structured.pattern import PatternError, groups_of
 from jmsf.factorization.solvers.structured.solver import Structured
-from jmsf.limits import MAX_STRUCTURED_ENTRIES
 from jmsf.polynomial.products import product_of
-from jmsf.progress import report
+from jmsf.runtime.callbacks import on_host_if
+from jmsf.runtime.chunks import platform_of
+from jmsf.runtime.compilation import staged
+from jmsf.runtime.threads import map_blocks
 
 # A try goes through every waiting problem, and under XLA compiles for seconds. The search takes a
 # hundredth of a second for each, so from this many expected matches on a script gets that back.
@@ -140,7 +141,7 @@ def _try_pattern(
     return places[fits]
 
 
-@staged(static=1, cost=lambda problems, _, solver: Routes(solver).cost(problems))
+@staged(static=1, work=lambda problems, _, solver: Routes(solver).work(problems))
 def _in_blocks(problems: np.ndarray, noise: Noise, solver: Solver) -> Any:
     size = solver.chunk_size(problems.shape, platform_of(problems))
     return map_blocks(lambda block: solve_batch(block, solver, noise), size, problems)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmsf.arrays import AnyArray, namespace
+from jmsf.backends.dispatch import namespace
+from jmsf.core.arrays import AnyArray
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
 

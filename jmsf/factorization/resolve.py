@@ -7,22 +7,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmsf.arrays import adjoint
-from jmsf.execution.blas import single_threaded_blas
-from jmsf.execution.lanes import Lanes, from_lane, to_lane
+from jmsf.backends.batched_linalg import Lanes, from_lane, to_lane
+from jmsf.backends.blas import single_threaded_blas
+from jmsf.backends.dispatch import adjoint
+from jmsf.core.progress import report
 from jmsf.factorization.degenerate.problem import Problem
 from jmsf.factorization.degenerate.stopband import count_dips
 from jmsf.factorization.degenerate.strategies import STRATEGIES, Candidate
 from jmsf.factorization.judge import Evidence, Singularity, judge
 from jmsf.factorization.noise import Noise
+from jmsf.factorization.scaling import normalized
 from jmsf.factorization.solution import CircleZero, Status
-from jmsf.factorization.solvers.lifted import unknowns_of
+from jmsf.factorization.solvers.regularized import unknowns_of
 from jmsf.factorization.solvers.structured.refinement import MAX_STEPS, Fit, imposing_step, refine
 from jmsf.polynomial import circle
 from jmsf.polynomial.products import exact_misfit
 from jmsf.polynomial.reflection import is_minimum_phase
 from jmsf.polynomial.triangular import canonical, pivot_rows, tidied
-from jmsf.progress import report
 
 _CONVERGED = 1000  # times the noise: the misfit that rounding leaves after a long recursion
 # The largest problems get the steps that a right structure needs, and not those that a wrong one
@@ -74,13 +75,13 @@ def resolve(given: np.ndarray, noise: Noise, earlier: Outcome | None = None) -> 
 
 def examine(given: np.ndarray, noise: Noise) -> tuple[np.ndarray, np.ndarray, circle.Dip, Noise]:
     """`P` normalized, the scale taken from each channel, its lowest point, and its noise."""
-    P, scale = circle.normalize(given)
+    P, scale = normalized(given)
     dip = circle.lowest_point(P)
     if is_negative(P, dip.value, noise):
         # At its own scale a channel of pure rounding is as likely negative as not.
         alive = circle.without_dead_channels(given, noise.clearance)
         if (alive != given).any():
-            P, scale = circle.normalize(alive)
+            P, scale = normalized(alive)
             dip = circle.lowest_point(P)
     if is_negative(P, dip.value, noise) or _skew(given, scale) > noise.limit:
         noise = noise.after_cancellation(np.diagonal(given[0]).real)

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jmsf.arrays import AnyArray, known_size
-from jmsf.execution.chunks import Platform, select_problems
-from jmsf.execution.executors import Cost
-from jmsf.execution.stages import run_later, solve_in_stages
+from jmsf.core.arrays import AnyArray, known_size
+from jmsf.core.limits import check_size
 from jmsf.factorization.attempt import IN_DOUBT, solve_chunk
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Solution, Status, is_known_to_succeed
 from jmsf.factorization.solvers.interface import Router, Solver
-from jmsf.limits import check_size
+from jmsf.runtime.chunks import Platform, select_problems
+from jmsf.runtime.stages import run_later, solve_in_stages
+from jmsf.runtime.timing import Work
 
 
 def solve_batch(
@@ -73,11 +73,9 @@ class Routes(NamedTuple):
             stages = [stage._replace(doubts=True) for stage in stages]
         return [stage for stage in stages if not stage.is_rare] if self.lean else stages
 
-    def cost(self, batch: Array) -> Cost:
-        saving, compiling = self.router.cost(*_sizes(batch.shape))
-        if batch.dtype.kind == "c":  # which takes twice as long in NumPy, and longer to compile
-            return Cost(2 * saving, 1.5 * compiling)
-        return Cost(saving, compiling)
+    def work(self, batch: Array) -> Work:
+        real = self.router.work(*_sizes(batch.shape))
+        return real.times(2, programs=1.5) if batch.dtype.kind == "c" else real
 
     def is_finished(self, result: Solution) -> bool:
         return is_known_to_succeed(result)

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jmsf.arrays import adjoint, namespace
-from jmsf.execution import lanes
-from jmsf.execution.lanes import Lanes
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes
+from jmsf.backends.dispatch import adjoint, namespace
+from jmsf.core.arrays import AnyArray
 from jmsf.polynomial.triangular import tidied
 
 
@@ -22,18 +23,26 @@ class Scaled(NamedTuple):
     def of(cls, given: Lanes) -> "Scaled":
         xp = namespace(given)
         r = len(given)
-        variance = lanes.diagonal(given[:, :r])
-        scale = xp.sqrt(xp.where(variance > 0, variance, 1)).astype(given.dtype)
+        variance, size = abs(linalg.diagonal(given[:, :r])), linalg.largest(given)
+        silent = xp.where(size > 0, size, 1)  # for a channel without a variance of its own
+        scale = xp.sqrt(xp.where(variance > 0, variance, silent))
         row_scale, column_scale = scale[:, None], xp.tile(scale, (given.shape[1] // r, 1))[None]
-        P = given / row_scale.real / column_scale.real
-        skew = (P[:, :r] - lanes.adjoint(P[:, :r])) / 2
+        # XLA must not rearrange this, or the executors would solve differently rounded problems.
+        P = given / xp.barrier(xp.barrier(row_scale) * column_scale)
+        skew = (P[:, :r] - linalg.adjoint(P[:, :r])) / 2
         P = xp.concatenate([P[:, :r] - skew, P[:, r:]], axis=1)
-        return cls(P, lanes.largest(skew), row_scale.real, column_scale.real)
+        return cls(P, linalg.largest(skew), row_scale, column_scale)
 
     def factor_row(self, H: Array) -> Lanes:
         """Factors of the given problems, as block rows that belong to the scaled ones."""
-        return lanes.from_polynomials(adjoint(H)) / self.column_scale
+        return linalg.from_polynomials(adjoint(H)) / self.column_scale
 
     def factors(self, row: Lanes) -> Array:
         """The reverse of `factor_row`."""
-        return tidied(adjoint(lanes.to_polynomials(row * self.column_scale)))
+        return tidied(adjoint(linalg.to_polynomials(row * self.column_scale)))
+
+
+def normalized(P: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """One product filter of shape (taps, r, r), scaled; and the scale taken from each channel."""
+    scaled = Scaled.of(linalg.from_polynomials(P[None]))
+    return linalg.to_polynomials(scaled.P)[0], scaled.row_scale.ravel()

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Inexact, Int
 
-from jmsf.arrays import from_cpu, is_on_one_device
-from jmsf.display import counted, described, numbers, outline, polynomial, values_of
-from jmsf.execution.fronts import like_its_owner
+from jmsf.core.arrays import from_cpu, is_on_one_device
+from jmsf.core.display import counted, described, numbers, outline, polynomial, values_of
+from jmsf.runtime.fronts import like_its_owner
 
 
 class Status(enum.IntEnum):

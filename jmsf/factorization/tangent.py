@@ -8,10 +8,10 @@ import itertools
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import namespace
-from jmsf.execution import lanes
-from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
-from jmsf.limits import MAX_WIDTH
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes, adjoint, matmul, outer
+from jmsf.backends.dispatch import namespace
+from jmsf.core.limits import MAX_WIDTH
 from jmsf.polynomial.jacobian import as_change, product_equations, product_jacobian
 
 _SHORTEST_LEG = 32  # a shorter one saves less than its loop costs
@@ -35,11 +35,11 @@ def suits_dense_tangent(taps: int, r: int, real: bool) -> bool:
 
 def dense_tangent(factor: Lanes, change: Lanes) -> Lanes:
     """The same for scalars, in `O(n^3)` but with no loop, since each step of one delays a GPU."""
-    xp, H = namespace(factor), adjoint(lanes.from_row(factor))
-    target = product_equations(lanes.from_row(change), xp.zeros_like(H))
-    dH = as_change(lanes.solve_general(product_jacobian(H), target[:, None]), H)
-    spoiler = 0 * lanes.whiten(*_stability_test(xp.stop_gradient(H[0, 0])))[-1, 0]
-    return lanes.to_row(adjoint(dH)) * (1 + spoiler)
+    xp, H = namespace(factor), adjoint(linalg.from_row(factor))
+    target = product_equations(linalg.from_row(change), xp.zeros_like(H))
+    dH = as_change(linalg.solve_general(product_jacobian(H), target[:, None]), H)
+    spoiler = 0 * linalg.whiten(*_stability_test(xp.stop_gradient(H[0, 0])))[-1, 0]
+    return linalg.to_row(adjoint(dH)) * (1 + spoiler)
 
 
 def _stability_test(a: Array) -> tuple[Lanes, Lanes]:
@@ -97,7 +97,7 @@ def _by_stein(factor: Lanes, change: Lanes) -> Lanes:
     dP_0 = (change[:, :r] + adjoint(change[:, :r])) / 2
     change = xp.concatenate([dP_0, change[:, r:]], axis=1)
 
-    inverse = lanes.invert_lower(adjoint(factor[:, :r]))
+    inverse = linalg.invert_lower(adjoint(factor[:, :r]))
     if width := factor.shape[1] - r:
         gain = matmul(adjoint(factor[:, r:]), inverse)
         half = matmul(gain, outer(dP_0, gain) / 2 - change[:, r:])
@@ -131,7 +131,7 @@ def _sum_series(F: Lanes, first: Lanes) -> Lanes:
 
     def unfinished(state: tuple[Lanes, Lanes, int]) -> Array:
         power, _, count = state
-        return (lanes.energy(power) > np.finfo(F.dtype).eps).any() & (count < _MAX_SQUARINGS)
+        return (linalg.energy(power) > np.finfo(F.dtype).eps).any() & (count < _MAX_SQUARINGS)
 
     def double(state: tuple[Lanes, Lanes, int]) -> tuple[Lanes, Lanes, int]:
         power, total, count = state

@@ -3,14 +3,14 @@
 import numpy as np
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_numpy
+from jmsf.core.arguments import as_numpy
+from jmsf.core.overflow import check_variances
 from jmsf.factorization.failures import describe_failure
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.resolve import resolve
 from jmsf.factorization.solution import CircleZero, FactorizationError, Status
 from jmsf.polynomial import circle
 from jmsf.polynomial.shapes import as_host_polynomial
-from jmsf.ranges import check_variances
 
 _WIDEST_SLACK = 1e-2  # far less than the spacing of any zeros that the search tells apart
 

@@ -7,25 +7,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import (
-    AnyArray,
-    as_array,
-    check_finite,
-    from_cpu,
-    is_traced,
-    namespace,
-    x64_enabled,
-)
-from jmsf.execution.callbacks import on_host_if
-from jmsf.execution.devices import on_shards
-from jmsf.execution.raising import unless_any
-from jmsf.execution.rules import with_rules
+from jmsf.backends.dispatch import namespace
+from jmsf.core.arguments import as_array, check_finite
+from jmsf.core.arrays import AnyArray, from_cpu, is_traced, x64_enabled
 from jmsf.factorization.factorize import factorize
 from jmsf.factorization.failures import refusal
 from jmsf.factorization.solvers.auto import Auto
 from jmsf.filters.reflecting import minimum_phase_of
 from jmsf.polynomial.products import product_filter
 from jmsf.polynomial.shapes import block_shape, check_degree
+from jmsf.runtime.autodiff import with_rules
+from jmsf.runtime.callbacks import on_host_if
+from jmsf.runtime.devices import on_shards
+from jmsf.runtime.raising import unless_any
 
 # The product filter loses a stopband unless it is far from singular, and then its error is small.
 _SAFE_ERROR = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 3e-7}

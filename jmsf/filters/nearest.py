@@ -15,28 +15,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import (
-    NeedsValuesError,
-    adjoint,
-    as_operand,
-    check_finite,
-    is_traced,
-    matmul,
-    namespace,
-    x64_enabled,
-)
-from jmsf.execution import lanes
-from jmsf.execution.chunks import flatten, map_chunks_anywhere
-from jmsf.execution.devices import on_shards
-from jmsf.execution.executors import Cost
-from jmsf.execution.programs import compiled
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.dispatch import adjoint, matmul, namespace
+from jmsf.core.arguments import as_operand, check_finite
+from jmsf.core.arrays import NeedsValuesError, is_traced, x64_enabled
+from jmsf.core.limits import MAX_DENSE_UNKNOWNS, check_size
+from jmsf.core.overflow import check_variances
 from jmsf.factorization.bauer.toeplitz import leading_blocks
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.scaling import Scaled
 from jmsf.factorization.solvers.doubling import double
-from jmsf.limits import MAX_DENSE_UNKNOWNS, check_size
 from jmsf.polynomial.shapes import block_shape
-from jmsf.ranges import check_variances
+from jmsf.runtime.chunks import flatten, map_chunks_anywhere
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.devices import on_shards
+from jmsf.runtime.timing import Work
 
 _EXCESS = 2e-4  # of the distance over the least, which also leaves the answer clearly definite
 _MAX_STEPS = 300  # the weight falls tenfold about every five, and by 1e-16 at most
@@ -100,11 +93,11 @@ def distance(P: np.ndarray, Q: np.ndarray) -> np.ndarray:
     return np.sqrt(change / np.where(size > 0, size, 1))
 
 
-def _cost(Q: Array) -> Cost:
-    return Cost(saving=1e-2 * math.prod(Q.shape[:-3]), compiling=3)
+def _work(Q: Array) -> Work:
+    return Work(steps=1000 * math.prod(Q.shape[:-3]), kernels=300)
 
 
-@compiled(cost=_cost)
+@compiled(work=_work)
 def _project(Q: Array) -> Array:
     flat = flatten(Q.reshape(block_shape(Q.shape, "Q")))
     wide = np.promote_types(Q.dtype, float) if x64_enabled() else Q.dtype
@@ -153,10 +146,10 @@ def _project_groups(Q: Array, noise: Noise) -> Array:
 
 def _is_semidefinite(Q: Array, noise: Noise) -> Array:
     xp = namespace(Q)
-    scaled = Scaled.of(lanes.from_polynomials(Q[None]))
+    scaled = Scaled.of(linalg.from_polynomials(Q[None]))
     # Cholesky's method breaks down unless P is definite to rounding. This lift is half of what
     # factorize allows.
-    lifted = scaled.P + noise.limit / 2 * lanes.identity_like(scaled.P)
+    lifted = scaled.P + noise.limit / 2 * linalg.identity_like(scaled.P)
     has_variance = (xp.diagonal(Q[0]).real > 0) | ~(Q.any(axis=(0, 1)) | Q.any(axis=(0, 2)))
     fine = double(lifted).evidence.converged & (scaled.skew <= noise.limit)
     return fine[0] & has_variance.all()

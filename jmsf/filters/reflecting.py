@@ -10,12 +10,12 @@ import numpy as np
 import scipy.fft
 from numpy.polynomial.polynomial import polyder, polyval
 
+from jmsf.core.limits import MAX_DENSE_UNKNOWNS, MAX_LIFTED_TAPS, MAX_STRUCTURED_WIDTH
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.resolve import resolve
 from jmsf.factorization.solution import Status
 from jmsf.filters.guarantees import gains, keeps_magnitude, meets_jensen
 from jmsf.filters.multiple_zeros import divided, multiple_zeros
-from jmsf.limits import MAX_DENSE_UNKNOWNS, MAX_LIFTED_TAPS, MAX_STRUCTURED_WIDTH
 from jmsf.polynomial import reflection
 from jmsf.polynomial.products import product_of
 from jmsf.polynomial.roots import determinant_zeros, scalar_roots

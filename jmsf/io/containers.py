@@ -10,7 +10,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from jmsf.advice import Message, option
+from jmsf.core.limits import check_size
+from jmsf.core.messages import Message, option
 from jmsf.io import text
 from jmsf.io.files import FORMAT_VERSION, check_version, writing
 from jmsf.io.matlab import is_binary, matlab_variables
@@ -19,7 +20,6 @@ from jmsf.io.text.grids import format_grid
 from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.variables import text_variables
 from jmsf.io.unsupported import advice_for_suffix
-from jmsf.limits import check_size
 
 # Each value reads its array only when called.
 Variables = dict[str, Callable[[], np.ndarray]]

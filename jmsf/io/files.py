@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from jmsf.advice import Message, Remedy
+from jmsf.core.messages import Message, Remedy
 from jmsf.io.unsupported import advice_for_content
 
 PathLike = str | os.PathLike[str]

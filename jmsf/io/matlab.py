@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jmsf.limits import check_size
+from jmsf.core.limits import check_size
 
 _Named = Iterator[tuple[str, Callable[[], np.ndarray]]]
 

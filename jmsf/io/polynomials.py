@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jmsf.advice import warn
-from jmsf.arrays import as_numpy
+from jmsf.core.arguments import as_numpy
+from jmsf.core.messages import warn
 from jmsf.factorization.solution import Solution
 from jmsf.io.containers import choose, has_lag_last, open_variables, suffix_of, write_variables
 from jmsf.io.files import PathLike, reading
 from jmsf.io.text.hints import TextOptions
 from jmsf.polynomial.conventions import is_two_sided
 from jmsf.polynomial.shapes import with_blocks
-from jmsf.spectra.model import SpectrumSolution
+from jmsf.spectra.solution import SpectrumSolution
 
 _LIKELY_NAMES = ("P", "S", "H", "factor", "transfer", "lowpass")
 

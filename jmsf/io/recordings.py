@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmsf.advice import Message, option
-from jmsf.arrays import as_numpy, check_finite
+from jmsf.core.arguments import as_numpy, check_finite
+from jmsf.core.messages import Message, option
 from jmsf.io import containers, text
 from jmsf.io.files import reading
 from jmsf.io.sound import read_sound

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from jmsf.core.limits import check_size
 from jmsf.io.stored_types import to_dtype
-from jmsf.limits import check_size
 
 _INTEGER, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _TYPES = {(_INTEGER, 1): "u1", (_INTEGER, 2): "i2", (_INTEGER, 3): "i4", (_INTEGER, 4): "i4"}

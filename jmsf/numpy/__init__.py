@@ -8,7 +8,7 @@ Example:
 
 from jmsf import *
 from jmsf import __all__, __version__
-from jmsf.foreign import publish_for_numpy
+from jmsf.frontends.wrappers import publish_for_numpy
 
 # isort: off
 del analysis, design, io, plot, Coefficients  # which have their own forms here

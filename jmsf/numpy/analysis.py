@@ -2,6 +2,6 @@
 
 from jmsf.analysis import *
 from jmsf.analysis import __all__
-from jmsf.foreign import publish_for_numpy
+from jmsf.frontends.wrappers import publish_for_numpy
 
 publish_for_numpy(__name__)

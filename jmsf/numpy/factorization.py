@@ -2,6 +2,6 @@
 
 from jmsf.factorization import *
 from jmsf.factorization import __all__
-from jmsf.foreign import publish_for_numpy
+from jmsf.frontends.wrappers import publish_for_numpy
 
 publish_for_numpy(__name__)

@@ -1,6 +1,6 @@
 """`jmsf.io`, with NumPy arrays out."""
 
-from jmsf.foreign import publish_for_numpy
+from jmsf.frontends.wrappers import publish_for_numpy
 from jmsf.io import *
 from jmsf.io import __all__
 

@@ -1,6 +1,6 @@
 """`jmsf.plot`, with NumPy arrays out."""
 
-from jmsf.foreign import publish_for_numpy
+from jmsf.frontends.wrappers import publish_for_numpy
 from jmsf.plot import *
 from jmsf.plot import __all__
 

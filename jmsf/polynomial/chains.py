@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from jmsf.arrays import adjoint
+from jmsf.backends.dispatch import adjoint
 
 
 class Conditions(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from jmsf.arrays import adjoint
+from jmsf.backends.dispatch import adjoint
 
 _ENTRIES_PER_PASS = 2**22  # 64 MB of complex values
 _MOST_ZOOMED_ENTRIES = 2**15  # a zoom on more minima would take seconds
@@ -15,15 +15,6 @@ _MOST_ZOOMED_ENTRIES = 2**15  # a zoom on more minima would take seconds
 class Dip(NamedTuple):
     angle: float
     value: float
-
-
-def normalize(P: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`P` with a Hermitian `P_0` of unit diagonal, and the scale taken from each channel."""
-    variance = np.abs(np.diagonal(P[0]))
-    scale = np.sqrt(np.where(variance > 0, variance, np.abs(P).max() or 1))
-    scaled = P / scale[:, None] / scale
-    scaled[0] = (scaled[0] + adjoint(scaled[0])) / 2
-    return scaled, scale
 
 
 def without_dead_channels(P: np.ndarray, noise: float) -> np.ndarray:

@@ -4,7 +4,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, check_finite, is_traced, namespace
+from jmsf.backends.dispatch import adjoint, namespace
+from jmsf.core.arguments import check_finite
+from jmsf.core.arrays import is_traced
 from jmsf.polynomial.products import largest
 from jmsf.polynomial.shapes import as_polynomial, restore_form
 

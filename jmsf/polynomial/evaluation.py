@@ -4,9 +4,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, as_parameter, einsum, namespace
+from jmsf.backends.dispatch import adjoint, as_parameter, einsum, namespace
+from jmsf.core.overflow import check_overflow
 from jmsf.polynomial.shapes import as_polynomial, restore_form
-from jmsf.ranges import check_overflow
 
 
 def evaluate(H: ArrayLike, omega: ArrayLike) -> Array:

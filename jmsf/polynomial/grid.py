@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jmsf.advice import Message, option
-from jmsf.arrays import as_count, namespace
+from jmsf.backends.dispatch import namespace
+from jmsf.core.arguments import as_count
+from jmsf.core.messages import Message, option
 
 
 def unfolded(half: Array, n_fft: int, axis: int = -1) -> Array:

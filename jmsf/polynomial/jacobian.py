@@ -7,7 +7,8 @@ instead.
 
 import numpy as np
 
-from jmsf.arrays import AnyArray, namespace
+from jmsf.backends.dispatch import namespace
+from jmsf.core.arrays import AnyArray
 
 
 def _product_derivatives(H: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -5,15 +5,16 @@ import scipy.fft
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import AnyArray, adjoint, from_cpu, matmul, namespace
-from jmsf.execution import lanes
-from jmsf.execution.devices import on_shards
-from jmsf.execution.executors import Cost
-from jmsf.execution.lanes import Lanes
-from jmsf.execution.programs import compiled
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes
+from jmsf.backends.dispatch import adjoint, matmul, namespace
+from jmsf.core.arrays import AnyArray, from_cpu
+from jmsf.core.overflow import check_squares, check_variances
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial, check_degree, restore_form
-from jmsf.ranges import check_squares, check_variances
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.devices import on_shards
+from jmsf.runtime.timing import Work
 
 _MOST_SUMMED_TAPS = 16  # past this, the FFT is the faster way to a misfit
 # Sums keep the digits of small late lags, which an FFT does not. This is as long as they can be
@@ -44,13 +45,13 @@ def product_filter(H: ArrayLike) -> Array:
     return restore_form(P, scalar)
 
 
-def _product_cost(H: Array) -> Cost:
+def _product_work(H: Array) -> Work:
     taps = H.shape[-3]
     lags = taps if taps <= _MOST_EXACTLY_SUMMED_TAPS else 0
-    return Cost(saving=3e-6 * lags, compiling=0.2)
+    return Work(steps=lags / 3, kernels=20)
 
 
-@compiled(cost=_product_cost)
+@compiled(work=_product_work)
 def _product(H: Array) -> Array:
     P = product_of(H, _MOST_EXACTLY_SUMMED_TAPS)
     # In `1 - P` the rounding that makes P_0 a little unlike its adjoint could be all that is left.
@@ -102,20 +103,32 @@ def row_misfit(P: Lanes, factor: Lanes) -> Lanes:
     if taps > _MOST_SUMMED_TAPS:
         grid = Grid(scipy.fft.next_fast_len(2 * taps - 1, real=True), not np.iscomplexobj(P))
         samples = grid.to_samples(factor.reshape(-1, taps, r, count).transpose(0, 2, 3, 1))
-        lags = grid.to_lags(lanes.matmul(lanes.adjoint(samples), samples))[..., :taps]
+        lags = grid.to_lags(linalg.matmul(linalg.adjoint(samples), samples))[..., :taps]
         return P - lags.transpose(0, 3, 1, 2).reshape(P.shape)
 
     def subtract_term(_: int, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
         rest, shifted = state
-        term = lanes.matmul(lanes.adjoint(shifted[:, :r]), shifted)
+        term = linalg.matmul(linalg.adjoint(shifted[:, :r]), shifted)
         return rest - term, xp.pad(shifted[:, r:], ((0, 0), (0, r), (0, 0)))
 
     return xp.fori_loop(0, taps, subtract_term, (P, factor))[0]
 
 
+def precise_row_misfit(P: Lanes, factor: Lanes) -> Lanes:
+    """The same to nearly three digits beyond single precision, as in `exact_misfit`."""
+    xp, unit = namespace(P), 2.0**-9
+    high = xp.round(factor / unit) * unit
+    # What the low part adds is a difference of two squares, in which it is scaled up.
+    middle, low = (factor + high) / 2, (factor - high) / unit
+    three = xp.concatenate([high, middle + low, middle - low], axis=-1)
+    nothing = xp.zeros((*P.shape[:2], three.shape[-1]), P.dtype)
+    leading, plus, minus = xp.split(row_misfit(nothing, three), 3, axis=-1)
+    return xp.barrier(P + xp.round(leading / unit**2) * unit**2) + (plus - minus) * (unit / 2)
+
+
 def block_misfit(P: Lanes, H: Lanes) -> Lanes:
     """The same for polynomials of shape (rows, columns, taps, lanes)."""
-    return lanes.from_row(row_misfit(lanes.to_row(P), lanes.to_row(lanes.adjoint(H))))
+    return linalg.from_row(row_misfit(linalg.to_row(P), linalg.to_row(linalg.adjoint(H))))
 
 
 def residual(P: ArrayLike, H: ArrayLike) -> Array:

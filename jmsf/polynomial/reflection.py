@@ -6,7 +6,7 @@ Zeros are given here as `a = 1 / z`, so those outside the circle have `|a| < 1`,
 import numpy as np
 import scipy.linalg
 
-from jmsf.arrays import adjoint
+from jmsf.backends.dispatch import adjoint
 from jmsf.polynomial.roots import determinant_zeros, scalar_roots
 
 LONGEST_BY_EIGENVALUES = 100  # taps, past which Aberth's method is the faster

@@ -5,9 +5,9 @@ import scipy.linalg
 from jax.typing import ArrayLike
 from numpy.polynomial.polynomial import polyder, polyval
 
-from jmsf.limits import MAX_WIDTH, check_size
+from jmsf.core.limits import MAX_WIDTH, check_size
+from jmsf.core.progress import report
 from jmsf.polynomial.shapes import as_host_polynomial
-from jmsf.progress import report
 
 _WIDEST_PENCIL = 256  # past this QZ takes five times as long as a plain eigenvalue problem
 _MAX_SWEEPS = 300  # simple roots take about twenty, and a root of order m about 10 m

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import as_array, as_numpy, check_finite
-from jmsf.limits import MAX_TAPS, MAX_WIDTH, check_size
+from jmsf.core.arguments import as_array, as_numpy, check_finite
+from jmsf.core.limits import MAX_TAPS, MAX_WIDTH, check_size
 
 
 def as_polynomial(data: Any, name: str) -> tuple[Array, bool]:

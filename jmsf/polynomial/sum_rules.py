@@ -5,7 +5,8 @@ import math
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import AnyArray, einsum, matmul, namespace
+from jmsf.backends.dispatch import einsum, matmul, namespace
+from jmsf.core.arrays import AnyArray
 from jmsf.polynomial.chains import centred_lags, chebyshev_basis, taylor_in_chebyshev
 
 

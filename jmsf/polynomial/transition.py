@@ -7,7 +7,8 @@ It acts on sequences of matrices `F_-n ... F_n`, which are flattened into vector
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import AnyArray, einsum, matmul, namespace
+from jmsf.backends.dispatch import einsum, matmul, namespace
+from jmsf.core.arrays import AnyArray
 from jmsf.polynomial.chains import chebyshev_basis, taylor_in_chebyshev
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jmsf.arrays import AnyArray, adjoint, namespace
+from jmsf.backends.dispatch import adjoint, namespace
+from jmsf.core.arrays import AnyArray
 
 _DEPENDENT = 1e-4  # of the least singular value: a row this near the earlier ones' span is in it
 

@@ -8,14 +8,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_array, as_count, check_finite, einsum, known_size, namespace
-from jmsf.execution.chunks import Platform, chunk_size, for_platform
-from jmsf.execution.devices import on_shards
-from jmsf.execution.executors import Cost
-from jmsf.execution.programs import compiled
-from jmsf.limits import check_size
+from jmsf.backends.dispatch import einsum, namespace
+from jmsf.core.arguments import as_array, as_count, check_finite
+from jmsf.core.arrays import known_size
+from jmsf.core.limits import check_size
+from jmsf.core.overflow import check_squares
 from jmsf.polynomial.grid import unfolded
-from jmsf.ranges import check_squares
+from jmsf.runtime.chunks import Platform, chunk_size, for_platform
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.devices import on_shards
+from jmsf.runtime.timing import Work
 
 _ENTRIES_PER_PASS = 2**20  # of transformed segments, so that memory does not grow with the length
 
@@ -122,11 +124,11 @@ def _tapers(segment: int, window: str | tuple, bandwidth: float | None, fs: floa
     return tapers / np.linalg.norm(tapers)
 
 
-def _cost(x: Array, tapers: Array, hop: int, n_fft: int) -> Cost:
-    return Cost(saving=2e-4 + 2e-9 * x.size / hop * len(tapers) * n_fft, compiling=0.3)
+def _work(x: Array, tapers: Array, hop: int, n_fft: int) -> Work:
+    return Work(steps=20, operations=2 * x.size / hop * len(tapers) * n_fft, kernels=30)
 
 
-@compiled(static=2, cost=_cost)
+@compiled(static=2, work=_work)
 def _average(x: Array, tapers: Array, hop: int, n_fft: int) -> Array:
     return for_platform(functools.partial(_in_passes, hop=hop, n_fft=n_fft), x, tapers)
 

@@ -9,23 +9,25 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, as_count, check_finite, from_cpu, is_traced, namespace
-from jmsf.execution.chunks import flatten, map_batch
-from jmsf.execution.devices import on_shards
-from jmsf.execution.executors import Cost
-from jmsf.execution.programs import compiled
-from jmsf.execution.raising import unless_any
-from jmsf.execution.rules import nan_unless, with_rules, zero_tangent
+from jmsf.backends.dispatch import adjoint, namespace
+from jmsf.core.arguments import as_count, check_finite
+from jmsf.core.arrays import from_cpu, is_traced
+from jmsf.core.limits import MAX_WIDTH, check_size
+from jmsf.core.overflow import check_overflow
 from jmsf.factorization.failures import refusal
-from jmsf.limits import MAX_WIDTH, check_size
 from jmsf.polynomial.grid import Grid, unfolded
 from jmsf.polynomial.shapes import as_polynomial, restore_form
-from jmsf.ranges import check_overflow
-from jmsf.spectra.diagnosis import describe_spectrum_failure
+from jmsf.runtime.autodiff import nan_unless, with_rules, zero_tangent
+from jmsf.runtime.chunks import flatten, map_batch
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.devices import on_shards
+from jmsf.runtime.raising import unless_any
+from jmsf.runtime.timing import Work
+from jmsf.spectra.derivative import spectrum_tangent
+from jmsf.spectra.failures import describe_spectrum_failure
 from jmsf.spectra.levels import solve_batch
-from jmsf.spectra.model import SpectrumSolution
 from jmsf.spectra.on_grid import Attempt
-from jmsf.spectra.transfer_tangent import spectrum_tangent
+from jmsf.spectra.solution import SpectrumSolution
 
 
 class _Options(NamedTuple):
@@ -119,11 +121,11 @@ def is_mirrored(S: Array) -> bool:
     return not is_traced(mirrored) and bool(mirrored)
 
 
-def _one_pass(S: Array, *_: int) -> Cost:
-    return Cost(saving=5e-9 * S.size, compiling=0.2)
+def _one_pass(S: Array, *_: int) -> Work:
+    return Work(operations=5 * S.size, kernels=20)
 
 
-@compiled(static=1, cost=_one_pass)
+@compiled(static=1, work=_one_pass)
 def on_whole_grid(half: Array, n_fft: int) -> Array:
     return unfolded(half, n_fft, axis=1)
 
@@ -175,7 +177,7 @@ def _solve_flat(S: Array, grid: Grid, tolerance: float | None) -> Attempt:
     )
 
 
-@compiled(cost=_one_pass)
+@compiled(work=_one_pass)
 def _mirrors_itself(S: Array) -> Array:
     xp = namespace(S)
     half = np.arange(S.shape[1] // 2 + 1)

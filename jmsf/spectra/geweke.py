@@ -2,10 +2,10 @@
 
 from jax import Array
 
-from jmsf.arrays import matmul, namespace
-from jmsf.execution import lanes
-from jmsf.execution.programs import compiled
-from jmsf.spectra.transfer_tangent import invert, standardized
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.dispatch import matmul, namespace
+from jmsf.runtime.compilation import compiled
+from jmsf.spectra.derivative import invert, standardized
 
 
 @compiled()
@@ -34,8 +34,10 @@ def beyond(T: Array, covariance: Array, responses: Array) -> Array:
     """Each innovation of the model without the source, over the part that is the target's own."""
     xp = namespace(T)
     T, correlation, deviations = standardized(T, covariance)
-    inverse = invert(lanes.lanes_last(T), lanes.lanes_last(correlation).astype(T.dtype)[..., None])
-    own = lanes.lanes_last(responses * (1 / deviations)[:, None, :, None])
+    inverse = invert(
+        linalg.lanes_last(T), linalg.lanes_last(correlation).astype(T.dtype)[..., None]
+    )
+    own = linalg.lanes_last(responses * (1 / deviations)[:, None, :, None])
     intrinsic = _power((inverse * own.swapaxes(0, 1)).sum(axis=1))
     return xp.moveaxis(xp.maximum(-xp.log(intrinsic), 0), 0, -1)
 

@@ -10,23 +10,24 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jmsf.advice import Message, Remedy
-from jmsf.arrays import from_cpu, is_traced, namespace
-from jmsf.execution.chunks import map_batch
-from jmsf.execution.devices import on_shards
-from jmsf.execution.executors import Cost
-from jmsf.execution.fronts import to_jax
-from jmsf.execution.programs import compiled, staged
-from jmsf.execution.raising import unless_any
-from jmsf.execution.rules import batched_natively, nan_unless
+from jmsf.backends.dispatch import namespace
+from jmsf.core.arrays import from_cpu, is_traced
+from jmsf.core.messages import Message, Remedy
 from jmsf.factorization.failures import refusal
 from jmsf.factorization.solution import Status
-from jmsf.factorization.solvers.wilson import samples_cost
+from jmsf.factorization.solvers.wilson import samples_work
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial
+from jmsf.runtime.autodiff import batched_natively, nan_unless
+from jmsf.runtime.chunks import map_batch
+from jmsf.runtime.compilation import compiled, staged
+from jmsf.runtime.devices import on_shards
+from jmsf.runtime.fronts import to_jax
+from jmsf.runtime.raising import unless_any
+from jmsf.runtime.timing import Work
 from jmsf.spectra import geweke
-from jmsf.spectra.diagnosis import describe_spectrum_failure
 from jmsf.spectra.factorize_spectrum import attempt_at, is_mirrored, on_whole_grid
+from jmsf.spectra.failures import describe_spectrum_failure
 from jmsf.spectra.on_grid import Attempt
 from jmsf.spectra.uncertainty import Uncertainty
 
@@ -113,14 +114,14 @@ def granger(
 Solve = Callable[[Array], Attempt]
 
 
-def _cost(S: Array, grid: Grid, conditional: bool, tolerance: float | None) -> Cost:
+def _work(S: Array, grid: Grid, conditional: bool, tolerance: float | None) -> Work:
     r = S.shape[-1]
     subsets, size = (r + 1, r) if conditional else (math.comb(r, 2), 2)
-    saving, compiling = samples_cost(math.prod(S.shape[:-3]) * subsets, grid.n_fft // 2, size)
-    return Cost(saving, compiling * (2 if conditional else 1))
+    each = samples_work(math.prod(S.shape[:-3]) * subsets, grid.n_fft // 2, size)
+    return each.times(1, programs=2 if conditional else 1)
 
 
-@staged(static=3, cost=_cost)
+@staged(static=3, work=_work)
 def _measure(S: Array, grid: Grid, conditional: bool, tolerance: float | None) -> _Measured:
     def measure_flat(S: Array) -> _Measured:
         halved = not grid.one_sided and is_mirrored(S)

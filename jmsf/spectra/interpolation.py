@@ -7,8 +7,8 @@ On the samples' own grid Wilson's iteration wraps around, and makes false peaks.
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import namespace
-from jmsf.execution import lanes
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.dispatch import namespace
 from jmsf.polynomial.grid import Grid, unfolded
 from jmsf.spectra.measures import log_determinant, whitened, whitener_of
 from jmsf.spectra.upsampling import by_kernel
@@ -24,20 +24,20 @@ def guessed(S: Array, grid: Grid, fine: Grid) -> Array:
     xp = namespace(S)
     # The line runs through the coherences and the logarithms of the powers. Through the powers
     # themselves it would have a sharp corner at the foot of each peak.
-    sizes = xp.sqrt(lanes.diagonal(S))
+    sizes = xp.sqrt(linalg.diagonal(S))
     between = xp.exp(_through(xp.log(sizes).astype(S.dtype), grid, fine, reach=1).real)
     line = _through(S * (1 / (sizes[:, None] * sizes)), grid, fine, reach=1) * (
         between[:, None] * between
     )
     correction = _through(S, grid, fine, _REACH) - line
-    wildness = lanes.energy(whitened(whitener_of(line), correction)) / _WILD**2
+    wildness = linalg.energy(whitened(whitener_of(line), correction)) / _WILD**2
     return line + correction * (1 / (1 + wildness**2))
 
 
 def rival_guess(whitener: Array, grid: Grid, fine: Grid) -> Array:
     """Another, from straight lines through `S^-1`. Where the two differ, neither can be trusted."""
-    inverse = _through(lanes.matmul(lanes.adjoint(whitener), whitener), grid, fine, reach=1)
-    return lanes.solve(inverse, lanes.identity_like(inverse))
+    inverse = _through(linalg.matmul(linalg.adjoint(whitener), whitener), grid, fine, reach=1)
+    return linalg.solve(inverse, linalg.identity_like(inverse))
 
 
 def blur(S: Array, whitener: Array, grid: Grid) -> Array:

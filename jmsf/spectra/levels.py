@@ -5,16 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import is_traced
-from jmsf.execution.chunks import (
-    Platform,
-    chunk_size,
-    select_problems,
-)
-from jmsf.execution.executors import Cost
-from jmsf.execution.stages import solve_in_stages
-from jmsf.factorization.solvers.wilson import problems_per_chunk, samples_cost
+from jmsf.core.arrays import is_traced
+from jmsf.factorization.solvers.wilson import problems_per_chunk, samples_work
 from jmsf.polynomial.grid import Grid
+from jmsf.runtime.chunks import Platform, chunk_size, select_problems
+from jmsf.runtime.stages import solve_in_stages
+from jmsf.runtime.timing import Work
 from jmsf.spectra import upsampling
 from jmsf.spectra.on_grid import Attempt, solve_on_grid
 
@@ -58,8 +54,8 @@ class Levels(NamedTuple):
         grids = [self.grid, *upsampling.finer_grids(self.grid, shape[-1])]
         return [_Level(self.grid, fine, level, self.tolerance) for level, fine in enumerate(grids)]
 
-    def cost(self, batch: Array) -> Cost:
-        return samples_cost(*batch.shape[:3])
+    def work(self, batch: Array) -> Work:
+        return samples_work(*batch.shape[:3])
 
     def is_finished(self, result: Attempt) -> bool:
         return not is_traced(result.refinable) and not np.asarray(result.refinable).any()

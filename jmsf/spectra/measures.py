@@ -1,7 +1,8 @@
 """Measures of sampled matrices, which have shape (r, r, problems, frequencies)."""
 
-from jmsf.arrays import AnyArray, namespace
-from jmsf.execution import lanes
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.dispatch import namespace
+from jmsf.core.arrays import AnyArray
 
 
 def peak(samples: AnyArray) -> AnyArray:
@@ -12,27 +13,27 @@ def peak(samples: AnyArray) -> AnyArray:
 
 def whitened(whitener: AnyArray, change: AnyArray) -> AnyArray:
     """A change of a spectrum, relative to the spectrum itself."""
-    return lanes.outer(lanes.matmul(whitener, change), whitener)
+    return linalg.outer(linalg.matmul(whitener, change), whitener)
 
 
 def whitener_of(S: AnyArray) -> AnyArray:
-    return lanes.whiten(S, lanes.identity_like(S))
+    return linalg.whiten(S, linalg.identity_like(S))
 
 
 def inverse_of_factor(F: AnyArray, whitener: AnyArray) -> AnyArray:
     """`F^-1`, given the whitener of `F F^H`, with which `F` is unitary."""
-    return lanes.matmul(lanes.adjoint(lanes.matmul(whitener, F)), whitener)
+    return linalg.matmul(linalg.adjoint(linalg.matmul(whitener, F)), whitener)
 
 
 def log_determinant(whitener: AnyArray) -> AnyArray:
     """Of the matrices that have these whiteners."""
-    return -2 * namespace(whitener).log(lanes.diagonal(whitener)).sum(axis=0)
+    return -2 * namespace(whitener).log(linalg.diagonal(whitener)).sum(axis=0)
 
 
 def deviations(S: AnyArray) -> AnyArray:
     """Each channel's root mean power, or 1 if it has none: (r, problems, 1)."""
     xp = namespace(S)
-    power = lanes.diagonal(S)
+    power = linalg.diagonal(S)
     most = power.max(axis=-1, keepdims=True)
     most = xp.where(most > 0, most, 1)
     # The square roots keep each divisor's reciprocal in range, which XLA may multiply by instead.

@@ -5,17 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import namespace
-from jmsf.execution import lanes
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.dispatch import namespace
+from jmsf.core.overflow import TOLERATED_UNDERFLOW, underflow_error
 from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.wilson import SampledFactor, factorize_samples
 from jmsf.polynomial.grid import Grid
-from jmsf.ranges import TOLERATED_UNDERFLOW, underflow_error
 from jmsf.spectra import interpolation, upsampling
 from jmsf.spectra.measures import deviations, inverse_of_factor, peak, whitener_of
-from jmsf.spectra.mistakes import is_mistaken
-from jmsf.spectra.model import SpectrumSolution
-from jmsf.spectra.statuses import status_of
+from jmsf.spectra.solution import SpectrumSolution
 from jmsf.spectra.uncertainty import (
     Uncertainty,
     relative_errors,
@@ -23,6 +21,7 @@ from jmsf.spectra.uncertainty import (
     transfer_error,
     turns_between,
 )
+from jmsf.spectra.validation import is_mistaken, status_of
 
 _WORTH_A_GUESS = 3e-3  # a guess between the samples seldom does better than this
 _GUESSING_LEVELS = 2  # finer grids; the second is for a guess that rises 30 dB in one bin
@@ -54,25 +53,25 @@ def solve_on_grid(
     chunk: Array, grid: Grid, fine: Grid, level: int, tolerance: float | None
 ) -> Attempt:
     xp = namespace(chunk)
-    given = lanes.lanes_last(chunk).astype(xp.result_type(chunk.dtype, 1j))
+    given = linalg.lanes_last(chunk).astype(xp.result_type(chunk.dtype, 1j))
     scale, eps = deviations(given), float(np.finfo(given.dtype).eps)
     own = xp.barrier(given * (1 / scale)[:, None]) * (1 / scale)[None]
     determined = upsampling.is_determined(own, grid)
     guessed = ~determined & own.any(axis=(0, 1, 3))  # zeros only fill up a chunk
     guessed = guessed & (may_guess := 0 < level <= _GUESSING_LEVELS)
     scaled, rounding = _between_the_samples(own, grid, fine, guessed if may_guess else None)
-    S = (scaled + lanes.adjoint(scaled)) / 2
+    S = (scaled + linalg.adjoint(scaled)) / 2
     sampled = factorize_samples(S, fine)
     factor = upsampling.coarsened(sampled.samples, fine, grid)
     leading = fine.to_lags(sampled.samples)[..., :1]
-    covariance = lanes.outer(leading, leading)
+    covariance = linalg.outer(leading, leading)
     decorrelator = whitener_of(covariance)
     unmixing = inverse_of_factor(leading, decorrelator).astype(factor.dtype)
-    transfer = lanes.matmul(factor, unmixing)
+    transfer = linalg.matmul(factor, unmixing)
 
     # The error has four sources: the grid, rounding in an empty band, underflow, and the guess.
     relative, worst = relative_errors(S, sampled, decorrelator, fine)
-    drowned = rounding * xp.sqrt((lanes.energy(sampled.whitener) ** 2).mean(axis=-1))
+    drowned = rounding * xp.sqrt((linalg.energy(sampled.whitener) ** 2).mean(axis=-1))
     flushed = underflow_error(scale).max(axis=(0, 2))
     guess = _Guess(0 * transfer[..., 0].real, 0 * factor[0].real, 0 * relative)
     if may_guess:
@@ -95,10 +94,10 @@ def solve_on_grid(
     units = scale[:, None] * scale[None]
     as_returned = (errors * ratios).max(axis=(0, 1)) / (sizes * ratios).max(axis=(0, 1))
     weights = units / units.max(axis=(0, 1))
-    residual = peak((own - lanes.outer(factor, factor)) * weights) / peak(own * weights)
+    residual = peak((own - linalg.outer(factor, factor)) * weights) / peak(own * weights)
     solution = SpectrumSolution(
-        transfer=lanes.lanes_first(transfer * (ratios[..., None] * blank)),
-        covariance=lanes.lanes_first(covariance * (units * blank))[:, 0],
+        transfer=linalg.lanes_first(transfer * (ratios[..., None] * blank)),
+        covariance=linalg.lanes_first(covariance * (units * blank))[:, 0],
         residual=xp.where(solved, residual, np.inf),
         error=xp.where(solved, xp.fmin(xp.maximum(error, as_returned), 1), np.inf),
         status=status,
@@ -153,7 +152,7 @@ def _between_the_samples(
         return exact, rounding
 
     def either() -> Array:
-        hermitian = (S + lanes.adjoint(S)) / 2
+        hermitian = (S + linalg.adjoint(S)) / 2
         return xp.where(guessed[:, None], interpolation.guessed(hermitian, grid, fine), exact)
 
     return xp.cond(guessed.any(), either, lambda: exact), xp.where(guessed, 0, rounding)
@@ -168,13 +167,13 @@ def _against_rival(
     fine: Grid,
     guessed: Array,
 ) -> _Guess:
-    xp, own = namespace(S), (own + lanes.adjoint(own)) / 2
+    xp, own = namespace(S), (own + linalg.adjoint(own)) / 2
     whitener = upsampling.coarsened(sampled.whitener, fine, grid)  # a guess keeps the samples
     rival = rival_factor(sampled, interpolation.rival_guess(whitener, grid, fine) - S, fine)
     leading = [fine.to_lags(F)[..., :1].astype(S.dtype) for F in (sampled.samples, rival)]
     factors = [upsampling.coarsened(F, fine, grid) for F in (sampled.samples, rival)]
-    unmixing = inverse_of_factor(leading[1], whitener_of(lanes.outer(leading[1], leading[1])))
-    distance = abs(lanes.matmul(factors[1], unmixing) - transfer).max(axis=-1)
+    unmixing = inverse_of_factor(leading[1], whitener_of(linalg.outer(leading[1], leading[1])))
+    distance = abs(linalg.matmul(factors[1], unmixing) - transfer).max(axis=-1)
     return _Guess(
         xp.where(guessed, distance, 0),
         xp.where(guessed[:, None], turns_between(*factors) + turns_between(*leading), 0),

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import namespace
-from jmsf.execution import lanes
-from jmsf.execution.lanes import matmul
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import matmul
+from jmsf.backends.dispatch import namespace
 from jmsf.factorization.solvers.wilson import SampledFactor
 from jmsf.polynomial.grid import Grid
 from jmsf.spectra.measures import inverse_of_factor, log_determinant, peak, whitened
@@ -47,7 +47,7 @@ def relative_errors(
     # A causal factor on a fine enough grid would not reach these lags.
     first = max(grid.n_fft // 2 - grid.n_fft // 32 - 1, 1)
     wrapped = grid.weigh_lags(factor, np.arange(grid.n_fft) >= first)
-    aliasing = xp.sqrt(lanes.energy(matmul(whitener, wrapped)))
+    aliasing = xp.sqrt(linalg.energy(matmul(whitener, wrapped)))
     # Kolmogorov's formula says that log det Cov is the mean of log det S.
     ratios = log_determinant(whitener) - log_determinant(decorrelator)
     gap = abs(grid.to_lags(ratios.astype(whitener.dtype))[..., 0].real)
@@ -58,7 +58,7 @@ def relative_errors(
 
 def redundancy(S: Array, whitener: Array) -> Array:
     """How much of a channel the others explain at worst, which is huge where S is singular."""
-    return (lanes.diagonal(S) * (whitener * whitener.conj()).real.sum(axis=0)).max(axis=(0, 2))
+    return (linalg.diagonal(S) * (whitener * whitener.conj()).real.sum(axis=0)).max(axis=(0, 2))
 
 
 def rival_factor(sampled: SampledFactor, change: Array, grid: Grid) -> Array:

@@ -6,8 +6,8 @@ Samples have shape (r, r, problems, frequencies).
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import einsum, namespace
-from jmsf.execution import lanes
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.dispatch import einsum, namespace
 from jmsf.polynomial.grid import Grid, unfolded
 
 # Four times is enough for a padded estimate of a smooth spectrum. The last grid resolves zeros
@@ -33,7 +33,7 @@ def is_determined(S: Array, grid: Grid) -> Array:
     if grid.n_fft < 4:
         return namespace(S).zeros(S.shape[2], bool)
     middle = grid.n_fft // 2
-    lags = lanes.largest(grid.to_lags(S)[..., middle - 2 : middle + 1])
+    lags = linalg.largest(grid.to_lags(S)[..., middle - 2 : middle + 1])
     third, second, last = (lags <= LAST_PLACES * np.finfo(S.dtype).eps).T
     return last & (second | ~third)  # or else only every other lag is zero, as symmetry can cause
 
@@ -61,7 +61,7 @@ def refined(S: Array, grid: Grid, fine: Grid) -> tuple[Array, Array]:
         return S, xp.zeros_like(S[0, 0, :, 0].real)
     eps = np.finfo(S.dtype).eps
     far = grid.to_lags(S)[..., -(-grid.n_fft // 4) : grid.n_fft // 2 + 1]
-    local = lanes.largest(far).max(axis=-1) <= LAST_PLACES * eps
+    local = linalg.largest(far).max(axis=-1) <= LAST_PLACES * eps
     samples = xp.where(
         local[None, None, :, None], _by_windowed_sinc(S, grid, fine), interpolated(S, grid, fine)
     )

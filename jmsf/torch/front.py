@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import NeedsValuesError, is_traced
-from jmsf.execution.fronts import FRONTS_BY_TYPE, returning_jax
-from jmsf.foreign import publish_for
+from jmsf.core.arrays import NeedsValuesError, is_traced
+from jmsf.frontends.wrappers import publish_for
+from jmsf.runtime.fronts import FRONTS_BY_TYPE, returning_jax
 
 try:
     import torch

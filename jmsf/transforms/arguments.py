@@ -5,8 +5,8 @@ import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
-from jmsf.arrays import as_count
 from jmsf.banks.filter_bank import FilterBank
+from jmsf.core.arguments import as_count
 
 Axes = int | Sequence[int] | None
 Function = TypeVar("Function", bound=Callable[..., Any])

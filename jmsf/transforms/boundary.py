@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import namespace
+from jmsf.backends.dispatch import namespace
 
 # In the order of PyWavelets' own numbers for them, and then ours.
 MODES = (

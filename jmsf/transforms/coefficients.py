@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jmsf.display import counted, described, numbers, outline, values_of
-from jmsf.transforms.origin import Origin
-from jmsf.transforms.strips import Bands
+from jmsf.core.display import counted, described, numbers, outline, values_of
+from jmsf.transforms import metadata
+from jmsf.transforms.cache_blocking import Bands
 
 PLANE_KEYS = ("da", "ad", "dd")  # horizontal, vertical and diagonal details
 
@@ -19,7 +19,7 @@ PLANE_KEYS = ("da", "ad", "dd")  # horizontal, vertical and diagonal details
 class CoefficientList(list):
     """`Coefficients` as a true list, which is what PyWavelets' own functions ask for."""
 
-    def __init__(self, levels: Sequence[Any], origin: Origin):
+    def __init__(self, levels: Sequence[Any], origin: metadata.Origin):
         super().__init__(levels)
         self.origin = origin
 
@@ -53,11 +53,11 @@ class CoefficientList(list):
         """New bands, with everything else as it is here."""
         return CoefficientList(levels, self.origin)
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Origin]:
+    def tree_flatten(self) -> tuple[tuple[Any, ...], metadata.Origin]:
         return self.levels, self.origin
 
     @classmethod
-    def tree_unflatten(cls, origin: Origin, levels: Sequence[Any]) -> "CoefficientList":
+    def tree_unflatten(cls, origin: metadata.Origin, levels: Sequence[Any]) -> "CoefficientList":
         return cls(levels, origin.for_bands(levels))
 
 
@@ -80,7 +80,7 @@ class Coefficients(eqx.Module):
 
     _list: CoefficientList
 
-    def __init__(self, levels: Sequence[Any], origin: Origin):
+    def __init__(self, levels: Sequence[Any], origin: metadata.Origin):
         self._list = CoefficientList(levels, origin)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

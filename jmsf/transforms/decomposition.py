@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_operand
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
-from jmsf.execution.devices import on_shards
-from jmsf.execution.executors import Cost
-from jmsf.execution.programs import compiled
-from jmsf.ranges import minding_the_range
+from jmsf.core.arguments import as_operand
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.devices import on_shards
+from jmsf.runtime.extremes import minding_the_range
+from jmsf.runtime.timing import Work
 from jmsf.transforms.arguments import (
     Axes,
     also_takes,
@@ -22,11 +22,11 @@ from jmsf.transforms.arguments import (
     two_axes,
 )
 from jmsf.transforms.boundary import Modes, as_modes
+from jmsf.transforms.cache_blocking import Bands, in_groups
 from jmsf.transforms.coefficients import Coefficients, in_form
-from jmsf.transforms.folding import Folding, folded
-from jmsf.transforms.level import decompose, filters_by_level, transform_cost
-from jmsf.transforms.origin import Origin
-from jmsf.transforms.strips import Bands, in_groups
+from jmsf.transforms.level import decompose, filters_by_level, transform_work
+from jmsf.transforms.metadata import Origin
+from jmsf.transforms.nonexpansive import Folding, folded
 
 
 @also_takes(data="x", wavelet="bank")
@@ -142,12 +142,12 @@ def _wavedec(
     return Coefficients((approximation, *(in_form(bands, form) for bands in details)), origin)
 
 
-def _cost(x: Array, bank: FilterBank, _: object, axes: tuple, modes: tuple, level: int) -> Cost:
-    return transform_cost(x.size, len(axes), level)
+def _work(x: Array, bank: FilterBank, _: object, axes: tuple, modes: tuple, level: int) -> Work:
+    return transform_work(x.size, len(axes), level)
 
 
 @minding_the_range
-@compiled(static=3, cost=_cost)
+@compiled(static=3, work=_work)
 def _decompose(
     x: Array,
     bank: FilterBank,

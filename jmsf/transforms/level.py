@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import namespace
+from jmsf.backends.dispatch import namespace
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.steps import Step, steps_of
-from jmsf.execution.executors import Cost
+from jmsf.runtime.timing import Work
 from jmsf.transforms.boundary import Extension, adds_coefficients, block_count, borders, extend
-from jmsf.transforms.carrying import Carry, added_to_ends
-from jmsf.transforms.folding import Folding
-from jmsf.transforms.strips import Bands, Rows, in_strips, is_worth_strips
+from jmsf.transforms.cache_blocking import Bands, Rows, in_strips, is_worth_strips
+from jmsf.transforms.nonexpansive import Carry, Folding, added_to_ends
 
 
 class Filters(NamedTuple):
@@ -30,8 +29,8 @@ class Filters(NamedTuple):
         return self.folding.carry if self.folding and mode == "nonexpansive" else None
 
 
-def transform_cost(samples: int, axes: int, levels: int) -> Cost:
-    return Cost(saving=7e-5 * levels * axes + 1e-8 * samples, compiling=0.2 + 0.1 * levels * axes)
+def transform_work(samples: int, axes: int, levels: int) -> Work:
+    return Work(steps=7 * levels * axes, operations=10 * samples, kernels=20 + 10 * levels * axes)
 
 
 def filters_by_level(

@@ -5,18 +5,20 @@ from collections.abc import Callable
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_count, as_operand, from_cpu, namespace
+from jmsf.backends.dispatch import namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
-from jmsf.execution.devices import on_shards
-from jmsf.execution.executors import Cost
-from jmsf.execution.programs import compiled
-from jmsf.ranges import minding_the_range
+from jmsf.core.arguments import as_count, as_operand
+from jmsf.core.arrays import from_cpu
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.devices import on_shards
+from jmsf.runtime.extremes import minding_the_range
+from jmsf.runtime.timing import Work
 from jmsf.transforms.arguments import Axes, also_takes, normalize_axes, other_axes
+from jmsf.transforms.cache_blocking import in_groups
 from jmsf.transforms.coefficients import PLANE_KEYS, band_keys
-from jmsf.transforms.level import decompose, filters_by_level, reconstruct, transform_cost
-from jmsf.transforms.strips import in_groups
+from jmsf.transforms.level import decompose, filters_by_level, reconstruct, transform_work
 
 
 @also_takes(data="x", wavelet="bank")
@@ -95,12 +97,12 @@ def _keys(dimensions: int) -> list[str]:
     return ["aa", *PLANE_KEYS] if dimensions == 2 else band_keys(dimensions)
 
 
-def _cost(stack: Array, bank: FilterBank, axes: tuple[int, ...], level: int) -> Cost:
-    return transform_cost(stack.size * level, len(axes), level)
+def _work(stack: Array, bank: FilterBank, axes: tuple[int, ...], level: int) -> Work:
+    return transform_work(stack.size * level, len(axes), level)
 
 
 @minding_the_range
-@compiled(static=2, cost=_cost)
+@compiled(static=2, work=_work)
 def _split(root: Array, bank: FilterBank, axes: tuple[int, ...], level: int) -> Array:
     xp, at, modes = namespace(root), min(axes) - 1, dict.fromkeys(axes, "periodization")
 
@@ -117,7 +119,7 @@ def _split(root: Array, bank: FilterBank, axes: tuple[int, ...], level: int) -> 
 
 
 @minding_the_range
-@compiled(static=2, cost=_cost)
+@compiled(static=2, work=_work)
 def _merge(leaves: Array, bank: FilterBank, axes: tuple[int, ...], level: int) -> Array:
     at, keys, modes = min(axes) - 1, _keys(len(axes)), dict.fromkeys(axes, "periodization")
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import as_array, namespace
+from jmsf.backends.dispatch import namespace
+from jmsf.core.arguments import as_array
 from jmsf.transforms.arguments import Axes, normalize_axes
 from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands, in_form
 

@@ -6,20 +6,21 @@ from typing import Any
 import jax
 from jax import Array
 
-from jmsf.arrays import as_operand, namespace
+from jmsf.backends.dispatch import namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
-from jmsf.execution.devices import on_shards
-from jmsf.execution.executors import Cost
-from jmsf.execution.programs import compiled
-from jmsf.ranges import minding_the_range
+from jmsf.core.arguments import as_operand
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.devices import on_shards
+from jmsf.runtime.extremes import minding_the_range
+from jmsf.runtime.timing import Work
 from jmsf.transforms.arguments import Axes, also_takes, normalize_axes, other_axes, two_axes
 from jmsf.transforms.boundary import Modes, as_modes, block_count
+from jmsf.transforms.cache_blocking import Bands, in_groups
 from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands, band_keys
-from jmsf.transforms.folding import Folding, folded
-from jmsf.transforms.level import filters_by_level, reconstruct, transform_cost
-from jmsf.transforms.strips import Bands, in_groups
+from jmsf.transforms.level import filters_by_level, reconstruct, transform_work
+from jmsf.transforms.nonexpansive import Folding, folded
 
 Shape = tuple[int, ...]
 
@@ -205,14 +206,14 @@ def _level_lengths(
     return tuple(lengths)
 
 
-def _cost(approximation: Any, details: list[Bands], *others: Any) -> Cost:
+def _work(approximation: Any, details: list[Bands], *others: Any) -> Work:
     *_, axes, _, _ = others
     samples = sum(band.size for band in jax.tree.leaves((approximation, details)))
-    return transform_cost(samples, len(axes), len(details))
+    return transform_work(samples, len(axes), len(details))
 
 
 @minding_the_range
-@compiled(static=3, cost=_cost)
+@compiled(static=3, work=_work)
 def _reconstruct(
     approximation: Array | None,
     details: list[Bands],

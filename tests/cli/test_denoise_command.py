@@ -105,8 +105,8 @@ def test_a_sound_keeps_its_format(command, width):
 
 
 def test_a_long_run_reports_its_progress(command, monkeypatch):
-    monkeypatch.setattr("jmsf.transforms.tiles._TILE_SAMPLES", 100)
-    monkeypatch.setattr("jmsf.progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr("jmsf.denoising.tiles._TILE_SAMPLES", 100)
+    monkeypatch.setattr("jmsf.core.progress._QUIET_SECONDS", 0)
     np.save("in.npy", noisy(1, np.int16).ravel())
     assert "100% done: tile 7 of 7" in command(f"denoise in.npy -o out.npy {QUICK}").err
 

@@ -115,3 +115,18 @@ def test_a_healthy_call_copies_only_its_flags_to_the_host(monkeypatch):
     monkeypatch.setattr(np, "asarray", lambda x, *a, **k: copied.append(x) or convert(x, *a, **k))
     solution = jmsf.factorize(P)
     assert {id(x) for x in copied} == {id(solution.status)}
+
+
+@pytest.mark.any_executor
+def test_a_borderline_status_depends_neither_on_the_executor_nor_on_the_batch():
+    rng = np.random.default_rng(1)
+    near = [np.convolve(np.poly(0.8 * rng.uniform(-1, 1, 3)), [1, 0.999]) for _ in range(100)]
+    H = np.stack([np.convolve(h, np.append(1, 0.05 * rng.normal(size=10))) for h in near])
+    P = product(H[..., None, None]).astype(np.float32)
+    with jmsf.executor("xla"):
+        compiled = jmsf.factorize(P, jmsf.Auto(), throw=False).status
+    with jmsf.executor("numpy"):
+        together = jmsf.factorize(P, jmsf.Auto(), throw=False).status
+        alone = np.array([jmsf.factorize(one, jmsf.Auto(), throw=False).status for one in P])
+    assert 20 < np.count_nonzero(compiled) < 80
+    assert np.count_nonzero((compiled != together) | (compiled != alone)) <= 2

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jmsf.execution.chunks import ACCELERATOR_BYTES
+from jmsf.runtime.chunks import ACCELERATOR_BYTES
 from tests.gpu.cases import CAPABILITIES, cases
 from tests.gpu.compiler import compile_for_gpu
 from tests.gpu.workloads import WORKLOADS

@@ -16,8 +16,9 @@ from torch.func import functional_call
 import jmsf
 import jmsf.numpy
 import jmsf.torch as front
+from experiments import stored_objects
 
-from pages import PAGES, assert_prints, blocks
+from pages import PAGES, ROOT, assert_prints, blocks
 from references import SA4, paraunitarity_defect, product, stable_batch, stable_factor
 
 
@@ -226,3 +227,7 @@ def test_the_code_in_the_manual_runs(tmp_path, monkeypatch, capsys):
             exec(code, names)
             assert_prints(capsys.readouterr().out, shown or "")
     assert (tmp_path / "trained.json").exists()
+
+
+def test_what_the_last_release_saved_still_loads():
+    stored_objects.check_with_torch(ROOT / "tests" / "frontends" / "stored" / "54b098d")

@@ -8,12 +8,12 @@ import scipy.linalg
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import AnyArray, from_cpu, is_known_to_fail, known_values
-from jmsf.execution.chunks import map_chunks_anywhere
-from jmsf.execution.devices import on_shards
-from jmsf.execution.programs import compiled
+from jmsf.core.arrays import AnyArray, from_cpu, is_known_to_fail, known_values
+from jmsf.core.overflow import check_variances
 from jmsf.factorization.bauer import recursion, storage
-from jmsf.ranges import check_variances
+from jmsf.runtime.chunks import map_chunks_anywhere
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.devices import on_shards
 
 _REMEDY = (
     "If it is only semidefinite, rounding alone can do that, so add a little to its diagonal. For "
@@ -49,7 +49,7 @@ def banded_cholesky(band: ArrayLike) -> Array:
     return factor
 
 
-@compiled(cost=lambda bands: recursion.rows_cost(bands.shape[-4], bands.size // bands.shape[-4]))
+@compiled(work=lambda bands: recursion.rows_work(bands.shape[-4], bands.size // bands.shape[-4]))
 def factor_batch(bands: Array) -> Array:
     size, taps, r, _ = bands.shape[-4:]
     flat = bands.reshape(math.prod(bands.shape[:-4]), size, taps, r, r)

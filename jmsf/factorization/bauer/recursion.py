@@ -11,12 +11,13 @@ import math
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import known_size, namespace
-from jmsf.execution import lanes
-from jmsf.execution.executors import Cost
-from jmsf.execution.lanes import Lanes
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes
+from jmsf.backends.dispatch import namespace
+from jmsf.core.arrays import known_size
+from jmsf.core.limits import MAX_WIDTH, check_size
 from jmsf.factorization.bauer import storage
-from jmsf.limits import MAX_WIDTH, check_size
+from jmsf.runtime.timing import Work
 
 LARGEST_GROUP = 16  # rows in a step, which is enough for a matrix product to run at speed
 _CACHED_ENTRIES = 2**17  # of a stretch of rows, which is reordered within the second-level cache
@@ -30,10 +31,10 @@ def eliminate(update: Lanes, row: Lanes) -> tuple[Lanes, Lanes]:
     and a block column of zeros. Returns the next update, and the factor's row.
     """
     xp, r = namespace(update, row), len(row)
-    unrolled = lanes.fits_one_kernel(update, r)
-    factor = xp.barrier(lanes.cholesky_rows(row - update[:r], unrolled))
+    unrolled = linalg.fits_one_kernel(update, r)
+    factor = xp.barrier(linalg.cholesky_rows(row - update[:r], unrolled))
     rest = factor[:, r:]
-    moved_up = update[r:, r:] + lanes.matmul(lanes.adjoint(rest), rest, unrolled)
+    moved_up = update[r:, r:] + linalg.matmul(linalg.adjoint(rest), rest, unrolled)
     return xp.padded_like(update, moved_up), factor
 
 
@@ -56,7 +57,7 @@ def factor_bands(bands: Array) -> Array:
         update, earlier, L = state
         first = size - (stretches - index) * length  # the first stretch may start before the matrix
         rows = _upper_rows(bands, first, length, group)
-        update, upper = lanes.run_loop(functools.partial(xp.scan, step), group * r, update, rows)
+        update, upper = linalg.run_loop(functools.partial(xp.scan, step), group * r, update, rows)
         upper, start = xp.concatenate([earlier, upper]), xp.maximum(first, 0)
         new = _lower_rows(upper, len(earlier) * group + start - first, min(length, size), group, r)
         return update, upper[-len(earlier) :], xp.dynamic_update_slice_in_dim(L, new, start, 1)
@@ -108,7 +109,7 @@ def toeplitz_rows(P: Lanes, size: int, stretches: int) -> Array:
     length = max(-(-size // stretches), taps)
 
     def run(update: Lanes, P: Lanes, unroll: int) -> Array:
-        identity, lag = lanes.identity_like(P), np.arange(taps * r)[:, None] // r
+        identity, lag = linalg.identity_like(P), np.arange(taps * r)[:, None] // r
 
         def advance(_: int, state: tuple[Lanes, Lanes, Array]) -> tuple[Lanes, Lanes, Array]:
             update, last, left = state
@@ -126,7 +127,7 @@ def toeplitz_rows(P: Lanes, size: int, stretches: int) -> Array:
         start = update, xp.asarray(stretches * length, np.int32)
         return xp.scan(stretch, start, length=stretches)[1]
 
-    return lanes.run_loop(run, r, _no_update(P), P)
+    return linalg.run_loop(run, r, _no_update(P), P)
 
 
 def cpu_lanes(taps: int, r: int) -> int:
@@ -144,9 +145,9 @@ def work_entries(size: int, taps: int, r: int) -> tuple[int, int]:
     return uncut, max(update, band // 3 + 4 * uncut)
 
 
-def rows_cost(size: int, entries: int) -> Cost:
+def rows_work(size: int, entries: int) -> Work:
     """Of a recursion over `size` block rows, each of which has so many entries in all its lanes."""
-    return Cost(saving=size * (5e-5 + entries * 6e-8), compiling=0.7)
+    return Work(steps=5 * size, operations=60 * size * entries, kernels=70)
 
 
 def _group_size(taps: int, r: int) -> int:

@@ -8,21 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import (
-    AnyArray,
-    adjoint,
-    as_array,
-    as_count,
-    as_operand,
-    check_finite,
-    is_traced,
-    known_values,
-    namespace,
-)
-from jmsf.execution import lanes
-from jmsf.execution.lanes import Lanes
-from jmsf.limits import check_size
-from jmsf.ranges import TOLERATED_UNDERFLOW
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes
+from jmsf.backends.dispatch import adjoint, namespace
+from jmsf.core.arguments import as_array, as_count, as_operand, check_finite
+from jmsf.core.arrays import AnyArray, is_traced, known_values
+from jmsf.core.limits import check_size
+from jmsf.core.overflow import TOLERATED_UNDERFLOW
 
 # Of a diagonal block, relative to its diagonal. This lets pass what single precision leaves, and
 # the steps of a check by finite differences.
@@ -51,11 +43,11 @@ def hermitian(rows: Lanes, r: int) -> Lanes:
     sound = variances >= np.finfo(rows.dtype).tiny / TOLERATED_UNDERFLOW
     if r > 1 or np.iscomplexobj(rows):
         half = square / 2
-        skew = xp.where(on_diagonal, abs(half - lanes.adjoint(half)), 0)
+        skew = xp.where(on_diagonal, abs(half - linalg.adjoint(half)), 0)
         sound = sound & (
             skew / variances[:, None] * skew <= _skew_limit(rows.dtype) ** 2 * variances
         )
-        square = xp.where(on_diagonal, half + lanes.adjoint(half), square)
+        square = xp.where(on_diagonal, half + linalg.adjoint(half), square)
     return xp.concatenate([xp.where(sound, square, np.nan), rows[:, len(rows) :]], axis=1)
 
 

@@ -8,25 +8,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import (
-    AnyArray,
-    as_operand,
-    check_finite,
-    from_cpu,
-    is_known_to_fail,
-    known_size,
-    known_values,
-    namespace,
-)
-from jmsf.execution import lanes
-from jmsf.execution.chunks import map_chunks_anywhere
-from jmsf.execution.devices import on_shards
-from jmsf.execution.executors import Cost
-from jmsf.execution.lanes import Lanes
-from jmsf.execution.programs import compiled
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes
+from jmsf.backends.dispatch import namespace
+from jmsf.core.arguments import as_operand, check_finite
+from jmsf.core.arrays import AnyArray, from_cpu, is_known_to_fail, known_size, known_values
+from jmsf.core.limits import check_size
+from jmsf.core.overflow import describe_overflow
 from jmsf.factorization.bauer import recursion, storage
-from jmsf.limits import check_size
-from jmsf.ranges import describe_overflow
+from jmsf.runtime.chunks import map_chunks_anywhere
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.devices import on_shards
+from jmsf.runtime.timing import Work
 
 Sweeps = tuple[bool, ...]  # for each in turn, whether it is with the adjoint of L
 
@@ -129,12 +122,12 @@ def _diagonal(L: AnyArray) -> AnyArray:
     return L[..., 0, :, :].diagonal(0, -2, -1)
 
 
-def _cost(L: Array, b: Array, sweeps: Sweeps) -> Cost:
+def _work(L: Array, b: Array, sweeps: Sweeps) -> Work:
     size = L.shape[-4]
-    return recursion.rows_cost(size * len(sweeps), max(L.size, b.size) // size // 4)
+    return recursion.rows_work(size * len(sweeps), max(L.size, b.size) // size // 4)
 
 
-@compiled(static=1, cost=_cost)
+@compiled(static=1, work=_work)
 def _solve_batch(L: Array, b: Array, sweeps: Sweeps) -> Array:
     """A factor that several members of `b` share is not copied: they become further columns."""
     if b.ndim == 1:
@@ -152,7 +145,7 @@ def _solve_batch(L: Array, b: Array, sweeps: Sweeps) -> Array:
     # The sweeps keep two copies of their operands, and their derivative about a dozen.
     entries = size * r * (taps * r + 2 * known_size(columns))
     solve = functools.partial(_solve_chunk, sweeps=sweeps)
-    fitting = lanes.MOST_IN_ONE_KERNEL // max(known_size(columns) * taps * r * r, 1)
+    fitting = linalg.MOST_IN_ONE_KERNEL // max(known_size(columns) * taps * r * r, 1)
     sizes = min(max(fitting, 1), 8), entries // 2 + 1
     x = map_chunks_anywhere(solve, *sizes, *flat, like=flat[1], uncut_entries=entries // 10 + 1)
     return xp.moveaxis(x.reshape(b.shape), last, shared)
@@ -164,7 +157,7 @@ def _solve_chunk(L: Array, b: Array, sweeps: Sweeps) -> Array:
     x = xp.moveaxis(xp.where(storage.is_by_columns(L)[:, None, None, None], np.nan, b), 0, -1)
     window = xp.zeros((taps * r, *x.shape[2:]), x.dtype)
     # In reverse mode each product of a row with the window is summed.
-    unrolled = lanes.fits_one_kernel(window, r, copies=r)
+    unrolled = linalg.fits_one_kernel(window, r, copies=r)
 
     def step(
         adjoint: bool, window: Lanes, given: tuple[Array, Array, Lanes]
@@ -184,24 +177,24 @@ def _solve_chunk(L: Array, b: Array, sweeps: Sweeps) -> Array:
 
     # With two axes, a single factor needs no copy to be in lanes.
     entries = xp.moveaxis(L, 0, -1).reshape(size, taps * r * r * count)
-    return xp.moveaxis(lanes.run_loop(sweep, r, window, entries, x, copies=r), -1, 0)
+    return xp.moveaxis(linalg.run_loop(sweep, r, window, entries, x, copies=r), -1, 0)
 
 
 def _forward(earlier: Lanes, row: Lanes, b: Lanes, unrolled: bool) -> tuple[Lanes, Lanes]:
     """`earlier` has the last blocks of the solution, the latest first."""
     xp, r = namespace(earlier), len(row)
-    if unrolled or r <= lanes.LARGEST_UNROLLED or len(earlier) == r:
+    if unrolled or r <= linalg.LARGEST_UNROLLED or len(earlier) == r:
         known = (row[:, r:, None] * earlier[:-r]).sum(axis=1)
     else:
-        known = lanes.matmul(row[:, r:], earlier[:-r])
-    x = xp.barrier(lanes.solve_lower(row[:, :r], b - known, unrolled))
+        known = linalg.matmul(row[:, r:], earlier[:-r])
+    x = xp.barrier(linalg.solve_lower(row[:, :r], b - known, unrolled))
     return xp.concatenate([x, earlier[:-r]]), x
 
 
 def _backward(known: Lanes, row: Lanes, b: Lanes, unrolled: bool) -> tuple[Lanes, Lanes]:
     """`known` is what the later blocks of the solution add to this row and to those before it."""
-    xp, r, column = namespace(known), len(row), lanes.adjoint(row)
+    xp, r, column = namespace(known), len(row), linalg.adjoint(row)
     # In reverse order, an upper triangle is a lower one.
-    flipped = lanes.solve_lower(column[:r][::-1, ::-1], (b - known[:r])[::-1], unrolled)
+    flipped = linalg.solve_lower(column[:r][::-1, ::-1], (b - known[:r])[::-1], unrolled)
     x = xp.barrier(flipped[::-1])
-    return xp.padded_like(known, known[r:] + lanes.matmul(column[r:], x, unrolled)), x
+    return xp.padded_like(known, known[r:] + linalg.matmul(column[r:], x, unrolled)), x

@@ -3,8 +3,9 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.arrays import adjoint, as_count, namespace
-from jmsf.limits import check_size
+from jmsf.backends.dispatch import adjoint, namespace
+from jmsf.core.arguments import as_count
+from jmsf.core.limits import check_size
 from jmsf.polynomial.shapes import as_polynomial
 
 

@@ -5,11 +5,11 @@ import functools
 
 import numpy as np
 
-from jmsf.arrays import adjoint
+from jmsf.backends.dispatch import adjoint
+from jmsf.core.limits import MAX_STRUCTURED_ENTRIES, MAX_STRUCTURED_WIDTH
 from jmsf.factorization.degenerate.jordan import Site
 from jmsf.factorization.noise import Noise
-from jmsf.factorization.solvers.lifted import Lifted, factorize_lifted
-from jmsf.limits import MAX_STRUCTURED_ENTRIES, MAX_STRUCTURED_WIDTH
+from jmsf.factorization.solvers.regularized import Lifted, factorize_lifted
 from jmsf.polynomial import circle
 
 

@@ -8,14 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmsf.arrays import adjoint
-from jmsf.execution.lanes import Lanes, to_lane
+from jmsf.backends.batched_linalg import Lanes, to_lane
+from jmsf.backends.dispatch import adjoint
+from jmsf.core.limits import MAX_DENSE_UNKNOWNS
+from jmsf.core.progress import report
 from jmsf.factorization.degenerate import stopband
 from jmsf.factorization.degenerate.clusters import find_clusters
 from jmsf.factorization.degenerate.frames import as_groups
 from jmsf.factorization.degenerate.jordan import TOLERANCE, Site, find_zeros, sites_of
 from jmsf.factorization.degenerate.problem import Problem
-from jmsf.factorization.solvers.lifted import double_until_definite, unknowns_of
+from jmsf.factorization.solvers.regularized import double_until_definite, unknowns_of
 from jmsf.factorization.solvers.structured.conditions import Zeros, far_start
 from jmsf.factorization.solvers.structured.fit import first_guess
 from jmsf.factorization.solvers.structured.pattern import (
@@ -24,10 +26,8 @@ from jmsf.factorization.solvers.structured.pattern import (
     groups_of,
     read_pattern,
 )
-from jmsf.limits import MAX_DENSE_UNKNOWNS
 from jmsf.polynomial import circle
 from jmsf.polynomial.triangular import canonical
-from jmsf.progress import report
 
 _LONGEST_SHORT_SCALAR = 32  # taps, past which a scalar may have a stopband full of zeros
 _LONGEST_NEAR_CHAIN = 3  # a lift moves the factor by its 2m-th root, too far for a longer chain

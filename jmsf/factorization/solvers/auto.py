@@ -2,19 +2,20 @@
 
 from scipy.fft import next_fast_len
 
-from jmsf.execution.chunks import Platform
-from jmsf.execution.executors import Cost
-from jmsf.execution.lanes import LARGEST_UNROLLED, LARGEST_UNROLLED_ALONE
+from jmsf.core.limits import MAX_WIDTH
 from jmsf.factorization.solvers.cepstrum import Cepstrum
-from jmsf.factorization.solvers.doubling import Doubling, step_operations
+from jmsf.factorization.solvers.doubling import Doubling, doubling_work
 from jmsf.factorization.solvers.interface import Plan, Router
 from jmsf.factorization.solvers.newton import Newton
 from jmsf.factorization.solvers.schur import HastySchur, Schur
 from jmsf.factorization.solvers.wilson import Wilson
 from jmsf.factorization.tangent import suits_dense_tangent
-from jmsf.limits import MAX_WIDTH
+from jmsf.runtime import timing
+from jmsf.runtime.chunks import Platform
+from jmsf.runtime.timing import Work
 
 _NARROW = 6  # up to this degree x channels, all of doubling costs less than a try at anything else
+_FEW_FOR_NUMPY = 128  # problems x degree x channels, below which Schur's many steps do not pay
 _LONG = 512  # taps, from which a failed FFT costs under a third of Newton's method
 _DENSITIES = 8, 16, 64  # the last is enough for zeros 1 / n from the circle
 _MOST_SAMPLES = 2**26  # half a gigabyte for each array
@@ -32,6 +33,9 @@ class Auto(Router):
     2. Doubling, or for long scalars Newton's method, hardly minds how near the circle a zero is.
     3. Newton's method polishes a factor that was left rough, and settles whether a problem that
        might be singular to within its noise really is.
+
+    The first step only spares easy problems the others, which decide the status. So a small call in
+    NumPy, whose every step is slow, may try doubling in its place.
 
     On an accelerator each step of a loop waits for the host. So it skips Schur's recursion, tries
     FFTs on shorter filters too, and takes a scalar's Newton step as one dense solve.
@@ -61,60 +65,25 @@ class Auto(Router):
         robust, _, reserves = Doubling().plan(count, taps, r, platform, real)
         if accelerated:
             return Plan((*fft, *robust), newton, reserves)
-        work = 1 if real else 4  # real products in each complex one
-        if platform is Platform.NUMPY:
-            doubling = _numpy_doubling_cost(width, r, work)
-            if r == 1 and _numpy_newton_cost(count, taps) < doubling:
-                robust, reserves, doubling = (Newton(),), (), _numpy_newton_cost(count, taps)
-            # A try that fails should add little to a script's time.
-            rows = int(doubling / _numpy_row_cost(count, taps, r, work) / 3)
-        elif r == 1:
+        if r == 1:
             robust, reserves = (Newton(),), ()
-            rows = 16 * taps + 400  # what a dozen of its steps cost
-        else:
-            rows = int(_doubling_cost(count, width, r, work) / _row_cost(count, taps, r, work))
+        if platform is Platform.NUMPY and count * width <= _FEW_FOR_NUMPY:
+            return Plan((*fft, *[Doubling()] * (r == 1), *robust), Newton(), reserves)
+        # Schur's recursion may take as long as the next route would. That is a dozen Newton steps.
+        rows = 16 * taps + 400
+        if r > 1:
+            rows = timing.how_many(Schur().row_work(taps, r, real), doubling_work(width, r, real))
         cheap = (HastySchur(max_steps=rows),) if rows >= _FEWEST_USEFUL_ROWS + taps else ()
         return Plan((*fft, *cheap, *robust), Newton(), reserves)
 
-    def cost(self, count: int, taps: int, r: int) -> Cost:
+    def work(self, count: int, taps: int, r: int) -> Work:
         if r == 1 and taps >= _LONG:  # the steps of a problem that the FFTs fail are booked later
-            return Cepstrum(_DENSITIES[0]).cost(count, taps, r)
-        saving, compiling = super().cost(count, taps, r)
-        if r == 1:
-            saving = min(saving, 1e-3 + 1e-6 * count * _numpy_newton_cost(count, taps))
-        return Cost(saving, compiling)
+            return Cepstrum(_DENSITIES[0]).work(count, taps, r)
+        doubling = super().work(count, taps, r)
+        if r > 1 or taps - 1 <= _NARROW:
+            return doubling
+        newton = Work(100 + 50 * taps, count * taps * (3000 + 70 * taps), doubling.kernels)
+        return min(doubling, newton, key=timing.saving)
 
 
 AUTO = Auto()
-
-# These costs are per problem, in microseconds on one core, fitted to the benchmarks.
-# Only their ratios matter, and only to within a factor of two.
-
-
-def _doubling_cost(count: int, width: int, r: int, work: int) -> float:
-    if width <= LARGEST_UNROLLED and count > 1:
-        return 30 / count + work * width**3 / 100
-    return work**0.5 * (40 + width**2 / 18) + work * min(step_operations(width, r)) / 5000
-
-
-def _row_cost(count: int, taps: int, r: int, work: int) -> float:
-    side_by_side = min(count, Schur().cpu_lanes(taps, r))
-    if side_by_side > 1 or r <= LARGEST_UNROLLED_ALONE:
-        return 0.8 / side_by_side + work * taps * r**3 / 1600
-    return work**0.5 * (3 + r**2 / 40) + work * taps * r**3 / 15_000
-
-
-def _numpy_doubling_cost(width: int, r: int, work: int) -> float:
-    if width <= LARGEST_UNROLLED:
-        return work * width**3 / 16
-    return 600 + width**2 / 4 + work * min(step_operations(width, r)) / 4000
-
-
-def _numpy_newton_cost(count: int, taps: int) -> float:
-    return taps * (500 / max(count, 1) + 3 + taps / 15)
-
-
-def _numpy_row_cost(count: int, taps: int, r: int, work: int) -> float:
-    if r <= LARGEST_UNROLLED:
-        return 60 / max(count, 1) + work * taps * r**3 / 300
-    return 60 / max(count, 1) + 30 + work * taps * r**3 / 5000

@@ -11,13 +11,13 @@ import numpy as np
 import scipy.fft
 from jax import Array
 
-from jmsf.arrays import namespace
-from jmsf.execution.executors import Cost
-from jmsf.execution.lanes import Lanes
+from jmsf.backends.batched_linalg import Lanes
+from jmsf.backends.dispatch import namespace
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.interface import Iterate, Solver, fits_to_rounding
 from jmsf.polynomial.grid import unfolded
+from jmsf.runtime.timing import Work
 
 _CPU_SAMPLES = 2**15  # what stays in the second-level cache
 _LAST_PLACES = 32  # of misfit, which is all that the FFTs leave; more is aliasing
@@ -67,8 +67,8 @@ class Cepstrum(Solver):
         factor = _gather(xp.fft.fft(samples, norm="forward"), shifts, P)[:, :taps].T[None]
         return factor, power, samples
 
-    def cost(self, count: int, taps: int, r: int) -> Cost:
-        return Cost(1e-3 + 1e-8 * count * self.work_entries(taps, r), compiling=1)
+    def work(self, count: int, taps: int, r: int) -> Work:
+        return Work(steps=100, operations=10 * count * self.work_entries(taps, r), kernels=100)
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         return max(_CPU_SAMPLES // self.work_entries(taps, r), 1)

@@ -13,10 +13,11 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import as_count, namespace
-from jmsf.execution import lanes
-from jmsf.execution.chunks import Platform
-from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes, adjoint, matmul, outer
+from jmsf.backends.dispatch import namespace
+from jmsf.core.arguments import as_count
+from jmsf.core.limits import MAX_WIDTH, check_size
 from jmsf.factorization.bauer.toeplitz import leading_blocks
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
@@ -27,7 +28,8 @@ from jmsf.factorization.solvers.interface import (
     factor_from_innovations,
     fits_to_rounding,
 )
-from jmsf.limits import MAX_WIDTH, check_size
+from jmsf.runtime.chunks import Platform
+from jmsf.runtime.timing import Work
 
 _MAX_STEPS = 40  # a trillion rows, enough for a zero 1e-11 from the circle
 _LEAST_HALVED_WIDTH = 64  # from here on, skipping a quarter of a product repays the copying
@@ -77,10 +79,10 @@ class Doubling(Solver):
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         width = (taps - 1) * r
-        if width <= lanes.LARGEST_UNROLLED:
+        if width <= linalg.LARGEST_UNROLLED:
             return 128 if width <= 6 else 64
         # These go one by one, and share only the scaling and the checks.
-        return 16 if width <= 64 and r <= lanes.LARGEST_UNROLLED else 1
+        return 16 if width <= 64 and r <= linalg.LARGEST_UNROLLED else 1
 
     def work_entries(self, taps: int, r: int) -> int:
         return (2 * taps * r) ** 2
@@ -93,7 +95,7 @@ class _ByEdges(Doubling):
     """
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
-        row, steps, evidence = lanes.one_by_one(lambda lane: _by_edges(lane, self.max_steps), P)
+        row, steps, evidence = linalg.one_by_one(lambda lane: _by_edges(lane, self.max_steps), P)
         converged = evidence.converged & fits_to_rounding(P, row)
         return Iterate(row, steps, evidence._replace(converged=converged))
 
@@ -103,15 +105,24 @@ def step_operations(width: int, r: int) -> tuple[int, int]:
     return width**2 * 22 * width // 3, width**2 * (width // 3 + 28 * r)
 
 
+def doubling_work(width: int, r: int, real: bool) -> Work:
+    """For each problem of a full chunk, whose zeros let it end in five to seven steps."""
+    parts, operations = 1 if real else 2, step_operations(width, r)
+    if width <= linalg.LARGEST_UNROLLED:
+        return Work(operations=4.5 * parts**2 * operations[0])
+    in_libraries = 6.5 * parts**2 * min(operations)
+    return Work(steps=50 * parts, operations=185 * parts * width**2, in_libraries=in_libraries)
+
+
 def double(P: Lanes, max_steps: int = _MAX_STEPS) -> Iterate:
     """The method itself, for those that use it as a part."""
 
     def densely(P: Lanes) -> Iterate:
-        return _reduce(P, _dense_step, max_steps, lanes.identity_like(P[:, : len(P)]))
+        return _reduce(P, _dense_step, max_steps, linalg.identity_like(P[:, : len(P)]))
 
-    if P.shape[1] - len(P) <= lanes.LARGEST_UNROLLED:
+    if P.shape[1] - len(P) <= linalg.LARGEST_UNROLLED:
         return densely(P)
-    return lanes.one_by_one(densely, P)
+    return linalg.one_by_one(densely, P)
 
 
 def _by_edges(P: Lanes, max_steps: int) -> Iterate:
@@ -121,10 +132,10 @@ def _by_edges(P: Lanes, max_steps: int) -> Iterate:
         return matmul(row.reshape(-1, *matrix.shape[1:]), matrix).reshape(row.shape)
 
     r = len(P)
-    unmix = lanes.whiten(P[:, :r], lanes.identity_like(P[:, :r]))
+    unmix = linalg.whiten(P[:, :r], linalg.identity_like(P[:, :r]))
     white = times(matmul(unmix, P), adjoint(unmix))
     found = _reduce(white, functools.partial(_edge_step, white[:, -r:]), max_steps, unmix)
-    return found._replace(factor=times(found.factor, adjoint(lanes.invert_lower(unmix))))
+    return found._replace(factor=times(found.factor, adjoint(linalg.invert_lower(unmix))))
 
 
 def _reduce(P: Lanes, step: Callable[[_Blocks], _Blocks], max_steps: int, unmix: Lanes) -> Iterate:
@@ -132,14 +143,14 @@ def _reduce(P: Lanes, step: Callable[[_Blocks], _Blocks], max_steps: int, unmix:
     xp = namespace(P)
     r, taps = len(P), P.shape[1] // len(P)
     degree = max(taps - 1, 1)
-    matrix = lanes.lanes_last(leading_blocks(lanes.to_polynomials(P), degree, 2 * degree))
+    matrix = linalg.lanes_last(leading_blocks(linalg.to_polynomials(P), degree, 2 * degree))
     inner, coupling = xp.split(matrix, 2, axis=1)
 
     def advance(state: _Reduction) -> _Reduction:
         before, blocks = state.blocks, step(state.blocks)
-        energy = lanes.energy(blocks.coupling)
+        energy = linalg.energy(blocks.coupling)
         # The next step would take as much, for the size of its coupling, as this one did.
-        taken = abs(lanes.diagonal(before.inner) - lanes.diagonal(blocks.inner)).sum(axis=0)
+        taken = abs(linalg.diagonal(before.inner) - linalg.diagonal(blocks.inner)).sum(axis=0)
         negligible = energy * taken <= state.coupling_energy * np.finfo(energy.dtype).eps / 16
         # After a breakdown a lane keeps its last iterate, which is the best there is.
         moves = state.running & xp.isfinite(energy)
@@ -154,13 +165,13 @@ def _reduce(P: Lanes, step: Callable[[_Blocks], _Blocks], max_steps: int, unmix:
     steps = xp.zeros(P.shape[-1], np.int32)
     running = inner[0, 0].real > 0  # which the zeros that pad a chunk are not
     blocks = _Blocks(inner, coupling, inner[:r], inner[-r:])
-    start = _Reduction(blocks, lanes.energy(coupling), steps, running, steps < 0)
+    start = _Reduction(blocks, linalg.energy(coupling), steps, running, steps < 0)
     end = xp.while_loop(lambda s: (s.running & (s.steps < max_steps)).any(), advance, start)
 
     innovations = xp.concatenate([end.blocks.first, coupling[:r, :r]], axis=1)
     # The inner block tends to the inverse of a central block of T^-1.
     channels = xp.pad(adjoint(unmix), ((0, 0), (0, len(inner) - r), (0, 0)))
-    central = lanes.energy(lanes.whiten_rows(end.blocks.inner, channels))
+    central = linalg.energy(linalg.whiten_rows(end.blocks.inner, channels))
     # A zero at distance d makes a peak of 2 / d, and takes at least 8 / d rows to die out.
     memory = degree * 2 ** end.steps.astype(central.dtype) / 4
     factor = factor_from_innovations(innovations[:, : taps * r])
@@ -170,9 +181,9 @@ def _reduce(P: Lanes, step: Callable[[_Blocks], _Blocks], max_steps: int, unmix:
 def _dense_step(blocks: _Blocks) -> _Blocks:
     """`K` loses `C^H K^-1 C` to its past and `C K^-1 C^H` to its future. `C` is now `C K^-1 C`."""
     xp, (inner, coupling, first, last) = namespace(blocks.inner), blocks
-    both = lanes.whiten_rows(inner, xp.concatenate([adjoint(coupling), coupling]))
+    both = linalg.whiten_rows(inner, xp.concatenate([adjoint(coupling), coupling]))
     forward, backward = xp.split(both, 2)
-    if lanes.unrolls(inner):  # side by side they might be too wide to unroll
+    if linalg.unrolls(inner):  # side by side they might be too wide to unroll
         taken = outer(forward, forward) + outer(backward, backward)
     else:
         taken = _lower_outer(*[xp.concatenate([forward, backward], axis=1)] * 2)
@@ -193,15 +204,15 @@ def _edge_step(P_n: Lanes, blocks: _Blocks) -> _Blocks:
     """
     xp, (inner, coupling, first, last), r = namespace(P_n), blocks, len(P_n)
     edges = xp.concatenate([coupling[:, :r], adjoint(coupling[-r:])], axis=1)
-    solved = adjoint(lanes.solve(inner, edges))
+    solved = adjoint(linalg.solve(inner, edges))
     from_past, last_row = xp.split(matmul(solved, coupling), 2)
     first_column, from_future = xp.split(outer(solved, coupling), 2)
     first, last = first - from_past, last - from_future
 
     # Each term is `x^H x`, for rows `x` that run over the samples on the left and on the right.
-    gained = lanes.whiten(first[:, :r], xp.concatenate([first_column, first], axis=1))
+    gained = linalg.whiten(first[:, :r], xp.concatenate([first_column, first], axis=1))
     shifted = [adjoint(P_n), last[:, :-r], xp.zeros_like(P_n), last_row[:, :-r]]
-    lost = lanes.whiten(last[:, -r:], xp.concatenate(shifted, axis=1))
+    lost = linalg.whiten(last[:, -r:], xp.concatenate(shifted, axis=1))
     left, right = xp.split(adjoint(xp.concatenate([gained, lost])), 2)
     signs = np.repeat([1, -1], r).astype(P_n.dtype)[:, None]
     both = xp.concatenate([left, right], axis=1)

@@ -7,15 +7,15 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import namespace
-from jmsf.execution import lanes
-from jmsf.execution.chunks import Platform, chunk_size
-from jmsf.execution.executors import Cost
-from jmsf.execution.lanes import Lanes
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes
+from jmsf.backends.dispatch import namespace
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
 from jmsf.polynomial.products import row_misfit
+from jmsf.runtime.chunks import Platform, chunk_size
+from jmsf.runtime.timing import Work
 
 
 class Iterate(NamedTuple):
@@ -45,13 +45,15 @@ class Router(eqx.Module):
     def plan(self, count: int, taps: int, r: int, platform: Platform, real: bool) -> Plan:
         """The solvers to run on a batch of this shape."""
 
-    def cost(self, count: int, taps: int, r: int) -> Cost:
-        """What compiling would save on a real batch of this shape. By default, as for doubling."""
+    def work(self, count: int, taps: int, r: int) -> Work:
+        """For a real batch of this shape. By default, as for doubling."""
         width = (taps - 1) * r
-        if width <= lanes.LARGEST_UNROLLED:
-            return Cost(1e-3 + 1e-6 * count * width**3 / 14, 1 if count == 1 or width <= 2 else 3.5)
+        if width <= linalg.LARGEST_UNROLLED:
+            return Work(
+                100, 70 * count * width**3, kernels=100 if count == 1 or width <= 2 else 350
+            )
         # The cubic part of the work is LAPACK's under either executor.
-        return Cost(1e-3 + 1e-6 * count * (600 + width**2 / 6), compiling=4.5)
+        return Work(steps=100 + 60 * count, operations=170 * count * width**2, kernels=450)
 
 
 class Solver(Router):
@@ -85,26 +87,26 @@ class Solver(Router):
 
 def factor_from_innovations(row: Lanes) -> Lanes:
     """The factor, from the block row `C_0 C_k^H`."""
-    return lanes.whiten(row[:, : len(row)], row)
+    return linalg.whiten(row[:, : len(row)], row)
 
 
 def fits_to_rounding(P: Lanes, factor: Lanes, last_places: int = 100) -> Array:
     """Convergence, for a solver that has no measure of its own."""
-    return lanes.largest(row_misfit(P, factor)) <= last_places * np.finfo(P.dtype).eps
+    return linalg.largest(row_misfit(P, factor)) <= last_places * np.finfo(P.dtype).eps
 
 
 def inverse_energy(factor: Lanes, samples: Array | int) -> Array:
     """The energy in the first `samples` of the impulse response of `H^-1`, per lane."""
     xp = namespace(factor)
     r = len(factor)
-    inverse = lanes.adjoint(lanes.invert_lower(lanes.adjoint(factor[:, :r])))
+    inverse = linalg.adjoint(linalg.invert_lower(linalg.adjoint(factor[:, :r])))
 
     # Long division of the identity by H, one coefficient at a time.
     def divide(_: int, state: tuple[Lanes, Lanes, Array]) -> tuple[Lanes, Lanes, Array]:
         remainder, quotient, total = state
-        remainder = lanes.drop_first_block(remainder - lanes.matmul(quotient, factor))
-        following = lanes.matmul(remainder[:, :r], inverse)
-        return remainder, following, total + lanes.energy(quotient)
+        remainder = linalg.drop_first_block(remainder - linalg.matmul(quotient, factor))
+        following = linalg.matmul(remainder[:, :r], inverse)
+        return remainder, following, total + linalg.energy(quotient)
 
-    start = lanes.identity_like(factor), inverse, xp.zeros_like(factor[0, 0].real)
+    start = linalg.identity_like(factor), inverse, xp.zeros_like(factor[0, 0].real)
     return xp.fori_loop(0, samples, divide, start)[2]

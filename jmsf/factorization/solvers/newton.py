@@ -7,15 +7,15 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import namespace
-from jmsf.execution import lanes
-from jmsf.execution.lanes import Lanes
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes
+from jmsf.backends.dispatch import namespace
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.doubling import Doubling
 from jmsf.factorization.solvers.interface import Iterate, Solver
 from jmsf.factorization.tangent import dense_tangent, tangent
-from jmsf.polynomial.products import row_misfit
+from jmsf.polynomial.products import precise_row_misfit, row_misfit
 
 _MAX_STEPS = 60  # until it is close, a step halves the distance of a zero from its place
 
@@ -59,20 +59,22 @@ class Newton(Solver):
         """`floor` is a lower bound on the start's own product filter, around the circle."""
         xp = namespace(P)
         eps = float(np.finfo(P.dtype).eps)
+        # In single precision the misfit's rounding is as large as the noise, and would decide.
+        misfit = precise_row_misfit if eps > 1e-10 else row_misfit
 
         def advance(state: _State) -> _State:
             factor, lowering, task, steps, previous, sensitivity, clear = state
             stepping = task == _Task.STEP.value
-            change = xp.where(stepping, row_misfit(P, factor), lanes.identity_like(P))
+            change = xp.where(stepping, misfit(P, factor), linalg.identity_like(P))
             answer = (dense_tangent if self.dense else tangent)(factor - lowering, change)
-            size = xp.sqrt(lanes.energy(answer))
+            size = xp.sqrt(linalg.energy(answer))
             # A step leaves its own square as the misfit. Once rounding rules, steps stop shrinking.
             settled = (size**2 <= eps / 4) | ((size >= previous) & (size**2 <= eps**0.5))
             broken = ~xp.isfinite(size) | (steps >= _MAX_STEPS)
             measuring = task == _Task.SENSITIVITY.value
-            # A step at most halves the factor's modulus, and the last two hardly change it. So a
-            # small number of steps proves that P is well above zero, and saves the last solve.
-            evident = floor * 0.25 ** (steps - 2).astype(size.dtype) > noise.clearance
+            # A step at most halves the factor's modulus. So a small number of steps proves that P
+            # is well above zero, and saves the last solve.
+            evident = floor * 0.25 ** steps.astype(size.dtype) > noise.clearance
             # The answer doubles when the lowering equals the smallest eigenvalue of P.
             measured = (task == _Task.CLEARANCE.value) & (size <= 2 * previous)
             clear = clear | (~broken & (measured | (measuring & evident)))
@@ -82,7 +84,7 @@ class Newton(Solver):
                 xp.where(broken | clear, _Task.DONE.value, task + (settled | ~stepping)),
                 steps + stepping,
                 size,
-                xp.where(measuring, lanes.largest(answer) / lanes.largest(factor), sensitivity),
+                xp.where(measuring, linalg.largest(answer) / linalg.largest(factor), sensitivity),
                 clear,
             )
 
@@ -95,7 +97,7 @@ class Newton(Solver):
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         if r > 1:
-            return Doubling().cpu_lanes(taps, r) if (taps - 1) * r <= lanes.LARGEST_UNROLLED else 1
+            return Doubling().cpu_lanes(taps, r) if (taps - 1) * r <= linalg.LARGEST_UNROLLED else 1
         return 128 if taps <= 8 else 32 if taps <= 160 else 16 if taps <= 400 else 1
 
     def work_entries(self, taps: int, r: int) -> int:

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
 
-from jmsf.arrays import as_count, namespace
-from jmsf.execution import lanes
-from jmsf.execution.executors import Cost
-from jmsf.execution.lanes import Lanes
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes
+from jmsf.backends.dispatch import namespace
+from jmsf.core.arguments import as_count
+from jmsf.core.limits import MAX_ROWS
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.interface import (
@@ -21,7 +22,7 @@ from jmsf.factorization.solvers.interface import (
     factor_from_innovations,
     inverse_energy,
 )
-from jmsf.limits import MAX_ROWS
+from jmsf.runtime.timing import Work
 
 _CPU_ENTRIES = 8192  # in one array of a chunk; the few arrays then stay in the second-level cache
 _LONG = 512  # taps, from which a doubt about a matrix factor takes Newton's method seconds
@@ -67,15 +68,15 @@ class Schur(Solver):
         max_steps = self.max_steps or 200 * (taps + 19)
         stride = min(max(4, taps // 2), max_steps)  # a test for convergence costs about a step
         # Unrolling saves copies, but XLA would recompute the small products that it fuses.
-        unroll = 1 if lanes.unrolls(P) else 4
+        unroll = 1 if linalg.unrolls(P) else 4
         schedule = _Schedule(max_steps, stride, unroll, self.hasty)
 
-        start = _with_gains(P, lanes.drop_first_block(P), P[:, :r])
+        start = _with_gains(P, linalg.drop_first_block(P), P[:, :r])
         steps = xp.zeros(P.shape[-1], np.int32)
         lattice, steps, settled = schedule.repeat(_step, _unsettled, start, steps, steps == 0)
 
-        monic = lanes.solve(lattice.forward[:, :r], lattice.forward)
-        tail = _Tail(lattice.forward, lanes.whiten(lattice.backward_variance, lattice.backward))
+        monic = linalg.solve(lattice.forward[:, :r], lattice.forward)
+        tail = _Tail(lattice.forward, linalg.whiten(lattice.backward_variance, lattice.backward))
         tail, steps, converged = schedule.repeat(
             lambda tail: _tail_step(tail, monic), _unexplained, tail, steps, settled
         )
@@ -92,14 +93,23 @@ class Schur(Solver):
             peak = xp.fmin(peak, _sampled_peak(factor, 8 / rows))
         return Iterate(factor, steps, Evidence(converged, sensitivity, peak))
 
-    def cost(self, count: int, taps: int, r: int) -> Cost:
+    def work(self, count: int, taps: int, r: int) -> Work:
         rows = min(300 + 2 * taps, self.max_steps or MAX_ROWS)  # for zeros 0.05 from the circle
-        each = taps * r**3 / 300 if r <= lanes.LARGEST_UNROLLED else 30
-        return Cost(rows * (60 + count * each) * 1e-6, compiling=3)
+        if r <= linalg.LARGEST_UNROLLED:
+            return Work(steps=6, operations=3 * count * taps * r**3, kernels=300).times(rows)
+        return Work(steps=6 + 3 * count, kernels=300).times(rows)
+
+    def row_work(self, taps: int, r: int, real: bool) -> Work:
+        """Of one row, for each problem of a full chunk."""
+        together, parts = self.cpu_lanes(taps, r), 1 if real else 2
+        products = 2 * parts**2 * taps * r**3
+        if together > 1 or r <= linalg.LARGEST_UNROLLED_ALONE:
+            return Work(steps=1 / together, operations=products)
+        return Work(steps=4 * parts, operations=80 * parts * r**2, in_libraries=products)
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         fitting = _CPU_ENTRIES // (taps * r * r)
-        return min(fitting // 16 * 16, 128) if r <= lanes.LARGEST_UNROLLED and fitting >= 16 else 1
+        return min(fitting // 16 * 16, 128) if r <= linalg.LARGEST_UNROLLED and fitting >= 16 else 1
 
     def work_entries(self, taps: int, r: int) -> int:
         return taps * r * r * (_DENSITY if r > 1 and taps >= _LONG else 1)
@@ -187,11 +197,11 @@ class _Schedule(NamedTuple):
 def _sampled_peak(factor: Lanes, distance: Array) -> Array:
     """A bound on the peak of `P^-1`, if no zero is nearer to the circle than `distance`."""
     xp = namespace(factor)
-    H = lanes.to_polynomials(factor)
+    H = linalg.to_polynomials(factor)
     count = next_fast_len(_DENSITY * H.shape[1])
     values = xp.moveaxis(xp.fft.fft(H, count, axis=1), (2, 3), (0, 1))
-    P = lanes.matmul(lanes.adjoint(values), values)
-    traces = lanes.energy(lanes.whiten(P, lanes.identity_like(P)))
+    P = linalg.matmul(linalg.adjoint(values), values)
+    traces = linalg.energy(linalg.whiten(P, linalg.identity_like(P)))
     between_samples = 1 + (np.pi / count / distance) ** 2
     return xp.nan_to_num(traces, nan=np.inf).max(axis=-1) * between_samples
 
@@ -200,21 +210,21 @@ def _with_gains(forward: Lanes, backward: Lanes, backward_variance: Lanes) -> _L
     xp = namespace(forward)
     r = len(forward)
     overlap = backward[:, :r]
-    if not lanes.unrolls(overlap):  # LAPACK takes one matrix at a time anyway
-        forward_gain = lanes.adjoint(lanes.solve(backward_variance, overlap))
-        backward_gain = lanes.adjoint(lanes.solve(forward[:, :r], lanes.adjoint(overlap)))
+    if not linalg.unrolls(overlap):  # LAPACK takes one matrix at a time anyway
+        forward_gain = linalg.adjoint(linalg.solve(backward_variance, overlap))
+        backward_gain = linalg.adjoint(linalg.solve(forward[:, :r], linalg.adjoint(overlap)))
         return _Lattice(forward, backward, backward_variance, forward_gain, backward_gain)
     variances = xp.stack([backward_variance, forward[:, :r]], axis=2)
-    gains = lanes.adjoint(lanes.solve(variances, xp.stack([overlap, lanes.adjoint(overlap)], 2)))
+    gains = linalg.adjoint(linalg.solve(variances, xp.stack([overlap, linalg.adjoint(overlap)], 2)))
     return _Lattice(forward, backward, backward_variance, gains[:, :, 0], gains[:, :, 1])
 
 
 def _step(lattice: _Lattice) -> _Lattice:
     forward, backward, variance, forward_gain, backward_gain = lattice
     return _with_gains(
-        forward - lanes.matmul(forward_gain, backward),
-        lanes.drop_first_block(backward - lanes.matmul(backward_gain, forward)),
-        variance - lanes.matmul(backward_gain, lanes.adjoint(backward[:, : len(forward)])),
+        forward - linalg.matmul(forward_gain, backward),
+        linalg.drop_first_block(backward - linalg.matmul(backward_gain, forward)),
+        variance - linalg.matmul(backward_gain, linalg.adjoint(backward[:, : len(forward)])),
     )
 
 
@@ -223,8 +233,8 @@ def _unsettled(lattice: _Lattice, steps: Array) -> tuple[Array, Array]:
 
     A zero near the circle makes many terms remain, which at first fall only like `1 / steps^2`.
     """
-    variances = abs(lanes.diagonal(lattice.backward_variance))
-    term = lanes.energy(lattice.backward) / len(variances) / variances.min(axis=0)
+    variances = abs(linalg.diagonal(lattice.backward_variance))
+    term = linalg.energy(lattice.backward) / len(variances) / variances.min(axis=0)
     return term, np.finfo(term.dtype).eps ** 0.5 / (steps.astype(term.dtype) / 8) ** 2
 
 
@@ -232,11 +242,11 @@ def _tail_step(tail: _Tail, monic: Lanes) -> _Tail:
     forward, backward = tail
     overlap = backward[:, : len(forward)]
     return _Tail(
-        forward - lanes.matmul(lanes.adjoint(overlap), backward),
-        lanes.drop_first_block(backward - lanes.matmul(overlap, monic)),
+        forward - linalg.matmul(linalg.adjoint(overlap), backward),
+        linalg.drop_first_block(backward - linalg.matmul(overlap, monic)),
     )
 
 
 def _unexplained(tail: _Tail, _steps: Array) -> tuple[Array, Array]:
-    term = lanes.energy(tail.whitened_backward) / len(tail.forward)
+    term = linalg.energy(tail.whitened_backward) / len(tail.forward)
     return term, namespace(_steps).full_like(term, np.finfo(term.dtype).eps)

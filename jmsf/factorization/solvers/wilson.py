@@ -6,10 +6,10 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import as_count, namespace
-from jmsf.execution import lanes
-from jmsf.execution.executors import Cost
-from jmsf.execution.lanes import Lanes
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes
+from jmsf.backends.dispatch import namespace
+from jmsf.core.arguments import as_count
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.interface import (
@@ -19,6 +19,7 @@ from jmsf.factorization.solvers.interface import (
     fits_to_rounding,
 )
 from jmsf.polynomial.grid import Grid
+from jmsf.runtime.timing import Work
 
 _MAX_STEPS = 60  # more than halving the error at each step needs in double precision
 _NEAR = 0.1  # to the identity, where a first-order inverse is good to 1%
@@ -35,24 +36,24 @@ class SampledFactor(NamedTuple):
 def factorize_samples(S: Array, grid: Grid) -> SampledFactor:
     """A factor of each spectrum, causal and minimum phase as far as the grid can tell."""
     xp = namespace(S)
-    identity = lanes.identity_like(S)
-    whitener = lanes.whiten(S, identity)
+    identity = linalg.identity_like(S)
+    whitener = linalg.whiten(S, identity)
     tolerance = float(np.finfo(S.dtype).eps) * len(S)
 
     # The iterate is the whitened factor. It tends to a unitary matrix, so stays well conditioned.
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         W, steps, running = state
-        gram = lanes.matmul(lanes.adjoint(W), W)
-        misfit = lanes.energy(gram - identity).max(axis=-1)
+        gram = linalg.matmul(linalg.adjoint(W), W)
+        misfit = linalg.energy(gram - identity).max(axis=-1)
         # Near the identity a first-order inverse keeps the convergence quadratic.
         update = xp.cond(
             (misfit > _NEAR**2).any(),
-            lambda: _newton_update(W, lanes.solve(gram, identity)),
+            lambda: _newton_update(W, linalg.solve(gram, identity)),
             lambda: 3 * identity - gram,
         )
         # This step squares the misfit that it started from.
         return (
-            lanes.matmul(W, grid.causal_part(update)),
+            linalg.matmul(W, grid.causal_part(update)),
             steps + running,
             running & (misfit > tolerance),
         )
@@ -62,15 +63,15 @@ def factorize_samples(S: Array, grid: Grid) -> SampledFactor:
     W, steps, running = xp.while_loop(
         lambda state: state[2].any() & (state[1].max() < _MAX_STEPS), improve, start
     )
-    samples = lanes.matmul(S, lanes.matmul(lanes.adjoint(whitener), W))
+    samples = linalg.matmul(S, linalg.matmul(linalg.adjoint(whitener), W))
     return SampledFactor(samples, whitener, steps, ~running & xp.isfinite(W.sum(axis=(0, 1, 3))))
 
 
 def _newton_update(W: Array, ratio: Array) -> Array:
     """`ratio + I`, where `ratio` is `(W^H W)^-1`. Rescaling W to balance them saves early steps."""
-    balance = lanes.diagonal(ratio).sum(axis=(0, 2)) / lanes.energy(W).sum(axis=-1)
+    balance = linalg.diagonal(ratio).sum(axis=(0, 2)) / linalg.energy(W).sum(axis=-1)
     scale = balance[:, None] ** 0.25
-    return ratio * (1 / scale) + lanes.identity_like(ratio) * scale
+    return ratio * (1 / scale) + linalg.identity_like(ratio) * scale
 
 
 def _first_step(S: Array, whitener: Array, grid: Grid) -> Array:
@@ -82,18 +83,18 @@ def _first_step(S: Array, whitener: Array, grid: Grid) -> Array:
     # No later step removes aliasing from the guess, and one channel can have sharper notches than
     # the matrix has. So the cepstrum is damped, to reach rounding within half the grid.
     damping = float(np.finfo(S.dtype).eps) ** (2 * np.arange(grid.n_fft) / grid.n_fft)
-    own = xp.exp(grid.causal_part(xp.log(lanes.diagonal(S)).astype(S.dtype), damping))
+    own = xp.exp(grid.causal_part(xp.log(linalg.diagonal(S)).astype(S.dtype), damping))
     inverse = own.conj() * (1 / (own * own.conj()).real)
     rest = S * inverse[:, None] * inverse.conj()
     correlation = grid.to_lags(rest)[..., :1]
-    unmix = lanes.whiten(correlation, lanes.identity_like(correlation))
-    ratio = lanes.matmul(lanes.matmul(unmix, rest), lanes.adjoint(unmix))
-    W = lanes.matmul(whitener * own, lanes.matmul(correlation, lanes.adjoint(unmix)))
-    return lanes.matmul(W, grid.causal_part(_newton_update(W, ratio)))
+    unmix = linalg.whiten(correlation, linalg.identity_like(correlation))
+    ratio = linalg.matmul(linalg.matmul(unmix, rest), linalg.adjoint(unmix))
+    W = linalg.matmul(whitener * own, linalg.matmul(correlation, linalg.adjoint(unmix)))
+    return linalg.matmul(W, grid.causal_part(_newton_update(W, ratio)))
 
 
-def samples_cost(count: int, frequencies: int, r: int) -> Cost:
-    return Cost(saving=2e-3 + 1e-7 * count * frequencies * r * r, compiling=3.5)
+def samples_work(count: int, frequencies: int, r: int) -> Work:
+    return Work(steps=200, operations=100 * count * frequencies * r * r, kernels=350)
 
 
 def problems_per_chunk(r: int, frequencies: int) -> int:
@@ -120,18 +121,18 @@ class Wilson(Solver):
             raise ValueError(f"n_fft must be at least {2 * taps - 1} for this P, not {grid.n_fft}.")
         lags = P.reshape(r, taps, r, -1).transpose(2, 0, 3, 1).conj()
         causal = grid.to_samples(namespace(P).updated(lags, np.s_[..., 0], lags[..., 0] / 2))
-        sampled = factorize_samples(causal + lanes.adjoint(causal), grid)
+        sampled = factorize_samples(causal + linalg.adjoint(causal), grid)
 
         coefficients = grid.to_lags(sampled.samples)[..., :taps]
         row = coefficients.transpose(1, 3, 0, 2).conj().reshape(P.shape)
-        factor = factor_from_innovations(lanes.matmul(coefficients[..., 0], row))
-        inverse = lanes.energy(sampled.whitener)
+        factor = factor_from_innovations(linalg.matmul(coefficients[..., 0], row))
+        inverse = linalg.energy(sampled.whitener)
         sensitivity = inverse.mean(axis=-1)
         converged = sampled.converged & fits_to_rounding(P, factor)
         return Iterate(factor, sampled.steps, Evidence(converged, sensitivity, inverse.max(-1)))
 
-    def cost(self, count: int, taps: int, r: int) -> Cost:
-        return samples_cost(count, self._points(taps) // 2, r)
+    def work(self, count: int, taps: int, r: int) -> Work:
+        return samples_work(count, self._points(taps) // 2, r)
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         return problems_per_chunk(r, self._points(taps))

@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image, JpegImagePlugin, PngImagePlugin
 
+from jmsf.core.limits import MAX_PIXELS, check_size
 from jmsf.io.images.picture import ALPHA, COLOURS, ORIENTATION, Picture
-from jmsf.limits import MAX_PIXELS, check_size
 
 _JPEG_QUALITY = 95  # above it files grow with little gain
 _PNG_HEADER_BYTES = 33  # the signature and the IHDR chunk

@@ -7,8 +7,8 @@ from typing import Any, BinaryIO
 import numpy as np
 import tifffile
 
+from jmsf.core.limits import MAX_PIXELS, check_size
 from jmsf.io.images.picture import BAND, COLOURS, ORIENTATION, Picture
-from jmsf.limits import MAX_PIXELS, check_size
 
 LAYOUT = "layout"  # the entry of `Picture.native` that says how pixels are stored, and no more
 

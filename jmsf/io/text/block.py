@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmsf.advice import Message, option
+from jmsf.core.messages import Message, option
 from jmsf.io.text.cells import (
     PADDING,
     counts_up,

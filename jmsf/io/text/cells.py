@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-from jmsf.advice import Message, option
+from jmsf.core.messages import Message, option
 
 _SIGNS = dict.fromkeys(map(ord, "\u2212\u2010\u2011\u2012\u2013\u2014"), "-") | {0x2044: "/"}
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,. '\u2019]\d{3})+")

@@ -4,7 +4,7 @@ import codecs
 from pathlib import Path
 from typing import NamedTuple
 
-from jmsf.limits import MAX_TEXT_BYTES, check_size
+from jmsf.core.limits import MAX_TEXT_BYTES, check_size
 
 _MARKS = {  # UTF-32 comes first, because its mark starts with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32-le",

@@ -4,8 +4,8 @@ import math
 import re
 from typing import NamedTuple
 
-from jmsf.advice import Message, option
-from jmsf.arrays import as_count
+from jmsf.core.arguments import as_count
+from jmsf.core.messages import Message, option
 
 
 class TextOptions(NamedTuple):

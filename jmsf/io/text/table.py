@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jmsf.advice import Message, option
+from jmsf.core.messages import Message, option
 from jmsf.io.text.block import ENOUGH_ROWS, Block, find_block, footer_or_data, is_summary
 from jmsf.io.text.cells import (
     decimal_mark,

@@ -2,7 +2,7 @@
 
 from jmsf.design import *
 from jmsf.design import __all__
-from jmsf.foreign import publish_for_numpy
+from jmsf.frontends.wrappers import publish_for_numpy
 
 # isort: off
 del losses  # which has its own form here

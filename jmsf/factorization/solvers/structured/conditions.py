@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import AnyArray, einsum, namespace
-from jmsf.execution import lanes
-from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes, adjoint, matmul, outer
+from jmsf.backends.dispatch import einsum, namespace
+from jmsf.core.arrays import AnyArray
 from jmsf.factorization.solvers.structured.deflation import null_vectors
 from jmsf.factorization.solvers.structured.pattern import Group
 from jmsf.polynomial.chains import centred_lags, chebyshev_basis, taylor_in_chebyshev
@@ -34,10 +35,10 @@ def find_frames(H: Lanes, angles: Array, group: Group) -> Zeros:
     frames = []
 
     def find(_: int, nullity: int, series: Array) -> Array:
-        size = lanes.energy(series).sum(axis=0)[None, None]
+        size = linalg.energy(series).sum(axis=0)[None, None]
         null = null_vectors(outer(series[:, :, 0], series[:, :, 0]), nullity, size)
-        others = lanes.generic_like(series[:, :, 0])[:, nullity:]
-        frames.append(lanes.orthonormal_columns(xp.concatenate([null, others], axis=1)))
+        others = linalg.generic_like(series[:, :, 0])[:, nullity:]
+        frames.append(linalg.orthonormal_columns(xp.concatenate([null, others], axis=1)))
         return _in_frame(frames[-1], series)
 
     if _turning(group, len(H)):
@@ -57,7 +58,9 @@ def conditions_at(H: Lanes, zeros: Zeros, group: Group) -> Conditions:
             unit.reshape(r, r * degrees, -1, 1, 1), (r, r * degrees, unit.shape[-1], *tail)
         )
         moments = _descend(unit_series, group, lambda at, _, s: _in_frame(zeros.frames[at], s))
-        mix = lanes.whiten(outer(moments, moments), lanes.identity_like(moments[:, : len(moments)]))
+        mix = linalg.whiten(
+            outer(moments, moments), linalg.identity_like(moments[:, : len(moments)])
+        )
         moments = matmul(mix, moments).reshape(-1, r, degrees, 1, *tail)
         rows = (moments * basis[None, None]).sum(axis=2)
         changes = _frame_slopes(_series(H, basis, group), zeros.frames, group)
@@ -83,7 +86,7 @@ def far_start(like: Lanes, zeros: list[Zeros], groups: list[Group]) -> Lanes:
     """
     xp = namespace(like)
     r, _, taps, count = like.shape
-    identity = lanes.identity_polynomial(like)
+    identity = linalg.identity_polynomial(like)
     if not groups:
         return identity
     parts = []
@@ -91,10 +94,12 @@ def far_start(like: Lanes, zeros: list[Zeros], groups: list[Group]) -> Lanes:
         rows = xp.moveaxis(conditions_at(identity, own, group).rows, 3, 0)
         rows = rows.reshape(-1, r * taps, count)
         parts += [rows.real, rows.imag] if group.paired else [rows]
-    rows = lanes.orthonormal_rows(xp.concatenate(parts)).reshape(-1, r, taps, count)
+    rows = linalg.orthonormal_rows(xp.concatenate(parts)).reshape(-1, r, taps, count)
     nearest = identity - einsum("makl,mbl->abkl", rows.conj(), rows[:, :, 0])
     # This gives its columns unit energy and makes C_0 triangular, as in the answer.
-    return adjoint(lanes.from_row(lanes.whiten(nearest[:, :, 0], lanes.to_row(adjoint(nearest)))))
+    return adjoint(
+        linalg.from_row(linalg.whiten(nearest[:, :, 0], linalg.to_row(adjoint(nearest))))
+    )
 
 
 def waves_at(angles: Array, group: Group, taps: int) -> Array:
@@ -115,7 +120,7 @@ def span_of(taps: int) -> int:
 def moved(zeros: Zeros, step: Array, group: Group) -> Zeros:
     """The zeros after a step in the parameters that `Conditions.slopes` refers to."""
     turns = zip(zeros.frames, _turns(zeros.frames, step, group), strict=True)
-    frames = [lanes.orthonormal_columns(frame + turn) for frame, turn in turns]
+    frames = [linalg.orthonormal_columns(frame + turn) for frame, turn in turns]
     return Zeros(zeros.angles if group.point else zeros.angles + step[-1], frames)
 
 

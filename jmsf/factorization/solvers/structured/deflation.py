@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import namespace
-from jmsf.execution import lanes
-from jmsf.execution.lanes import Lanes, adjoint, matmul, outer
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes, adjoint, matmul, outer
+from jmsf.backends.dispatch import namespace
 from jmsf.factorization.solvers.doubling import double
 from jmsf.factorization.solvers.interface import factor_from_innovations
 from jmsf.factorization.solvers.structured.pattern import Group
@@ -41,11 +41,11 @@ def start_by_division(P: Lanes, groups: list[Group]) -> Start:
         divisors.append([part.reshape(-1, *part.shape[2:]) for part in divisor])
         degree -= group.total
 
-    scale = xp.sqrt(abs(lanes.diagonal(rest[:, :, :1]))).astype(rest.dtype)
+    scale = xp.sqrt(abs(linalg.diagonal(rest[:, :, :1]))).astype(rest.dtype)
     rest = rest / scale[:, None] / scale[None]
     rest = xp.updated(rest, np.s_[:, :, 0], (rest[:, :, 0] + adjoint(rest[:, :, 0])) / 2)
-    definite = double(lanes.to_row(rest))
-    factor = scale[:, None] * adjoint(lanes.from_row(definite.factor))
+    definite = double(linalg.to_row(rest))
+    factor = scale[:, None] * adjoint(linalg.from_row(definite.factor))
     if divisors:
         joined = [
             xp.concatenate([part.astype(factor.dtype) for part in parts])
@@ -64,7 +64,7 @@ def rest_is_minimum_phase(H: Lanes, groups: list[Group], angles: list[Array]) ->
         sums = _tail_sums(H, point.conj())
         u = null_vectors(outer(*[H[:, :, :1] + sums[:, :, :1]] * 2), 1)
         row = matmul(adjoint(u), H + sums)  # whose first entry is the remainder
-        divides = lanes.energy(row[:, :, 0]) <= _REMAINDER**2 * lanes.energy(row).sum(axis=0)
+        divides = linalg.energy(row[:, :, 0]) <= _REMAINDER**2 * linalg.energy(row).sum(axis=0)
         return H - matmul(u, row), divides
 
     # Two imposed zeros that have run together may be a single one. To divide by it twice would
@@ -74,25 +74,25 @@ def rest_is_minimum_phase(H: Lanes, groups: list[Group], angles: list[Array]) ->
         H = H.astype(_dtype(H, group))
         H, divides = xp.scan(divide, H, _points(found, group).reshape(-1, H.shape[-1]))
         exact = exact & divides.all(axis=0)
-    row = lanes.to_row(adjoint(H))
+    row = linalg.to_row(adjoint(H))
     # Turned so that C_0 is triangular again. Its tangent is finite just if it is minimum phase.
     row = factor_from_innovations(matmul(adjoint(row[:, : len(H)]), row))
-    return exact & xp.isfinite(lanes.energy(tangent(row, lanes.identity_like(row))))
+    return exact & xp.isfinite(linalg.energy(tangent(row, linalg.identity_like(row))))
 
 
 def null_vectors(S: Lanes, count: int, size: Array | float = 1) -> Lanes:
     """Orthonormal columns, where a semidefinite `S` of about this `size` is least."""
     xp = namespace(S)
-    identity = lanes.identity_like(S)
+    identity = linalg.identity_like(S)
     if len(S) == count:
         return identity
     # Inverse iteration. The shift keeps S definite in spite of the errors of earlier divisions.
     shift = xp.asarray(size * np.finfo(S.dtype).eps ** 0.5).astype(S.dtype)
-    inverse = lanes.solve(S + shift * identity, shift * identity)
+    inverse = linalg.solve(S + shift * identity, shift * identity)
     square = matmul(inverse, inverse)
-    square = square / xp.sqrt(lanes.energy(square)).astype(S.dtype)[None, None]
-    return lanes.orthonormal_columns(
-        matmul(square, matmul(square, lanes.generic_like(S[:, :count])))
+    square = square / xp.sqrt(linalg.energy(square)).astype(S.dtype)[None, None]
+    return linalg.orthonormal_columns(
+        matmul(square, matmul(square, linalg.generic_like(S[:, :count])))
     )
 
 
@@ -123,7 +123,7 @@ def _remove(P: Lanes, _: None, group: Group, degree: int) -> tuple[Lanes, tuple[
 def _divide(P: Lanes, point: Array) -> tuple[Lanes, Lanes]:
     """`E^-1 P E^-*`, from the last lag down, and the null vector in `E`."""
     sums = _tail_sums(P, point)
-    size = namespace(P).sqrt(lanes.energy(P[:, :, :1]))[None, None]
+    size = namespace(P).sqrt(linalg.energy(P[:, :, :1]))[None, None]
     u = null_vectors(P[:, :, :1] + sums[:, :, :1] + adjoint(sums[:, :, :1]), 1, size)
     left = P + matmul(u, matmul(adjoint(u), sums))
     column = matmul(left, u)

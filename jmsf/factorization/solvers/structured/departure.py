@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import namespace
-from jmsf.execution import lanes
-from jmsf.execution.lanes import Lanes, adjoint, matmul
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes, adjoint, matmul
+from jmsf.backends.dispatch import namespace
 from jmsf.factorization.solvers.structured.conditions import Zeros, waves_at
 from jmsf.factorization.solvers.structured.pattern import Group
 from jmsf.polynomial.products import block_misfit
@@ -53,7 +53,7 @@ def drifts(leftovers: Lanes, speeds: Array) -> tuple[Array, Array]:
     xp = namespace(speeds)
     if not len(speeds):
         return (speeds.sum(axis=0),) * 2
-    inverse = lanes.invert_lower(adjoint(leftovers[:-1, :-1]))
+    inverse = linalg.invert_lower(adjoint(leftovers[:-1, :-1]))
     best = xp.maximum((inverse * leftovers[:-1, -1:]).sum(axis=0), 0)
     uncertainty = xp.sqrt((inverse**2).sum(axis=0))
     return (speeds * xp.sqrt(best)).sum(axis=0), (speeds * xp.sqrt(uncertainty)).sum(axis=0)
@@ -63,8 +63,8 @@ def _null_space(value: Lanes, zeros: Zeros, group: Group) -> Lanes:
     """Of H at each zero: what is orthogonal to the rows that its frame says do not vanish."""
     nullity = len(group.chains)
     rows = matmul(adjoint(value), zeros.frames[0][:, nullity:])
-    columns = namespace(value).concatenate([rows, lanes.generic_like(value[:, :nullity])], axis=1)
-    return lanes.orthonormal_columns(columns)[:, -nullity:]
+    columns = namespace(value).concatenate([rows, linalg.generic_like(value[:, :nullity])], axis=1)
+    return linalg.orthonormal_columns(columns)[:, -nullity:]
 
 
 def _directions(group: Group) -> np.ndarray:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmsf.arrays import namespace
-from jmsf.execution import lanes
-from jmsf.execution.lanes import Lanes
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes
+from jmsf.backends.dispatch import namespace
 from jmsf.factorization.solvers.structured.conditions import Zeros, far_start, find_frames, moved
 from jmsf.factorization.solvers.structured.deflation import rest_is_minimum_phase, start_by_division
 from jmsf.factorization.solvers.structured.pattern import Group
@@ -86,13 +86,13 @@ def _fitted_jvp(
 def _pseudoinverse(A: Lanes) -> Lanes:
     """Solving for each column of the identity needs no Q, which a GPU forms problem by problem."""
     identity = jnp.broadcast_to(jnp.eye(len(A), dtype=A.dtype)[..., None], (len(A), *A[:, 0].shape))
-    return lanes.least_squares(A, identity)[0]
+    return linalg.least_squares(A, identity)[0]
 
 
 @_pseudoinverse.defjvp
 def _pseudoinverse_jvp(primals: tuple[Lanes], tangents: tuple[Lanes]) -> tuple[Lanes, Lanes]:
     """By Golub and Pereyra's formula, since the QR of that wide system has no derivative."""
     X = _pseudoinverse(*primals)
-    along = lanes.matmul(X, *tangents)
-    turned = lanes.outer(lanes.outer(X, X), *tangents)
-    return X, turned - lanes.matmul(along + lanes.matmul(turned, *primals), X)
+    along = linalg.matmul(X, *tangents)
+    turned = linalg.outer(linalg.outer(X, X), *tangents)
+    return X, turned - linalg.matmul(along + linalg.matmul(turned, *primals), X)

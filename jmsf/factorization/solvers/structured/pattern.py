@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from jmsf.arrays import as_count
+from jmsf.core.arguments import as_count
 
 _EDGE_WIDTH = 1e-4  # an angle this near 0 or pi is taken for it, so that 3.1416 will do
 

@@ -11,9 +11,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import AnyArray, namespace
-from jmsf.execution import lanes
-from jmsf.execution.lanes import Lanes, identity_polynomial
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes, identity_polynomial
+from jmsf.backends.dispatch import namespace
+from jmsf.core.arrays import AnyArray
 from jmsf.factorization.judge import Evidence, Singularity
 from jmsf.factorization.solvers.structured.conditions import Zeros, moved
 from jmsf.factorization.solvers.structured.departure import departures, drifts
@@ -79,7 +80,7 @@ def refine(start: Fit, misfit_of: Callable[[Lanes], Lanes], step: Step, max_step
         difference = misfit_of(state.fit.factor)
         misfit = largest_entry(difference)
         # On the way to a high zero the misfit can stand still, but det C_0 goes on falling.
-        volume = xp.log(abs(lanes.diagonal(state.fit.factor[:, :, 0]))).sum(axis=0)
+        volume = xp.log(abs(linalg.diagonal(state.fit.factor[:, :, 0]))).sum(axis=0)
         progress = (misfit < 0.9 * state.misfit) | (volume < state.volume - 0.01)
         fit = step(state.fit, difference)._replace(steps=state.fit.steps + 1)
         # The misfit that a step leaves is its own square.
@@ -91,7 +92,7 @@ def refine(start: Fit, misfit_of: Callable[[Lanes], Lanes], step: Step, max_step
     state = _State(start, unknown, unknown, xp.isfinite(largest_entry(start.factor)))
     end = xp.while_loop(lambda state: state.running.any(), advance, state).fit
     # A wild early step can flip a column's sign, which changes neither P nor the zeros.
-    signs = xp.where(lanes.diagonal(end.factor[:, :, 0]) < 0, -1, 1).astype(end.factor.dtype)
+    signs = xp.where(linalg.diagonal(end.factor[:, :, 0]) < 0, -1, 1).astype(end.factor.dtype)
     return end._replace(factor=end.factor * signs[None, :, None])
 
 
@@ -101,7 +102,7 @@ def imposing_step(groups: list[Group], fit: Fit, difference: Lanes) -> Fit:
     system = System.at(H, fit.zeros, groups, _DAMPING * largest_entry(difference))
     leaving = [departures(H, *own) for own in zip(fit.zeros, groups, strict=True)]
     targets = [*(system.changes_alone(own.changes) for own in leaving), system.target(difference)]
-    unknowns, leftovers, gain = lanes.least_squares(system.matrix(), xp.concatenate(targets, 1))
+    unknowns, leftovers, gain = linalg.least_squares(system.matrix(), xp.concatenate(targets, 1))
 
     factor = H + as_change(unknowns[:, -1], H)
     shifts = [block.step(factor) for block in system.blocks]

@@ -6,15 +6,15 @@ from typing import ClassVar
 import equinox as eqx
 import numpy as np
 
-from jmsf.execution import lanes
-from jmsf.execution.executors import Cost
-from jmsf.execution.lanes import Lanes
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes
+from jmsf.core.limits import MAX_STRUCTURED_ENTRIES, check_size
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.interface import Iterate, Solver
 from jmsf.factorization.solvers.structured.fit import fit_pattern, fitted
 from jmsf.factorization.solvers.structured.pattern import Group, Kind, groups_of, read_pattern
-from jmsf.limits import MAX_STRUCTURED_ENTRIES, check_size
+from jmsf.runtime.timing import Work
 
 
 class Structured(Solver):
@@ -37,22 +37,22 @@ class Structured(Solver):
         self.pattern = read_pattern(zeros)
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
-        groups, blocks = self._groups(P), lanes.from_row(P)
+        groups, blocks = self._groups(P), linalg.from_row(P)
         end, minimum_phase = fit_pattern(blocks, groups)
         evidence = end.evidence(blocks, groups, minimum_phase, excludes_others=True)
-        return Iterate(lanes.to_row(lanes.adjoint(end.factor)), end.steps, evidence)
+        return Iterate(linalg.to_row(linalg.adjoint(end.factor)), end.steps, evidence)
 
     def differentiable_factor(self, P: Lanes) -> Lanes:
         """The factor that `iterate` finds, without its checks."""
-        return lanes.to_row(lanes.adjoint(fitted(lanes.from_row(P), self._groups(P))[0]))
+        return linalg.to_row(linalg.adjoint(fitted(linalg.from_row(P), self._groups(P))[0]))
 
     def _groups(self, P: Lanes) -> list[Group]:
         r, taps = len(P), P.shape[1] // len(P)
         check_size("the number of entries of a structured P", taps * r * r, MAX_STRUCTURED_ENTRIES)
         return groups_of(self.pattern, taps, r, real=not np.iscomplexobj(P))
 
-    def cost(self, count: int, taps: int, r: int) -> Cost:
-        return Cost(1e-2 + 1e-6 * count * (taps * r * r) ** 2, compiling=5 if r == 1 else 11)
+    def work(self, count: int, taps: int, r: int) -> Work:
+        return Work(1000, 1000 * count * (taps * r * r) ** 2, kernels=500 if r == 1 else 1100)
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         return min(max(2**16 // (taps * r * r) ** 2, 1), 128)

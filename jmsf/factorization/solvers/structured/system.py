@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jmsf.arrays import namespace
-from jmsf.execution import lanes
-from jmsf.execution.lanes import Lanes, adjoint, matmul
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes, adjoint, matmul
+from jmsf.backends.dispatch import namespace
 from jmsf.factorization.solvers.structured.conditions import Zeros, apply_rows, conditions_at
 from jmsf.factorization.solvers.structured.pattern import Group
 from jmsf.polynomial.jacobian import as_reals, product_equations, product_jacobian, real_matrix
@@ -57,7 +57,7 @@ class System(NamedTuple):
             if slopes.size:
                 gram = matmul(adjoint(slopes), slopes)
                 ridge = damping[None, None, None] ** 2 + 10 * np.finfo(H.dtype).eps
-                follow = lanes.solve(gram * (1 + ridge * lanes.identity_like(gram)), follow)
+                follow = linalg.solve(gram * (1 + ridge * linalg.identity_like(gram)), follow)
             blocks.append(_Block(rows, slopes, follow))
         return cls(H, blocks)
 

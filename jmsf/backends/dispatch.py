@@ -1,0 +1,42 @@
+"""The namespace that computes with each kind of array, and the commonest calls of it."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jmsf.backends import on_numpy, on_xla
+from jmsf.core.arrays import AnyArray, from_cpu, x64_enabled
+
+
+def namespace(*arrays: Any) -> Any:
+    """`on_xla` if any of these is a JAX array or is being traced, and `on_numpy` otherwise."""
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, Array):
+            return on_xla
+    return on_numpy
+
+
+def matmul(A: AnyArray, B: AnyArray) -> AnyArray:
+    return namespace(A, B).matmul(A, B)
+
+
+def einsum(subscripts: str, *operands: AnyArray) -> AnyArray:
+    return namespace(*operands).einsum(subscripts, *operands)
+
+
+def as_parameter(value: Any, like: AnyArray) -> AnyArray:
+    """Real numbers that go with an array, such as angles, rounded unannounced to its precision."""
+    xp = namespace(*jax.tree.leaves(value := from_cpu(value)))
+    return xp.asarray(value, np.finfo(like.dtype).dtype)
+
+
+def in_default_precision(table: Any) -> AnyArray:
+    """Real constants of ours. Unlike users' data, they may be rounded unannounced."""
+    return namespace(table).asarray(table, np.float64 if x64_enabled() else np.float32)
+
+
+def adjoint(matrices: Any) -> Any:
+    """The conjugate transpose over the last two axes, for NumPy and JAX alike."""
+    return matrices.conj().swapaxes(-1, -2)

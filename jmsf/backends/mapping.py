@@ -1,0 +1,201 @@
+"""Map a function over a batch in a way of our choosing, which no transformation can undo.
+
+`vmap` would push its axis into every operation inside the map. A batched LAPACK call then waits on
+XLA's thread pool from inside it, which can deadlock, and work arrays grow with the whole batch.
+Here the new axis joins the batch, and derivatives are taken of the function and not of the map.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import AbstractMesh, PartitionSpec
+
+from jmsf.backends import loops
+from jmsf.backends.settings import standard_settings
+
+_FIRST_UNTRIED_JAX = 0, 13  # for `in_one_kernel`, which leans on a detail of XLA
+
+Function = Callable[..., Sequence[Array]]
+Shapes = tuple[jax.ShapeDtypeStruct, ...]
+
+
+class Mapping(NamedTuple):
+    function: Function  # which must not close over a traced value
+    results: Shapes  # for one member of the batch
+    # `spread(function, results, *flat)` covers a flat batch, with a function of members or chunks.
+    spread: Callable[..., Sequence[Array]]
+    axes: int  # how many leading axes of every array are the batch's
+    derivative_spread: Callable[..., Sequence[Array]] | None = None  # if it differs
+
+    def __call__(self, *arrays: Array) -> list[Array]:
+        return _mapped.bind(*loops.varying_alike(arrays), mapping=self)
+
+    def written_out(self, *arrays: Array) -> list[Array]:
+        """The same in JAX's own operations."""
+        batch = arrays[0].shape[: self.axes]
+        flat = [x.reshape(math.prod(batch), *x.shape[self.axes :]) for x in arrays]
+        results = standard_settings(self.spread)(self.function, self.results, *flat)
+        return [x.reshape(batch + x.shape[1:]) for x in results]
+
+
+def for_each_matrix(function: Callable[..., Any], *matrices: Array) -> Any:
+    """Apply a function of matrices along their leading axes, and on a CPU to one set at a time."""
+    return _apply(function, _in_turn_on_cpu, matrices[0].ndim - 2, matrices)
+
+
+def in_one_kernel(function: Callable[..., Any], *arrays: Array) -> Any:
+    """`function(*arrays)` as one piece of native code, for a CPU only. So are its derivatives.
+
+    XLA otherwise dispatches each operation of a loop's body on its own, which takes ten times as
+    long as the arithmetic of a small step. The function must not call LAPACK, an FFT, a sort or a
+    scatter, and must take and return only floating arrays.
+    """
+    return _apply(function, _one_kernel_on_cpu, 0, arrays)
+
+
+def member_of(batch: Any, axes: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(batch.shape[axes:], batch.dtype)
+
+
+def _apply(
+    function: Callable[..., Any], spread: Callable[..., Any], axes: int, arrays: Sequence[Array]
+) -> Any:
+    shapes = jax.eval_shape(function, *(member_of(array, axes) for array in arrays))
+    results, structure = jax.tree.flatten(shapes)
+    mapping = Mapping(
+        lambda *members: jax.tree.leaves(function(*members)),
+        tuple(member_of(result, 0) for result in results),
+        spread,
+        axes,
+    )
+    return jax.tree.unflatten(structure, mapping(*arrays))
+
+
+def _in_turn_on_cpu(function: Function, results: Shapes, *flat: Array) -> Sequence[Array]:
+    if flat[0].shape[0] == 1:
+        return [result[None] for result in function(*(x[0] for x in flat))]
+    return loops.platform_dependent(
+        *flat,
+        cpu=lambda *flat: lax.map(lambda member: function(*member), flat),
+        default=jax.vmap(function),
+    )
+
+
+def _one_kernel_on_cpu(function: Function, results: Shapes, *flat: Array) -> Sequence[Array]:
+    """By the marks that XLA gives its own tiny loops. They change nothing but the speed."""
+
+    def marked(*member: Array) -> Sequence[Array]:
+        # XLA aborts on a kernel that ignores an argument, and fails on one with a single large
+        # result. So the kernel returns its arguments too, and is not told which are constants.
+        kernel = jax.jit(lambda *member: (function(*member), lax.optimization_barrier(member)))
+        found = kernel(*lax.optimization_barrier(member))[0]
+        return set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
+
+    can_mark = jax.__version_info__ < _FIRST_UNTRIED_JAX and all(x.size != 0 for x in flat)
+    return _in_turn_on_cpu(marked if can_mark else function, results, *flat)
+
+
+def _types(*arrays: Any, mapping: Mapping) -> list[Any]:
+    """The results are spread over the devices as the batch is."""
+    specs = (array.sharding.spec[: mapping.axes] for array in arrays)
+    spec = PartitionSpec(*(next(filter(None, names), None) for names in zip(*specs, strict=True)))
+    first = arrays[0]
+    return [
+        first.update(
+            shape=first.shape[: mapping.axes] + result.shape,
+            dtype=result.dtype,
+            weak_type=False,
+            sharding=first.sharding.update(spec=spec),
+        )
+        for result in mapping.results
+    ]
+
+
+def _add_axis(
+    arrays: Sequence[Array], axes: Sequence[int | None], mapping: Mapping
+) -> tuple[list[Array], list[int]]:
+    size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
+    leading = [
+        jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(arrays, axes, strict=True)
+    ]
+    return mapping._replace(axes=mapping.axes + 1)(*leading), [0] * len(mapping.results)
+
+
+def _differentiate(
+    arrays: Sequence[Array], tangents: Sequence[Any], mapping: Mapping
+) -> tuple[list[Array], list[Array]]:
+    moving, count = [type(tangent) is not ad.Zero for tangent in tangents], len(arrays)
+
+    def change(*both: Array) -> Sequence[Array]:
+        fixed, variable = _separated(both[:count], moving)
+        function = functools.partial(_call_with, mapping.function, moving, fixed)
+        return jax.jvp(function, variable, list(both[count:]))[1]
+
+    directions = _separated(tangents, moving)[1]
+    derivative = mapping._replace(
+        function=change, spread=mapping.derivative_spread or mapping.spread
+    )
+    return mapping(*arrays), derivative(*arrays, *directions)
+
+
+def _transpose(cotangents: Sequence[Any], *arrays: Any, mapping: Mapping) -> list[Array | None]:
+    linear = [ad.is_undefined_primal(array) for array in arrays]
+    fixed, unknown = _separated(arrays, linear)
+    results, count = tuple(member_of(x.aval, mapping.axes) for x in unknown), len(fixed)
+
+    def transposed(*both: Array) -> Sequence[Array]:
+        chunk = both[count].shape[: both[count].ndim - mapping.results[0].ndim]
+        shapes = [jax.ShapeDtypeStruct(chunk + result.shape, result.dtype) for result in results]
+        function = functools.partial(_call_with, mapping.function, linear, both[:count])
+        return jax.linear_transpose(function, *shapes)(list(both[count:]))
+
+    backward = mapping._replace(function=transposed, results=results)
+    found = iter(backward(*fixed, *map(ad.instantiate_zeros, cotangents)))
+    return [next(found) if is_linear else None for is_linear in linear]
+
+
+def _separated(items: Sequence[Any], chosen: Sequence[bool]) -> tuple[list[Any], list[Any]]:
+    """The items that are not chosen, and those that are."""
+    pairs = list(zip(items, chosen, strict=True))
+    return [item for item, flag in pairs if not flag], [item for item, flag in pairs if flag]
+
+
+def _call_with(
+    function: Function, chosen: Sequence[bool], others: Sequence[Array], *these: Array
+) -> list[Array]:
+    sources = iter(others), iter(these)
+    return list(function(*(next(sources[flag]) for flag in chosen)))
+
+
+def _lower(context: Any, *operands: Any, mapping: Mapping) -> Any:
+    # The types have said all about devices, so the function is traced as if there were one.
+    inputs, outputs = (
+        [jax.core.ShapedArray(x.shape, x.dtype) for x in types]
+        for types in (context.avals_in, context.avals_out)
+    )
+    double = any(x.dtype in (jnp.float64, jnp.complex128) for x in inputs)
+    with (
+        jax.enable_x64(double or jax.enable_x64.value),
+        jax.sharding.use_abstract_mesh(AbstractMesh((), ())),
+    ):
+        plain = context.replace(avals_in=inputs, avals_out=outputs)
+        return mlir.lower_fun(mapping.written_out)(plain, *operands)
+
+
+_mapped = Primitive("jmsf_map")
+_mapped.multiple_results = True
+_mapped.def_abstract_eval(_types)
+_mapped.def_impl(lambda *arrays, mapping: mapping.written_out(*arrays))
+batching.primitive_batchers[_mapped] = _add_axis
+ad.primitive_jvps[_mapped] = _differentiate
+ad.primitive_transposes[_mapped] = _transpose
+mlir.register_lowering(_mapped, _lower)

@@ -1,0 +1,1 @@
+"""What every floor needs: checks of arguments, limits, messages, display and progress."""

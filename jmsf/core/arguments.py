@@ -1,0 +1,150 @@
+"""The one way in for users' arrays and counts."""
+
+import math
+import numbers
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jmsf.core.arrays import (
+    AnyArray,
+    is_known_to_fail,
+    is_traced,
+    known_values,
+    numpy_view,
+    read_only,
+    x64_enabled,
+)
+from jmsf.core.limits import MAX_ENTRIES, check_size
+from jmsf.core.messages import warn
+
+_DLPACK_CPU = 1
+_SINGLE = np.dtype(np.float32), np.dtype(np.complex64)
+_DOUBLE = np.dtype(np.float64), np.dtype(np.complex128)
+
+
+def as_array(data: Any, name: str) -> AnyArray:
+    """`data` as a floating or complex array of at least single precision.
+
+    It is NumPy's, and cannot be written to, unless `data` is traced or not on one CPU.
+    """
+    _refuse_autograd(data, name)
+    if _is_on_accelerator(data):
+        data = _from_dlpack(data, name)
+    if _holds_tracer(data) or isinstance(data := numpy_view(data), Array):
+        array = jnp.asarray(data)
+        if not jnp.issubdtype(array.dtype, jnp.inexact):
+            return array.astype(float)
+        return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array
+    return read_only(data if _is_ready(data) else _in_usable_precision(as_numpy(data, name), name))
+
+
+def as_operand(data: Any, name: str) -> AnyArray:
+    """`as_array` for a compiled function, which takes an array of a usable dtype as it is."""
+    usable = _is_ready(data) or (isinstance(data, Array) and _is_usable(data.dtype))
+    return data if usable else as_array(data, name)
+
+
+def precision_of(data: Any, array: AnyArray) -> np.dtype:
+    """The dtype to which `data` has been rounded, where `array` is what `as_array` made of it."""
+    dtype = getattr(data, "dtype", None)
+    if dtype is None or dtype is array.dtype:
+        return array.dtype
+    name = str(dtype).rpartition(".")[2]  # other libraries put their own name in front
+    return jnp.dtype(name) if name.startswith(("float16", "bfloat16", "float8")) else array.dtype
+
+
+def as_numpy(data: Any, name: str) -> np.ndarray:
+    """`data` as a numeric NumPy array, which may share its memory and must not be written to."""
+    if isinstance(shape := getattr(data, "shape", None), tuple):
+        check_size(f"the number of entries of {name}", math.prod(shape))
+    _refuse_autograd(data, name)
+    if is_traced(data):
+        raise jax.errors.TracerArrayConversionError(data)
+    if np.ma.is_masked(data):
+        raise ValueError(f"{name} has masked entries. Fill them in first.")
+    try:
+        array = _on_host(_from_dlpack(data, name) if _is_on_accelerator(data) else data)
+    except (TypeError, ValueError, RuntimeError, BufferError) as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error
+    if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise ValueError(f"{name} must hold numbers, not values of type {array.dtype}.")
+    if array.dtype in (np.longdouble, np.clongdouble):
+        return array.astype(complex if array.dtype.kind == "c" else float)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """`value` as a Python integer of at least `least`."""
+    value = operator.index(value) if is_traced(value) else value  # for JAX's error about tracing
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_finite(array: Any, name: str) -> None:
+    """Refuse NaN and inf, if the values are known."""
+    if is_known_to_fail(array):
+        first = tuple(int(i) for i in np.argwhere(~np.isfinite(known_values(array)))[0])
+        raise ValueError(f"{name} contains NaN or inf, first at index {first}.")
+
+
+def _is_usable(dtype: np.dtype) -> bool:
+    return dtype in _SINGLE or (dtype in _DOUBLE and x64_enabled())
+
+
+def _is_ready(data: Any) -> bool:
+    return type(data) is np.ndarray and data.size <= MAX_ENTRIES and _is_usable(data.dtype)
+
+
+def _in_usable_precision(array: np.ndarray, name: str) -> np.ndarray:
+    if _is_usable(array.dtype):
+        return array
+    if array.dtype.kind in "biu":
+        return np.asarray(array, np.float64 if x64_enabled() else np.float32)
+    if array.dtype in _DOUBLE:
+        warn(
+            f"{name} is in double precision but JAX's x64 mode is off, so it is rounded to "
+            "single. To keep its digits, import jmsf.numpy in place of jmsf, or call "
+            "jax.config.update('jax_enable_x64', True)"
+        )
+    return array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
+
+
+def _refuse_autograd(data: Any, name: str) -> None:
+    if getattr(data, "requires_grad", False) is True:
+        raise ValueError(
+            f"{name} is a tensor that requires a gradient. Import jmsf.torch and call the same "
+            "function there, or pass tensor.detach()."
+        )
+
+
+def _holds_tracer(data: Any) -> bool:
+    return isinstance(data, list | tuple) and any(map(is_traced, jax.tree.leaves(data)))
+
+
+def _is_on_accelerator(data: Any) -> bool:
+    """Whether this is another library's array, such as torch's or CuPy's, on a GPU."""
+    foreign = hasattr(data, "__dlpack_device__") and not isinstance(data, Array | np.ndarray)
+    return foreign and data.__dlpack_device__()[0] != _DLPACK_CPU
+
+
+def _from_dlpack(data: Any, name: str) -> Array:
+    try:
+        return jnp.from_dlpack(data)
+    except (TypeError, ValueError, RuntimeError, BufferError) as error:
+        raise ValueError(f"{name} is on a device from which JAX cannot take it: {error}") from error
+
+
+def _on_host(data: Any) -> np.ndarray:
+    if not hasattr(data, "__dlpack__") or hasattr(data, "__array__"):
+        try:
+            return np.asarray(data)
+        except TypeError:
+            if not hasattr(data, "__dlpack__"):
+                raise
+    return np.from_dlpack(data)

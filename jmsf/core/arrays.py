@@ -1,0 +1,83 @@
+"""What is known of an array: whether it is traced, where it lives, and its values."""
+
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jmsf.core.limits import MAX_ENTRIES
+
+# A NumPy or a JAX array. Inside the package, `Array` in an annotation stands for either too.
+AnyArray: TypeAlias = Any
+
+Result = TypeVar("Result")
+
+
+class NeedsValuesError(ValueError):
+    """A function that cannot be traced was. The message starts with its name."""
+
+
+def read_only(array: AnyArray) -> np.ndarray:
+    """A view that protects the caller's data, and tells a front that the memory is not ours."""
+    view = np.asarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def from_cpu(tree: Result) -> Result:
+    """With NumPy's view of each JAX array that is on one CPU. Using a view compiles nothing."""
+    return jax.tree.map(numpy_view, tree)
+
+
+def is_known_to_fail(array: Any) -> bool:
+    """Whether the values are known, and one of them is NaN or inf."""
+    if is_traced(array := known_values(array)):
+        return False
+    if isinstance(
+        array := numpy_view(array), Array
+    ):  # which may be large, or spread over processes
+        with jax.ensure_compile_time_eval():
+            return not jnp.isfinite(array).all()
+    return not np.isfinite(array).all()
+
+
+def known_values(array: Any) -> Any:
+    """Under `grad` alone a traced array still has values. Under `jit` or `vmap` it stays traced."""
+    return jax.lax.stop_gradient(array) if is_traced(array) else array
+
+
+def known_size(size: Any) -> int:
+    """A size to plan by. In an export it may be a symbol, and the plan is then for a large one."""
+    return size if isinstance(size, int) else MAX_ENTRIES
+
+
+def is_traced(array: Any) -> bool:
+    return isinstance(array, jax.core.Tracer)
+
+
+def is_on_one_device(array: Any) -> bool:
+    """Whether an array is concrete, and on no mesh. NumPy's always are."""
+    if type(array) is np.ndarray or not isinstance(array, Array):
+        return True
+    if is_traced(array) or (sharding := array.sharding).num_devices > 1:
+        return False
+    return not (hasattr(sharding, "mesh") and sharding.mesh.axis_names)
+
+
+def is_on_cpu(array: Any) -> bool:
+    """Whether a concrete array is on a CPU, or in the case of NumPy's would be put on one."""
+    if isinstance(array, Array):
+        return next(iter(array.devices())).platform == "cpu"
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
+def x64_enabled() -> bool:
+    return jax.enable_x64.value
+
+
+def numpy_view(array: Any) -> Any:
+    is_local = isinstance(array, Array) and is_on_one_device(array) and is_on_cpu(array)
+    return np.asarray(array) if is_local else array

@@ -1,0 +1,1 @@
+"""Remove noise by shrinking the coefficients of a transform."""

@@ -1,0 +1,126 @@
+"""Estimate the level of white noise."""
+
+import functools
+import math
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jmsf.backends.dispatch import namespace
+from jmsf.banks import catalog
+from jmsf.banks.filter_bank import FilterBank
+from jmsf.core.arguments import as_array, check_finite
+from jmsf.core.arrays import from_cpu, is_traced
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.devices import on_shards
+from jmsf.runtime.extremes import minding_the_range
+from jmsf.runtime.timing import Work
+from jmsf.transforms.arguments import Axes, normalize_axes, other_axes
+from jmsf.transforms.level import decompose, filters_by_level
+
+_MEDIAN_OF_ABS_NORMAL = 0.6744897501960817
+_SHORTEST_AXIS = 8  # SA4's filters span this; a shorter axis holds colours or a few slices
+_FEWEST_DETAILS = 2**12  # with fewer the median is off by over 2%, and other shifts are used too
+_ENOUGH_SAMPLES = 2**21  # which give the median to a fifth of a percent
+# The length of a run by the number of axes, which is so long that the joints hardly count.
+_RUNS = {1: 2**12, 2: 2**8, 3: 2**6}
+_EDGE_REACH = 4  # coefficients whose filters can straddle one edge
+_HEADROOM = 2.0**30  # the unit for large samples, in which no sum of them overflows
+_LAST_PLACES = 8  # what rounding leaves in the details of a constant, of the samples' own size
+
+
+def estimate_sigma(y: ArrayLike, *, axes: Axes = None) -> Array:
+    """The standard deviation of white noise in `y`, from the median of its finest details.
+
+    Exactly flat regions, such as a masked background, are left out together with their edges.
+    Fine texture inflates the estimate.
+
+    Args:
+        y: The noisy data.
+        axes: The axes to pool, by default all. Each place on the others gets its own estimate.
+
+    Returns:
+        An array with the shape of the other axes. It is zero where nothing but edges was found.
+
+    Example:
+        >>> y = 100 + 20 * np.random.default_rng(0).normal(size=(256, 256, 3))
+        >>> round(float(jmsf.estimate_sigma(y)))
+        20
+    """
+    signal = as_array(y, "y")
+    check_finite(signal, "y")
+    axes = normalize_axes(axes, signal.shape)
+    along = tuple(axis for axis in axes if signal.shape[axis] >= _SHORTEST_AXIS)
+    bank = catalog.bank("sa4" if along else "haar")
+    along = along or tuple(axis for axis in axes if signal.shape[axis] > 1)
+    batch_axes = other_axes(axes, signal.ndim)
+    sample = _thinned(signal, along, math.prod(signal.shape[axis] for axis in axes))
+    found = on_shards(_by_groups, (sample,), batch_axes, (axes, along), (bank,))
+    return from_cpu(found).squeeze(axes)
+
+
+def _thinned(y: Array, along: tuple[int, ...], count: int) -> Array:
+    """Of a large signal only runs, spread evenly over it, which bounds the time and the memory."""
+    if count <= _ENOUGH_SAMPLES or not along:
+        return y
+    share, run = (_ENOUGH_SAMPLES / count) ** (1 / len(along)), _RUNS[min(len(along), 3)]
+    places = [np.arange(length) for length in y.shape]
+    for axis in (axis for axis in along if y.shape[axis] > 2 * run):
+        starts = np.linspace(0, y.shape[axis] - run, math.ceil(share * y.shape[axis] / run))
+        places[axis] = (starts.astype(int)[:, None] + np.arange(run)).ravel()
+    return y[np.ix_(*places)]
+
+
+def _by_groups(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[int, ...]) -> Array:
+    """A large batch goes a part at a time, for the same reason."""
+    others = other_axes(axes, y.ndim)
+    if is_traced(y) or y.size <= _ENOUGH_SAMPLES or all(y.shape[axis] == 1 for axis in others):
+        return _estimate(y, bank, axes, along)
+    axis = max(others, key=y.shape.__getitem__)
+    cuts = np.array_split(
+        np.arange(y.shape[axis]), min(-(-y.size // _ENOUGH_SAMPLES), y.shape[axis])
+    )
+    parts = from_cpu([_by_groups(y.take(cut, axis), bank, axes, along) for cut in cuts])
+    return namespace(*parts).concatenate(parts, axis)
+
+
+# Compiling saves nothing, because XLA's median is so much slower than NumPy's.
+@minding_the_range
+@compiled(static=2, work=lambda *_: Work(kernels=100))
+def _estimate(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[int, ...]) -> Array:
+    xp = namespace(y)
+    if not along:
+        return xp.zeros_like(y.real)
+    # Whole blocks, since padding would repeat samples, and so make the details smaller.
+    hop, count = 2 * bank.r, 1
+    for axis in axes:
+        if axis in along:
+            y = xp.slice_in_dim(y, 0, y.shape[axis] // hop * hop, axis=axis)
+        count *= y.shape[axis] // (2 if axis in along else 1)
+    unit = xp.where(abs(y).max(axes, keepdims=True) > _HEADROOM, _HEADROOM, 1).astype(y.real.dtype)
+    y = y / unit
+    y = y - y.mean(axes, keepdims=True)
+    shifts = range(hop if count < _FEWEST_DETAILS else 1)
+    copies = xp.stack(
+        [xp.roll(y, [shift * (1 + 2 * i) for i in range(len(along))], along) for shift in shifts],
+        axis=0,
+    )
+    along, pooled = tuple(axis + 1 for axis in along), (0, *(axis + 1 for axis in axes))
+    modes = dict.fromkeys(along, "periodization")
+
+    def details(x: Array, bank: FilterBank) -> Array:
+        return decompose(x, filters_by_level(bank, None, 1, x.dtype)[0], modes)["d" * len(along)]
+
+    finest = abs(details(copies, bank))
+    unsigned = jax.tree.map(abs, bank)
+    rounding = details(abs(copies), unsigned) * np.finfo(y.dtype).eps
+    flat = finest <= _LAST_PLACES * rounding / 2 ** len(along)
+    for axis in along if bank.r > 1 else ():
+        flat = functools.reduce(
+            xp.logical_or, (xp.roll(flat, k, axis) for k in range(-_EDGE_REACH, _EDGE_REACH + 1))
+        )
+    left_out = xp.where(flat.all(pooled, keepdims=True), 0, np.nan).astype(finest.dtype)
+    median = xp.nanmedian(xp.where(flat, left_out, finest), pooled, keepdims=True)[0]
+    return median / _MEDIAN_OF_ABS_NORMAL * unit

@@ -1,0 +1,195 @@
+"""Bauer's method: the last block row of the Cholesky factor of a truncated Toeplitz matrix."""
+
+import math
+from collections.abc import Callable
+from typing import ClassVar
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.batched_linalg import Lanes
+from jmsf.backends.dispatch import adjoint, namespace
+from jmsf.core.arguments import as_count, check_finite
+from jmsf.core.arrays import from_cpu, is_known_to_fail, is_traced, known_values
+from jmsf.core.limits import MAX_ROWS, check_size
+from jmsf.core.overflow import check_variances
+from jmsf.factorization.bauer import recursion
+from jmsf.factorization.bauer.cholesky import explain_breakdown, factor_batch, last_pivots
+from jmsf.factorization.bauer.toeplitz import banded_toeplitz
+from jmsf.factorization.judge import Evidence
+from jmsf.factorization.noise import Noise
+from jmsf.factorization.solution import Status
+from jmsf.factorization.solvers.interface import Iterate, Solver, fits_to_rounding
+from jmsf.polynomial.shapes import as_polynomial, restore_form
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.devices import on_shards
+from jmsf.runtime.timing import Work
+
+_MOST_LAST_PLACES = 8  # a larger lift would hide a P that really is indefinite
+_LEAP = 16  # samples; a higher power of the transition would blur its multiple eigenvalues
+_INDEFINITE = "So P is not positive semidefinite, and jmsf.factorize(P) says at which frequency."
+
+
+class Bauer(Solver):
+    """The method of the paper, at a fixed `size` of block rows.
+
+    Choose it to study the method or to reproduce the paper. Time is linear in `size` and memory
+    is independent of it. A row that is not yet a factor to rounding comes back with the status
+    `TRUNCATED` and does not raise. The SciPy equivalent is the last row of `cholesky_banded`.
+    """
+
+    size: int = eqx.field(static=True)
+    failure: ClassVar[Status] = Status.TRUNCATED
+
+    def __init__(self, size: int):
+        self.size = as_count(size, "size")
+        check_size("the size of Bauer's method", self.size, MAX_ROWS)
+
+    def differentiable_factor(self, P: Array) -> Array:
+        """The last block row of `L`, for a chunk of product filters with a Hermitian `P_0`."""
+        xp = namespace(P)
+        lift = self._halfway_and_last(xp.stop_gradient(P))[0]
+        row = linalg.from_polynomials(lifted(P, lift))
+        last = recursion.toeplitz_rows(row, self.size, self._stretches(*P.shape[1:3]))[-1]
+        return adjoint(linalg.to_polynomials(last))
+
+    def derivative_entries(self, taps: int, r: int) -> int:
+        """What reverse mode keeps for one problem, in the measure of `work_entries`."""
+        return (self._stretches(taps, r) + 1) * (taps * r) ** 2 // 4 + 1
+
+    def iterate(self, P: Lanes, noise: Noise) -> Iterate:
+        xp = namespace(P)
+        halfway, factor = self._halfway_and_last(linalg.to_polynomials(P))[1]
+        converged = fits_to_rounding(P, factor)
+        steps = xp.full(P.shape[-1], self.size, np.int32)
+        # Past a certain size the row no longer changes, and the size says nothing of its memory.
+        sensitivity = _inverse_energy(factor, self.size)
+        memory = xp.minimum(self.size, 16 * sensitivity)
+        # At worst the error falls like 1 / size, and then as much remains as the second half took.
+        # Until both rows are full, their difference is no guide.
+        progress = 4 * linalg.largest(factor - halfway) / linalg.largest(factor)
+        truncation = progress if self.size * len(P) >= 4 * P.shape[1] else None
+        return Iterate(
+            factor, steps, Evidence(converged, sensitivity, memory * sensitivity, truncation)
+        )
+
+    def cpu_lanes(self, taps: int, r: int) -> int:
+        """As many as fit one kernel. No rows are stored, so more lanes cost no more cache."""
+        fitting = linalg.MOST_IN_ONE_KERNEL // (taps * r) ** 2
+        return min(1 << fitting.bit_length() - 1, 32) if fitting >= 4 else 1
+
+    def work(self, count: int, taps: int, r: int) -> Work:
+        return recursion.rows_work(self.size, count * taps * r * r).times(1, programs=2)
+
+    def work_entries(self, taps: int, r: int) -> int:
+        return taps * r * r * max(taps, _LEAP // 4)
+
+    def _stretches(self, taps: int, r: int) -> int:
+        """So many that their updates take as much memory as the rows of one."""
+        return math.isqrt(4 * self.size // taps) + 1
+
+    def _halfway_and_last(self, P: Array) -> tuple[Array, Array]:
+        def run(P: Array) -> tuple[Array, Array]:
+            rows = recursion.toeplitz_rows(linalg.from_polynomials(P), self.size, 2)
+            return rows, rows[-1].real.sum(axis=(0, 1))
+
+        count, taps, r, _ = P.shape
+        return _despite_rounding(run, P, (2, r, taps * r, count))
+
+
+def bauer_rows(P: ArrayLike, size: int) -> Array:
+    """Bauer's factor at every size up to `size`, in one pass, for convergence studies.
+
+    The shape is (..., size, n + 1, r, r), and entry `f - 1` is the factor that `Bauer(f)` gives.
+
+    Args:
+        P: `P_0 ... P_n`, of shape (..., n + 1, r, r), or (n + 1,) if scalar.
+        size: The number of block rows.
+
+    Returns:
+        The factors, without the axes (r, r) if `P` is scalar.
+
+    Example:
+        >>> print(jmsf.factorization.bauer_rows([5, 2], 30)[-1].round(6))
+        [2. 1.]
+    """
+    product, scalar = as_polynomial(P, "P")
+    check_finite(product, "P")
+    check_variances(product, "P")
+    if not product.size:
+        raise ValueError(f"P has shape {product.shape}, and so holds no problems.")
+    size = as_count(size, "size")
+    check_size("the number of entries of the band", product.size * size)
+    rows = from_cpu(on_shards(_all_rows, (product,), range(product.ndim - 3), (size,)))
+    if is_known_to_fail(last_pivots(rows)):
+        explain_breakdown(banded_toeplitz(known_values(product), size), rows, _INDEFINITE)
+    return restore_form(rows, scalar)
+
+
+def lifted(P: Array, lift: Array) -> Array:
+    """With the diagonal of each `P_0` larger by the fraction `lift`, of the batch's shape."""
+    taps, r, _ = P.shape[-3:]
+    on_diagonal = (np.arange(taps) == 0)[:, None, None] & np.eye(r, dtype=bool)
+    return namespace(P, lift).where(on_diagonal, P * (1 + lift[..., None, None, None]), P)
+
+
+@compiled(static=1, work=lambda P, size: recursion.rows_work(size, P.size))
+def _all_rows(P: Array, size: int) -> Array:
+    def run(P: Array) -> tuple[Array, Array]:
+        L = factor_batch(banded_toeplitz(P, size))
+        return L, last_pivots(L)[..., -1].real
+
+    shape = *P.shape[:-3], size, *P.shape[-3:]
+    lift, rows = _despite_rounding(run, namespace(P).stop_gradient(P), shape)
+    # The search for the lift has no derivative, but the rows at that lift have.
+    return run(lifted(P, lift))[0] if is_traced(P) else rows
+
+
+def _inverse_energy(factor: Lanes, samples: int) -> Array:
+    """As `interface.inverse_energy`, but in leaps, so that it adds few steps to Bauer's own."""
+    xp, (r, width, count) = namespace(factor), factor.shape
+    inverse = linalg.adjoint(linalg.invert_lower(linalg.adjoint(factor[:, :r])))
+
+    def divide(remainder: Lanes, _: None) -> tuple[Lanes, Lanes]:
+        quotient = linalg.matmul(remainder[:, :r], inverse)
+        rest = (remainder - linalg.matmul(quotient, factor))[:, r:]
+        return xp.pad(rest, ((0, 0), (0, r), (0, 0))), quotient
+
+    # Long division is linear in the remainder, so dividing the identity gives a leap's matrices.
+    identity = linalg.identity_like(xp.zeros((width, width, count), factor.dtype))
+    transition, quotients = xp.scan(divide, identity, length=_LEAP)
+    outputs, lag = quotients.swapaxes(0, 1).reshape(width, -1, count), np.arange(_LEAP * r) // r
+
+    def leap(index: Array, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
+        remainder, squares = state
+        wanted = (index * _LEAP + lag < samples)[:, None]
+        response = xp.where(wanted, linalg.matmul(remainder, outputs), 0)
+        return linalg.matmul(remainder, transition), squares + (response * response.conj()).real
+
+    start = identity[:r], xp.zeros_like(outputs[:r].real)
+    return xp.fori_loop(0, -(-samples // _LEAP), leap, start)[1].sum(axis=(0, 1))
+
+
+def _despite_rounding(
+    run: Callable[[Array], tuple[Array, Array]], P: Array, shape: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """After a breakdown, try again with the diagonal of `P_0` a few last places larger.
+
+    At a large size, one last place decides whether the matrix of a degenerate P is definite. `run`
+    gives a result of this `shape`, and a number for each problem that is NaN after a breakdown.
+    This returns the lifts and that result.
+    """
+    xp, eps = namespace(P), np.finfo(P.dtype).eps
+    is_padding = ~P.any(axis=(-3, -2, -1))
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        lift, _, _ = state
+        result, sample = run(lifted(P, lift))
+        again = ~xp.isfinite(sample) & ~is_padding & (lift < _MOST_LAST_PLACES * eps)
+        return xp.where(again, xp.maximum(2 * lift, eps), lift), result, again.any()
+
+    untried = xp.zeros(P.shape[:-3], eps.dtype), xp.zeros(shape, P.dtype), xp.ones((), bool)
+    return xp.while_loop(lambda state: state[2], attempt, untried)[:2]

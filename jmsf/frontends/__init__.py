@@ -1,0 +1,1 @@
+"""What `jmsf`, `jmsf.numpy` and `jmsf.torch` share, and what users store."""

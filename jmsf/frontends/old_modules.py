@@ -1,0 +1,32 @@
+"""Keep the pickles of earlier releases loadable. They name the module of each class or function."""
+
+import importlib
+import sys
+from typing import Any
+
+from jmsf.transforms import coefficients
+from jmsf.transforms.metadata import Origin
+
+_MOVED = {
+    "advice": "core.messages",
+    "arrays": "core.arrays",
+    "execution.fronts": "runtime.fronts",
+    "factorization.solvers.bauer": "factorization.bauer.solver",
+    "factorization.spectrum": "spectra.solution",
+    "spectra.model": "spectra.solution",
+    "transforms.origin": "transforms.metadata",
+}
+
+
+class _FirstOrigin:
+    """The first release kept no values, and named only a prefilter that was not the bank's."""
+
+    def __new__(cls, shape: tuple, axes: tuple, mode: str, prefilter: Any, bank: tuple) -> Any:
+        shape = tuple(size if axis in axes else 0 for axis, size in enumerate(shape))
+        return Origin(shape, axes, (mode,) * len(axes), bank, None, prefilter or "", (None, None))
+
+
+def register_old_modules() -> None:
+    for old, new in _MOVED.items():
+        sys.modules[f"jmsf.{old}"] = importlib.import_module(f"jmsf.{new}")
+    vars(coefficients)["Origin"] = _FirstOrigin

@@ -1,0 +1,223 @@
+"""Cut a flat batch into pieces of a size that suits the platform which the code is lowered for."""
+
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jmsf.backends import loops, on_numpy, on_xla
+from jmsf.backends.dispatch import namespace
+from jmsf.backends.mapping import Mapping, Shapes, member_of
+from jmsf.core.arrays import from_cpu, is_on_cpu, is_traced, known_size
+from jmsf.runtime.compilation import is_running_in_numpy
+
+Result = TypeVar("Result")
+
+ACCELERATOR_BYTES = 2**31  # for work arrays, which leaves most of any current GPU to the caller
+_BYTES_PER_WORK_ENTRY = 256  # sixteen double-precision complex arrays of the largest size at once
+_VECTOR_LANES = 8  # doubles in the widest vector register
+_NUMPY_ENTRIES = 2**17  # in a work array: enough to hide Python's time, and still near the cache
+
+
+class Platform(enum.IntEnum):
+    """What runs a computation, as far as its best form depends on that."""
+
+    NUMPY = enum.auto()
+    CPU = enum.auto()
+    ACCELERATOR = enum.auto()
+
+
+def for_platform(function: Callable[..., Result], *arrays: Any) -> Result:
+    """`function(*arrays, platform=...)`, for the first array's device or for each lowering."""
+    if not is_traced(arrays[0]):
+        return function(*arrays, platform=platform_of(arrays[0]))
+    cpu = functools.partial(function, platform=Platform.CPU)
+    other = functools.partial(function, platform=Platform.ACCELERATOR)
+    return loops.platform_dependent(*arrays, cpu=cpu, default=other)
+
+
+def platform_of(array: Any) -> Platform:
+    if is_running_in_numpy():
+        return Platform.NUMPY
+    return Platform.CPU if is_on_cpu(array) else Platform.ACCELERATOR
+
+
+def chunk_size(platform: Platform, cpu_lanes: int, work_entries: int) -> int:
+    """A CPU wants chunks that fit its cache, and an accelerator as much work as fits its budget."""
+    if platform is Platform.CPU:
+        return cpu_lanes
+    if platform is Platform.NUMPY:
+        return max(_NUMPY_ENTRIES // work_entries, 1)
+    return max(ACCELERATOR_BYTES // (_BYTES_PER_WORK_ENTRY * work_entries), 1)
+
+
+def map_batch(function: Callable[..., Result], *polynomials: Array) -> Result:
+    """Apply a function of flat batches to polynomials with any leading axes."""
+    batch = polynomials[0].shape[:-3]
+    result = from_cpu(function(*map(flatten, from_cpu(polynomials))))
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), result)
+
+
+def flatten(polynomials: Array) -> Array:
+    return polynomials.reshape(-1, *polynomials.shape[-3:])
+
+
+def map_chunks(
+    function: Callable[..., Result],
+    size: int,
+    *batches: Array,
+    platform: Platform,
+    in_place: bool = False,
+) -> Result:
+    """Apply a batched function to even chunks of at most `size` problems, and join the results."""
+    count = batches[0].shape[0]
+    if not isinstance(count, int) or 0 < count <= size:  # a symbolic batch cannot be cut
+        return function(*batches)
+    if platform is Platform.NUMPY:
+        stacks = [x if count else np.zeros((1, *x.shape[1:]), x.dtype) for x in batches]
+        results = [
+            function(*(x[at : at + size] for x in stacks)) for at in range(0, count or 1, size)
+        ]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *results)
+    if count == 0:
+        return _blank(function, batches, 1)
+    chunks = -(-count // size)
+    size = min(-(-count // (chunks * _VECTOR_LANES)) * _VECTOR_LANES, size)
+    stacked = platform is Platform.CPU and not in_place
+    return (map_stacked if stacked else _map_slices)(function, size, *batches)
+
+
+def map_stacked(function: Callable[..., Result], size: int, *batches: Array) -> Result:
+    """Loop over a stack of chunks, which suits a CPU, and reverse mode too."""
+    count = len(batches[0])
+    stacks = [pad_batch(x, size).reshape(-1, size, *x.shape[1:]) for x in batches]
+    results = lax.map(lambda chunk: function(*chunk), stacks)
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], results)
+
+
+def _map_slices(function: Callable[..., Result], size: int, *batches: Array) -> Result:
+    """The same in place, which copies neither the batch nor the result."""
+    count = len(batches[0])
+
+    def write(index: Array, result: Result) -> Result:
+        start = jnp.minimum(index * size, count - size)  # the last chunk may overlap
+        new = function(*(lax.dynamic_slice_in_dim(x, start, size) for x in batches))
+        return jax.tree.map(
+            lambda x, y: lax.dynamic_update_slice_in_dim(x, y, start, 0), result, new
+        )
+
+    return loops.fori_loop(0, -(-count // size), write, _blank(function, batches, size))
+
+
+def map_chunks_anywhere(
+    function: Callable[..., Result],
+    cpu_lanes: int,
+    work_entries: int,
+    *batches: Array,
+    like: Result,
+    where: Array | None = None,
+    uncut_entries: int | None = None,
+) -> Result:
+    """The same inside a compiled function, with a size for each platform.
+
+    The chunks stay as they are under `vmap` and differentiation. The result has the shapes of
+    `like`. If `where` is given, the other problems are left out, and their results are zero.
+    A batch that is neither cut nor differentiated may need only `uncut_entries` for each problem.
+    """
+    spread: Any = _InChunks(cpu_lanes, work_entries, masked=where is not None)
+    arrays = batches if where is None else (where, *batches)
+    leaves, structure = jax.tree.flatten(like)
+    mapping = Mapping(
+        lambda *chunks: jax.tree.leaves(function(*chunks[-len(batches) :])),
+        tuple(member_of(leaf, 1) for leaf in leaves),
+        spread._replace(uncut_entries=uncut_entries),
+        axes=1,
+        derivative_spread=spread,
+    )
+    run = mapping if any(map(is_traced, arrays)) else mapping.written_out
+    return jax.tree.unflatten(structure, run(*arrays))
+
+
+class _InChunks(NamedTuple):
+    cpu_lanes: int
+    work_entries: int
+    masked: bool  # whether the first array says which problems to take
+    uncut_entries: int | None = None
+
+    def __call__(self, function: Callable[..., Any], results: Shapes, *batches: Array) -> Any:
+        count = batches[0].shape[0]
+
+        def on_platform(*batches: Array, platform: Platform) -> Any:
+            size = chunk_size(platform, self.cpu_lanes, self.work_entries)
+            if self.uncut_entries and platform is Platform.ACCELERATOR:
+                most = chunk_size(platform, 0, self.uncut_entries)
+                size = most if known_size(count) <= most else size
+            if not self.masked:
+                # The function is differentiated and not this map, which so may work in place.
+                return map_chunks(function, size, *batches, platform=platform, in_place=True)
+            zeros = [namespace(*batches).zeros((count, *x.shape), x.dtype) for x in results]
+            take = lambda _, *chunks: list(function(*chunks))  # noqa: E731
+            return update_where(batches[0], take, size, zeros, *batches)
+
+        most = min(self.cpu_lanes, chunk_size(Platform.ACCELERATOR, 0, self.work_entries))
+        if is_traced(batches[0]) and isinstance(count, int) and count <= most:
+            # This is a single chunk on every platform, so one trace serves them all.
+            return on_platform(*batches, platform=Platform.CPU)
+        return for_platform(on_platform, *batches)
+
+
+def _blank(function: Callable[..., Result], batches: tuple[Array, ...], size: int) -> Result:
+    chunk = [jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype) for x in batches]
+    shapes = jax.eval_shape(lambda *chunk: function(*loops.varying(chunk)), *chunk)
+    return jax.tree.map(lambda x: lax.empty((len(batches[0]), *x.shape[1:]), x.dtype), shapes)
+
+
+def pad_batch(batch: Array, multiple: int) -> Array:
+    """Fill a batch up to a multiple with zeros, on which every solver stops at once."""
+    missing = -len(batch) % multiple
+    widths = [(0, missing)] + [(0, 0)] * (batch.ndim - 1)
+    return namespace(batch).pad(batch, widths) if missing else batch
+
+
+def update_where(
+    needed: Array, function: Callable[..., Result], size: int, result: Result, *batches: Array
+) -> Result:
+    """Replace the `needed` members of `result` by `function(result, *batches)` of them alone.
+
+    They are gathered into full chunks, so the time depends on their number and not the batch's.
+    """
+    if isinstance(needed, np.ndarray):
+        at = np.flatnonzero(needed)
+        new = map_chunks(
+            lambda part: function(*jax.tree.map(lambda x: x[part], (result, *batches))),
+            size,
+            at,
+            platform=Platform.NUMPY,
+        )
+        return jax.tree.map(lambda x, y: on_numpy.updated(x, at, y), result, new)
+    count = needed.shape[0]
+    size = min(size, count) if isinstance(count, int) else _VECTOR_LANES
+    if count == 0:
+        return result
+    # Places past the end read as zeros, and are not written. Stages share this list's kernels.
+    (places,) = jnp.nonzero(needed, size=2 * count + _VECTOR_LANES, fill_value=count)
+
+    def update(chunk: Array, result: Result) -> Result:
+        at = lax.dynamic_slice_in_dim(places, chunk * size, size)
+        taken = jax.tree.map(lambda x: x.at[at].get(mode="fill", fill_value=0), (result, *batches))
+        return jax.tree.map(lambda x, new: on_xla.with_rows(x, at, new), result, function(*taken))
+
+    return loops.fori_loop(0, (needed.sum() + size - 1) // size, update, result)
+
+
+def select_problems(chosen: Array, these: Result, others: Result) -> Result:
+    """Each problem's whole result from one flat batch or the other."""
+    xp = namespace(chosen)
+    return jax.tree.map(
+        lambda a, b: xp.where(xp.expand_dims(chosen, tuple(range(1, a.ndim))), a, b), these, others
+    )

@@ -1,0 +1,98 @@
+"""Take a batch through a list of stages. The first gets every problem, and the others what is left.
+
+Each stage is a compiled program of its own. On concrete arrays, one that no problem needs is
+neither compiled nor run.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+from jax import Array
+
+from jmsf.core.arrays import from_cpu, is_traced
+from jmsf.runtime.chunks import Platform, for_platform, map_chunks, platform_of, update_where
+from jmsf.runtime.compilation import compiled, staged
+from jmsf.runtime.threads import on_all_cores
+from jmsf.runtime.timing import Work
+
+
+class Stage(Protocol):
+    def chunk_size(self, shape: tuple[int, ...], platform: Platform) -> int:
+        """How many problems of a flat batch to take at once."""
+
+    def solve(self, shared: Any, earlier: Any, chunk: Array) -> Any:
+        """The result for a chunk. `earlier` is the result so far, or None in the first stage."""
+
+    def takes(self, result: Any) -> Array:
+        """Which problems need this stage, given a result whose arrays may be NumPy's."""
+
+
+class Plan(Protocol):
+    """Like its stages it is static, so it must be hashable."""
+
+    def stages(self, shape: tuple[int, ...], dtype: Any, platform: Platform) -> Sequence[Stage]:
+        """For a batch of this shape."""
+
+    def work(self, batch: Array) -> Work:
+        """Of the stages that a usual batch needs."""
+
+    def is_finished(self, result: Any) -> bool:
+        """Whether a concrete result shows at a glance that no stage is needed."""
+
+
+@staged(static=1, work=lambda batch, _, plan: plan.work(batch))
+def solve_in_stages(batch: Array, shared: Any, plan: Plan) -> Any:
+    """For problems of shape (..., length, r, r), or for one of shape (length,)."""
+    if is_traced(batch):
+        return _run_traced(batch, shared, plan)
+    return on_all_cores(lambda part: run_stages(part, shared, plan, platform_of(part)), batch)
+
+
+def run_stages(batch: Array, shared: Any, plan: Plan, platform: Platform) -> Any:
+    first, *later = plan.stages(batch.shape, batch.dtype, platform)
+    result = _run_first(batch, shared, first, platform)
+    for stage in later:
+        if plan.is_finished(result):
+            break
+        if is_traced(needed := stage.takes(from_cpu(result))) or np.asarray(needed).any():
+            result = run_later(batch, shared, result, stage, platform)
+    return result
+
+
+def as_flat(result: Any, shape: tuple[int, ...]) -> Any:
+    """With one batch axis, from the result for problems of this `shape`."""
+    if len(shape) == 1:
+        return jax.tree.map(lambda x: x[None, :, None, None] if x.ndim else x[None], result)
+    count = math.prod(shape[:-3])
+    return jax.tree.map(lambda x: x.reshape(count, *x.shape[len(shape) - 3 :]), result)
+
+
+def from_flat(result: Any, shape: tuple[int, ...]) -> Any:
+    """The reverse of `as_flat`."""
+    if len(shape) == 1:
+        return jax.tree.map(lambda x: x.reshape(shape if x.ndim > 1 else ()), result)
+    return jax.tree.map(lambda x: x.reshape(shape[:-3] + x.shape[1:]), result)
+
+
+@compiled(static=1)
+def _run_traced(batch: Array, shared: Any, plan: Plan) -> Any:
+    return for_platform(functools.partial(run_stages, plan=plan), batch, shared)
+
+
+@compiled(static=2)
+def _run_first(batch: Array, shared: Any, stage: Stage, platform: Platform) -> Any:
+    flat, solve = as_flat(batch, batch.shape), functools.partial(stage.solve, shared, None)
+    size = stage.chunk_size(flat.shape, platform)
+    return from_flat(map_chunks(solve, size, flat, platform=platform), batch.shape)
+
+
+@compiled(static=2)
+def run_later(batch: Array, shared: Any, result: Any, stage: Stage, platform: Platform) -> Any:
+    flat, result = as_flat((batch, result), batch.shape)
+    solve = functools.partial(stage.solve, shared)
+    size = stage.chunk_size(flat.shape, platform)
+    return from_flat(update_where(stage.takes(result), solve, size, result, flat), batch.shape)

@@ -1,0 +1,48 @@
+"""The one place where work becomes time. An algorithm states only counts.
+
+The constants are seconds on one core. Only their ratios matter, and only to a factor of two.
+"""
+
+import math
+from typing import NamedTuple
+
+_NUMPY_STEP, _NUMPY_OPERATION = 1e-5, 1e-9
+_COMPILED_STEP, _COMPILED_OPERATION = 8e-7, 3e-10
+_LIBRARY_OPERATION = 3e-11  # under either executor
+_COMPILING_A_KERNEL = 1e-2
+_LEAST_STEPS_IN_A_TRIP = 4  # through one of our loops
+
+
+class Work(NamedTuple):
+    steps: float = 0  # operations on whole arrays, in sequence
+    operations: float = 0  # on single numbers
+    kernels: float = 0  # the different steps, each of which a compiler has to translate
+    in_libraries: float = 0  # further operations on numbers, in matrix products and LAPACK
+
+    def times(self, runs: float, programs: float = 1) -> "Work":
+        """So many runs, of so many different programs of this size."""
+        steps, operations, kernels, in_libraries = self
+        return Work(runs * steps, runs * operations, programs * kernels, runs * in_libraries)
+
+
+UNBOUNDED = Work(steps=math.inf, kernels=300)  # for a function that is always worth compiling
+
+
+def saving(work: Work, trips: int = 0) -> float:
+    """By compiled code over NumPy. A call's loops may have made more `trips` than was expected."""
+    expected = work.steps * _NUMPY_STEP + work.operations * _NUMPY_OPERATION
+    return max(expected, trips * _LEAST_STEPS_IN_A_TRIP * _NUMPY_STEP)
+
+
+def compiling(work: Work) -> float:
+    return work.kernels * _COMPILING_A_KERNEL
+
+
+def how_many(parts: Work, within: Work) -> int:
+    """How many such `parts` take as long as the other work, in code compiled for a CPU."""
+    return int(_running(within) / _running(parts))
+
+
+def _running(work: Work) -> float:
+    own = work.steps * _COMPILED_STEP + work.operations * _COMPILED_OPERATION
+    return own + work.in_libraries * _LIBRARY_OPERATION

@@ -1,0 +1,117 @@
+"""Run one level of a transform over strips of rows, which stay in a CPU's cache.
+
+Whole, a large image spends most of its time faulting in fresh memory for intermediate arrays.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jmsf.backends import loops
+from jmsf.core.arrays import is_traced
+from jmsf.runtime.chunks import map_stacked
+
+Bands = dict[str, Array]
+Borders = dict[str, tuple[Array, Array]]
+
+Result = TypeVar("Result")
+
+_STRIP_ENTRIES = 2**18  # smaller strips would spend too much on the rows in which they overlap
+_GROUP_ENTRIES = 2**15  # a quarter of a second-level cache
+
+
+class Rows(NamedTuple):
+    """Output block m along the first axis reads input blocks `m ... m + halo`."""
+
+    blocks: int
+    halo: int = 0
+    rows_in: int = 1  # per block
+    rows_out: int = 1
+
+
+def in_groups(
+    function: Callable[..., Result], arrays: tuple[Any, ...], axes: tuple[int, ...]
+) -> Result:
+    """Take a few signals at a time through all the levels, while they are in the cache."""
+    leaves, structure = jax.tree.flatten(arrays)
+    if 0 in axes or not is_worth_strips(leaves):
+        return function(*arrays)
+
+    def on_leaves(*leaves: Array) -> Result:
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    count = len(leaves[0])
+    most = max(_GROUP_ENTRIES * count // _entries(leaves), 1)
+    # A size that does not divide the batch costs a copy, which is still better than a tiny one.
+    size = next((n for n in range(most, most // 4, -1) if count % n == 0), most)
+    grouped = functools.partial(map_stacked, on_leaves, size)
+    return loops.platform_dependent(*leaves, cpu=grouped, default=on_leaves)
+
+
+def is_worth_strips(bands: list[Array]) -> bool:
+    """Whether these are large images, or more, in compiled code."""
+    return is_traced(bands[0]) and bands[0].ndim > 1 and _entries(bands) >= 2 * _STRIP_ENTRIES
+
+
+def _entries(bands: Iterable[Array]) -> int:
+    entries = sum(band.size for band in bands)
+    return entries if isinstance(entries, int) else 0  # an exported shape may be symbolic
+
+
+def in_strips(
+    function: Callable[[Bands], Bands],
+    bands: Bands,
+    borders: Borders,
+    rows: Rows,
+) -> Bands:
+    """Apply `function` to the bands, each with its borders attached along the first axis."""
+    strips = min(_entries(bands.values()) // _STRIP_ENTRIES, rows.blocks // max(4 * rows.halo, 1))
+
+    def whole(bands: Bands, borders: Borders) -> Bands:
+        return function(
+            {key: jnp.concatenate([borders[key][0], bands[key], borders[key][1]]) for key in bands}
+        )
+
+    if strips < 2:
+        return whole(bands, borders)
+    on_cpu = functools.partial(_strip_by_strip, function, rows=rows, strips=strips)
+    return loops.platform_dependent(bands, borders, cpu=on_cpu, default=whole)
+
+
+def _strip_by_strip(
+    function: Callable[[Bands], Bands], bands: Bands, borders: Borders, rows: Rows, strips: int
+) -> Bands:
+    height = -(-rows.blocks // strips)
+
+    def strip_from(block: Array | int) -> Bands:
+        places = block * rows.rows_in + jnp.arange((height + rows.halo) * rows.rows_in)
+        return function({key: _read(bands[key], *borders[key], places) for key in bands})
+
+    def write(index: Array, outputs: Bands) -> Bands:
+        block = jnp.minimum(index * height, rows.blocks - height)  # the last strip may overlap
+        return {
+            key: lax.dynamic_update_slice_in_dim(outputs[key], strip, block * rows.rows_out, 0)
+            for key, strip in strip_from(block).items()
+        }
+
+    blank = {
+        key: lax.empty((rows.blocks * rows.rows_out, *strip.shape[1:]), strip.dtype)
+        for key, strip in jax.eval_shape(strip_from, 0).items()
+    }
+    return loops.fori_loop(0, strips, write, blank)
+
+
+def _read(band: Array, before: Array, after: Array, places: Array) -> Array:
+    """Rows of the three arrays end to end, without joining them."""
+    own = places - len(before)
+    inner = jnp.take(band, own, axis=0, mode="clip")
+    if not len(before) + len(after):
+        return inner
+    outer = jnp.concatenate([before, after])
+    outer = jnp.take(outer, jnp.where(own < 0, places, places - len(band)), axis=0, mode="clip")
+    inside = (own >= 0) & (own < len(band))
+    return jnp.where(jnp.expand_dims(inside, range(1, band.ndim)), inner, outer)

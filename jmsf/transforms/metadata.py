@@ -1,0 +1,168 @@
+"""What a decomposition remembers of its making, so that nothing else can silently undo it."""
+
+import threading
+import weakref
+from collections.abc import MutableMapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jmsf.backends.dispatch import in_default_precision
+from jmsf.banks import catalog
+from jmsf.banks.catalog import BankLike
+from jmsf.banks.filter_bank import FilterBank, Prefilter
+from jmsf.banks.prefilters import prefilter_names
+from jmsf.core.arrays import is_traced
+
+_SAME = 1e-5  # one filter in single and in double precision, or from two tables, is this close
+_lock = threading.Lock()
+
+
+class Table:
+    """An array's values in a form that can be static. Equal values are one and the same object.
+
+    JAX compiles anew for static data that compares unequal. So tables of one shape count as equal,
+    until one is `pinned` because a trace has made use of its values.
+    """
+
+    shape: tuple[int, ...]
+    data: bytes
+    pinned = False
+    _known: ClassVar[MutableMapping[Any, "Table"]] = weakref.WeakValueDictionary()
+
+    def __new__(cls, shape: tuple[int, ...], data: bytes) -> "Table":
+        table = super().__new__(cls)
+        table.shape, table.data = shape, data
+        with _lock:
+            return cls._known.setdefault((shape, data), table)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Table, (self.shape, self.data)
+
+    def __hash__(self) -> int:
+        return hash(self.shape)
+
+    def __eq__(self, other: object) -> bool:
+        alike = isinstance(other, Table) and self.shape == other.shape
+        return self is other or (alike and not (self.pinned or other.pinned))  # type: ignore[attr-defined]
+
+    @classmethod
+    def of(cls, *arrays: Array) -> "Table | None":
+        if any(map(is_traced, arrays)):
+            return None
+        return cls(
+            (len(arrays), *arrays[0].shape),
+            b"".join(np.asarray(x, float).tobytes() for x in arrays),
+        )
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.frombuffer(self.data).reshape(self.shape)
+
+    def agrees_with(self, other: "Table") -> bool:
+        return self is other or (
+            self.shape == other.shape and np.abs(self.values - other.values).max() <= _SAME
+        )
+
+
+class Origin(NamedTuple):
+    """The values are unknown, and the names have to do, if the bank was being traced."""
+
+    shape: tuple[int, ...]  # with zeros for the batch, which can change or be a symbol
+    axes: tuple[int, ...]
+    modes: tuple[str, ...]
+    bank: tuple[str, int, int]  # name, r and taps
+    filters: Table | None
+    prefilter: str  # empty for whichever the bank has
+    pre_and_post: tuple[Table | None, Table | None]
+
+    @classmethod
+    def of(
+        cls, shape: tuple[int, ...], axes: tuple[int, ...], modes: tuple[str, ...], bank: FilterBank
+    ) -> "Origin":
+        filters = Table.of(bank.lowpass, bank.highpass)
+        pre, post = bank.prefilter.pre, bank.prefilter.post
+        return cls(
+            tuple(size if axis in axes else 0 for axis, size in enumerate(shape)),
+            axes,
+            modes,
+            (bank.name, bank.r, bank.taps),
+            filters,
+            bank.prefilter.name,
+            (Table.of(pre), Table.of(post)),
+        )
+
+    def as_json(self) -> list[Any]:
+        tables = [table and table.values.tolist() for table in self._tables]
+        return [self.shape, self.axes, self.modes, self.bank, self.prefilter, *tables]
+
+    @classmethod
+    def from_json(cls, items: list[Any]) -> "Origin":
+        shape, axes, modes, bank = map(tuple, items[:4])
+        filters, pre, post = (values and Table.of(*np.array(values)) for values in items[5:])
+        return cls(shape, axes, modes, bank, filters, items[4], (pre, post))
+
+    def for_bands(self, bands: Sequence[Any]) -> "Origin":
+        """The origin of coefficients that JAX puts together from these bands and this."""
+        self._pin()
+        return (_TracedOrigin if any(map(is_traced, jax.tree.leaves(bands))) else Origin)(*self)
+
+    def _pin(self) -> None:
+        """Called when the tables are read or handed on. Only a trace has to remember that."""
+
+    @property
+    def _tables(self) -> tuple[Table | None, ...]:
+        return self.filters, *self.pre_and_post
+
+    @property
+    def mode(self) -> str | tuple[str, ...]:
+        return self.modes[0] if len(set(self.modes)) == 1 else self.modes
+
+    def bank_for(self, bank: BankLike, prefilter: Prefilter | str | None = None) -> FilterBank:
+        """The bank with the prefilter that made these coefficients, if it is the right bank."""
+        found = catalog.bank(bank, prefilter=prefilter)
+        self._check_filters(found)
+        pre, post = self.pre_and_post
+        if pre and (given := Table.of(found.prefilter.pre)):
+            self._pin()
+            same = pre.agrees_with(given)
+        else:
+            same = self.prefilter in (found.prefilter.name, "")
+        if same:
+            return found
+        if prefilter is None and pre and post:
+            self._pin()
+            tables = (in_default_precision(table.values[0]) for table in (pre, post))
+            return catalog.bank(found, prefilter=Prefilter(*tables, name=self.prefilter))
+        if prefilter is None and self.prefilter in prefilter_names(found):
+            return catalog.bank(found, prefilter=self.prefilter)
+        raise ValueError(
+            f"Pass the prefilter {self.prefilter!r} that made these coefficients. The one given, "
+            f"{found.prefilter.name!r}, is another."
+        )
+
+    def _check_filters(self, found: FilterBank) -> None:
+        name, r, taps = self.bank
+        if self.filters and (given := Table.of(found.lowpass, found.highpass)):
+            self._pin()
+            same = self.filters.agrees_with(given)
+        else:
+            renamed = name != found.name and catalog.is_known(name) and catalog.is_known(found.name)
+            same = (r, taps) == (found.r, found.taps) and not (renamed and taps * r > 2)
+        if not same:
+            raise ValueError(
+                f"The coefficients do not fit the bank: they come from {name} (r = {r}, {taps} "
+                f"taps), and {found.name} (r = {found.r}, {found.taps} taps) has other filters. "
+                "If that is meant, pass list(coeffs) and the mode."
+            )
+
+
+class _TracedOrigin(Origin):
+    """That of a traced function's argument. Unless the function reads or hands on its tables, the
+    compiled code will do for any other bank of this name and shape."""
+
+    def _pin(self) -> None:
+        for table in filter(None, self._tables):
+            table.pinned = True

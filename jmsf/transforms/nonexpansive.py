@@ -1,0 +1,186 @@
+"""The mirror symmetry on which the non-expansive transform rests.
+
+If a signal is mirrored about its ends, so are the outputs of a symmetric bank, and those beyond the
+ends need not be kept. Filters of even length need the mirror just past the last vector. Those of
+odd length need it on that vector, and each band then has it on one of its own two end vectors.
+
+A vector that is its own mirror image has no antisymmetric part. So that part is taken out of the
+input's first and last vectors before they are filtered. Each band has an end vector on its own
+mirror, with as much room left empty, and there the two parts are carried.
+"""
+
+from typing import Any, NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jmsf.backends.dispatch import einsum, matmul, namespace
+from jmsf.banks.defects import least_tolerance
+from jmsf.banks.filter_bank import FilterBank
+from jmsf.core.arrays import from_cpu, is_traced
+from jmsf.runtime.autodiff import batched_natively
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.raising import unless_any
+from jmsf.runtime.timing import Work
+
+_NEEDS = 'The mode "nonexpansive" needs'
+# Where the filters of output m are centred, in half vectors past input 2 m.
+_ON_EVEN, _BETWEEN, _ON_ODD = range(3)
+
+
+class Carry(NamedTuple):
+    """Matrices on the four end vectors of two bands, or on the two of an input, end to end."""
+
+    spare: Array  # the input's parts to take out
+    store: Array  # from the input to the bands
+    occupied: Array  # the bands' parts that hold them
+    restore: Array
+
+    def through(self, pre: Array, post: Array) -> "Carry":
+        """For input that is yet to be multiplied by a prefilter."""
+        pre, post = _on_diagonal([pre] * 2), _on_diagonal([post] * 2)
+        spare = matmul(post, matmul(self.spare, pre))
+        return Carry(spare, matmul(self.store, pre), self.occupied, matmul(post, self.restore))
+
+    def taken_out(self, x: Array, axis: int) -> tuple[Array, list[Array]]:
+        """The input without those parts, and what each band's ends get."""
+        ends = _ends([x], len(self.spare) // 2, axis)
+        stored = namespace(x).split(_times(self.store, ends, axis), 2, axis)
+        return added_to_ends(x, -_times(self.spare, ends, axis), axis), stored
+
+    def taken_back(self, bands: list[Array], axis: int) -> tuple[list[Array], Array]:
+        """The bands without those parts, and what the input's ends get."""
+        ends = _ends(bands, len(self.spare) // 2, axis)
+        held = namespace(ends).split(_times(self.occupied, ends, axis), 2, axis)
+        emptied = [added_to_ends(band, -own, axis) for band, own in zip(bands, held, strict=True)]
+        return emptied, _times(self.restore, ends, axis)
+
+
+def carry_between(mirror: Array, band_mirrors: list, on_first: tuple[Array, ...]) -> Carry:
+    """`on_first` says for the input and for each band whether its first vector is on a mirror."""
+    xp, r = namespace(mirror), len(mirror)
+    active, *firsts = (flag.astype(mirror.dtype) for flag in on_first)
+    odd, *rooms = (active * (np.eye(r, dtype=M.dtype) - M) / 2 for M in (mirror, *band_mirrors))
+    spare = _on_diagonal([odd] * 2)
+    occupied = _on_diagonal(
+        [
+            share * room
+            for room, first in zip(rooms, firsts, strict=True)
+            for share in (first, 1 - first)
+        ]
+    )
+    # Any matrix in general position pairs the parts with the rooms, the first with the lowpass one.
+    generic = np.random.default_rng(0).standard_normal((r, r)).astype(mirror.dtype)
+    pairing = matmul(matmul(occupied, _on_diagonal([np.vstack([generic] * 2)] * 2)), spare)
+    left, sizes, right = xp.linalg.svd(xp.stop_gradient(pairing), full_matrices=False)
+    isometry = matmul(left * (sizes > np.finfo(mirror.dtype).eps ** 0.5), right)
+    return Carry(spare, isometry, occupied, matmul(spare, matmul(isometry.T, occupied)))
+
+
+def added_to_ends(x: Array, change: Array, axis: int) -> Array:
+    """With the two halves of `change` added to the first and the last vector."""
+    xp, r = namespace(x, change), change.shape[axis] // 2
+    places = np.r_[:r, x.shape[axis] - r : x.shape[axis]]
+    return xp.added(x, (slice(None),) * axis + (places,), change)
+
+
+def _ends(arrays: list[Array], r: int, axis: int) -> Array:
+    xp, length = namespace(*arrays), arrays[0].shape[axis]
+    parts = [xp.slice_in_dim(x, at, at + r, axis=axis) for x in arrays for at in (0, length - r)]
+    return xp.concatenate(parts, axis)
+
+
+def _times(matrix: Array, x: Array, axis: int) -> Array:
+    xp = namespace(matrix, x)
+    product = einsum("ij,...j->...i", matrix.astype(x.dtype), xp.moveaxis(x, axis, -1))
+    return xp.moveaxis(product, -1, axis)
+
+
+def _on_diagonal(blocks: list) -> Array:
+    xp, count = namespace(*blocks), len(blocks)
+    return xp.block([[block * (i == j) for j in range(count)] for i, block in enumerate(blocks)])
+
+
+class Fold(NamedTuple):
+    """How a sequence of vectors is mirrored."""
+
+    mirror: Any  # what reflection does to each of them; None if they are single samples
+    on_first: Array  # 1 if the mirror is on the first vector, and 0 if it is just before it
+    on_last: Array
+
+
+class Folding(NamedTuple):
+    folds: dict[str, Fold]  # of a level's input, keyed "", and of each band
+    carry: Carry | None  # None where it is known that there is nothing to carry
+
+    def on_samples(self, bank: FilterBank) -> "Folding":
+        """For the first level, whose input has not been through the prefilter."""
+        pre, post = bank.prefilter.pre[0], bank.prefilter.post[0]
+        reversal = self.carry and np.eye(bank.r, dtype=pre.dtype)[::-1]
+        folds = self.folds | {"": self.folds[""]._replace(mirror=reversal)}
+        return Folding(folds, self.carry and self.carry.through(pre, post))
+
+
+def folded(bank: FilterBank, modes: tuple[str, ...]) -> tuple[FilterBank, Folding | None]:
+    """The bank with its folding, if these modes need one. A bank that has none is refused."""
+    if "nonexpansive" not in modes:
+        return bank, None
+    if bank.prefilter.pre.shape != (1, bank.r, bank.r):
+        raise ValueError(
+            f"{_NEEDS} a prefilter that is one square matrix, and {bank.prefilter.name!r} of "
+            f"{bank.name} is not."
+        )
+
+    def refuse(*_: Any) -> NoReturn:
+        raise ValueError(
+            f"{_NEEDS} functions that are all symmetric or antisymmetric about the filters' "
+            f"middle, as those of sa4, cl and bior4.4 are, and a prefilter that keeps this. "
+            f"{bank.name} with the prefilter {bank.prefilter.name!r} is not such a bank."
+        )
+
+    if not any(map(is_traced, jax.tree.leaves(bank))):
+        with jax.ensure_compile_time_eval():
+            folds, lopsided = from_cpu(_find_folds(bank))
+            return refuse() if lopsided else (bank, _with_carry(folds, bool(folds[""].on_first)))
+    folds, lopsided = _find_folds(bank)
+    lopsided = batched_natively(lambda failed: unless_any(failed, failed, refuse), lopsided)
+    spoiled = jax.tree.map(lambda leaf: jnp.where(lopsided, np.nan, leaf), bank)
+    return spoiled, _with_carry(folds, may_be_on_vectors=True)
+
+
+def _with_carry(folds: dict[str, Fold], may_be_on_vectors: bool) -> Folding:
+    given, low, high = (folds[key].mirror for key in ("", "a", "d"))
+    needed = may_be_on_vectors and np.size(given) > 1
+    on_first = folds[""].on_first, folds["a"].on_first, folds["d"].on_first
+    return Folding(folds, carry_between(given, [low, high], on_first) if needed else None)
+
+
+@compiled(work=lambda _: Work(kernels=20))
+def _find_folds(bank: FilterBank) -> tuple[dict[str, Fold], Array]:
+    """The folds, and whether the bank fails to have their symmetry."""
+    xp, r = namespace(bank.lowpass), bank.r
+    mirror = matmul(bank.prefilter.pre[0, :, ::-1], bank.prefilter.post[0])
+    filters, duals = (
+        xp.pad(F, ((0, bank.taps % 2), (0, 0), (0, 0))).reshape(-1, 2, r, r).swapaxes(0, 1)
+        for F in (bank.analysis, bank.synthesis)
+    )
+    # The axes are the centre that is tried, the band, the tap, and those of a matrix.
+    backward, taps = xp.pad(filters, ((0, 0), (1, 1), (0, 0), (0, 0)))[:, ::-1], filters.shape[1]
+    images = matmul(xp.stack([backward[:, 2 - c : 2 - c + taps] for c in range(3)]), mirror)
+    mirrors = einsum("cbkij,bklj->cbil", images, duals)
+    misfits = abs(matmul(mirrors[:, :, None], images) - filters).max(axis=(2, 3, 4))
+    centres = misfits.argmin(axis=0)
+    own = xp.where((centres == np.arange(3)[:, None])[..., None, None], mirrors, 0).sum(axis=0)
+
+    on_even, between, on_odd = (
+        (centres == centre).astype(np.int32) for centre in (_ON_EVEN, _BETWEEN, _ON_ODD)
+    )
+    folds = {"": Fold(mirror, 1 - between[0], 1 - between[0])}
+    folds |= {key: Fold(own[band], on_even[band], on_odd[band]) for band, key in enumerate("ad")}
+    # The lowpass band is the next level's input, and so must be mirrored like this one's.
+    misfit = xp.maximum(misfits.min(axis=0).max(), abs(own[0] - mirror).max())
+    rounding = xp.maximum(abs(filters).max() ** 2 * abs(duals).max(), 1)  # in a product of three
+    symmetric = misfit <= least_tolerance(mirror.dtype) * rounding
+    return folds, ~symmetric | (between[0] != between[1])

@@ -1,0 +1,160 @@
+"""The levels of the stationary transform, as sums of shifted copies."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jmsf.backends.dispatch import matmul, namespace
+from jmsf.banks.filter_bank import FilterBank
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.extremes import minding_the_range
+from jmsf.runtime.timing import Work
+from jmsf.transforms.cache_blocking import Bands, Rows, in_strips, is_worth_strips
+
+
+class _Pair(NamedTuple):
+    """A level's two filters. Each gives `sum_k taps[k] @ v[n + shifts[k]]` for vectors v."""
+
+    taps: dict[str, Array]  # for "a" and "d", of shape (terms, outputs, inputs)
+    shifts: np.ndarray
+
+    @property
+    def margins(self) -> tuple[int, int]:
+        """The vectors that they read before and after a signal, and one more on each side."""
+        return 1 - int(self.shifts.min()), 1 + int(self.shifts.max())
+
+
+# Filters a band along an axis, with those of the pair that the letters name.
+Filtering = Callable[[Array, int, str], list[Array]]
+
+
+def _work(x: Array, bank: FilterBank, axes: tuple[int, ...], levels: int) -> Work:
+    terms = levels * (2 ** (len(axes) + 1) - 2) * bank.taps * bank.r
+    return Work(steps=terms, operations=terms * x.size, kernels=20 + terms * 2 / 3)
+
+
+@minding_the_range
+@compiled(static=4, work=lambda x, bank, axes, depths, *_: _work(x, bank, axes, len(depths)))
+def analyse(
+    x: Array, bank: FilterBank, axes: tuple[int, ...], depths: range, norm: bool, trim: bool
+) -> list[Bands]:
+    def split(bands: Bands, filtered: Filtering) -> Bands:
+        for axis in axes:
+            bands = {
+                key + letter: half
+                for key, band in bands.items()
+                for letter, half in zip("ad", filtered(band, axis, "ad"), strict=True)
+            }
+        return bands
+
+    levels, coarse = [], "a" * len(axes)
+    for depth in depths:
+        prefilter = bank.prefilter.pre if depth == depths[0] else None
+        pair = _pair(bank.analysis * (2**-0.5 if norm else 1), prefilter, depth)
+        levels.append(_level(split, {"": x}, pair, axes))
+        x = levels[-1].pop(coarse) if trim and depth != depths[-1] else levels[-1][coarse]
+    return levels
+
+
+@minding_the_range
+@compiled(static=2, work=lambda x, details, bank, axes, _: _work(x, bank, axes, len(details)))
+def synthesize(
+    x: Array, details: list[Bands], bank: FilterBank, axes: tuple[int, ...], norm: bool
+) -> Array:
+    def merge(bands: Bands, filtered: Filtering) -> Bands:
+        for axis in axes:
+            bands = {
+                key: operator.add(*(filtered(bands[c + key], axis, c)[0] for c in "ad"))
+                for key in sorted({key[1:] for key in bands})
+            }
+        return bands
+
+    dtype = namespace(x).result_type(x, *jax.tree.leaves(details))
+    for depth, level in zip(reversed(range(len(details))), details, strict=True):
+        # Each sample is reconstructed twice, from the even shifts and from the odd ones.
+        postfilter = None if depth else bank.prefilter.post.mT
+        taps, shifts = _pair(bank.synthesis * (2**-0.5 if norm else 0.5), postfilter, depth)
+        transposed = _Pair({letter: own.mT for letter, own in taps.items()}, -shifts)
+        bands = {key: band.astype(dtype) for key, band in {**level, "a" * len(axes): x}.items()}
+        x = _level(merge, bands, transposed, axes)[""]
+    return x
+
+
+def _pair(taps: Array, prefilter: Array | None, depth: int) -> _Pair:
+    """With the prefilter folded in, which saves a pass over the data."""
+    shifts = (np.arange(len(taps)) - (len(taps) - 1) // 2) << depth
+    if prefilter is not None:
+        shifts = np.add.outer(shifts, np.arange(len(prefilter))).ravel()
+        taps = matmul(taps[:, None], prefilter).reshape(len(shifts), taps.shape[1], -1)
+    return _Pair(dict(zip("ad", namespace(taps).split(taps, 2, axis=1), strict=True)), shifts)
+
+
+def _level(
+    function: Callable[[Bands, Filtering], Bands], bands: Bands, pair: _Pair, axes: tuple[int, ...]
+) -> Bands:
+    """`function(bands, filtered)`, for large arrays a strip of rows at a time."""
+    _, outputs, inputs = pair.taps["a"].shape
+    before, after = (inputs * margin for margin in pair.margins)
+
+    def ends(x: Array, axis: int) -> tuple[Array, Array]:
+        places = np.arange(-before, 0) % x.shape[axis], np.arange(after) % x.shape[axis]
+        return x.take(places[0], axis, mode="clip"), x.take(places[1], axis, mode="clip")
+
+    def filtered(x: Array, axis: int, letters: str, in_strip: bool = False) -> list[Array]:
+        xp = namespace(x)
+        if axis or not in_strip:
+            first, last = ends(x, axis)
+            # The barrier makes XLA join these once, and not again for every term of the filter.
+            x = xp.barrier(xp.concatenate([first, x, last], axis))
+        return [_filter(x, pair.taps[letter].astype(x.dtype), axis, pair) for letter in letters]
+
+    if not is_worth_strips(list(bands.values())):
+        return function(bands, filtered)
+    sample = next(iter(bands.values()))
+    rows, borders = Rows(len(sample)), dict.fromkeys(bands, (sample[:0], sample[:0]))
+    if 0 in axes:
+        rows = Rows(len(sample) // inputs, sum(pair.margins), inputs, outputs)
+        borders = {key: ends(band, 0) for key, band in bands.items()}
+    in_strip = functools.partial(filtered, in_strip=True)
+    return in_strips(lambda strip: function(strip, in_strip), bands, borders, rows)
+
+
+def _filter(padded: Array, taps: Array, axis: int, pair: _Pair) -> Array:
+    """Along an axis that has the pair's margins at its ends."""
+    xp, (_, outputs, inputs) = namespace(padded), taps.shape
+    ahead, behind = padded.shape[:axis], padded.shape[axis + 1 :]
+    length = padded.shape[axis] - inputs * sum(pair.margins)
+    starts = (inputs * (pair.margins[0] + pair.shifts)).tolist()
+
+    def window(start: int) -> Array:
+        return xp.slice_in_dim(padded, start, start + length, axis=axis)
+
+    if not behind and outputs == inputs:
+        # Along memory a vector is too short to vectorize over, so each diagonal of a tap is a term.
+        terms = (
+            _repeated_diagonal(tap, diagonal, length) * window(start + diagonal)
+            for tap, start in zip(taps, starts, strict=True)
+            for diagonal in range(1 - inputs, inputs)
+        )
+        return functools.reduce(operator.add, terms)
+    taps = xp.expand_dims(taps, tuple(range(3, 3 + len(behind))))
+    vectors = (window(start).reshape(*ahead, -1, inputs, *behind) for start in starts)
+    terms = (
+        tap[:, i] * xp.slice_in_dim(own, i, i + 1, axis=axis + 1)
+        for tap, own in zip(taps, vectors, strict=True)
+        for i in range(inputs)
+    )
+    total = functools.reduce(operator.add, terms)
+    return total.reshape(*ahead, length // inputs * outputs, *behind)
+
+
+def _repeated_diagonal(tap: Array, diagonal: int, length: int) -> Array:
+    """`tap[c, c + diagonal]` for the component c of each sample, or zero where there is none."""
+    xp = namespace(tap)
+    entries = xp.pad(xp.diagonal(tap, diagonal), (max(-diagonal, 0), max(diagonal, 0)))
+    return entries[0] if len(tap) == 1 else xp.barrier(xp.tile(entries, length // len(tap)))
