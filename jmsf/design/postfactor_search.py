@@ -38,7 +38,7 @@ from jmsf.design.postfactor_starts import (
     turned,
 )
 from jmsf.polynomial.products import product_filter
-from jmsf.runtime.chunks import map_chunks_anywhere
+from jmsf.runtime.chunks import cover_on_host, map_chunks_anywhere
 from jmsf.runtime.closures import Closure
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from optax import GradientTransformation
 
 _CPU_STARTS = 128  # side by side; more would wait longer for the slowest among them
-_BLOCK = 256  # factors, between which a progress bar moves and an interrupt is heard
+_HOST_CHUNK = 256  # factors, between which a progress bar moves and an interrupt is heard
 _FAR = 0.05  # relative to the filter; the paper's Bauer factor of size 81 leaves less than this
 
 
@@ -108,7 +108,7 @@ def optimize_postfactor(
         settings = steps, starts, delays, as_average(average), as_count(seed, "seed", 0)
         task = Task(closure, method_for(optimizer), *settings)
         shared = [jnp.broadcast_to(x, batch + x.shape) for x in captured]
-        found, misfits, taken = _in_blocks(factors, shared, task, progress)
+        found, misfits, taken = _in_chunks(factors, shared, task, progress)
 
     if not is_traced(taken := known_values(taken)):
         names = [*map(repr, terms), *["the averaging"] * (task.average is not False)]
@@ -155,24 +155,21 @@ def _expected_misfit(H: np.ndarray) -> np.ndarray:
     return np.clip(abs(even).max(axis=(-3, -2, -1)), np.finfo(H.dtype).eps, _FAR**4) ** 0.25
 
 
-def _in_blocks(factors: Array, captured: list[Array], task: Task, progress: bool) -> Any:
+def _in_chunks(factors: Array, captured: list[Array], task: Task, progress: bool) -> Any:
     batch = factors.shape[:-3]
     count = math.prod(batch)
-    on_host = type(factors) is np.ndarray and not captured and count > _BLOCK
+    on_host = type(factors) is np.ndarray and not captured and count > _HOST_CHUNK
     with progress_bar(count if on_host else 1, shown=progress) as show:
-        if not on_host:
+        if not on_host or is_traced(jnp.arange(2) + 1):  # as it is inside a caller's jit
             return on_shards(_optimized, (factors, captured), range(len(batch)), (task,))
-        flat, parts = factors.reshape(count, *factors.shape[-3:]), []
-        size = math.ceil(count / math.ceil(count / _BLOCK))
-        for first in range(0, count, size):  # the last block is filled up with repeats
-            block = flat.take(np.arange(first, first + size), axis=0, mode="clip")
-            if is_traced((part := _optimized(block, [], task))[-1]):  # inside the caller's jit
-                return _optimized(factors, [], task)
-            parts.append(jax.device_get(part))
-            show(min(first + size, count), f"factor {min(first + size, count)} of {count}")
-    return jax.tree.map(
-        lambda *x: np.concatenate(x)[:count].reshape(batch + x[0].shape[1:]), *parts
-    )
+        flat = factors.reshape(count, *factors.shape[-3:])
+
+        def chunk_at(start: int, size: int) -> Any:
+            show(start, f"factor {start} of {count}")
+            return _optimized(flat[start : start + size], [], task)
+
+        found = cover_on_host(chunk_at, count, _HOST_CHUNK)
+    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), found)
 
 
 @compiled(static=1)

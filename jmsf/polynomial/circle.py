@@ -7,8 +7,9 @@ import numpy as np
 import scipy.fft
 
 from jmsf.backends.dispatch import adjoint
+from jmsf.runtime.chunks import Platform, map_chunks
 
-_ENTRIES_PER_PASS = 2**22  # 64 MB of complex values
+_ENTRIES_PER_CHUNK = 2**22  # 64 MB of complex values
 _MOST_ZOOMED_ENTRIES = 2**15  # a zoom on more minima would take seconds
 
 
@@ -41,9 +42,9 @@ def eigenvalues(P: np.ndarray, angles: np.ndarray) -> np.ndarray:
         ahead = np.tensordot(np.exp(1j * np.outer(part, np.arange(1, len(P)))), P[1:], 1)
         return np.linalg.eigvalsh(P[0] + ahead + adjoint(ahead))
 
-    passes = 1 + angles.size * (len(P) + P[0].size) // _ENTRIES_PER_PASS
-    values = [of_part(part) for part in np.array_split(angles.ravel(), passes)]
-    return np.concatenate(values).reshape(*angles.shape, P.shape[-1])
+    most = max(_ENTRIES_PER_CHUNK // (len(P) + P[0].size), 1)
+    values = map_chunks(of_part, most, angles.ravel(), platform=Platform.NUMPY)
+    return values.reshape(*angles.shape, P.shape[-1])
 
 
 def smallest(P: np.ndarray, angles: np.ndarray) -> np.ndarray:

@@ -1,7 +1,9 @@
-"""Cut a flat batch into pieces of a size that suits the platform which the code is lowered for."""
+"""Cut work into chunks, of a size that suits the platform which the code is lowered for."""
 
 import enum
 import functools
+import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,7 +15,7 @@ from jax import Array, lax
 from jmsf.backends import loops, on_numpy, on_xla
 from jmsf.backends.dispatch import namespace
 from jmsf.backends.mapping import Mapping, Shapes, member_of
-from jmsf.core.arrays import from_cpu, is_on_cpu, is_traced, known_size
+from jmsf.core.arrays import AnyArray, from_cpu, is_on_cpu, is_traced, known_size
 from jmsf.runtime.compilation import is_running_in_numpy
 
 Result = TypeVar("Result")
@@ -70,7 +72,7 @@ def flatten(polynomials: Array) -> Array:
 def map_chunks(
     function: Callable[..., Result],
     size: int,
-    *batches: Array,
+    *batches: AnyArray,
     platform: Platform,
     in_place: bool = False,
 ) -> Result:
@@ -78,18 +80,71 @@ def map_chunks(
     count = batches[0].shape[0]
     if not isinstance(count, int) or 0 < count <= size:  # a symbolic batch cannot be cut
         return function(*batches)
+    if count == 0:  # a chunk of zeros shows the shapes of the results
+        zeros = [np.zeros((1, *x.shape[1:]), x.dtype) for x in batches]
+        if platform is Platform.NUMPY:
+            return jax.tree.map(lambda x: x[:0], function(*zeros))
+        return _blank(lambda: function(*loops.varying(list(map(jnp.asarray, zeros)))), 0, 1)
+
+    def chunk_at(start: Any, size: int) -> Result:
+        return function(*(namespace(x).dynamic_slice_in_dim(x, start, size) for x in batches))
+
     if platform is Platform.NUMPY:
-        stacks = [x if count else np.zeros((1, *x.shape[1:]), x.dtype) for x in batches]
-        results = [
-            function(*(x[at : at + size] for x in stacks)) for at in range(0, count or 1, size)
-        ]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *results)
-    if count == 0:
-        return _blank(function, batches, 1)
-    chunks = -(-count // size)
-    size = min(-(-count // (chunks * _VECTOR_LANES)) * _VECTOR_LANES, size)
-    stacked = platform is Platform.CPU and not in_place
-    return (map_stacked if stacked else _map_slices)(function, size, *batches)
+        return cover_on_host(chunk_at, count, size)
+    size = min(-(-_even_size(count, size) // _VECTOR_LANES) * _VECTOR_LANES, size)
+    if platform is Platform.CPU and not in_place:
+        return map_stacked(function, size, *batches)
+    # A flat array has only one layout, so XLA cannot copy the whole batch into a chunk's.
+    flat = [(x.ravel(), x.shape[1:], math.prod(x.shape[1:])) for x in batches]
+
+    def from_flat(start: Array, size: int) -> Result:
+        parts = ((lax.dynamic_slice_in_dim(x, start * n, size * n), shape) for x, shape, n in flat)
+        return function(*(part.reshape(size, *shape) for part, shape in parts))
+
+    return cover(from_flat if platform is Platform.ACCELERATOR else chunk_at, count, size)
+
+
+def cover(chunk_at: Callable[[Any, int], Result], count: int, size: int) -> Result:
+    """Join `chunk_at(start, size)` over `count` items, in a compiled loop that works in place.
+
+    The last chunk overlaps the one before, so that all have one shape. A result may have several
+    rows for each item.
+    """
+
+    def write(index: Array, result: Result) -> Result:
+        start = jnp.minimum(index * size, count - size)
+        return jax.tree.map(
+            lambda x, new: lax.dynamic_update_slice_in_dim(x, new, start * (len(new) // size), 0),
+            result,
+            chunk_at(start, size),
+        )
+
+    blank = _blank(lambda: chunk_at(0, size), count, size)
+    return loops.fori_loop(0, -(-count // size), write, blank)
+
+
+def cover_on_host(chunk_at: Callable[[int, int], Result], count: int, most: int) -> Result:
+    """The same in Python's loop, which can be interrupted, and with one row for each item."""
+    size, parts = _even_size(count, most), []
+    for done in range(0, count, size):
+        start = min(done, count - size)
+        parts.append(
+            jax.tree.map(
+                operator.itemgetter(np.s_[done - start :]), from_cpu(chunk_at(start, size))
+            )
+        )
+    return jax.tree.map(lambda *leaves: namespace(*leaves).concatenate(leaves), *parts)
+
+
+def _even_size(count: int, most: int) -> int:
+    return math.ceil(count / math.ceil(count / most))
+
+
+def _blank(chunk: Callable[[], Result], count: int, size: int) -> Result:
+    shapes = jax.eval_shape(chunk)
+    return jax.tree.map(
+        lambda x: lax.empty((len(x) // size * count, *x.shape[1:]), x.dtype), shapes
+    )
 
 
 def map_stacked(function: Callable[..., Result], size: int, *batches: Array) -> Result:
@@ -98,20 +153,6 @@ def map_stacked(function: Callable[..., Result], size: int, *batches: Array) -> 
     stacks = [pad_batch(x, size).reshape(-1, size, *x.shape[1:]) for x in batches]
     results = lax.map(lambda chunk: function(*chunk), stacks)
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], results)
-
-
-def _map_slices(function: Callable[..., Result], size: int, *batches: Array) -> Result:
-    """The same in place, which copies neither the batch nor the result."""
-    count = len(batches[0])
-
-    def write(index: Array, result: Result) -> Result:
-        start = jnp.minimum(index * size, count - size)  # the last chunk may overlap
-        new = function(*(lax.dynamic_slice_in_dim(x, start, size) for x in batches))
-        return jax.tree.map(
-            lambda x, y: lax.dynamic_update_slice_in_dim(x, y, start, 0), result, new
-        )
-
-    return loops.fori_loop(0, -(-count // size), write, _blank(function, batches, size))
 
 
 def map_chunks_anywhere(
@@ -169,12 +210,6 @@ class _InChunks(NamedTuple):
             # This is a single chunk on every platform, so one trace serves them all.
             return on_platform(*batches, platform=Platform.CPU)
         return for_platform(on_platform, *batches)
-
-
-def _blank(function: Callable[..., Result], batches: tuple[Array, ...], size: int) -> Result:
-    chunk = [jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype) for x in batches]
-    shapes = jax.eval_shape(lambda *chunk: function(*loops.varying(chunk)), *chunk)
-    return jax.tree.map(lambda x: lax.empty((len(batches[0]), *x.shape[1:]), x.dtype), shapes)
 
 
 def pad_batch(batch: Array, multiple: int) -> Array:

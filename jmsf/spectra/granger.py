@@ -1,4 +1,4 @@
-"""Granger causality between all the channels of a recording, a block of subsets at a time."""
+"""Granger causality between all the channels of a recording, a chunk of subsets at a time."""
 
 import functools
 import math
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.backends.dispatch import namespace
@@ -19,7 +19,7 @@ from jmsf.factorization.solvers.wilson import samples_work
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial
 from jmsf.runtime.autodiff import batched_natively, nan_unless
-from jmsf.runtime.chunks import map_batch
+from jmsf.runtime.chunks import Platform, map_batch, map_chunks
 from jmsf.runtime.compilation import compiled, staged
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.fronts import to_jax
@@ -31,7 +31,7 @@ from jmsf.spectra.failures import describe_spectrum_failure
 from jmsf.spectra.on_grid import Attempt
 from jmsf.spectra.uncertainty import Uncertainty
 
-_ENTRIES_PER_BLOCK = 2**21  # of the spectra that are cut out of S at one time: 32 MB
+_ENTRIES_PER_CHUNK = 2**21  # of the spectra that are cut out of S at one time: 32 MB
 _KEEP_GOING = Remedy("throw=False", "--keep-going")
 _LARGEST_ERROR = 0.1  # that is accepted by default, a tenth of the variance that is explained
 
@@ -152,7 +152,7 @@ def _pairwise(S: Array, solve: Solve, by_default: bool) -> _Measured:
         return _judged(causality, model, model.uncertainty, by_default)
 
     pairs, r = _pairs(S.shape[-1]), S.shape[-1]
-    return _placed(_in_blocks(measure, S, pairs), pairs, pairs[:, ::-1], r)
+    return _placed(_for_subsets(measure, S, pairs), pairs, pairs[:, ::-1], r)
 
 
 def _conditional(S: Array, solve: Solve, by_default: bool) -> _Measured:
@@ -169,7 +169,7 @@ def _conditional(S: Array, solve: Solve, by_default: bool) -> _Measured:
 
     targets = _all_but_one(r)
     sources = np.broadcast_to(np.arange(r)[:, None], targets.shape)
-    found = _placed(_in_blocks(measure, S, targets), targets, sources, r)
+    found = _placed(_for_subsets(measure, S, targets), targets, sources, r)
     status, error = from_cpu((_status_alone(full, by_default), full.solution.error))
     xp = namespace(status, found.status)
     return _Measured(
@@ -216,31 +216,19 @@ def _cut_out(S: Array, recordings: Array, subsets: Array) -> Array:
     return xp.moveaxis(xp.by_parts(lambda S: S[index], S), -1, 1)
 
 
-def _in_blocks(
+def _for_subsets(
     measure: Callable[[Any, Any], _Measured], S: Array, subsets: np.ndarray
 ) -> _Measured:
     """Measure each subset of each recording, a bounded number at a time."""
-    count, xp = S.shape[0] * len(subsets), namespace(S) if is_traced(S) else np
-    size = count  # a symbolic batch cannot be cut
-    if isinstance(count, int):
-        blocks = -(-count * S.shape[1] * subsets.shape[1] ** 2 // _ENTRIES_PER_BLOCK)
-        size = -(-count // max(blocks, 1))
-    # The last block is filled up with repeats.
-    tasks = xp.arange(1 if size == count else -(-count // size))[:, None] * size + xp.arange(size)
-    tasks = xp.minimum(tasks, count - 1)
-    recordings, chosen = tasks // len(subsets), xp.asarray(subsets)[tasks % len(subsets)]
-    if is_traced(S) and len(tasks) > 1:
-        found = lax.map(lambda block: measure(*block), (recordings, chosen))
-    else:
-        found = jax.tree.map(
-            lambda *parts: namespace(*parts).stack(parts),
-            *from_cpu(list(map(measure, recordings, chosen))),
-        )
+    xp, platform = (namespace(S), Platform.CPU) if is_traced(S) else (np, Platform.NUMPY)
+    tasks = xp.arange(S.shape[0] * len(subsets))
+    each = tasks // len(subsets), xp.asarray(subsets)[tasks % len(subsets)]
+    most = max(_ENTRIES_PER_CHUNK // (S.shape[1] * subsets.shape[1] ** 2), 1)
+    found = (
+        map_chunks(measure, most, *each, platform=platform) if tasks.size != 0 else measure(*each)
+    )
     return jax.tree.map(
-        lambda x: x.reshape(tasks.size, *x.shape[2:])[:count].reshape(
-            S.shape[0], len(subsets), *x.shape[2:]
-        ),
-        found,
+        lambda x: x.reshape(S.shape[0], len(subsets), *x.shape[1:]), from_cpu(found)
     )
 
 

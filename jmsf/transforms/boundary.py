@@ -78,8 +78,9 @@ def borders(x: Array, extension: Extension) -> tuple[Array, Array]:
         term = vectors.take(source, axis)
         if mirror is not None and mirrored is not None:
             turns = xp.where(mirrored[:, None, None], mirror, np.eye(size)).astype(x.dtype)
-            columns = term.reshape(*ahead, len(source), 1, size, math.prod(behind))
-            term = (turns.reshape(*(1,) * axis, *turns.shape, 1) * columns).sum(axis=-2)
+            # With more axes than these, XLA's sum in single precision can crash the process.
+            columns = term.reshape(math.prod(ahead), len(source), 1, size, math.prod(behind))
+            term = (turns[..., None] * columns).sum(axis=-2).reshape(term.shape)
         if weight is not None:
             term = term * weight.astype(x.dtype).reshape(-1, *(1,) * (term.ndim - axis - 1))
         total = term.reshape(shape) if total is None else total + term.reshape(shape)

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jmsf.backends import loops
 from jmsf.core.arrays import is_traced
-from jmsf.runtime.chunks import map_stacked
+from jmsf.runtime.chunks import cover, map_stacked
 
 Bands = dict[str, Array]
 Borders = dict[str, tuple[Array, Array]]
@@ -85,24 +85,11 @@ def in_strips(
 def _strip_by_strip(
     function: Callable[[Bands], Bands], bands: Bands, borders: Borders, rows: Rows, strips: int
 ) -> Bands:
-    height = -(-rows.blocks // strips)
-
-    def strip_from(block: Array | int) -> Bands:
+    def strip_at(block: Array | int, height: int) -> Bands:
         places = block * rows.rows_in + jnp.arange((height + rows.halo) * rows.rows_in)
         return function({key: _read(bands[key], *borders[key], places) for key in bands})
 
-    def write(index: Array, outputs: Bands) -> Bands:
-        block = jnp.minimum(index * height, rows.blocks - height)  # the last strip may overlap
-        return {
-            key: lax.dynamic_update_slice_in_dim(outputs[key], strip, block * rows.rows_out, 0)
-            for key, strip in strip_from(block).items()
-        }
-
-    blank = {
-        key: lax.empty((rows.blocks * rows.rows_out, *strip.shape[1:]), strip.dtype)
-        for key, strip in jax.eval_shape(strip_from, 0).items()
-    }
-    return loops.fori_loop(0, strips, write, blank)
+    return cover(strip_at, rows.blocks, -(-rows.blocks // strips))
 
 
 def _read(band: Array, before: Array, after: Array, places: Array) -> Array:

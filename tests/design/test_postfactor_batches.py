@@ -36,7 +36,7 @@ def test_each_factor_of_a_batch_is_recovered(function):
 
 
 def test_a_large_batch_goes_in_blocks_and_an_empty_one_stays_empty(monkeypatch):
-    monkeypatch.setattr(postfactor_search, "_BLOCK", 2)
+    monkeypatch.setattr(postfactor_search, "_HOST_CHUNK", 2)
     found = design.optimize_postfactor(TURNED[:5], losses.sum_rules())
     assert error(found.lowpass, FAMILY[:5]).max() < 1e-11
     assert found.angle.shape == found.misfit.shape == (5,) and found.history.shape[1] < 50

@@ -140,7 +140,7 @@ def test_conditional_causality_sees_through_a_chain():
 
 
 def test_a_failed_pair_is_named_and_spoils_no_other(monkeypatch):
-    monkeypatch.setattr("jmsf.spectra.granger._ENTRIES_PER_BLOCK", 2000)
+    monkeypatch.setattr("jmsf.spectra.granger._ENTRIES_PER_CHUNK", 2000)
     S, _ = var_spectrum(CHAIN, NOISE, 256)
     batch = np.stack([S, S[:, [0, 1, 1]][:, :, [0, 1, 1]]])
     with pytest.raises(jmsf.FactorizationError, match=r"index 1: Channels 1 and 2.*\[1, 2\]"):

@@ -117,3 +117,15 @@ def test_a_round_trip_exports_for_cuda():
 def test_bad_requests_are_named(call, cause):
     with pytest.raises(ValueError, match=cause):
         call(signal(16))
+
+
+@pytest.mark.any_executor
+def test_a_batch_of_volumes_in_single_precision_does_not_crash_xla(run_python, monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    script = """
+import jax, numpy as np, jmsf
+x = np.random.default_rng(0).normal(size=(5, 32, 32, 32)).astype("f4")
+forward = lambda x: jmsf.wavedecn(x, "sa4", level=2, axes=(1, 2, 3))
+np.testing.assert_allclose(jax.jit(forward)(x)[0], forward(x)[0], atol=1e-4)
+"""
+    run_python("-c", script)
