@@ -10,6 +10,7 @@ from jmsf.transforms.metadata import Origin
 _MOVED = {
     "advice": "core.messages",
     "arrays": "core.arrays",
+    "execution": "runtime",
     "execution.fronts": "runtime.fronts",
     "factorization.solvers.bauer": "factorization.bauer.solver",
     "factorization.spectrum": "spectra.solution",

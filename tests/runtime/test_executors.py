@@ -13,7 +13,7 @@ import threadpoolctl
 import jmsf
 from jmsf.backends.blas import single_threaded_blas
 from jmsf.runtime import compilation, executors
-from jmsf.runtime.executors import Cost
+from jmsf.runtime.timing import Work
 
 from references import (
     GHM,
@@ -188,7 +188,7 @@ def test_numpy_input_goes_to_xla_when_the_default_device_is_an_accelerator(monke
 
 
 def test_old_code_is_freed_to_make_room_and_has_to_pay_again(compilations):
-    @compilation.compiled(cost=lambda _: Cost(saving=30, compiling=50))
+    @compilation.compiled(work=lambda _: Work(steps=3e6, kernels=5000))
     def double(x):
         return 2 * x
 
