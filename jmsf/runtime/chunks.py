@@ -173,8 +173,9 @@ def map_chunks_anywhere(
     spread: Any = _InChunks(cpu_lanes, work_entries, masked=where is not None)
     arrays = batches if where is None else (where, *batches)
     leaves, structure = jax.tree.flatten(like)
+    first = int(where is not None)  # the function outlives this trace, and so may hold no array
     mapping = Mapping(
-        lambda *chunks: jax.tree.leaves(function(*chunks[-len(batches) :])),
+        lambda *chunks: jax.tree.leaves(function(*chunks[first:])),
         tuple(member_of(leaf, 1) for leaf in leaves),
         spread._replace(uncut_entries=uncut_entries),
         axes=1,

@@ -127,3 +127,9 @@ assert counts() == before
 
 def test_importing_jmsf_does_not_import_pytorch(run_python):
     run_python("-c", "import sys, jmsf.numpy, jmsf.cli.main; assert 'torch' not in sys.modules")
+
+
+def test_a_gradient_leaks_no_tracer():
+    with jax.checking_leaks():
+        slope = jax.grad(lambda P: jmsf.factorize(P).factor[0])(np.array([5.0, 2]))
+    np.testing.assert_allclose(slope, [1 / 3, -1 / 3])
