@@ -177,6 +177,10 @@ def _call_with(
 
 
 def _lower(context: Any, *operands: Any, mapping: Mapping) -> Any:
+    if mapping.spread is _one_kernel_on_cpu and _is_partitioned(
+        context.module_context.axis_context
+    ):
+        mapping = mapping._replace(spread=_in_turn_on_cpu)  # one kernel cannot ask for its device
     # The types have said all about devices, so the function is traced as if there were one.
     inputs, outputs = (
         [jax.core.ShapedArray(x.shape, x.dtype) for x in types]
@@ -189,6 +193,13 @@ def _lower(context: Any, *operands: Any, mapping: Mapping) -> Any:
     ):
         plain = context.replace(avals_in=inputs, avals_out=outputs)
         return mlir.lower_fun(mapping.written_out)(plain, *operands)
+
+
+def _is_partitioned(devices: Any) -> bool:
+    """Whether XLA will spread this code over devices itself, as it does outside a `shard_map`."""
+    if hasattr(devices, "manual_axes"):
+        return bool(set(devices.mesh.axis_names) - set(devices.manual_axes))
+    return getattr(devices, "num_devices", 1) > 1
 
 
 _mapped = Primitive("jmsf_map")

@@ -128,11 +128,8 @@ def cover_on_host(chunk_at: Callable[[int, int], Result], count: int, most: int)
     size, parts = _even_size(count, most), []
     for done in range(0, count, size):
         start = min(done, count - size)
-        parts.append(
-            jax.tree.map(
-                operator.itemgetter(np.s_[done - start :]), from_cpu(chunk_at(start, size))
-            )
-        )
+        new_rows = operator.itemgetter(slice(done - start, None))
+        parts.append(jax.tree.map(new_rows, from_cpu(chunk_at(start, size))))
     return jax.tree.map(lambda *leaves: namespace(*leaves).concatenate(leaves), *parts)
 
 

@@ -1,6 +1,7 @@
 """Give each sampled spectrum its status. Samples have shape (r, r, problems, frequencies).
 
-Interpolation would smooth over each of these, and give a plausible wrong answer.
+That includes samples which are not a spectrum around the whole circle, as the grid says they are.
+Interpolation would smooth over such a mistake, and give a plausible wrong answer.
 """
 
 import numpy as np

@@ -3,9 +3,9 @@
 Example:
     >>> import torch, jmsf.torch
     >>> P = torch.tensor([5.0, 2.0], requires_grad=True)
-    >>> (jmsf.torch.factorize(P).factor ** 2).sum().backward()
-    >>> P.grad.round()
-    tensor([1., 0.])
+    >>> jmsf.torch.factorize(P).factor[0].backward()
+    >>> P.grad
+    tensor([ 0.3333, -0.3333])
 """
 
 from jmsf import *

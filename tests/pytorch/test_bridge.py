@@ -230,4 +230,5 @@ def test_the_code_in_the_manual_runs(tmp_path, monkeypatch, capsys):
 
 
 def test_what_the_last_release_saved_still_loads():
-    stored_objects.check_with_torch(ROOT / "tests" / "frontends" / "stored" / "54b098d")
+    with jax.enable_x64(True):  # for the checks, which use plain jmsf
+        stored_objects.check_with_torch(ROOT / "tests" / "frontends" / "stored" / "54b098d")
