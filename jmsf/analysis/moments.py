@@ -9,7 +9,7 @@ from jmsf.banks.filter_bank import FilterBank, balancing_prefilter, constant_dir
 from jmsf.banks.steps import equivalent_filters
 from jmsf.core.arguments import as_count
 from jmsf.core.arrays import AnyArray
-from jmsf.polynomial.chains import chebyshev_basis
+from jmsf.polynomial.chebyshev import chebyshev_basis
 from jmsf.polynomial.sum_rules import sum_rules_of
 from jmsf.runtime.compilation import in_numpy
 

@@ -77,7 +77,7 @@ def _by_stages(taps: np.ndarray, defect: float) -> np.ndarray:
     r, low, accuracy = taps.shape[-1], polyphase.to_polyphase(taps), 100 * defect
     constant, projectors = polyphase.peel(low, min(accuracy, 1e-8))
     rest = np.linalg.qr(constant.T, mode="complete")[0][:, r:].T
-    highpass = polyphase.from_polyphase(polyphase.multiply_stages(rest, projectors))
+    highpass = polyphase.from_polyphase(polyphase.multiply_stages(rest[None], projectors))
     highpass, misfit = _polish(taps, highpass)
     if len(highpass) > len(taps):  # a further tap may be no more than magnified rounding
         shorter, its_misfit = _polish(taps, highpass[: len(taps)])

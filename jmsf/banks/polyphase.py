@@ -63,7 +63,7 @@ def orthogonalized(filters: np.ndarray, fixed_rows: int = 0) -> tuple[np.ndarray
     return np.concatenate([filters[:, :fixed_rows], best], axis=1), float(least)
 
 
-def peel(blocks: np.ndarray, negligible: float) -> tuple[np.ndarray, list[np.ndarray]]:
+def peel(blocks: np.ndarray, negligible: float) -> tuple[np.ndarray, np.ndarray]:
     """Write paraunitary rows as `constant V_1(z) V_2(z) ...`, with `V = I - Q + Q z^-1`.
 
     Returns the constant and the projectors `Q`, each of the least rank that will do.
@@ -77,18 +77,17 @@ def peel(blocks: np.ndarray, negligible: float) -> tuple[np.ndarray, list[np.nda
         delayed = vectors[:, values > negligible * np.abs(values).max()]
         projectors.append(delayed @ delayed.T)
         blocks = blocks[:-1] + (blocks[1:] - blocks[:-1]) @ projectors[-1]
-    return blocks[0], projectors[::-1]
+    return blocks[0], np.reshape(projectors[::-1], (-1, *[blocks.shape[-1]] * 2))
 
 
-def multiply_stages(constant: Any, projectors: Any) -> Any:
-    """The inverse of `peel`."""
-    xp = namespace(constant)
-    blocks = constant[None]
-    for projector in projectors:
-        delayed = (blocks[..., None] * projector).sum(axis=-2)
-        zero = xp.zeros_like(blocks[:1])
-        blocks = xp.concatenate([blocks - delayed, zero]) + xp.concatenate([zero, delayed])
-    return blocks
+def multiply_stages(start: Any, projectors: Any) -> Any:
+    """The inverse of `peel`, for a `start` that has an axis of delays."""
+    xp = namespace(start, projectors)
+
+    def delay(blocks: Any, projector: Any) -> tuple[Any, None]:
+        return blocks + xp.matmul(xp.roll(blocks, 1, 0) - blocks, projector), None
+
+    return xp.scan(delay, xp.pad(start, ((0, len(projectors)), (0, 0), (0, 0))), projectors)[0]
 
 
 def _modulus(block: np.ndarray) -> np.ndarray:

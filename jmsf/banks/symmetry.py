@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jmsf.backends.dispatch import namespace
+from jmsf.core.arrays import AnyArray
+
 
 class Mirror(NamedTuple):
     """`phi_j(c_j - t) = sum_i reflection[i, j] phi_i(t)`, where `phi_j` is centred at `c_j / 2`."""
@@ -38,15 +41,22 @@ class Mirror(NamedTuple):
 
 def find_mirror(lowpass: np.ndarray, tolerance: float) -> Mirror | None:
     """How the scaling functions mirror, each into itself or else into one another."""
-    r = lowpass.shape[-1]
-    # A function's energy is centred where it is, so the centres satisfy the refinement equation.
-    energy = lowpass**2 / np.maximum((lowpass**2).sum(axis=(0, 2), keepdims=True), 1e-300)
-    moments = energy.sum(axis=2).T @ np.arange(len(lowpass))
-    centres = np.linalg.solve(np.eye(r) - energy.sum(axis=0) / 2, moments)
-    for mirror in _candidates(centres):
+    for mirror in _candidates(doubled_centres(lowpass)):
         if np.abs(lowpass - mirror.of_lowpass(lowpass)).max() <= tolerance:
             return mirror
     return None
+
+
+def doubled_centres(lowpass: AnyArray) -> AnyArray:
+    """A function's energy is centred where it is, so these satisfy the refinement equation."""
+    energy, least = lowpass**2, np.finfo(lowpass.dtype).tiny
+    energy = energy / namespace(energy).maximum(energy.sum(axis=(0, 2), keepdims=True), least)
+    places = np.arange(len(lowpass), dtype=lowpass.dtype)[:, None]
+    moments, shares = (energy.sum(axis=2) * places).sum(axis=0), energy.sum(axis=0) / 2
+    centres = 2 * moments
+    for _ in range(len(lowpass).bit_length() + 2):  # each step halves the error
+        centres = moments + (shares * centres).sum(axis=1)
+    return centres
 
 
 def _candidates(centres: np.ndarray) -> Iterator[Mirror]:

@@ -27,7 +27,7 @@ from jmsf.io.polynomials import load_noting, one_sided
 from jmsf.io.text.hints import TextOptions
 from jmsf.polynomial.conventions import is_two_sided
 from jmsf.polynomial.shapes import with_blocks
-from jmsf.runtime import timing
+from jmsf.runtime.executors import executor_for
 
 _CHUNK_ENTRIES = 2**19  # 4 MB, which keeps a streamed run's memory small
 _MEANINGS = {
@@ -114,9 +114,7 @@ def factorize(
         refuse_existing(output)
 
     # The library sees one chunk at a time, but the whole file decides whether compiling pays.
-    work = (method or jmsf.Auto()).work(count, taps, r)
-
-    @jmsf.executor("xla" if timing.saving(work) > timing.compiling(work) else "auto")
+    @executor_for((method or jmsf.Auto()).work(count, taps, r))
     def solve(P: np.ndarray) -> Any:
         return jax.tree.map(np.array, jmsf.factorize(P, method, noise, throw=False))
 

@@ -13,6 +13,7 @@ from jmsf.backends.dispatch import namespace
 from jmsf.core.arrays import from_cpu
 from jmsf.core.progress import is_heard, progress_bar
 from jmsf.runtime.chunks import Platform
+from jmsf.transforms.boundary import fold
 
 _TILE_SAMPLES = 2**20  # without the overlap; the denoiser then works in about 300 MB
 _ACCELERATOR_TILES = 4  # of a batch at once, which with their derivatives fit its budget
@@ -31,8 +32,7 @@ class _Axis(NamedTuple):
     def places(self, tile: Any) -> Any:
         """Past its ends the data is mirrored."""
         places = tile * self.core + np.arange(-self.overlap, self.core + self.overlap)
-        folded = places % (2 * self.length)
-        return namespace(folded).minimum(folded, 2 * self.length - 1 - folded)
+        return fold(places, self.length)[0]
 
 
 class Tiling(NamedTuple):

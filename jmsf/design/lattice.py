@@ -16,7 +16,6 @@ from jax import Array
 from jaxtyping import Float
 
 from jmsf.analysis import orthogonality_defect
-from jmsf.backends import loops
 from jmsf.backends.dispatch import matmul
 from jmsf.banks import catalog, polyphase
 from jmsf.banks.catalog import BankLike
@@ -65,13 +64,7 @@ class Stages(NamedTuple):
         turns = rotations(angles, constant.shape[-1])
         projectors = matmul(turns[1:], matmul(projectors, turns[1:].mT))
         start = matmul(constant.reshape(-1, *constant.shape[-2:]), turns[:1])
-
-        def delay(blocks: Array, projector: Array) -> tuple[Array, None]:
-            return blocks + matmul(jnp.roll(blocks, 1, axis=0) - blocks, projector[None]), None
-
-        return loops.scan(
-            delay, jnp.pad(start, ((0, len(projectors)), (0, 0), (0, 0))), projectors
-        )[0]
+        return polyphase.multiply_stages(start, projectors)
 
 
 def _peeled(bank: FilterBank, defect: float) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -81,9 +74,9 @@ def _peeled(bank: FilterBank, defect: float) -> tuple[np.ndarray, list[np.ndarra
         filters = polyphase.orthogonalized(given)[0] if mended else given
         constant, projectors = polyphase.peel(polyphase.to_polyphase(filters), 100 * eps)
         constant = scipy.linalg.polar(constant)[0]
-        blocks = polyphase.multiply_stages(constant, projectors)
+        blocks = polyphase.multiply_stages(constant[None], projectors)
         if (moved := abs(blocks - polyphase.to_polyphase(given)).max()) <= 10 * defect + eps**0.5:
-            return constant, projectors
+            return constant, list(projectors)
     raise ValueError(
         f"No lattice near {bank.name} was found: its orthogonality defect is {defect:.2g}, but the "
         f"nearest is {moved:.2g} away. Give its coefficients to more digits, or add lifting steps."

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jmsf.backends import on_xla
 from jmsf.backends.dispatch import matmul
+from jmsf.banks.symmetry import doubled_centres
 
 
 def parity_products(signs: Sequence[int] | None, r: int) -> np.ndarray:
@@ -32,7 +33,7 @@ def asymmetry(lowpass: Array, signs: Sequence[int] | None) -> Array:
     `2 c_i - c_j - k`.
     """
     taps, r, _ = lowpass.shape
-    centres = _doubled_centres(lax.stop_gradient(lowpass))
+    centres = jnp.rint(doubled_centres(lax.stop_gradient(lowpass))).astype(np.int32)
     source = 2 * centres[:, None] - centres - np.arange(taps, dtype=np.int32)[:, None, None]
     image = jnp.take_along_axis(jnp.asarray(lowpass), source, 0, mode="clip")
     image = image * parity_products(signs, r).astype(lowpass.dtype)
@@ -40,20 +41,6 @@ def asymmetry(lowpass: Array, signs: Sequence[int] | None) -> Array:
     inside = (source >= 0) & (source < taps)
     about_own = jnp.where(inside, (lowpass - image) ** 2, 2 * lowpass**2).sum()
     return jnp.minimum(((lowpass - mirrored(lowpass, signs)) ** 2).sum(), about_own)
-
-
-def _doubled_centres(lowpass: Array) -> Array:
-    """As in `find_mirror`, but by iteration, each step of which halves the error."""
-    energy = lowpass**2
-    energy = energy / jnp.maximum(
-        energy.sum(axis=(0, 2), keepdims=True), np.finfo(energy.dtype).tiny
-    )
-    places = np.arange(len(lowpass), dtype=lowpass.dtype)[:, None]
-    moments, shares = (energy.sum(axis=2) * places).sum(axis=0), energy.sum(axis=0) / 2
-    centres = 2 * moments
-    for _ in range(len(lowpass).bit_length() + 2):
-        centres = moments + (shares * centres).sum(axis=1)
-    return jnp.rint(centres).astype(np.int32)
 
 
 @functools.partial(jax.jit, static_argnums=1)

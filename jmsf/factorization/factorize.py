@@ -25,10 +25,9 @@ from jmsf.factorization.solvers.interface import Router
 from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.polynomial.shapes import block_shape, check_degree
 from jmsf.runtime.autodiff import batched_natively, nan_unless, with_rules, zero_tangent
-from jmsf.runtime.chunks import map_batch
+from jmsf.runtime.chunks import as_flat, from_flat, map_batch
 from jmsf.runtime.devices import mesh_of, on_shards, spread_over
 from jmsf.runtime.raising import unless_any
-from jmsf.runtime.stages import as_flat, from_flat
 
 Result = TypeVar("Result")
 

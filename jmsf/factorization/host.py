@@ -20,17 +20,14 @@ from jmsf.factorization.attempt import IN_DOUBT
 from jmsf.factorization.definiteness import find_indefinite, may_be_indefinite
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.resolve import Outcome, resolve
-from jmsf.factorization.routes import Routes, finish_batch, solve_batch
+from jmsf.factorization.routes import finish_batch, solve_batch
 from jmsf.factorization.solution import Solution, Status
 from jmsf.factorization.solvers.auto import AUTO
-from jmsf.factorization.solvers.interface import Solver
 from jmsf.factorization.solvers.structured.pattern import PatternError, groups_of
 from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.polynomial.products import product_of
 from jmsf.runtime.callbacks import on_host_if
-from jmsf.runtime.chunks import platform_of
-from jmsf.runtime.compilation import staged
-from jmsf.runtime.threads import map_blocks
+from jmsf.runtime.chunks import pad_batch
 
 # A try goes through every waiting problem, and under XLA compiles for seconds. The search takes a
 # hundredth of a second for each, so from this many expected matches on a script gets that back.
@@ -42,6 +39,7 @@ _PLAIN_DOUBT = 30
 _SLIGHT_ERROR = 5e-6  # also kept, since exact zeros of order four often leave as much
 # Each try counts as this many sampled problems, so a batch of many patterns soon stops trying.
 _WEIGHT_OF_A_TRY = 16
+_SMALLEST_TRY = 128  # a try is padded to a power of two, so that few shapes are compiled
 
 
 def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solution:
@@ -131,20 +129,16 @@ def _try_pattern(
 ) -> np.ndarray:
     """Store the answers of the problems at these `places` that fit, and give their places."""
     problems = P[places].astype(np.result_type(P, float))
+    padded = max(1 << (len(places) - 1).bit_length(), _SMALLEST_TRY)
     with jax.enable_x64(True):  # as in the search, so that both give one answer
-        found = _in_blocks(problems, noise, solver)
+        found = solve_batch(pad_batch(problems, padded), solver, noise)
+    found = jax.tree.map(lambda field: np.asarray(field)[: len(places)], found)
     # Any but a plain fit gets its own search, so that its batch cannot change its status.
     plain = found.error <= max(_PLAIN_DOUBT * noise.level**0.5, _SLIGHT_ERROR)
     fits = found.ok & (found.residual <= noise.fitting) & plain
     for old, new in zip(jax.tree.leaves(solution), jax.tree.leaves(found), strict=True):
         old[places[fits]] = new[fits]
     return places[fits]
-
-
-@staged(static=1, work=lambda problems, _, solver: Routes(solver).work(problems))
-def _in_blocks(problems: np.ndarray, noise: Noise, solver: Solver) -> Any:
-    size = solver.chunk_size(problems.shape, platform_of(problems))
-    return map_blocks(lambda block: solve_batch(block, solver, noise), size, problems)
 
 
 def _store(solution: Any, index: int, P: np.ndarray, outcome: Outcome) -> None:

@@ -1,6 +1,5 @@
 """Factorize one problem that the solvers could not: try candidates until the judge takes one."""
 
-import functools
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -19,7 +18,7 @@ from jmsf.factorization.noise import Noise
 from jmsf.factorization.scaling import normalized
 from jmsf.factorization.solution import CircleZero, Status
 from jmsf.factorization.solvers.regularized import unknowns_of
-from jmsf.factorization.solvers.structured.refinement import MAX_STEPS, Fit, imposing_step, refine
+from jmsf.factorization.solvers.structured.refinement import MAX_STEPS, refine
 from jmsf.polynomial import circle
 from jmsf.polynomial.products import exact_misfit
 from jmsf.polynomial.reflection import is_minimum_phase
@@ -130,8 +129,7 @@ def _imposed(P: np.ndarray, candidate: Candidate, noise: Noise) -> _Answer:
         return to_lane(exact_misfit(P, from_lane(H)))
 
     steps = np.clip(_MOST_OPERATIONS / unknowns_of(start) ** 3, _FEWEST_STEPS, MAX_STEPS)
-    step = functools.partial(imposing_step, groups)
-    end = refine(Fit.starting_at(start, zeros), misfit_of, step, int(steps))
+    end = refine(start, zeros, groups, misfit_of, int(steps))
     H = from_lane(end.factor)
     inside = _misfit(P, H) <= noise.limit and is_minimum_phase(H, noise.level**0.5)
     found = tuple(

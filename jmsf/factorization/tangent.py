@@ -35,11 +35,22 @@ def suits_dense_tangent(taps: int, r: int, real: bool) -> bool:
 
 def dense_tangent(factor: Lanes, change: Lanes) -> Lanes:
     """The same for scalars, in `O(n^3)` but with no loop, since each step of one delays a GPU."""
+    taps = namespace(factor).stop_gradient(factor[0]).conj()
+    spoiler = 0 * linalg.whiten(*_stability_test(taps))[-1, 0]
+    return solve_densely(factor, change) * (1 + spoiler)
+
+
+def solve_densely(factor: Lanes, change: Lanes, damping: float = 0) -> Lanes:
+    """For any factor, minimum phase or not. A `damping` is for one lane, and is Tikhonov's."""
     xp, H = namespace(factor), adjoint(linalg.from_row(factor))
-    target = product_equations(linalg.from_row(change), xp.zeros_like(H))
-    dH = as_change(linalg.solve_general(product_jacobian(H), target[:, None]), H)
-    spoiler = 0 * linalg.whiten(*_stability_test(xp.stop_gradient(H[0, 0])))[-1, 0]
-    return linalg.to_row(adjoint(dH)) * (1 + spoiler)
+    right = product_equations(linalg.from_row(change), xp.zeros_like(H))[:, None]
+    matrix = product_jacobian(H)
+    if damping:
+        both = xp.concatenate([matrix, right], axis=1)[..., 0]
+        ridge = damping * np.eye(len(matrix), len(matrix) + 1)
+        R = xp.linalg.qr(xp.concatenate([both, ridge]), mode="r")[..., None]
+        matrix, right = R[:-1, :-1], R[:-1, -1:]
+    return linalg.to_row(adjoint(as_change(linalg.solve_general(matrix, right), H)))
 
 
 def _stability_test(a: Array) -> tuple[Lanes, Lanes]:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from jmsf.polynomial import circle
-from jmsf.polynomial.chains import centred_lags, chebyshev_basis
+from jmsf.polynomial.chebyshev import centred_lags, chebyshev_basis
 
 # A multiple zero makes the first few moments vanish, and the next one not. A smooth stopband's rise
 # gradually. These pairs are how small they must be, of the filter's norm, and how large the next.

@@ -25,8 +25,9 @@ from jmsf.factorization.bauer.toeplitz import leading_blocks
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.scaling import Scaled
 from jmsf.factorization.solvers.doubling import double
+from jmsf.polynomial.circle import two_sided
 from jmsf.polynomial.shapes import block_shape
-from jmsf.runtime.chunks import flatten, map_chunks_anywhere
+from jmsf.runtime.chunks import as_flat, map_chunks_anywhere
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.timing import Work
@@ -99,7 +100,7 @@ def _work(Q: Array) -> Work:
 
 @compiled(work=_work)
 def _project(Q: Array) -> Array:
-    flat = flatten(Q.reshape(block_shape(Q.shape, "Q")))
+    flat = as_flat(Q, Q.shape)
     wide = np.promote_types(Q.dtype, float) if x64_enabled() else Q.dtype
     project = functools.partial(_project_chunk, noise=Noise.of(None, Q.dtype))
     work = (2 * flat.shape[1] * flat.shape[2] ** 2) ** 2
@@ -165,7 +166,7 @@ def _nearest(Q: Array, needed: Array, noise: Noise) -> Array:
 def _follow_path(given: Array, needed: Array) -> Array:
     xp = namespace(given)
     taps, r, _ = given.shape
-    size = xp.linalg.norm(_two_sided(given)).astype(given.dtype)
+    size = xp.linalg.norm(two_sided(given)).astype(given.dtype)
     Q, identity = given / size, xp.eye(taps * r, dtype=given.dtype)
 
     def advance(path: _Path) -> _Path:
@@ -175,7 +176,7 @@ def _follow_path(given: Array, needed: Array) -> Array:
         sums, curvature = _diagonal_sums(W, r), _curvature(W, r)
         scale = weight.astype(Q.dtype)
         hessian = xp.eye(len(curvature), dtype=Q.dtype) + scale * curvature
-        slope = scale * sums - _two_sided(Q + Y)
+        slope = scale * sums - adjoint(two_sided(Q + Y))
         L = xp.cholesky((hessian + adjoint(hessian)) / 2)
         both = xp.solve_triangular(L, xp.solve_triangular(L, slope.reshape(-1, 1)), adjoint=True)
         both = both.reshape(slope.shape)
@@ -230,9 +231,5 @@ def _curvature(W: Array, r: int) -> Array:
     return curvature if np.iscomplexobj(W) else curvature.real
 
 
-def _two_sided(P: Array) -> Array:
-    return namespace(P).concatenate([adjoint(P[:0:-1]), P])
-
-
 def _inner(A: Array, B: Array) -> Array:
-    return (_two_sided(A).conj() * _two_sided(B)).real.sum()
+    return (two_sided(A).conj() * two_sided(B)).real.sum()

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from jmsf.backends.dispatch import adjoint
+from jmsf.backends.dispatch import adjoint, namespace
+from jmsf.core.arrays import AnyArray
 from jmsf.runtime.chunks import Platform, map_chunks
 
 _ENTRIES_PER_CHUNK = 2**22  # 64 MB of complex values
@@ -25,9 +26,9 @@ def without_dead_channels(P: np.ndarray, noise: float) -> np.ndarray:
     return P * np.outer(alive, alive)
 
 
-def two_sided(P: np.ndarray) -> np.ndarray:
+def two_sided(P: AnyArray) -> AnyArray:
     """The coefficients of `z^n ... z^-n`, which is the order that a factor has."""
-    return np.concatenate([P[:0:-1], adjoint(P)])
+    return namespace(P).concatenate([P[:0:-1], adjoint(P)])
 
 
 def spread(P: np.ndarray) -> float:

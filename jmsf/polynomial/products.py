@@ -64,7 +64,7 @@ def product_of(H: AnyArray, most_summed: int = _MOST_QUICKLY_SUMMED_TAPS) -> Any
     xp = namespace(H)
     *batch, taps, r, columns = H.shape
     if taps > most_summed:
-        return _correlate_by_fft(H, H)
+        return _product_by_fft(H)
     width = taps * columns
     row = H.swapaxes(-3, -2).reshape(*batch, r, width)
     padded = xp.concatenate([row, xp.zeros_like(row)], axis=-1).conj()
@@ -75,24 +75,12 @@ def product_of(H: AnyArray, most_summed: int = _MOST_QUICKLY_SUMMED_TAPS) -> Any
     return xp.moveaxis(xp.in_turn(xp.checkpoint(at_lag), xp.arange(taps)), 0, -3)
 
 
-def exact_misfit(P: np.ndarray, H: np.ndarray) -> np.ndarray:
-    """`P - H H*` to about five digits beyond double precision, for a `P_0` near the identity.
-
-    The product of H's leading bits is a multiple of a known unit, so rounding makes it exact.
-    """
-    unit = 2.0**-22  # its square is still far above the errors of an FFT
-    high = np.round(H / unit) * unit
-    low = H - high
-    leading = np.round(_correlate_by_fft(high, high) / unit**2) * unit**2
-    return (P - leading) - (_correlate_by_fft(high, low) + _correlate_by_fft(low, H))
-
-
-def _correlate_by_fft(A: AnyArray, B: AnyArray) -> AnyArray:
-    xp, taps = namespace(A, B), A.shape[-3]
+def _product_by_fft(H: AnyArray) -> AnyArray:
+    xp, taps = namespace(H), H.shape[-3]
     points = scipy.fft.next_fast_len(2 * taps - 1, real=True)
-    forward, back = (xp.fft.fft, xp.fft.ifft) if np.iscomplexobj(A) else (xp.fft.rfft, xp.fft.irfft)
-    a, b = (forward(X.conj(), points, axis=-3) for X in (A, B))
-    return back(matmul(a.conj(), b.mT), points, axis=-3)[..., :taps, :, :]
+    forward, back = (xp.fft.fft, xp.fft.ifft) if np.iscomplexobj(H) else (xp.fft.rfft, xp.fft.irfft)
+    samples = forward(H.conj(), points, axis=-3)
+    return back(matmul(samples.conj(), samples.mT), points, axis=-3)[..., :taps, :, :]
 
 
 def row_misfit(P: Lanes, factor: Lanes) -> Lanes:
@@ -115,8 +103,12 @@ def row_misfit(P: Lanes, factor: Lanes) -> Lanes:
 
 
 def precise_row_misfit(P: Lanes, factor: Lanes) -> Lanes:
-    """The same to nearly three digits beyond single precision, as in `exact_misfit`."""
-    xp, unit = namespace(P), 2.0**-9
+    """The same to several digits beyond its dtype's, for a `P_0` near the identity.
+
+    The product of H's leading bits is a multiple of a known unit, so rounding makes it exact.
+    """
+    xp = namespace(P)
+    unit = 2.0 ** (-22 if np.finfo(P.dtype).bits == 64 else -9)  # its square is above rounding
     high = xp.round(factor / unit) * unit
     # What the low part adds is a difference of two squares, in which it is scaled up.
     middle, low = (factor + high) / 2, (factor - high) / unit
@@ -126,8 +118,14 @@ def precise_row_misfit(P: Lanes, factor: Lanes) -> Lanes:
     return xp.barrier(P + xp.round(leading / unit**2) * unit**2) + (plus - minus) * (unit / 2)
 
 
+def exact_misfit(P: np.ndarray, H: np.ndarray) -> np.ndarray:
+    """`precise_row_misfit` for one problem, of shape (taps, r, r)."""
+    rows = (linalg.to_row(linalg.to_lane(A.astype(np.result_type(P, H)))) for A in (P, adjoint(H)))
+    return linalg.from_lane(linalg.from_row(precise_row_misfit(*rows)))
+
+
 def block_misfit(P: Lanes, H: Lanes) -> Lanes:
-    """The same for polynomials of shape (rows, columns, taps, lanes)."""
+    """`row_misfit` for polynomials of shape (rows, columns, taps, lanes)."""
     return linalg.from_row(row_misfit(linalg.to_row(P), linalg.to_row(linalg.adjoint(H))))
 
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jmsf.backends.dispatch import einsum, matmul, namespace
 from jmsf.core.arrays import AnyArray
-from jmsf.polynomial.chains import centred_lags, chebyshev_basis, taylor_in_chebyshev
+from jmsf.polynomial.chebyshev import centred_lags, chebyshev_basis, taylor_in_chebyshev
 
 
 def sum_rules_of(lowpass: AnyArray, most: int) -> tuple[AnyArray, AnyArray]:

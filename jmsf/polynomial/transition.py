@@ -9,7 +9,7 @@ from jax import Array
 
 from jmsf.backends.dispatch import einsum, matmul, namespace
 from jmsf.core.arrays import AnyArray
-from jmsf.polynomial.chains import chebyshev_basis, taylor_in_chebyshev
+from jmsf.polynomial.chebyshev import chebyshev_basis, taylor_in_chebyshev
 
 
 def transition_operator(taps: Array, power: int = 0) -> Array:

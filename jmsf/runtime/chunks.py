@@ -60,13 +60,23 @@ def chunk_size(platform: Platform, cpu_lanes: int, work_entries: int) -> int:
 
 def map_batch(function: Callable[..., Result], *polynomials: Array) -> Result:
     """Apply a function of flat batches to polynomials with any leading axes."""
-    batch = polynomials[0].shape[:-3]
-    result = from_cpu(function(*map(flatten, from_cpu(polynomials))))
-    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), result)
+    shape = polynomials[0].shape
+    return from_flat(from_cpu(function(*as_flat(from_cpu(polynomials), shape))), shape)
 
 
-def flatten(polynomials: Array) -> Array:
-    return polynomials.reshape(-1, *polynomials.shape[-3:])
+def as_flat(result: Any, shape: tuple[int, ...]) -> Any:
+    """With one batch axis, from the result for problems of this `shape`."""
+    if len(shape) == 1:
+        return jax.tree.map(lambda x: x[None, :, None, None] if x.ndim else x[None], result)
+    count = math.prod(shape[:-3])
+    return jax.tree.map(lambda x: x.reshape(count, *x.shape[len(shape) - 3 :]), result)
+
+
+def from_flat(result: Any, shape: tuple[int, ...]) -> Any:
+    """The reverse of `as_flat`."""
+    if len(shape) == 1:
+        return jax.tree.map(lambda x: x.reshape(shape if x.ndim > 1 else ()), result)
+    return jax.tree.map(lambda x: x.reshape(shape[:-3] + x.shape[1:]), result)
 
 
 def map_chunks(
@@ -86,22 +96,21 @@ def map_chunks(
             return jax.tree.map(lambda x: x[:0], function(*zeros))
         return _blank(lambda: function(*loops.varying(list(map(jnp.asarray, zeros)))), 0, 1)
 
-    def chunk_at(start: Any, size: int) -> Result:
-        return function(*(namespace(x).dynamic_slice_in_dim(x, start, size) for x in batches))
-
     if platform is Platform.NUMPY:
-        return cover_on_host(chunk_at, count, size)
+        return cover_on_host(
+            lambda at, n: function(*(x[at : at + n] for x in batches)), count, size
+        )
     size = min(-(-_even_size(count, size) // _VECTOR_LANES) * _VECTOR_LANES, size)
     if platform is Platform.CPU and not in_place:
         return map_stacked(function, size, *batches)
     # A flat array has only one layout, so XLA cannot copy the whole batch into a chunk's.
     flat = [(x.ravel(), x.shape[1:], math.prod(x.shape[1:])) for x in batches]
 
-    def from_flat(start: Array, size: int) -> Result:
+    def chunk_at(start: Array, size: int) -> Result:
         parts = ((lax.dynamic_slice_in_dim(x, start * n, size * n), shape) for x, shape, n in flat)
         return function(*(part.reshape(size, *shape) for part, shape in parts))
 
-    return cover(from_flat if platform is Platform.ACCELERATOR else chunk_at, count, size)
+    return cover(chunk_at, count, size)
 
 
 def cover(chunk_at: Callable[[Any, int], Result], count: int, size: int) -> Result:
@@ -144,10 +153,10 @@ def _blank(chunk: Callable[[], Result], count: int, size: int) -> Result:
     )
 
 
-def map_stacked(function: Callable[..., Result], size: int, *batches: Array) -> Result:
+def map_stacked(function: Callable[..., Result], size: int, *batches: Any) -> Result:
     """Loop over a stack of chunks, which suits a CPU, and reverse mode too."""
-    count = len(batches[0])
-    stacks = [pad_batch(x, size).reshape(-1, size, *x.shape[1:]) for x in batches]
+    count = len(jax.tree.leaves(batches)[0])
+    stacks = jax.tree.map(lambda x: pad_batch(x, size).reshape(-1, size, *x.shape[1:]), batches)
     results = lax.map(lambda chunk: function(*chunk), stacks)
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], results)
 

@@ -53,6 +53,11 @@ def executor(name: Literal["auto", "numpy", "xla"]) -> Iterator[None]:
         _forced.reset(token)
 
 
+def executor_for(work: Work) -> Any:
+    """For the calls that share this `work` among them."""
+    return executor("xla" if compiling_pays(None, work) else "auto")
+
+
 def dictated(arrays: Sequence[Any]) -> str | None:
     """The executor that these arrays or the caller insist on, if any."""
     name = _forced.get()

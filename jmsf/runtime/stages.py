@@ -5,16 +5,22 @@ neither compiled nor run.
 """
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any, Protocol
 
-import jax
 import numpy as np
 from jax import Array
 
 from jmsf.core.arrays import from_cpu, is_traced
-from jmsf.runtime.chunks import Platform, for_platform, map_chunks, platform_of, update_where
+from jmsf.runtime.chunks import (
+    Platform,
+    as_flat,
+    for_platform,
+    from_flat,
+    map_chunks,
+    platform_of,
+    update_where,
+)
 from jmsf.runtime.compilation import compiled, staged
 from jmsf.runtime.threads import on_all_cores
 from jmsf.runtime.timing import Work
@@ -61,21 +67,6 @@ def run_stages(batch: Array, shared: Any, plan: Plan, platform: Platform) -> Any
         if is_traced(needed := stage.takes(from_cpu(result))) or np.asarray(needed).any():
             result = run_later(batch, shared, result, stage, platform)
     return result
-
-
-def as_flat(result: Any, shape: tuple[int, ...]) -> Any:
-    """With one batch axis, from the result for problems of this `shape`."""
-    if len(shape) == 1:
-        return jax.tree.map(lambda x: x[None, :, None, None] if x.ndim else x[None], result)
-    count = math.prod(shape[:-3])
-    return jax.tree.map(lambda x: x.reshape(count, *x.shape[len(shape) - 3 :]), result)
-
-
-def from_flat(result: Any, shape: tuple[int, ...]) -> Any:
-    """The reverse of `as_flat`."""
-    if len(shape) == 1:
-        return jax.tree.map(lambda x: x.reshape(shape if x.ndim > 1 else ()), result)
-    return jax.tree.map(lambda x: x.reshape(shape[:-3] + x.shape[1:]), result)
 
 
 @compiled(static=1)

@@ -9,18 +9,16 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jmsf.backends.blas import single_threaded_blas, usable_cores
 from jmsf.backends.settings import standard_settings
 from jmsf.core.arrays import is_traced, x64_enabled
-from jmsf.runtime.chunks import Platform, flatten, platform_of
-from jmsf.runtime.compilation import compiled, is_running_in_numpy
+from jmsf.runtime.chunks import Platform, as_flat, platform_of
+from jmsf.runtime.compilation import compiled
 
 Result = TypeVar("Result")
 
-_SMALLEST_BLOCK = 128  # smaller batches share this shape, and so one compiled program
 _ENTRIES_PER_THREAD = 2048  # with fewer, handing work over costs more than it saves
 
 
@@ -36,17 +34,6 @@ def on_all_cores(function: Callable[[Array], Result], batch: Any) -> Result:
     return _join(_in_threads(function, pieces), batch.shape[:-3])
 
 
-def map_blocks(function: Callable[[Any], Result], size: int, batch: np.ndarray) -> Result:
-    """Apply a batched function to host arrays, in blocks whose shape hardly depends on theirs."""
-    if is_running_in_numpy():  # where a new shape costs nothing
-        return function(batch)
-    size = min(size, max(1 << (len(batch) - 1).bit_length(), _SMALLEST_BLOCK))
-    padded = np.pad(batch, [(0, -len(batch) % size)] + [(0, 0)] * (batch.ndim - 1))
-    blocks = np.split(padded, len(padded) // size)
-    results = [function(blocks[0]), *_in_threads(function, blocks[1:])]  # the first one compiles
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(batch)], *results)
-
-
 def _in_threads(function: Callable[[Any], Result], pieces: list[Any]) -> list[Result]:
     x64, device, context = x64_enabled(), jax.default_device.value, contextvars.copy_context()
 
@@ -55,13 +42,13 @@ def _in_threads(function: Callable[[Any], Result], pieces: list[Any]) -> list[Re
             return jax.block_until_ready(context.copy().run(standard_settings(function), piece))
 
     with single_threaded_blas():
-        return list((_pool().map if len(pieces) > 1 else map)(run, pieces))
+        return list(_pool().map(run, pieces))
 
 
 @compiled(static=1)
 def _split(batch: Array, pieces: int) -> list[Array]:
     # Repeats fill the batch up. Zeros would fail, and so have every later stage compiled for them.
-    flat = flatten(batch)
+    flat = as_flat(batch, batch.shape)
     return jnp.split(jnp.concatenate([flat, flat[: -len(flat) % pieces]]), pieces)
 
 

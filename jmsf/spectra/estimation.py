@@ -141,8 +141,7 @@ def _in_passes(x: Array, tapers: Array, hop: int, n_fft: int, platform: Platform
     per_trial = (samples - segment) // hop + 1
     count = trials * per_trial
     entries = max(known_size(math.prod(batch)), 1) * channels * len(tapers) * n_fft
-    accelerated = platform is Platform.ACCELERATOR
-    fitting = chunk_size(platform, 0, entries) if accelerated else _ENTRIES_PER_PASS // entries
+    fitting = chunk_size(platform, _ENTRIES_PER_PASS // entries, entries)
     # A pass also adds up a whole spectrum, so it takes enough segments to be worth that.
     per_pass = min(max(fitting, channels // len(tapers), 1), count)
 

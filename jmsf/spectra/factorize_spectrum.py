@@ -18,7 +18,7 @@ from jmsf.factorization.failures import refusal
 from jmsf.polynomial.grid import Grid, unfolded
 from jmsf.polynomial.shapes import as_polynomial, restore_form
 from jmsf.runtime.autodiff import nan_unless, with_rules, zero_tangent
-from jmsf.runtime.chunks import flatten, map_batch
+from jmsf.runtime.chunks import as_flat, from_flat, map_batch
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.raising import unless_any
@@ -152,13 +152,10 @@ def _tangent(attempt: Attempt, S: Array, dS: Array, options: _Options) -> Attemp
 
 
 def _tangent_of_share(attempt: Attempt, dS: Array, grid: Grid) -> list[Array]:
-    solution, r = attempt.solution, dS.shape[-1]
-    flat = flatten(solution.transfer), solution.covariance.reshape(-1, r, r), attempt.level.ravel()
-    changes = spectrum_tangent(*flat, flatten(dS), grid)
-    shapes = solution.transfer.shape, solution.covariance.shape
-    return [
-        nan_unless(solution.ok, x.reshape(shape)) for x, shape in zip(changes, shapes, strict=True)
-    ]
+    solution = attempt.solution
+    T, covariance = as_flat((solution.transfer, solution.covariance), dS.shape)
+    changes = spectrum_tangent(T, covariance, attempt.level.ravel(), as_flat(dS, dS.shape), grid)
+    return [nan_unless(solution.ok, change) for change in from_flat(changes, dS.shape)]
 
 
 _transformable = with_rules(_solve, _tangent)

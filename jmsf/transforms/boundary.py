@@ -116,7 +116,7 @@ def _terms(places: np.ndarray, count: int, period: int, mode: str) -> list[_Term
     if mode == "periodization":  # a signal short of its period repeats its last vector
         return [_Term(np.minimum(places % period, last))]
     if mode in ("symmetric", "antisymmetric"):
-        source, back = _fold(places, count)
+        source, back = fold(places, count)
         return [_Term(source, None if mode == "symmetric" else np.where(back, -1, 1), back)]
     edge = np.clip(places, 0, last)
     if mode == "constant" or count == 1:  # one vector has no slope, and nothing to reflect
@@ -140,12 +140,12 @@ def _terms(places: np.ndarray, count: int, period: int, mode: str) -> list[_Term
 def _folded_term(count: int, before: int, after: int, padding: int, on_ends: tuple) -> _Term:
     """The signal is mirrored to fill up its last block, and then about the ends of its blocks."""
     places = np.r_[-before:0, count : count + after].astype(np.int32)
-    padded, once = _fold(places, count + padding, *on_ends)
-    source, twice = _fold(padded, count)
+    padded, once = fold(places, count + padding, *on_ends)
+    source, twice = fold(padded, count)
     return _Term(source, None, once ^ twice)
 
 
-def _fold(places: Any, count: int, on_first: Any = 0, on_last: Any = 0) -> tuple[Any, Any]:
+def fold(places: Any, count: int, on_first: Any = 0, on_last: Any = 0) -> tuple[Any, Any]:
     """Where each place is in a signal that is mirrored about both ends, and if it runs backward."""
     xp = namespace(places, on_first)
     folded = xp.remainder(places, 2 * count - on_first - on_last)

@@ -30,29 +30,25 @@ class Rows(NamedTuple):
     blocks: int
     halo: int = 0
     rows_in: int = 1  # per block
-    rows_out: int = 1
+    borders: Borders | None = None  # the rows before and after each band
 
 
 def in_groups(
     function: Callable[..., Result], arrays: tuple[Any, ...], axes: tuple[int, ...]
 ) -> Result:
     """Take a few signals at a time through all the levels, while they are in the cache."""
-    leaves, structure = jax.tree.flatten(arrays)
-    if 0 in axes or not is_worth_strips(leaves):
+    leaves = jax.tree.leaves(arrays)
+    if 0 in axes or not _is_large(leaves):
         return function(*arrays)
-
-    def on_leaves(*leaves: Array) -> Result:
-        return function(*jax.tree.unflatten(structure, leaves))
-
     count = len(leaves[0])
     most = max(_GROUP_ENTRIES * count // _entries(leaves), 1)
     # A size that does not divide the batch costs a copy, which is still better than a tiny one.
     size = next((n for n in range(most, most // 4, -1) if count % n == 0), most)
-    grouped = functools.partial(map_stacked, on_leaves, size)
-    return loops.platform_dependent(*leaves, cpu=grouped, default=on_leaves)
+    grouped = functools.partial(map_stacked, function, size)
+    return loops.platform_dependent(*arrays, cpu=grouped, default=function)
 
 
-def is_worth_strips(bands: list[Array]) -> bool:
+def _is_large(bands: list[Array]) -> bool:
     """Whether these are large images, or more, in compiled code."""
     return is_traced(bands[0]) and bands[0].ndim > 1 and _entries(bands) >= 2 * _STRIP_ENTRIES
 
@@ -63,33 +59,32 @@ def _entries(bands: Iterable[Array]) -> int:
 
 
 def in_strips(
-    function: Callable[[Bands], Bands],
-    bands: Bands,
-    borders: Borders,
-    rows: Rows,
+    function: Callable[[Bands, bool], Bands], bands: Bands, rows_of: Callable[[], Rows] | None
 ) -> Bands:
-    """Apply `function` to the bands, each with its borders attached along the first axis."""
-    strips = min(_entries(bands.values()) // _STRIP_ENTRIES, rows.blocks // max(4 * rows.halo, 1))
+    """`function(bands, bordered)`, which is told whether the first axis has its borders attached.
 
-    def whole(bands: Bands, borders: Borders) -> Bands:
-        return function(
-            {key: jnp.concatenate([borders[key][0], bands[key], borders[key][1]]) for key in bands}
-        )
+    `rows_of` is for a first axis that is transformed. Without it, that axis is a batch's.
+    """
+    if not _is_large(list(bands.values())):
+        return function(bands, False)
+    blocks, halo, rows_in, borders = rows_of() if rows_of else Rows(len(bands[min(bands)]))
+    strips = min(_entries(bands.values()) // _STRIP_ENTRIES, blocks // max(4 * halo, 1))
 
+    def whole(bands: Bands, ends: Borders) -> Bands:
+        joined = {key: jnp.concatenate([ends[key][0], bands[key], ends[key][1]]) for key in bands}
+        return function(joined, True)
+
+    def strip_by_strip(bands: Bands, ends: Borders) -> Bands:
+        def strip_at(block: Array | int, height: int) -> Bands:
+            places = block * rows_in + jnp.arange((height + halo) * rows_in)
+            return function({key: _read(bands[key], *ends[key], places) for key in bands}, True)
+
+        return cover(strip_at, blocks, -(-blocks // strips))
+
+    ends = borders or {key: (band[:0], band[:0]) for key, band in bands.items()}
     if strips < 2:
-        return whole(bands, borders)
-    on_cpu = functools.partial(_strip_by_strip, function, rows=rows, strips=strips)
-    return loops.platform_dependent(bands, borders, cpu=on_cpu, default=whole)
-
-
-def _strip_by_strip(
-    function: Callable[[Bands], Bands], bands: Bands, borders: Borders, rows: Rows, strips: int
-) -> Bands:
-    def strip_at(block: Array | int, height: int) -> Bands:
-        places = block * rows.rows_in + jnp.arange((height + rows.halo) * rows.rows_in)
-        return function({key: _read(bands[key], *borders[key], places) for key in bands})
-
-    return cover(strip_at, rows.blocks, -(-rows.blocks // strips))
+        return whole(bands, ends)
+    return loops.platform_dependent(bands, ends, cpu=strip_by_strip, default=whole)
 
 
 def _read(band: Array, before: Array, after: Array, places: Array) -> Array:

@@ -3,6 +3,7 @@
 Bands are keyed as in PyWavelets, by a letter for each axis: "a" for lowpass and "d" for highpass.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.steps import Step, steps_of
 from jmsf.runtime.timing import Work
 from jmsf.transforms.boundary import Extension, adds_coefficients, block_count, borders, extend
-from jmsf.transforms.cache_blocking import Bands, Rows, in_strips, is_worth_strips
+from jmsf.transforms.cache_blocking import Bands, Rows, in_strips
 from jmsf.transforms.nonexpansive import Carry, Folding, added_to_ends
 
 
@@ -56,7 +57,7 @@ def filters_by_level(
 def decompose(x: Array, filters: Filters, modes: dict[int, str]) -> Bands:
     """Split `x` into a band for each choice of filters along the axes, which are the keys."""
     xp, axes = namespace(x), sorted(modes)
-    blocks, outputs, hop = filters.analysis.shape
+    blocks, _, hop = filters.analysis.shape
     halo = blocks - 1
 
     def extension(axis: int, length: int) -> Extension:
@@ -74,25 +75,16 @@ def decompose(x: Array, filters: Filters, modes: dict[int, str]) -> Bands:
         both = xp.slide(filters.analysis, whole, axis, 2)
         return list(map(added_to_ends, both, stored, [axis] * 2)) if carry else both
 
-    def split(bands: Bands, in_strip: bool) -> Bands:
-        for axis in axes:
-            bands = {
-                key + letter: half
-                for key, band in bands.items()
-                for letter, half in zip(
-                    "ad", halves(band, axis, in_strip and not axis), strict=True
-                )
-            }
-        return bands
+    def split(bands: Bands, bordered: bool) -> Bands:
+        return split_bands(bands, axes, lambda band, at: halves(band, at, bordered and not at))
 
-    if not is_worth_strips([x]) or filters.carry(modes.get(0, "")):
+    def rows() -> Rows:
+        ends = {"": borders(x, extension(0, len(x)))}
+        return Rows(block_count(len(x), hop, blocks, modes[0]), halo, hop, ends)
+
+    if filters.carry(modes.get(0, "")):
         return _reorder(split({"": x}, False), axes, list(modes))
-    rows, ends = Rows(x.shape[0]), (x[:0], x[:0])
-    if 0 in axes:
-        rows = Rows(block_count(len(x), hop, blocks, modes[0]), halo, hop, outputs // 2)
-        ends = borders(x, extension(0, len(x)))
-    bands = in_strips(lambda strip: split(strip, True), {"": x}, {"": ends}, rows)
-    return _reorder(bands, axes, list(modes))
+    return _reorder(in_strips(split, {"": x}, rows if 0 in axes else None), axes, list(modes))
 
 
 def reconstruct(
@@ -130,27 +122,39 @@ def reconstruct(
         length = len(whole) - (phase > 0) * hop if extended else lengths[axis]
         return xp.slice_in_dim(whole, phase, phase + length, axis=axis)
 
-    def merge(bands: Bands, in_strip: bool) -> Bands:
-        for axis in reversed(axes):
-            bands = {
-                key: joined([bands[key + "a"], bands[key + "d"]], axis, in_strip and not axis)
-                for key in sorted({key[:-1] for key in bands})
-            }
-        return bands
+    def merge(bands: Bands, bordered: bool) -> Bands:
+        return merge_bands(bands, axes, lambda pair, at: joined(pair, at, bordered and not at))
 
-    if not is_worth_strips(list(bands.values())) or filters.carry(modes.get(0, "")):
-        return merge(bands, False)[""]
-    rows, ends = Rows(sample.shape[0]), dict.fromkeys(bands, (sample[:0], sample[:0]))
-    if 0 in axes:
+    def rows() -> Rows:
         expansive = adds_coefficients(modes[0])
-        rows = Rows(
-            len(sample) // r - halo * expansive,
-            halo + (not expansive and centred_phase > 0),
-            r,
-            hop,
-        )
         ends = {key: borders(bands[key], extension(0, key[0])) for key in bands}
-    return in_strips(lambda strip: merge(strip, True), bands, ends, rows)[""][: lengths.get(0)]
+        reach = halo + (not expansive and centred_phase > 0)
+        return Rows(len(sample) // r - halo * expansive, reach, r, ends)
+
+    if filters.carry(modes.get(0, "")):
+        return merge(bands, False)[""]
+    return in_strips(merge, bands, rows if 0 in axes else None)[""][: lengths.get(0)]
+
+
+def split_bands(
+    bands: Bands, axes: Sequence[int], halves: Callable[[Array, int], list[Array]]
+) -> Bands:
+    for axis in axes:
+        bands = {
+            key + letter: half
+            for key, band in bands.items()
+            for letter, half in zip("ad", halves(band, axis), strict=True)
+        }
+    return bands
+
+
+def merge_bands(
+    bands: Bands, axes: Sequence[int], joined: Callable[[list[Array], int], Array]
+) -> Bands:
+    for axis in reversed(axes):
+        stems = sorted({key[:-1] for key in bands})
+        bands = {key: joined([bands[key + "a"], bands[key + "d"]], axis) for key in stems}
+    return bands
 
 
 def _fold(filters: Filters, mode: str, key: str, usual: Array | None) -> tuple[Any, tuple]:

@@ -14,7 +14,8 @@ from jmsf.banks.filter_bank import FilterBank
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.extremes import minding_the_range
 from jmsf.runtime.timing import Work
-from jmsf.transforms.cache_blocking import Bands, Rows, in_strips, is_worth_strips
+from jmsf.transforms.cache_blocking import Bands, Rows, in_strips
+from jmsf.transforms.level import merge_bands, split_bands
 
 
 class _Pair(NamedTuple):
@@ -44,13 +45,7 @@ def analyse(
     x: Array, bank: FilterBank, axes: tuple[int, ...], depths: range, norm: bool, trim: bool
 ) -> list[Bands]:
     def split(bands: Bands, filtered: Filtering) -> Bands:
-        for axis in axes:
-            bands = {
-                key + letter: half
-                for key, band in bands.items()
-                for letter, half in zip("ad", filtered(band, axis, "ad"), strict=True)
-            }
-        return bands
+        return split_bands(bands, axes, lambda band, axis: filtered(band, axis, "ad"))
 
     levels, coarse = [], "a" * len(axes)
     for depth in depths:
@@ -67,12 +62,11 @@ def synthesize(
     x: Array, details: list[Bands], bank: FilterBank, axes: tuple[int, ...], norm: bool
 ) -> Array:
     def merge(bands: Bands, filtered: Filtering) -> Bands:
-        for axis in axes:
-            bands = {
-                key: operator.add(*(filtered(bands[c + key], axis, c)[0] for c in "ad"))
-                for key in sorted({key[1:] for key in bands})
-            }
-        return bands
+        def joined(pair: list[Array], axis: int) -> Array:
+            return filtered(pair[0], axis, "a")[0] + filtered(pair[1], axis, "d")[0]
+
+        # The first axis goes first, which leaves the others fewer rows of a strip to filter.
+        return merge_bands({key[::-1]: band for key, band in bands.items()}, axes[::-1], joined)
 
     dtype = namespace(x).result_type(x, *jax.tree.leaves(details))
     for depth, level in zip(reversed(range(len(details))), details, strict=True):
@@ -98,30 +92,29 @@ def _level(
     function: Callable[[Bands, Filtering], Bands], bands: Bands, pair: _Pair, axes: tuple[int, ...]
 ) -> Bands:
     """`function(bands, filtered)`, for large arrays a strip of rows at a time."""
-    _, outputs, inputs = pair.taps["a"].shape
+    inputs = pair.taps["a"].shape[-1]
     before, after = (inputs * margin for margin in pair.margins)
 
     def ends(x: Array, axis: int) -> tuple[Array, Array]:
         places = np.arange(-before, 0) % x.shape[axis], np.arange(after) % x.shape[axis]
         return x.take(places[0], axis, mode="clip"), x.take(places[1], axis, mode="clip")
 
-    def filtered(x: Array, axis: int, letters: str, in_strip: bool = False) -> list[Array]:
+    def filtered(x: Array, axis: int, letters: str, bordered: bool) -> list[Array]:
         xp = namespace(x)
-        if axis or not in_strip:
+        if axis or not bordered:
             first, last = ends(x, axis)
             # The barrier makes XLA join these once, and not again for every term of the filter.
             x = xp.barrier(xp.concatenate([first, x, last], axis))
         return [_filter(x, pair.taps[letter].astype(x.dtype), axis, pair) for letter in letters]
 
-    if not is_worth_strips(list(bands.values())):
-        return function(bands, filtered)
-    sample = next(iter(bands.values()))
-    rows, borders = Rows(len(sample)), dict.fromkeys(bands, (sample[:0], sample[:0]))
-    if 0 in axes:
-        rows = Rows(len(sample) // inputs, sum(pair.margins), inputs, outputs)
+    def rows() -> Rows:
         borders = {key: ends(band, 0) for key, band in bands.items()}
-    in_strip = functools.partial(filtered, in_strip=True)
-    return in_strips(lambda strip: function(strip, in_strip), bands, borders, rows)
+        return Rows(len(bands[min(bands)]) // inputs, sum(pair.margins), inputs, borders)
+
+    def run(bands: Bands, bordered: bool) -> Bands:
+        return function(bands, functools.partial(filtered, bordered=bordered))
+
+    return in_strips(run, bands, rows if 0 in axes else None)
 
 
 def _filter(padded: Array, taps: Array, axis: int, pair: _Pair) -> Array:

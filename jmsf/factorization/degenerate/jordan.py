@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jmsf.backends.batched_linalg import Lanes, to_lane
 from jmsf.factorization.degenerate.clusters import Cluster
+from jmsf.factorization.degenerate.frames import Zero, without_conjugates
 from jmsf.factorization.noise import Noise
+from jmsf.factorization.solvers.structured.conditions import apply_rows, conditions_at, moved
 from jmsf.polynomial import circle
-from jmsf.polynomial.chains import Zero, interleaved
+from jmsf.polynomial.jacobian import as_reals
 
 _MOST_ZEROS_PER_CLUSTER = 4  # Prony's method loses its digits on more
 _MAX_FITS = 40  # a generous bound, since a fit ends when it stops improving
@@ -39,7 +42,7 @@ def sites_of(P: np.ndarray, clusters: list[Cluster], noise: Noise) -> list[Site]
 
 
 def find_zeros(P: np.ndarray, sites: list[Site], noise: Noise, partial: bool) -> list[Zero] | None:
-    """The zeros of H on the circle. None if some cluster has no explanation.
+    """The zeros of P on the circle. None if some cluster has no explanation.
 
     A `partial` one will do if so asked: a single zero, with the cluster's other members near it.
     """
@@ -47,27 +50,28 @@ def find_zeros(P: np.ndarray, sites: list[Site], noise: Noise, partial: bool) ->
     for site in sites:
         if (found := _explain(P, *site, noise, partial)) is None:
             return None
-        paired = np.isrealobj(P) and site.cluster.is_paired()
-        zeros += found + [zero.mirrored() for zero in found if paired]
+        if np.isrealobj(P):
+            found = without_conjugates(found, site.cluster.is_paired())
+        zeros += found
     return zeros
 
 
 def _explain(
     P: np.ndarray, cluster: Cluster, zero: Zero, noise: Noise, partial: bool
 ) -> list[Zero] | None:
-    """The zeros of H in a cluster. None if they leave some of its members unexplained."""
+    """The zeros of P in a cluster. None if they leave some of its members unexplained."""
     members, mean = len(cluster.members), cluster.centre(np.isrealobj(P))
-    if zero.multiplicity >= (1 if partial else max(members, 1)):
-        return [zero.halved()]
-    if not zero.chains and circle.smallest(P, np.array(mean)) > 0 and members <= 2:
+    if zero.group.multiplicity >= (1 if partial else max(members, 1)):
+        return [zero]
+    if not zero.group.chains and circle.smallest(P, np.array(mean)) > 0 and members <= 2:
         return []  # near the circle, but measurably off it
 
     for tolerance in (TOLERANCE * noise.level, max(noise.limit, _LEEWAY * noise.level)):
         for count in range(1, min(members // 2, _MOST_ZEROS_PER_CLUSTER) + 1):
             zeros = [_grow(P, *node, cluster.radius, tolerance) for node in cluster.split(count)]
-            if sum(zero.multiplicity for zero in zeros) == members:
-                return [zero.halved() for zero in zeros]
-    return None if zero.chains else []
+            if sum(zero.group.multiplicity for zero in zeros) == members:
+                return zeros
+    return None if zero.group.chains else []
 
 
 def _grow(P: np.ndarray, angle: float, most: int, reach: float, tolerance: float) -> Zero:
@@ -75,41 +79,33 @@ def _grow(P: np.ndarray, angle: float, most: int, reach: float, tolerance: float
 
     They grow by two vectors at a time, since a semidefinite P has chains of even length only.
     """
-    coefficients = circle.two_sided(P)
-    zero = Zero(angle, max(len(P) - 1, 1), ())
+    coefficients, zero = to_lane(circle.two_sided(P)), Zero.at(angle)
     count = int((circle.eigenvalues(P, np.array(angle)) <= tolerance**0.5).sum())
-    while count := min(count, (most - zero.multiplicity) // 2):
-        try:
-            trial = zero.extended(coefficients, count).extended(coefficients, count)
-            trial, violation = _fit(trial, coefficients, reach, tolerance)
-        except np.linalg.LinAlgError:  # the longer chains have no independent conditions
-            violation = np.inf
+    while count := min(count, (most - zero.group.multiplicity) // 2):
+        trial, violation = _fit(zero.extended(coefficients, count), coefficients, reach, tolerance)
         if violation <= tolerance:
             zero = trial
         else:
             count -= 1
-    return _fit(zero, coefficients, reach, tolerance / 10)[0] if zero.chains else zero
+    return _fit(zero, coefficients, reach, tolerance / 10)[0] if zero.group.chains else zero
 
 
-def _fit(zero: Zero, coefficients: np.ndarray, reach: float, goal: float) -> tuple[Zero, float]:
-    """Gauss-Newton on the angle and the chains. Returns the best zero and its violation."""
-    stacked = coefficients.reshape(-1, coefficients.shape[-1])
+def _fit(zero: Zero, coefficients: Lanes, reach: float, goal: float) -> tuple[Zero, float]:
+    """Gauss-Newton on the angle and the frames. Returns the best zero and its violation."""
     best, least, start = zero, np.inf, zero.angle
     for _ in range(_MAX_FITS):
-        rows, slopes = zero.conditions(len(coefficients))
-        violations = rows @ stacked
+        rows, slopes = conditions_at(coefficients, zero.place, zero.group)
+        violations = apply_rows(rows, coefficients)
         size = float(np.abs(violations).max())
         progress = size < 0.7 * least
         if size < least:
             best, least = zero, size
         if size <= goal or not progress:
             break
-        # Within the span of the rows a slope only rescales the violation, which is no progress.
-        slopes = slopes - slopes @ rows.conj().T @ rows
-        jacobian = interleaved((slopes @ stacked).reshape(len(slopes), -1)).T
-        norms = np.linalg.norm(slopes, axis=(1, 2)) + np.finfo(float).tiny
-        step = np.linalg.lstsq(jacobian / norms, -interleaved(violations.ravel()))[0] / norms
-        zero = zero.moved(step)
+        jacobian = as_reals(slopes[..., 0, 0].transpose(1, 2, 0))
+        norms = np.linalg.norm(jacobian, axis=0) + np.finfo(float).tiny
+        step = np.linalg.lstsq(jacobian / norms, -as_reals(violations).ravel())[0] / norms
+        zero = zero._replace(place=moved(zero.place, step[:, None, None], zero.group))
         if not abs(zero.angle - start) <= reach:
             break
     return best, least

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
+from jmsf.factorization.degenerate.frames import Zero, without_conjugates
 from jmsf.factorization.noise import Noise
 from jmsf.polynomial import circle
-from jmsf.polynomial.chains import Zero
 
 _HIGHEST = 4  # in a long filter, a higher zero's first derivative that remains is lost in noise
 _POINTS_PER_TAP = 128  # parts zeros that are a sixtieth of the usual spacing apart
@@ -18,7 +18,7 @@ _NEWTON_STEPS = 4  # from within one cell of the grid
 
 
 def locate(P: np.ndarray, noise: Noise) -> list[Zero] | None:
-    """The zeros of H on the circle. None if P is so flat somewhere that noise hides them."""
+    """The zeros of P on the circle. None if P is so flat somewhere that noise hides them."""
     n, points = len(P) - 1, _POINTS_PER_TAP * len(P)
     cell, tolerance = 2 * np.pi * n / points, noise.level * circle.spread(P)
     found: list[Zero] = []
@@ -42,8 +42,8 @@ def locate(P: np.ndarray, noise: Noise) -> list[Zero] | None:
             return None
         reach = (10 * tolerance * math.factorial(order) / first) ** (1 / order) / n
         centres, radii = np.append(centres, angles), np.append(radii, reach)
-        found += [Zero(angle, n, (np.eye(multiplicity, 1),)) for angle in angles]
-    return found
+        found += [Zero.at(angle, order) for angle in angles]
+    return without_conjugates(found) if np.isrealobj(P) else found
 
 
 def count_dips(P: np.ndarray, noise: Noise) -> int:

@@ -33,7 +33,6 @@ _LONGEST_SHORT_SCALAR = 32  # taps, past which a scalar may have a stopband full
 _LONGEST_NEAR_CHAIN = 3  # a lift moves the factor by its 2m-th root, too far for a longer chain
 _WIDE = 20  # times the noise, so that a cluster takes in all that rounding has scattered
 _MOST_SEARCHED_ZEROS = 40  # as many as db38 has; with more, clusters would take minutes to fail
-_MOST_SLOPES = 2**25  # entries of the conditions' derivative, half a gigabyte
 
 
 class Candidate(NamedTuple):
@@ -64,10 +63,6 @@ def in_clusters(problem: Problem, margin: float, partial: bool = False) -> Itera
     found = find_zeros(P[:, :rank, :rank], sites, noise, partial)
     if found is None or (not found and problem.is_definite):
         return
-    parameters = sum(zero.parameters for zero in found)
-    if parameters * sum(zero.multiplicity for zero in found) * P[..., 0].size > _MOST_SLOPES:
-        return
-
     groups, zeros = as_groups(found, P)
     lift = margin * noise.level * circle.spread(P) - 2 * min(problem.dip, 0)
 
@@ -90,7 +85,7 @@ def one_chain_to_a_cluster(problem: Problem) -> Iterator[Candidate]:
     if P.shape[-1] == 1 or not problem.is_square or not (sites := _sites(problem, _WIDE)):
         return
     clusters = [site.cluster for site in sites]
-    has_long_chain = any(site.zero.multiplicity > 2 for site in sites)
+    has_long_chain = any(site.zero.group.multiplicity > 2 for site in sites)
     if not has_long_chain or any(len(own.members) < 2 for own in clusters):
         return
     pattern = [(own.centre(np.isrealobj(P)), len(own.members) // 2) for own in clusters]

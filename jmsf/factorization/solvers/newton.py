@@ -1,6 +1,8 @@
 """Newton's method on the coefficients of the factor."""
 
 import enum
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -35,8 +37,55 @@ class _State(NamedTuple):
     task: Array
     steps: Array
     size: Array  # of the last solve's answer
+    last_step: Array
     sensitivity: Array
     clear: Array
+
+
+Solve = Callable[[Lanes, Lanes], Lanes]  # the change of a factor for a change of its product
+
+
+def converge(
+    start: Lanes, misfit_of: Callable[[Lanes], Lanes], solve: Solve, clearance: float, floor: float
+) -> tuple[Iterate, Array]:
+    """The factor, which stands if `P > clearance` on the circle, and the size of its last step.
+
+    `floor` is a lower bound on the start's own product filter there.
+    """
+    xp, eps = namespace(start), float(np.finfo(start.dtype).eps)
+
+    def advance(state: _State) -> _State:
+        factor, lowering, task, steps, previous, last_step, sensitivity, clear = state
+        stepping = task == _Task.STEP.value
+        change = xp.where(stepping, misfit_of(factor), linalg.identity_like(factor))
+        answer = solve(factor - lowering, change)
+        size = xp.sqrt(linalg.energy(answer))
+        # A step leaves its own square as the misfit. Once rounding rules, steps stop shrinking.
+        settled = (size**2 <= eps / 4) | ((size >= previous) & (size**2 <= eps**0.5))
+        broken = ~xp.isfinite(size) | (steps >= _MAX_STEPS)
+        measuring = task == _Task.SENSITIVITY.value
+        # A step at most halves the factor's modulus. So a small number of steps proves that P
+        # is well above zero, and saves the last solve.
+        evident = floor * 0.25 ** steps.astype(size.dtype) > clearance
+        # The answer doubles when the lowering equals the smallest eigenvalue of P.
+        measured = (task == _Task.CLEARANCE.value) & (size <= 2 * previous)
+        clear = clear | (~broken & (measured | (measuring & evident)))
+        return _State(
+            xp.where(stepping & ~broken, factor + answer, factor),
+            xp.where(measuring, clearance * answer, 0),
+            xp.where(broken | clear, _Task.DONE.value, task + (settled | ~stepping)),
+            steps + stepping,
+            size,
+            xp.where(stepping, size, last_step),
+            xp.where(measuring, linalg.largest(answer) / linalg.largest(factor), sensitivity),
+            clear,
+        )
+
+    none, unknown = xp.zeros(start.shape[-1], np.int32), xp.full_like(start[0, 0].real, np.inf)
+    state = _State(start, xp.zeros_like(start), none, none, unknown, unknown, unknown, none > 0)
+    end = xp.while_loop(lambda state: (state.task < _Task.DONE.value).any(), advance, state)
+    # Noise at every lag adds up to a few times its level at the frequency that matters.
+    return Iterate(end.factor, end.steps, Evidence(end.clear, 4 * end.sensitivity)), end.last_step
 
 
 class Newton(Solver):
@@ -50,50 +99,13 @@ class Newton(Solver):
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
         # Newton's first step from the constant 1 gives the coefficients of P itself.
-        return self._converge(P, P, noise, floor=1 / 4)
+        return self.resume(P, P, noise, floor=1 / 4)
 
-    def resume(self, P: Lanes, start: Lanes, noise: Noise) -> Iterate:
-        return self._converge(P, start, noise, floor=0)
-
-    def _converge(self, P: Lanes, start: Lanes, noise: Noise, floor: float) -> Iterate:
-        """`floor` is a lower bound on the start's own product filter, around the circle."""
-        xp = namespace(P)
-        eps = float(np.finfo(P.dtype).eps)
+    def resume(self, P: Lanes, start: Lanes, noise: Noise, floor: float = 0) -> Iterate:
         # In single precision the misfit's rounding is as large as the noise, and would decide.
-        misfit = precise_row_misfit if eps > 1e-10 else row_misfit
-
-        def advance(state: _State) -> _State:
-            factor, lowering, task, steps, previous, sensitivity, clear = state
-            stepping = task == _Task.STEP.value
-            change = xp.where(stepping, misfit(P, factor), linalg.identity_like(P))
-            answer = (dense_tangent if self.dense else tangent)(factor - lowering, change)
-            size = xp.sqrt(linalg.energy(answer))
-            # A step leaves its own square as the misfit. Once rounding rules, steps stop shrinking.
-            settled = (size**2 <= eps / 4) | ((size >= previous) & (size**2 <= eps**0.5))
-            broken = ~xp.isfinite(size) | (steps >= _MAX_STEPS)
-            measuring = task == _Task.SENSITIVITY.value
-            # A step at most halves the factor's modulus. So a small number of steps proves that P
-            # is well above zero, and saves the last solve.
-            evident = floor * 0.25 ** steps.astype(size.dtype) > noise.clearance
-            # The answer doubles when the lowering equals the smallest eigenvalue of P.
-            measured = (task == _Task.CLEARANCE.value) & (size <= 2 * previous)
-            clear = clear | (~broken & (measured | (measuring & evident)))
-            return _State(
-                xp.where(stepping & ~broken, factor + answer, factor),
-                xp.where(measuring, noise.clearance * answer, 0),
-                xp.where(broken | clear, _Task.DONE.value, task + (settled | ~stepping)),
-                steps + stepping,
-                size,
-                xp.where(measuring, linalg.largest(answer) / linalg.largest(factor), sensitivity),
-                clear,
-            )
-
-        none = xp.zeros(P.shape[-1], np.int32)
-        unknown = xp.full_like(P[0, 0].real, np.inf)
-        state = _State(start, xp.zeros_like(P), none, none, unknown, unknown, none > 0)
-        end = xp.while_loop(lambda state: (state.task < _Task.DONE.value).any(), advance, state)
-        # Noise at every lag adds up to a few times its level at the frequency that matters.
-        return Iterate(end.factor, end.steps, Evidence(end.clear, 4 * end.sensitivity))
+        misfit = precise_row_misfit if np.finfo(P.dtype).bits < 64 else row_misfit
+        solve = dense_tangent if self.dense else tangent
+        return converge(start, functools.partial(misfit, P), solve, noise.clearance, floor)[0]
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         if r > 1:

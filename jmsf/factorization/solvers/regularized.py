@@ -4,24 +4,24 @@ Newton's method stays minimum phase from a constant start. Near a zero its step 
 in the misfit, so the misfit is computed beyond double precision. This runs on the host.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jmsf.backends import batched_linalg as linalg
-from jmsf.backends.batched_linalg import Lanes, from_lane, to_lane
-from jmsf.backends.dispatch import adjoint, namespace
+from jmsf.backends.batched_linalg import Lanes
+from jmsf.backends.dispatch import adjoint
 from jmsf.core.limits import MAX_DENSE_UNKNOWNS, MAX_LIFTED_TAPS, MAX_LIFTED_WIDTH
 from jmsf.core.progress import report
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.cepstrum import Cepstrum
 from jmsf.factorization.solvers.doubling import double
-from jmsf.factorization.solvers.structured.refinement import MAX_STEPS, Fit, refine
-from jmsf.factorization.tangent import tangent
-from jmsf.polynomial.jacobian import as_change, product_equations, product_jacobian
-from jmsf.polynomial.products import exact_misfit, product_of
+from jmsf.factorization.solvers.newton import Solve, converge
+from jmsf.factorization.tangent import solve_densely, tangent
+from jmsf.polynomial.products import precise_row_misfit, product_of
+from jmsf.polynomial.triangular import tidied
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.timing import Work
 
@@ -31,8 +31,6 @@ _FEWEST_RECURSIVE_TAPS = 1200  # below it the dense solve, which is the stabler,
 _CEPSTRUM_POINTS = 2**24  # a few seconds and a gigabyte
 _MOST_LIFTS = 25  # tenfold each, which passes any eigenvalue of a normalized P
 _DOUBLINGS = 45  # by which Bauer's size is past any that rounding allows
-
-Solve = Callable[[Lanes, Lanes], Lanes]  # the change of a factor for a change of its product
 
 
 class Lifted(NamedTuple):
@@ -83,49 +81,32 @@ def _linear_solvers(P: np.ndarray) -> Iterator[Solve]:
     if P.shape[-1] == 1 and unknowns_of(P) >= _FEWEST_RECURSIVE_TAPS and len(P) <= MAX_LIFTED_TAPS:
         yield _solve_by_recursion
     if unknowns_of(P) <= MAX_DENSE_UNKNOWNS:
-        yield _solve_densely
+        yield solve_densely
 
 
 def _newton(P: np.ndarray, lift: float, solve: Solve, near: Lifted | None) -> Lifted | None:
-    identity = linalg.identity_polynomial(to_lane(P))
+    given = linalg.from_polynomials(P[None])
+    identity = linalg.identity_like(given)
 
-    def misfit_of(H: Lanes) -> Lanes:
-        return to_lane(exact_misfit(P, from_lane(H))) + lift * identity
+    def misfit_of(row: Lanes) -> Lanes:
+        report("Newton's method")
+        return precise_row_misfit(given, row) + lift * identity
 
-    def step(fit: Fit, difference: Lanes) -> Fit:
-        report(f"Newton's method, step {fit.steps[0] + 1}")
-        change = solve(fit.factor, difference)
-        squared_step = (np.abs(change) ** 2).sum(axis=(0, 1, 2))
-        return fit._replace(factor=fit.factor + change, squared_step=squared_step)
-
-    start = to_lane(near.factor) if near else identity * np.sqrt(1 + lift)
-    end = refine(Fit.starting_at(start, []), misfit_of, step, MAX_STEPS)
-    H = end.factor
-    if not end.squared_step < _DAMPING:
+    start = identity * np.sqrt(1 + lift)
+    start = linalg.from_polynomials(adjoint(near.factor)[None]) if near else start
+    (row, steps, evidence), last_step = converge(start, misfit_of, solve, clearance=0, floor=1)
+    if not evidence.converged[0]:
         return None
     # Where P hardly determines its factor, the steps stay large. A damped one ends the wandering.
-    if end.squared_step > np.finfo(float).eps and unknowns_of(P) <= MAX_DENSE_UNKNOWNS:
-        H = H + _solve_densely(H, misfit_of(H), _DAMPING)
-    # Noise at every lag adds up to a few times its level where it matters.
-    sensitivity = 4 * np.abs(solve(H, identity)).max() / np.abs(H).max()
-    if not np.isfinite(sensitivity):  # the last step left the minimum phase
-        return None
-    return Lifted(from_lane(H), int(end.steps[0]) + (near.steps if near else 0), sensitivity)
+    if last_step**2 > np.finfo(float).eps and unknowns_of(P) <= MAX_DENSE_UNKNOWNS:
+        row = row + solve_densely(row, misfit_of(row), _DAMPING)
+    in_all = int(steps[0]) + (near.steps if near else 0)
+    return Lifted(tidied(_as_factor(row)), in_all, float(evidence.sensitivity[0]))
 
 
-def _solve_densely(H: Lanes, change_of_P: Lanes, damping: float = 0) -> Lanes:
-    matrix, right = product_jacobian(H)[..., 0], product_equations(change_of_P, H)
-    if damping:
-        ridge = damping * np.eye(len(matrix), len(matrix) + 1)
-        R = np.asarray(np.linalg.qr(np.vstack([np.hstack([matrix, right]), ridge]), mode="r"))
-        matrix, right = R[:-1, :-1], R[:-1, -1:]
-    return as_change(namespace(H).solve(matrix, right), H)
-
-
-def _solve_by_recursion(H: Lanes, change_of_P: Lanes) -> Lanes:
+def _solve_by_recursion(factor: Lanes, change: Lanes) -> Lanes:
     with jax.enable_x64(True):
-        row = _long_tangent(linalg.to_row(H.conj()), linalg.to_row(change_of_P))
-    return linalg.from_row(np.asarray(row)).conj()
+        return np.asarray(_long_tangent(factor, change))
 
 
 @compiled(work=lambda factor, _: Work(steps=2 * factor.size, kernels=100))

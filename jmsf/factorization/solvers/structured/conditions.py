@@ -17,7 +17,7 @@ from jmsf.backends.dispatch import einsum, namespace
 from jmsf.core.arrays import AnyArray
 from jmsf.factorization.solvers.structured.deflation import null_vectors
 from jmsf.factorization.solvers.structured.pattern import Group
-from jmsf.polynomial.chains import centred_lags, chebyshev_basis, taylor_in_chebyshev
+from jmsf.polynomial.chebyshev import centred_lags, chebyshev_basis, taylor_in_chebyshev
 
 
 class Zeros(NamedTuple):
@@ -30,20 +30,27 @@ class Conditions(NamedTuple):
     slopes: Array  # of `rows @ H` for each real parameter, (parameters, multiplicity, r, ...)
 
 
-def find_frames(H: Lanes, angles: Array, group: Group) -> Zeros:
-    xp = namespace(H)
-    frames = []
+def find_frames(
+    H: Lanes, zeros: Zeros, group: Group, find: Callable[[Array, int], Lanes] | None = None
+) -> Zeros:
+    """With the frames that `zeros` still lacks, each from `find(series, nullity)` at its level."""
+    frames = list(zeros.frames)
 
-    def find(_: int, nullity: int, series: Array) -> Array:
-        size = linalg.energy(series).sum(axis=0)[None, None]
-        null = null_vectors(outer(series[:, :, 0], series[:, :, 0]), nullity, size)
-        others = linalg.generic_like(series[:, :, 0])[:, nullity:]
-        frames.append(linalg.orthonormal_columns(xp.concatenate([null, others], axis=1)))
-        return _in_frame(frames[-1], series)
+    def turn(at: int, nullity: int, series: Array) -> Array:
+        if at == len(frames):
+            frames.append((find or _frame_of)(series, nullity))
+        return _in_frame(frames[at], series)
 
     if _turning(group, len(H)):
-        _descend(_series(H, _basis(angles, group, H), group), group, find)
-    return Zeros(angles, frames)
+        _descend(_series(H, _basis(zeros.angles, group, H), group), group, turn)
+    return Zeros(zeros.angles, frames)
+
+
+def vanishing_rows(series: np.ndarray, frames: list[Lanes], group: Group) -> Lanes:
+    """Level by level, for Taylor coefficients (r, columns, order) that every zero has."""
+    xp = namespace(*frames)
+    lanes = xp.broadcast_to(series[..., None, None], series.shape + frames[0].shape[2:])
+    return _descend(lanes, group, lambda at, _, own: _in_frame(frames[at], own))
 
 
 def conditions_at(H: Lanes, zeros: Zeros, group: Group) -> Conditions:
@@ -54,10 +61,7 @@ def conditions_at(H: Lanes, zeros: Zeros, group: Group) -> Conditions:
     slopes = []
     if _turning(group, r):
         unit = np.einsum("da,ij->ijda", _taylor(taps, group), np.eye(r)).astype(basis.dtype)
-        unit_series = xp.broadcast_to(
-            unit.reshape(r, r * degrees, -1, 1, 1), (r, r * degrees, unit.shape[-1], *tail)
-        )
-        moments = _descend(unit_series, group, lambda at, _, s: _in_frame(zeros.frames[at], s))
+        moments = vanishing_rows(unit.reshape(r, r * degrees, -1), zeros.frames, group)
         mix = linalg.whiten(
             outer(moments, moments), linalg.identity_like(moments[:, : len(moments)])
         )
@@ -122,6 +126,13 @@ def moved(zeros: Zeros, step: Array, group: Group) -> Zeros:
     turns = zip(zeros.frames, _turns(zeros.frames, step, group), strict=True)
     frames = [linalg.orthonormal_columns(frame + turn) for frame, turn in turns]
     return Zeros(zeros.angles if group.point else zeros.angles + step[-1], frames)
+
+
+def _frame_of(series: Array, nullity: int) -> Lanes:
+    size = linalg.energy(series).sum(axis=0)[None, None]
+    null = null_vectors(outer(series[:, :, 0], series[:, :, 0]), nullity, size)
+    others = linalg.generic_like(series[:, :, 0])[:, nullity:]
+    return linalg.orthonormal_columns(namespace(series).concatenate([null, others], axis=1))
 
 
 def _frame_slopes(series: Array, frames: list[Lanes], group: Group) -> Lanes:

@@ -12,13 +12,7 @@ from jmsf.backends.dispatch import namespace
 from jmsf.factorization.solvers.structured.conditions import Zeros, far_start, find_frames, moved
 from jmsf.factorization.solvers.structured.deflation import rest_is_minimum_phase, start_by_division
 from jmsf.factorization.solvers.structured.pattern import Group
-from jmsf.factorization.solvers.structured.refinement import (
-    MAX_STEPS,
-    Fit,
-    imposing_step,
-    largest_entry,
-    refine,
-)
+from jmsf.factorization.solvers.structured.refinement import Fit, largest_entry, refine
 from jmsf.factorization.solvers.structured.system import System
 from jmsf.polynomial.jacobian import as_change, product_equations
 from jmsf.polynomial.products import block_misfit
@@ -30,7 +24,9 @@ def first_guess(P: Lanes, groups: list[Group]) -> tuple[Lanes, list[Zeros], Arra
     """A minimum-phase factor with these groups of zeros, the zeros, and whether it is close."""
     xp = namespace(P)
     divided, angles, definite = start_by_division(P, groups)
-    zeros = [find_frames(divided, *own) for own in zip(angles, groups, strict=True)]
+    zeros = [
+        find_frames(divided, Zeros(at, []), own) for at, own in zip(angles, groups, strict=True)
+    ]
     usable = definite & (largest_entry(block_misfit(P, divided)) < _USABLE_START)
     start = xp.cond(
         usable.all() | (not groups),
@@ -44,8 +40,7 @@ def fit_pattern(P: Lanes, groups: list[Group]) -> tuple[Fit, Array]:
     """The fit, and whether its other zeros are inside the circle."""
     xp = namespace(P)
     start, zeros, usable = first_guess(P, groups)
-    misfit_of, step = functools.partial(block_misfit, P), functools.partial(imposing_step, groups)
-    end = refine(Fit.starting_at(start, zeros), misfit_of, step, MAX_STEPS)
+    end = refine(start, zeros, groups, functools.partial(block_misfit, P))
 
     # The divided start is minimum phase, and P's other factors are at least 1 / gain from this one.
     # So if this one is much nearer to that start, it is the minimum-phase one too.

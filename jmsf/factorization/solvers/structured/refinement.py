@@ -39,12 +39,6 @@ class Fit(NamedTuple):
     drift: Array
     hidden_drift: Array
 
-    @classmethod
-    def starting_at(cls, factor: Lanes, zeros: list[Zeros]) -> "Fit":
-        xp = namespace(factor)
-        unknown = xp.full_like(factor[0, 0, 0].real, np.inf)
-        return cls(factor, zeros, xp.zeros_like(unknown, np.int32), *[unknown] * 5)
-
     def evidence(
         self, P: Lanes, groups: list[Group], minimum_phase: AnyArray, excludes_others: bool = False
     ) -> Evidence:
@@ -68,13 +62,16 @@ class _State(NamedTuple):
     running: Array
 
 
-Step = Callable[[Fit, Lanes], Fit]  # from a fit and its `P - H H*` to the next
-
-
-def refine(start: Fit, misfit_of: Callable[[Lanes], Lanes], step: Step, max_steps: int) -> Fit:
+def refine(
+    H: Lanes,
+    zeros: list[Zeros],
+    groups: list[Group],
+    misfit_of: Callable[[Lanes], Lanes],
+    max_steps: int = MAX_STEPS,
+) -> Fit:
     """Take steps until they are down to rounding, or bring no progress."""
-    xp = namespace(start.factor)
-    eps = np.finfo(start.factor.dtype).eps
+    xp = namespace(H)
+    eps = np.finfo(H.dtype).eps
 
     def advance(state: _State) -> _State:
         difference = misfit_of(state.fit.factor)
@@ -82,21 +79,22 @@ def refine(start: Fit, misfit_of: Callable[[Lanes], Lanes], step: Step, max_step
         # On the way to a high zero the misfit can stand still, but det C_0 goes on falling.
         volume = xp.log(abs(linalg.diagonal(state.fit.factor[:, :, 0]))).sum(axis=0)
         progress = (misfit < 0.9 * state.misfit) | (volume < state.volume - 0.01)
-        fit = step(state.fit, difference)._replace(steps=state.fit.steps + 1)
+        fit = _step(groups, state.fit, difference)
         # The misfit that a step leaves is its own square.
         running = (fit.squared_step > eps) & (progress | (fit.steps <= _PATIENCE))
         new = _State(fit, misfit, volume, running & (fit.steps < max_steps))
         return jax.tree.map(functools.partial(xp.where, state.running), new, state)
 
-    unknown = start.squared_step
-    state = _State(start, unknown, unknown, xp.isfinite(largest_entry(start.factor)))
+    unknown = xp.full_like(H[0, 0, 0].real, np.inf)
+    start = Fit(H, zeros, xp.zeros_like(unknown, np.int32), *[unknown] * 5)
+    state = _State(start, unknown, unknown, xp.isfinite(largest_entry(H)))
     end = xp.while_loop(lambda state: state.running.any(), advance, state).fit
     # A wild early step can flip a column's sign, which changes neither P nor the zeros.
     signs = xp.where(linalg.diagonal(end.factor[:, :, 0]) < 0, -1, 1).astype(end.factor.dtype)
     return end._replace(factor=end.factor * signs[None, :, None])
 
 
-def imposing_step(groups: list[Group], fit: Fit, difference: Lanes) -> Fit:
+def _step(groups: list[Group], fit: Fit, difference: Lanes) -> Fit:
     """Gauss-Newton on the factor and its zeros together."""
     H, xp = fit.factor, namespace(difference)
     system = System.at(H, fit.zeros, groups, _DAMPING * largest_entry(difference))
@@ -111,7 +109,7 @@ def imposing_step(groups: list[Group], fit: Fit, difference: Lanes) -> Fit:
     return Fit(
         factor,
         [moved(*own) for own in zip(fit.zeros, shifts, groups, strict=True)],
-        fit.steps,
+        fit.steps + 1,
         (step**2).sum(axis=0),
         gain,
         xp.sqrt((leftovers[:, -1] ** 2).sum(axis=0)),
