@@ -4,7 +4,7 @@ There a value's type says whether it differs between devices, and a loop may not
 These mark every carried value as differing, which is always safe.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -62,10 +62,6 @@ def cond(
     chosen: Any, this: Callable[..., State], other: Callable[..., State], *inputs: Any
 ) -> State:
     return lax.cond(chosen, _marking(this), _marking(other), *inputs)
-
-
-def switch(index: Any, branches: Sequence[Callable[..., State]], *inputs: Any) -> State:
-    return lax.switch(index, [_marking(branch) for branch in branches], *inputs)
 
 
 def platform_dependent(

@@ -13,7 +13,7 @@ from jmsf.banks import catalog
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.core.arguments import as_array, check_finite
 from jmsf.core.arrays import from_cpu, is_traced
-from jmsf.runtime.chunks import Platform, map_chunks
+from jmsf.runtime.chunks import cover_on_host
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.extremes import minding_the_range
@@ -85,7 +85,7 @@ def _by_groups(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[i
         return from_cpu(_by_groups(y.take(places, axis), bank, axes, along)).swapaxes(0, axis)
 
     most, places = max(_ENOUGH_SAMPLES * y.shape[axis] // y.size, 1), np.arange(y.shape[axis])
-    return map_chunks(estimate_at, most, places, platform=Platform.NUMPY).swapaxes(0, axis)
+    return cover_on_host(estimate_at, most, places).swapaxes(0, axis)
 
 
 # Compiling saves nothing, because XLA's median is so much slower than NumPy's.

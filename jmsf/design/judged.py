@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,7 @@ from jmsf.banks import catalog
 from jmsf.banks.filter_bank import FilterBank, Prefilter, as_filter, as_filters, balancing_towards
 from jmsf.core.arguments import check_finite
 from jmsf.design.misfits import best_row
+from jmsf.runtime.chunks import as_flat
 
 # Unlike a plain context variable, this is among the things that make `jit` trace again.
 _to_be_completed = jax.make_user_context(False)
@@ -61,7 +61,6 @@ def for_each_filter(loss: Callable[[Any], Array]) -> Callable[[Any], Array]:
             return loss(filters)
         check_finite(lowpass, "lowpass")
         stacked = catalog.bank(filters) if is_bank(filters) else lowpass
-        flat = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), stacked)
-        return jax.vmap(loss)(flat).reshape(batch)
+        return jax.vmap(loss)(as_flat(stacked, lowpass.shape)).reshape(batch)
 
     return of_batch

@@ -38,7 +38,7 @@ from jmsf.design.postfactor_starts import (
     turned,
 )
 from jmsf.polynomial.products import product_filter
-from jmsf.runtime.chunks import cover_on_host, map_chunks_anywhere
+from jmsf.runtime.chunks import as_flat, cover_on_host, from_flat, map_chunks_anywhere
 from jmsf.runtime.closures import Closure
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
@@ -156,20 +156,18 @@ def _expected_misfit(H: np.ndarray) -> np.ndarray:
 
 
 def _in_chunks(factors: Array, captured: list[Array], task: Task, progress: bool) -> Any:
-    batch = factors.shape[:-3]
-    count = math.prod(batch)
+    count = math.prod((shape := factors.shape)[:-3])
     on_host = type(factors) is np.ndarray and not captured and count > _HOST_CHUNK
     with progress_bar(count if on_host else 1, shown=progress) as show:
         if not on_host or is_traced(jnp.arange(2) + 1):  # as it is inside a caller's jit
-            return on_shards(_optimized, (factors, captured), range(len(batch)), (task,))
-        flat = factors.reshape(count, *factors.shape[-3:])
+            return on_shards(_optimized, (factors, captured), range(factors.ndim - 3), (task,))
 
-        def chunk_at(start: int, size: int) -> Any:
-            show(start, f"factor {start} of {count}")
-            return _optimized(flat[start : start + size], [], task)
+        def of_chunk(places: np.ndarray, chunk: Array) -> Any:
+            show(places[0], f"factor {places[0]} of {count}")
+            return _optimized(chunk, [], task)
 
-        found = cover_on_host(chunk_at, count, _HOST_CHUNK)
-    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), found)
+        found = cover_on_host(of_chunk, _HOST_CHUNK, np.arange(count), as_flat(factors, shape))
+    return from_flat(found, shape)
 
 
 @compiled(static=1)
@@ -177,19 +175,15 @@ def _optimized(
     factors: Array, captured: list[Array], task: Task
 ) -> tuple[PostfactorDesign, Array, Array]:
     """The design, the misfit of each constraint, and the number of steps taken."""
-    batch, (taps, r, _) = factors.shape[:-3], factors.shape[-3:]
-    count = math.prod(batch)
-    flat = [x.reshape(count, *x.shape[len(batch) :]) for x in (factors, *captured)]
+    flat = as_flat([factors, *captured], factors.shape)
+    count, taps, r, _ = flat[0].shape
     like = jax.eval_shape(lambda: Outcome.none(task, count, r, factors.dtype))
     # A loss's own arrays are unknown. Those in `losses` hold a few dozen filters.
     sizes = max(_CPU_STARTS // task.starts, 1), task.starts * (task.steps // 8 + 16 * taps * r * r)
     descend = functools.partial(best_outcomes, task)
     best = map_chunks_anywhere(descend, *sizes, *lax.stop_gradient(flat), like=like)
-    found = (
-        *jax.vmap(functools.partial(_design, task))(best.frames, best.history, *flat),
-        best.steps,
-    )
-    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), found)
+    found = jax.vmap(functools.partial(_design, task))(best.frames, best.history, *flat)
+    return from_flat((*found, best.steps), factors.shape)
 
 
 def _design(

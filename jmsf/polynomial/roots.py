@@ -8,6 +8,7 @@ from numpy.polynomial.polynomial import polyder, polyval
 from jmsf.core.limits import MAX_WIDTH, check_size
 from jmsf.core.progress import report
 from jmsf.polynomial.shapes import as_host_polynomial
+from jmsf.runtime.chunks import cover_on_host
 
 _WIDEST_PENCIL = 256  # past this QZ takes five times as long as a plain eigenvalue problem
 _MAX_SWEEPS = 300  # simple roots take about twenty, and a root of order m about 10 m
@@ -68,6 +69,12 @@ def scalar_roots(coefficients: np.ndarray) -> np.ndarray | None:
     # Roots gather on both sides of the circle. The start has no symmetry to be trapped in.
     roots = np.exp((2j * np.pi * (np.arange(n) + 0.3) + 2 * (-1) ** np.arange(n)) / max(n, 1))
     moving = np.arange(n)
+
+    def repulsion(places: np.ndarray) -> np.ndarray:
+        gaps = roots[places, None] - roots
+        gaps[np.arange(len(places)), places] = np.inf
+        return (1 / gaps).sum(axis=1)
+
     for _ in range(_MAX_SWEEPS):
         if not len(moving):
             return np.concatenate([np.zeros(kept[0]), roots])
@@ -80,10 +87,7 @@ def scalar_roots(coefficients: np.ndarray) -> np.ndarray | None:
             value[side], slope[side] = _values(rising, x[side]), _values(polyder(rising), x[side])
             bound[side] = _values(np.abs(rising), np.abs(x[side]))
         pull = np.where(large, x * (n - x * slope / value), slope / value)
-        for part in np.array_split(np.arange(len(a)), 1 + len(a) * n // _ENTRIES_PER_PASS):
-            gaps = a[part, None] - roots
-            gaps[np.arange(len(part)), moving[part]] = np.inf
-            pull[part] -= (1 / gaps).sum(axis=1)
+        pull -= cover_on_host(repulsion, _ENTRIES_PER_PASS // n + 1, moving)
         # Rounding the root itself leaves the second term.
         unsettled = np.abs(value) > 4 * eps * (bound + np.abs(x * slope))
         moving = moving[unsettled]

@@ -97,9 +97,7 @@ def map_chunks(
         return _blank(lambda: function(*loops.varying(list(map(jnp.asarray, zeros)))), 0, 1)
 
     if platform is Platform.NUMPY:
-        return cover_on_host(
-            lambda at, n: function(*(x[at : at + n] for x in batches)), count, size
-        )
+        return cover_on_host(function, size, *batches)
     size = min(-(-_even_size(count, size) // _VECTOR_LANES) * _VECTOR_LANES, size)
     if platform is Platform.CPU and not in_place:
         return map_stacked(function, size, *batches)
@@ -132,13 +130,13 @@ def cover(chunk_at: Callable[[Any, int], Result], count: int, size: int) -> Resu
     return loops.fori_loop(0, -(-count // size), write, blank)
 
 
-def cover_on_host(chunk_at: Callable[[int, int], Result], count: int, most: int) -> Result:
-    """The same in Python's loop, which can be interrupted, and with one row for each item."""
-    size, parts = _even_size(count, most), []
+def cover_on_host(function: Callable[..., Result], most: int, *batches: AnyArray) -> Result:
+    """`map_chunks` in Python's loop, which can be interrupted. The last chunk overlaps too."""
+    size, parts = _even_size(count := len(batches[0]), most), []
     for done in range(0, count, size):
         start = min(done, count - size)
-        new_rows = operator.itemgetter(slice(done - start, None))
-        parts.append(jax.tree.map(new_rows, from_cpu(chunk_at(start, size))))
+        found = from_cpu(function(*(batch[start : start + size] for batch in batches)))
+        parts.append(jax.tree.map(operator.itemgetter(slice(done - start, None)), found))
     return jax.tree.map(lambda *leaves: namespace(*leaves).concatenate(leaves), *parts)
 
 

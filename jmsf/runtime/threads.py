@@ -14,7 +14,7 @@ from jax import Array
 from jmsf.backends.blas import single_threaded_blas, usable_cores
 from jmsf.backends.settings import standard_settings
 from jmsf.core.arrays import is_traced, x64_enabled
-from jmsf.runtime.chunks import Platform, as_flat, platform_of
+from jmsf.runtime.chunks import Platform, as_flat, from_flat, platform_of
 from jmsf.runtime.compilation import compiled
 
 Result = TypeVar("Result")
@@ -31,7 +31,7 @@ def on_all_cores(function: Callable[[Array], Result], batch: Any) -> Result:
     # Inside a caller's jit, the pieces of even a concrete batch are traced.
     if count == 1 or is_traced((pieces := _split(batch, count))[0]):
         return function(batch)
-    return _join(_in_threads(function, pieces), batch.shape[:-3])
+    return _join(_in_threads(function, pieces), batch.shape)
 
 
 def _in_threads(function: Callable[[Any], Result], pieces: list[Any]) -> list[Result]:
@@ -53,11 +53,9 @@ def _split(batch: Array, pieces: int) -> list[Array]:
 
 
 @compiled(static=1)
-def _join(results: list[Result], batch: tuple[int, ...]) -> Result:
-    def joined(*leaves: Array) -> Array:
-        return jnp.concatenate(leaves)[: math.prod(batch)].reshape(batch + leaves[0].shape[1:])
-
-    return jax.tree.map(joined, *results)
+def _join(results: list[Result], shape: tuple[int, ...]) -> Result:
+    count = math.prod(shape[:-3])
+    return from_flat(jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *results), shape)
 
 
 @functools.cache
