@@ -4,6 +4,7 @@
 names. `check` compares what is stored there with what today's package makes.
 """
 
+import dataclasses
 import functools
 import importlib
 import pickle
@@ -110,6 +111,8 @@ def assert_same(stored: Any, fresh: Any) -> None:
         np.testing.assert_allclose(jmsf.waverec2(stored, "sa4"), X, atol=1e-12)
     else:
         assert isinstance(fresh, type(stored))
+        if getattr(stored, "worst_error", 0) is None:  # which an older program does not compute
+            fresh = dataclasses.replace(fresh, worst_error=None)
         for old, new in zip(jax.tree.leaves(stored), jax.tree.leaves(fresh), strict=True):
             if hasattr(new, "dtype") or isinstance(new, float):
                 np.testing.assert_allclose(old, new, atol=1e-6)

@@ -15,12 +15,16 @@ import numpy as np
 import jmsf
 from experiments.benchmarks import harness
 from tests.near_misses import NearMiss, near_miss, sharing_its_zeros
+from tests.ordinary_problems import DERIVATIVES, FAMILIES, seasonal_spectrum
 from tests.references import error
 
 PROBLEMS = 10_000
 FLOOR = 1e-6  # the error from which the promise holds
 COMPILED_PATTERNS = 20  # the commonest, since `Structured` compiles for seconds at each
 COMPANIONS = 100  # enough for the default to try their pattern on the rest of a batch
+OF_A_FAMILY, SLOPES = 300, 40
+SPECTRA = {"seasonal spectra": np.float64, "seasonal spectra, single precision": np.float32}
+COLUMNS = "problems | flagged | true error / `error` | true error / `worst_error`"
 
 
 class Result(NamedTuple):
@@ -30,14 +34,19 @@ class Result(NamedTuple):
     ok: bool
     error: float
     estimate: float
+    worst_estimate: float
 
 
 def results(cases: dict[int, NearMiss], solver: str, way: str, solution: Any) -> list[Result]:
-    fields = (np.atleast_1d(x) for x in (solution.ok, solution.error))
+    fields = (
+        np.atleast_1d(x).tolist() for x in (solution.ok, solution.error, solution.worst_error)
+    )
     factors = np.reshape(solution.factor, (-1, *solution.factor.shape[-3:]))
     return [
-        Result(seed, solver, way, bool(ok), float(error(factor, case.factor)), float(estimate))
-        for (seed, case), factor, ok, estimate in zip(cases.items(), factors, *fields, strict=False)
+        Result(seed, solver, way, ok, float(error(factor, case.factor)), *estimates)
+        for (seed, case), factor, ok, *estimates in zip(
+            cases.items(), factors, *fields, strict=False
+        )
     ]
 
 
@@ -90,8 +99,53 @@ def solve_all(count: int) -> list[Result]:
 
 
 def summary(found: list[Result]) -> list[object]:
-    ratios = [one.error / one.estimate for one in found if one.ok and one.error > FLOOR]
-    return [len(found), f"{np.mean([not one.ok for one in found]):.1%}", max(ratios, default=0)]
+    ok = [one for one in found if one.ok]
+    return [
+        len(found),
+        f"{1 - len(ok) / len(found):.1%}",
+        max((one.error / one.estimate for one in ok if one.error > FLOOR), default=0),
+        max((one.error / one.worst_estimate for one in ok), default=0),
+    ]
+
+
+@jmsf.executor("numpy")
+def ordinary(name: str, seed: int) -> Result:
+    if name in FAMILIES:
+        P, true = FAMILIES[name](seed)
+        found = jmsf.factorize(P, throw=False)
+        miss, worst = error(found.factor, true), found.worst_error
+    else:
+        S, true = seasonal_spectrum(seed)
+        found = jmsf.factorize_spectrum(S.astype(SPECTRA[name]), throw=False)
+        miss, worst = error(found.transfer, true), found.error
+    return Result(seed, name, "alone", bool(found.ok), *map(float, (miss, found.error, worst)))
+
+
+def derivative_miss(name: str, seed: int) -> float:
+    """Relative to a reference of many more digits. It is NaN if the derivative is refused."""
+    function, point, direction, true = DERIVATIVES[name](seed)
+    try:
+        found = jax.jvp(function, (point,), (direction,))[1]
+    except jmsf.FactorizationError:
+        return np.nan
+    return float(abs(found - true).max() / abs(true).max())
+
+
+def print_families() -> None:
+    with multiprocessing.get_context("spawn").Pool(len(os.sched_getaffinity(0))) as pool:
+        rows = [
+            [name, *summary(pool.starmap(ordinary, [(name, seed) for seed in range(OF_A_FAMILY)]))]
+            for name in [*FAMILIES, *SPECTRA]
+        ]
+        misses = {
+            name: np.array(pool.starmap(derivative_miss, [(name, seed) for seed in range(SLOPES)]))
+            for name in DERIVATIVES
+        }
+    harness.print_table(f"family | {COLUMNS}", rows)
+    harness.print_table(
+        "derivative | problems | refused | largest relative error",
+        [[name, SLOPES, int(np.isnan(own).sum()), np.nanmax(own)] for name, own in misses.items()],
+    )
 
 
 def disagreements(found: list[Result], solver: str) -> list[object]:
@@ -108,13 +162,14 @@ def disagreements(found: list[Result], solver: str) -> list[object]:
 
 def main() -> None:
     harness.announce("The error beside its estimate")
+    print_families()
     found = solve_all(int(sys.argv[1]) if sys.argv[1:] else PROBLEMS)
     precision = {seed: near_miss(seed).P.real.dtype.name for seed in {one.seed for one in found}}
     rows = collections.defaultdict(list)
     for one in found:
         rows[one.solver, one.way, precision[one.seed]].append(one)
     harness.print_table(
-        "solver | way | precision | problems | flagged | worst error / estimate",
+        f"solver | way | precision | {COLUMNS}",
         [[*key, *summary(rows[key])] for key in sorted(rows)],
     )
     harness.print_table(

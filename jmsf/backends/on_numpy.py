@@ -19,7 +19,7 @@ from numpy import ndarray
 State = TypeVar("State")
 
 fft = scipy.fft  # which is faster than NumPy's on many short rows
-matmul_by_parts = np.matmul
+matmul_by_parts, cummax = np.matmul, np.maximum.accumulate
 
 _PLAIN_EINSUM = 2**14  # entries of the operands, below which planning takes longer than summing
 
@@ -101,9 +101,12 @@ def vmap(function: Callable[..., State]) -> Callable[..., State]:
 def for_each_matrix(function: Callable[..., ndarray], *matrices: ndarray) -> ndarray:
     batch = matrices[0].shape[:-2]
     flat = [A.reshape(math.prod(batch), *A.shape[-2:]) for A in matrices]
+    if not len(flat[0]):  # one set of identities shows the shape of the results
+        flat = [np.eye(*A.shape[1:], dtype=A.dtype)[None] for A in flat]
     results = [function(*members) for members in zip(*flat, strict=True)]
+    shape = batch + results[0].shape
     stacked = results[0] if len(results) == 1 else np.array(results)
-    return stacked.reshape(batch + results[0].shape)
+    return np.broadcast_to(stacked, shape) if 0 in batch else stacked.reshape(shape)
 
 
 def _unstacked(tree: Any) -> list[Any]:

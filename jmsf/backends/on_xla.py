@@ -26,7 +26,7 @@ in_turn, vmap, slide = lax.map, jax.vmap, convolution.slide
 slice_in_dim = lax.slice_in_dim
 dynamic_slice_in_dim = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
 dynamic_update_slice_in_dim = lax.dynamic_update_slice_in_dim
-from_parts, rsqrt = lax.complex, lax.rsqrt
+from_parts, rsqrt, cummax = lax.complex, lax.rsqrt, lax.cummax
 
 stop_gradient, checkpoint, barrier = lax.stop_gradient, jax.checkpoint, lax.optimization_barrier
 linear_solve = lax.custom_linear_solve

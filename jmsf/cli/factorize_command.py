@@ -32,6 +32,7 @@ from jmsf.runtime.executors import executor_for
 _CHUNK_ENTRIES = 2**19  # 4 MB, which keeps a streamed run's memory small
 _MEANINGS = {
     "error": "an estimate, relative to the largest coefficient of H",
+    "worst_error": "the same, if zeros that seem to be on the circle are not",
     "residual": "how far H H* is from P, relative to its largest coefficient",
     "zeros_on_circle": "of det H, each counted as often as it occurs",
     "steps": "of the solver",

@@ -36,7 +36,7 @@ class Tally:
         self.problems += failed.size
         self.failures += int(failed.sum())
         self.status = max(self.status, Status(int(np.max(solution.status, initial=0))))
-        for name in ("residual", "error", "steps", "zeros_on_circle", "rank"):
+        for name in ("residual", "error", "worst_error", "steps", "zeros_on_circle", "rank"):
             if hasattr(solution, name) and not failed.all():
                 pick = np.min if name == "rank" else np.max
                 self.note_worst(name, pick(np.asarray(getattr(solution, name))[~failed]), pick)

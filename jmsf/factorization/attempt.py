@@ -52,4 +52,5 @@ def solve_chunk(
         steps=steps.astype(np.int32),
         rank=xp.full(count, r, np.int32),
         zeros_on_circle=xp.where(solved, zeros, 0).astype(np.int32),
+        worst_error=xp.where(solved, verdict.worst_error, np.inf),
     )

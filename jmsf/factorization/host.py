@@ -22,16 +22,22 @@ from jmsf.factorization.noise import Noise
 from jmsf.factorization.resolve import Outcome, resolve
 from jmsf.factorization.routes import finish_batch, solve_batch
 from jmsf.factorization.solution import Solution, Status
+from jmsf.factorization.solvers import coarse
 from jmsf.factorization.solvers.auto import AUTO
+from jmsf.factorization.solvers.coarse import Coarse
+from jmsf.factorization.solvers.interface import Solver
 from jmsf.factorization.solvers.structured.pattern import PatternError, groups_of
 from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.polynomial.products import product_of
 from jmsf.runtime.callbacks import on_host_if
 from jmsf.runtime.chunks import pad_batch
+from jmsf.runtime.compilation import in_numpy
 
 # A try goes through every waiting problem, and under XLA compiles for seconds. The search takes a
 # hundredth of a second for each, so from this many expected matches on a script gets that back.
 _FEWEST_MATCHES = 64
+# In single precision up to 3% of a random batch are singular to rounding, by accident.
+_ACCIDENTAL_SHARE = 1 / 16
 _GROSS_SKEW = 1e-3  # an asymmetry of P_0 that is too large to be rounding after a cancellation
 # A shared pattern's answer is kept only if its error is so small that a search could not better it.
 # A simple zero leaves a doubt of about the square root of the noise, and this multiplies that.
@@ -55,22 +61,13 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
         P_0 = P[skewed, 0]
         skew, size = (np.abs(A).max(axis=(1, 2)) for A in (P_0 - adjoint(P_0), P_0))
         waiting[skewed] = skew <= _GROSS_SKEW * size
-        seen: collections.Counter = collections.Counter()
-        sampled = 0
-        # In a random order, the problems so far are a fair sample of the rest.
-        for index in np.random.default_rng(0).permutation(np.flatnonzero(waiting)).tolist():
-            if not waiting[index]:
-                continue
-            waiting[index], sampled = False, sampled + 1
-            if waiting.any():
-                report(f"{waiting.sum() + 1} degenerate problems to go")
-            solver = _resolve_one(P, solution, index, noise)
-            if solver is None or not shares_patterns:
-                continue
-            seen[solver] += 1
-            if seen[solver] * waiting.sum() >= _FEWEST_MATCHES * sampled:
-                waiting[_try_pattern(P, solution, np.flatnonzero(waiting), solver, noise)] = False
-                seen[solver], sampled = -len(P), sampled + _WEIGHT_OF_A_TRY
+        _, taps, r, _ = P.shape
+        is_coarse = noise.level >= coarse.LEAST_NOISE and (taps - 1) * r <= coarse.WIDEST
+        if is_coarse and waiting.sum() <= _ACCIDENTAL_SHARE * len(P):
+            waiting[_try(P, solution, waiting, Coarse(accidents=True), noise)] = False
+        _search(P, solution, waiting, noise, shares_patterns)
+        if is_coarse:  # so that a problem which stands as an accident also stands alone
+            _try(P, solution, solution.status == Status.UNRESOLVED, Coarse(accidents=False), noise)
         return solution
 
     device = next(iter(P.devices())) if isinstance(P, Array) and not is_traced(P) else None
@@ -103,10 +100,30 @@ def _is_unfinished(solution: Any) -> Any:
     )
 
 
+def _search(
+    P: np.ndarray, solution: Any, waiting: np.ndarray, noise: Noise, shares_patterns: bool
+) -> None:
+    seen: collections.Counter = collections.Counter()
+    sampled = 0
+    # In a random order, the problems so far are a fair sample of the rest.
+    for index in np.random.default_rng(0).permutation(np.flatnonzero(waiting)).tolist():
+        if not waiting[index]:
+            continue
+        waiting[index], sampled = False, sampled + 1
+        if waiting.any():
+            report(f"{waiting.sum() + 1} degenerate problems to go")
+        solver = _resolve_one(P, solution, index, noise)
+        if solver is None or not shares_patterns:
+            continue
+        seen[solver] += 1
+        if seen[solver] * waiting.sum() >= _FEWEST_MATCHES * sampled:
+            waiting[_try(P, solution, waiting, solver, noise)] = False
+            seen[solver], sampled = -len(P), sampled + _WEIGHT_OF_A_TRY
+
+
 def _resolve_one(P: np.ndarray, solution: Any, index: int, noise: Noise) -> Structured | None:
     """Store one problem's answer, and give the solver for others like it if there is one."""
-    variances = np.abs(np.diagonal(P[index, 0]))
-    if ((variances > 0) & (variances < np.finfo(P.dtype).tiny)).any():  # whose digits are lost
+    if _underflows(P[index]):
         solution.status[index] = Status.UNRESOLVED
         return None
     problem = P[index].astype(np.result_type(P, float))
@@ -124,21 +141,34 @@ def _resolve_one(P: np.ndarray, solution: Any, index: int, noise: Noise) -> Stru
     return solver
 
 
-def _try_pattern(
-    P: np.ndarray, solution: Any, places: np.ndarray, solver: Structured, noise: Noise
+def _try(
+    P: np.ndarray, solution: Any, chosen: np.ndarray, solver: Solver, noise: Noise
 ) -> np.ndarray:
-    """Store the answers of the problems at these `places` that fit, and give their places."""
+    """Store the answers of the `chosen` problems that suit this solver, and give their places."""
+    if not len(places := np.flatnonzero(chosen)):
+        return places
     problems = P[places].astype(np.result_type(P, float))
-    padded = max(1 << (len(places) - 1).bit_length(), _SMALLEST_TRY)
     with jax.enable_x64(True):  # as in the search, so that both give one answer
-        found = solve_batch(pad_batch(problems, padded), solver, noise)
+        if isinstance(solver, Structured):
+            padded = max(1 << (len(places) - 1).bit_length(), _SMALLEST_TRY)
+            found = solve_batch(pad_batch(problems, padded), solver, noise)
+        else:  # which gets few problems, and so is never worth compiling
+            found = in_numpy(solve_batch)(problems, solver, noise)
     found = jax.tree.map(lambda field: np.asarray(field)[: len(places)], found)
-    # Any but a plain fit gets its own search, so that its batch cannot change its status.
-    plain = found.error <= max(_PLAIN_DOUBT * noise.level**0.5, _SLIGHT_ERROR)
-    fits = found.ok & (found.residual <= noise.fitting) & plain
+    fits = found.ok & ~_underflows(P[places])
+    if isinstance(solver, Structured):
+        # Any but a plain fit gets its own search, so that its batch cannot change its status.
+        plain = found.error <= max(_PLAIN_DOUBT * noise.level**0.5, _SLIGHT_ERROR)
+        fits &= (found.residual <= noise.fitting) & plain
     for old, new in zip(jax.tree.leaves(solution), jax.tree.leaves(found), strict=True):
         old[places[fits]] = new[fits]
     return places[fits]
+
+
+def _underflows(P: np.ndarray) -> np.ndarray:
+    """Whether a channel is so weak that its dtype has lost its digits."""
+    variances = np.abs(np.diagonal(P[..., 0, :, :], 0, -2, -1))
+    return ((variances > 0) & (variances < np.finfo(P.dtype).tiny)).any(axis=-1)
 
 
 def _store(solution: Any, index: int, P: np.ndarray, outcome: Outcome) -> None:
@@ -149,6 +179,7 @@ def _store(solution: Any, index: int, P: np.ndarray, outcome: Outcome) -> None:
     misfit = np.abs(P - product_of(solution.factor[index].astype(P.dtype))).max()
     solution.residual[index] = misfit / (np.abs(P).max() or 1) if np.isfinite(misfit) else np.inf
     solution.error[index] = outcome.error
+    solution.worst_error[index] = outcome.worst_error
     solution.steps[index] = outcome.steps
     solution.rank[index] = outcome.rank
     solution.zeros_on_circle[index] = outcome.zeros_on_circle

@@ -3,7 +3,7 @@
 A route only reports what it measured. docs/degenerate.md explains the rule for users.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,15 +15,25 @@ from jmsf.factorization.solution import Status
 # Rounding hides a distance of 1e-8 or more from the circle even for the plainest zero. To count so
 # small a doubt would swamp every estimate, so the promise about errors starts at 1e-6.
 _NEGLIGIBLE_DOUBT = 5e-7
-# Nothing in P tells db30 from a filter 1e-4 away, with its zeros just inside. But zeros are
-# no accident in a designed filter, so there a larger doubt is let pass. The signs of design
-# are a P that is half-band, or that has a stopband of many separate zeros, to thirteen digits.
-_NEGLIGIBLE_IF_DESIGNED, _THIRTEEN_DIGITS, _STOPBAND_ZEROS = 1e-3, 1e-13, 13
+# Nothing in P tells db30 from a filter 1e-4 away, with its zeros just inside. But they are no
+# accident in a P that is half-band to thirteen digits, so there a larger doubt is let pass.
+_NEGLIGIBLE_IF_HALF_BAND, _THIRTEEN_DIGITS = 1e-3, 1e-13
 _CURVATURE = 2  # the doubt follows a straight line, and crowded zeros move further than that
 _LAST_PLACES = 8  # of misfit that our own arithmetic leaves, which in float32 exceeds the noise
 # Both in units of the noise. Past this error it pays to polish a residual that is above rounding.
 _ROUGH_ERROR, _ROUGH_MISFIT = 1e5, 20
 _LOOSEST_PEAK = 64  # by how much a solver's bound on the peak of P^-1 can overshoot
+
+
+class Rings(NamedTuple):
+    """If P is raised by `d` at a zero of order m, that splits into a ring of radius `d^(1/2m)`."""
+
+    heights: AnyArray  # P's least eigenvalue at each multiple zero, (zeros, lanes)
+    drifts: AnyArray  # of the factor, if the same law held up to `d = 1`
+    orders: AnyArray
+
+    def drift(self, raised: AnyArray) -> AnyArray:
+        return (self.drifts * raised ** (0.5 / self.orders)).sum(axis=0)
 
 
 class Singularity(NamedTuple):
@@ -38,7 +48,7 @@ class Singularity(NamedTuple):
     hidden_drift: AnyArray = 0  # at those that noise could hide, over its square root
     half_band_defect: AnyArray = 1
     zeros: int = 0
-    separate_zeros: int = 0  # the same without their multiplicities
+    rings: Rings | None = None
     excludes_others: bool = False  # whether the route promised that P has no further zeros there
 
 
@@ -55,6 +65,7 @@ class Evidence(NamedTuple):
 class Verdict(NamedTuple):
     status: AnyArray
     error: AnyArray
+    worst_error: AnyArray
     # Whether Newton's method might improve the factor or clear it. For a truncated factor, whether
     # it is too rough to show that P is definite.
     in_doubt: AnyArray
@@ -85,7 +96,13 @@ def judge(evidence: Evidence, misfit: AnyArray, noise: Noise, failure: Status) -
         error = xp.maximum(error, _doubt(singularity, misfit, noise))
 
     status = xp.where(stands & (error < 1), Status.SUCCESS.value, failure.value)
-    return Verdict(status, xp.fmin(error, 1), in_doubt)
+    worst = error
+    if singularity is not None:
+        seen, possible = _splitting(singularity, misfit, noise)
+        error = xp.maximum(error, seen)
+        moving = _drift(singularity, xp.maximum(noise.level, misfit))
+        worst = xp.maximum(error, _CURVATURE * moving + possible)
+    return Verdict(status, xp.fmin(error, 1), xp.fmin(worst, 1), in_doubt)
 
 
 def _fits(singularity: Singularity, misfit: AnyArray, noise: Noise) -> AnyArray:
@@ -100,9 +117,26 @@ def _doubt(singularity: Singularity, misfit: AnyArray, noise: Noise) -> AnyArray
     xp = namespace(misfit)
     misfit = xp.maximum(misfit, singularity.violation / 4)  # which is a norm over many equations
     unexplained = xp.maximum(noise.typical, misfit / 4)  # and this the largest entry of several
-    doubt = xp.hypot(singularity.drift, singularity.hidden_drift * xp.sqrt(unexplained))
-    defect = 0 if singularity.separate_zeros >= _STOPBAND_ZEROS else singularity.half_band_defect
-    designed = defect + noise.level < _THIRTEEN_DIGITS
-    negligible = doubt < xp.where(designed, _NEGLIGIBLE_IF_DESIGNED, _NEGLIGIBLE_DOUBT)
+    doubt = _drift(singularity, unexplained)
+    half_band = singularity.half_band_defect + noise.level < _THIRTEEN_DIGITS
+    negligible = doubt < xp.where(half_band, _NEGLIGIBLE_IF_HALF_BAND, _NEGLIGIBLE_DOUBT)
     # A misfit above the noise says that P is rougher than declared, or the zeros really are off.
     return xp.where(negligible & (misfit <= noise.fitting), 0, _CURVATURE * doubt)
+
+
+def _drift(singularity: Singularity, hidden: AnyArray) -> AnyArray:
+    xp = namespace(hidden)
+    return xp.hypot(singularity.drift, singularity.hidden_drift * xp.sqrt(hidden))
+
+
+def _splitting(singularity: Singularity, misfit: AnyArray, noise: Noise) -> tuple[Any, Any]:
+    """The error if multiple zeros have split: as far as P shows it, and as far as it may hide."""
+    if (rings := singularity.rings) is None:
+        return 0, 0
+    xp = namespace(misfit)
+    seen = xp.maximum(
+        xp.where(rings.heights > noise.level, rings.heights, 0),
+        xp.where(misfit > noise.fitting, misfit, 0),  # which is all that shows of a partial split
+    )
+    seen = xp.where(singularity.half_band_defect > noise.limit, rings.drift(seen), 0)
+    return seen, rings.drift(xp.maximum(rings.heights, 0) + misfit + noise.clearance)

@@ -11,7 +11,8 @@ import numpy as np
 _TYPED_DECIMALS = 1e-15
 # Published filters often carry only about twelve digits, unknown to those who use them.
 _UNDECLARED_LIMIT = 1e-11
-_COARSEST_LAST_PLACE = 1e-6  # a number with fewer bits, such as 2 or 0.75, is more likely exact
+_LEAST_DIFFERENCE = 1e-10  # from one; a smaller one has too few digits to factorize
+_CHANCE_ZEROS = 2**12  # a difference seldom ends in more zero bits than these, beyond those it must
 
 
 class Noise(NamedTuple):
@@ -36,15 +37,14 @@ class Noise(NamedTuple):
         return cls(level, 10 * level, min(100 * level ** (1 / 3), 0.05), level)
 
     def after_cancellation(self, variances: np.ndarray) -> "Noise":
-        """The noise that the diagonal of `P_0` shows, if a subtraction took its leading digits.
+        """The noise of `1 - |h|^2`, if the diagonal of `P_0` shows that it is such a difference.
 
-        In `1 - |h|^2` the difference ends in zero bits, and keeps the noise of the larger terms.
+        A small difference from one is a multiple of one's last place, and has one's noise.
         """
-        mantissas = np.ldexp(np.frexp(np.abs(variances))[0], 53).astype(np.int64)
-        last_place = float(((mantissas & -mantissas) / np.maximum(mantissas, 1)).max())
-        level = _TYPED_DECIMALS * last_place / _rounding(float)
-        raises = level > self.level and last_place <= _COARSEST_LAST_PLACE
-        return Noise.of(level, float) if raises else self
+        places, least = np.abs(variances) / _rounding(float), np.abs(variances).min()
+        is_difference = not (places % 1).any() and (places % _CHANCE_ZEROS).any()
+        raises = is_difference and _LEAST_DIFFERENCE <= least < _TYPED_DECIMALS / self.level
+        return Noise.of(_TYPED_DECIMALS / least, float) if raises else self
 
     @property
     def fitting(self) -> float:

@@ -17,12 +17,14 @@ from jmsf.factorization.judge import Evidence, Singularity, judge
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.scaling import normalized
 from jmsf.factorization.solution import CircleZero, Status
-from jmsf.factorization.solvers.regularized import unknowns_of
+from jmsf.factorization.solvers.regularized import Lifted, unknowns_of
 from jmsf.factorization.solvers.structured.refinement import MAX_STEPS, refine
 from jmsf.polynomial import circle
+from jmsf.polynomial.conventions import half_band_defect
 from jmsf.polynomial.products import exact_misfit
 from jmsf.polynomial.reflection import is_minimum_phase
 from jmsf.polynomial.triangular import canonical, pivot_rows, tidied
+from jmsf.runtime.timing import Work, budget, spend
 
 _CONVERGED = 1000  # times the noise: the misfit that rounding leaves after a long recursion
 # The largest problems get the steps that a right structure needs, and not those that a wrong one
@@ -30,6 +32,7 @@ _CONVERGED = 1000  # times the noise: the misfit that rounding leaves after a lo
 _FEWEST_STEPS, _MOST_OPERATIONS = 16, 5e11
 # Taking a lift away moves a zero this much further than the slope at its start says.
 _LIFT_REACH = 4
+_SETTLED = 1e-6  # an error below which the estimate promises nothing finer
 
 
 class Outcome(NamedTuple):
@@ -40,6 +43,7 @@ class Outcome(NamedTuple):
     rank: int = 0
     zeros_on_circle: int = 0
     zeros: tuple[CircleZero, ...] = ()  # those of them that were located
+    worst_error: float = np.inf
 
 
 class _Answer(NamedTuple):
@@ -61,14 +65,10 @@ def resolve(given: np.ndarray, noise: Noise, earlier: Outcome | None = None) -> 
         return outcome._replace(status=Status.INDEFINITE)
     problem = Problem.of(P, dip, noise)
     if not problem.rank:
-        return Outcome(np.zeros_like(P), Status.SUCCESS, error=0)
+        return Outcome(np.zeros_like(P), Status.SUCCESS, error=0, worst_error=0)
     if earlier:
         earlier = earlier._replace(factor=earlier.factor / scale[:, None])
-    for answer in _answers(problem, earlier):
-        if (judged := _judged(answer, problem, P)).status == Status.SUCCESS:
-            return judged._replace(factor=scale[:, None] * judged.factor)
-    if problem.lifted:  # its answer was the last one judged, and is the best that there is
-        outcome = judged
+    outcome = _best(problem, P, earlier) or outcome
     return outcome._replace(factor=scale[:, None] * outcome.factor)
 
 
@@ -96,6 +96,27 @@ def _skew(given: np.ndarray, scale: np.ndarray) -> float:
     return (np.abs(given[0] - adjoint(given[0])) / 2 / scale[:, None] / scale).max()
 
 
+def _best(problem: Problem, P: np.ndarray, earlier: Outcome | None) -> Outcome | None:
+    """The first structure that stands, or else the factor of `P` as it is, or lifted.
+
+    One that stands only because P may have just twelve digits gives way to one that fits them all.
+    """
+    found, is_half_band = None, half_band_defect(to_lane(P))[0] <= problem.noise.limit
+    with budget(problem.most_work):
+        for answer in _answers(problem, earlier):
+            if (own := _judged(answer, problem, P)).status == Status.SUCCESS:
+                fits = is_half_band or _misfit(P, own.factor) <= problem.noise.fitting
+                found = own if fits or not found else found
+                if fits:
+                    break
+    # A P that is definite needs no structure, and keeps one only for a smaller error.
+    is_rivalled = found and found.zeros and problem.is_definite and found.error > _SETTLED
+    if (found and not is_rivalled) or not problem.lifted:
+        return found
+    plain = _judged(_without_structure(problem, problem.lifted), problem, P)
+    return min(filter(None, [found, plain]), key=lambda own: (own.status, own.error))
+
+
 def _answers(problem: Problem, earlier: Outcome | None) -> Iterator[_Answer]:
     P, noise = problem.P, problem.noise
     # A solver's bound on P^-1 is loose for long filters, which are slow to solve again.
@@ -111,24 +132,28 @@ def _answers(problem: Problem, earlier: Outcome | None) -> Iterator[_Answer]:
         if (key := (*candidate.groups, candidate.start.round(6).tobytes())) not in tried:
             tried.add(key)
             yield _imposed(P, candidate, noise)
-    if lifted := problem.lifted:
-        misfit, sensitivity = _misfit(P, lifted.factor), np.float64(lifted.sensitivity)
-        evidence = Evidence(np.bool_(problem.is_square), sensitivity)
-        if not (problem.is_definite and misfit <= _CONVERGED * noise.level):
-            drift = _LIFT_REACH * sensitivity * (noise.level + misfit)
-            dips = 0 if problem.is_definite else max(count_dips(P, noise), 1)
-            evidence = evidence._replace(singularity=Singularity(drift=drift, zeros=dips))
-        yield _Answer(lifted.factor, lifted.steps, evidence)
+
+
+def _without_structure(problem: Problem, lifted: Lifted) -> _Answer:
+    P, noise = problem.P, problem.noise
+    misfit, sensitivity = _misfit(P, lifted.factor), np.float64(lifted.sensitivity)
+    evidence = Evidence(np.bool_(problem.is_square), sensitivity)
+    if not (problem.is_definite and misfit <= _CONVERGED * noise.level):
+        drift = _LIFT_REACH * sensitivity * (noise.level + misfit)
+        dips = 0 if problem.is_definite else max(count_dips(P, noise), 1)
+        evidence = evidence._replace(singularity=Singularity(drift=drift, zeros=dips))
+    return _Answer(lifted.factor, lifted.steps, evidence)
 
 
 def _imposed(P: np.ndarray, candidate: Candidate, noise: Noise) -> _Answer:
-    groups, zeros, start = candidate
+    (groups, zeros, start), unknowns = candidate, unknowns_of(P)
 
     def misfit_of(H: Lanes) -> Lanes:
         report(f"imposing {sum(group.total for group in groups)} zeros")
+        spend(Work(100 * len(groups), 200 * unknowns**2, in_libraries=4 * unknowns**3))
         return to_lane(exact_misfit(P, from_lane(H)))
 
-    steps = np.clip(_MOST_OPERATIONS / unknowns_of(start) ** 3, _FEWEST_STEPS, MAX_STEPS)
+    steps = np.clip(_MOST_OPERATIONS / unknowns**3, _FEWEST_STEPS, MAX_STEPS)
     end = refine(start, zeros, groups, misfit_of, int(steps))
     H = from_lane(end.factor)
     inside = _misfit(P, H) <= noise.limit and is_minimum_phase(H, noise.level**0.5)
@@ -152,11 +177,14 @@ def _judged(answer: _Answer, problem: Problem, P: np.ndarray) -> Outcome:
             factor = canonical(factor)
             evidence = _with_lost_rank(evidence, factor, problem)
     factor = tidied(factor if np.iscomplexobj(P) else factor.real)
-    status, error, _ = judge(evidence, _misfit(P, factor), problem.noise, Status.UNRESOLVED)
+    status, error, worst, _ = judge(evidence, _misfit(P, factor), problem.noise, Status.UNRESOLVED)
     square = np.pad(factor, ((0, 0), (0, 0), (0, r - factor.shape[-1])))
     count = evidence.singularity.zeros if evidence.singularity and status == Status.SUCCESS else 0
+    # A source that is too weak to show could still take any share of the others' later taps.
+    rank = factor.shape[-1]
+    worst = np.ones(1) if rank < r and len(P) > 1 else worst
     return Outcome(
-        square, Status(status.item()), error.item(), steps, factor.shape[-1], count, zeros
+        square, Status(status.item()), error.item(), steps, rank, count, zeros, worst.item()
     )
 
 

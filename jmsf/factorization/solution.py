@@ -51,12 +51,15 @@ class Solution(eqx.Module):
         factor: The minimum-phase `H`, in the shape of `P`. `C_0` is lower triangular with a
             positive diagonal. A failed problem has its best iterate here, or NaN.
         residual: `max |P - H H*| / max |P|`.
-        error: An estimate of the factor's largest error, relative to `max |H|`.
+        error: An estimate of the factor's largest error, relative to `max |H|`. Zeros that `P`
+            has on the circle to within its noise are taken to be there.
         status: A `Status`.
         steps: The iterations that produced the factor.
         rank: The rank of `P` on the circle. The factor's columns past it are zero.
         zeros_on_circle: The zeros of `det H` that were imposed there, with multiplicity. If
             none could be, and `P` was lifted instead, this is a rough count.
+        worst_error: The same as `error`, but with no such assumption, and so never smaller. It is
+            None in the result of a program that an earlier release exported.
     """
 
     factor: Inexact[Array, "..."]
@@ -66,6 +69,14 @@ class Solution(eqx.Module):
     steps: Int[Array, "*batch"]
     rank: Int[Array, "*batch"]
     zeros_on_circle: Int[Array, "*batch"]
+    worst_error: Float[Array, "*batch"] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "worst_error" not in state:  # then it is known only for a definite P
+            r = state["factor"].shape[-1] if state["factor"].ndim > 1 else 1
+            degenerate = (state["zeros_on_circle"] > 0) | (state["rank"] < r)
+            state = state | {"worst_error": state["error"] + degenerate}
+        vars(self).update(state)
 
     @property
     @like_its_owner

@@ -33,7 +33,7 @@ def keeps_magnitude(H: np.ndarray, G: np.ndarray) -> bool:
 def meets_jensen(G: np.ndarray) -> bool:
     """Whether `log |det G_0|` is the mean of `log |det G|`, on a circle just outside the unit one.
 
-    Each zero beyond that circle raises the mean. For a tall `G`, `det` is the product of its gains.
+    Each zero beyond that circle raises the mean.
     """
     points = scipy.fft.next_fast_len(max(_FEWEST_POINTS // G[0].size, 8 * _DENSITY * len(G)))
     damping = np.exp(-_DECAY / points * np.arange(len(G)))

@@ -10,14 +10,18 @@ from jax.typing import ArrayLike
 from jmsf.backends.dispatch import namespace
 from jmsf.core.arguments import as_array, check_finite
 from jmsf.core.arrays import AnyArray, from_cpu, is_traced, x64_enabled
+from jmsf.factorization.derivative import factor_tangent
 from jmsf.factorization.factorize import factorize
 from jmsf.factorization.failures import refusal
 from jmsf.factorization.solvers.auto import Auto
 from jmsf.filters.reflecting import minimum_phase_of
-from jmsf.polynomial.products import product_filter
+from jmsf.polynomial.products import largest, product_filter, product_of
 from jmsf.polynomial.shapes import block_shape, check_degree
-from jmsf.runtime.autodiff import with_rules
+from jmsf.polynomial.triangular import tidied
+from jmsf.runtime.autodiff import batched_natively, nan_unless, with_rules
 from jmsf.runtime.callbacks import on_host_if
+from jmsf.runtime.chunks import map_batch
+from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.raising import unless_any
 
@@ -26,6 +30,11 @@ _SAFE_ERROR = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 3e-7}
 # Up to these sizes the host is done before the device's code would be compiled.
 _MOST_HOST_FILTERS = 256
 _MOST_HOST_TAPS = 2048
+_DERIVATIVE_ERROR = 1e-4  # the most that a change with entries of about one may be missed by
+_NO_DERIVATIVE = (
+    "minimum_phase has no accurate derivative here, because H has zeros on the unit circle, a "
+    "stopband too deep for its dtype, or fewer independent columns than rows."
+)
 
 
 class _Filters(NamedTuple):
@@ -41,7 +50,8 @@ def minimum_phase(H: ArrayLike) -> Array:
     precision are taken as exact, and give the double-precision answer, rounded.
 
     Args:
-        H: A real or complex filter of shape (..., taps, r, r), or (taps,) if scalar.
+        H: A real or complex filter of shape (..., taps, r, r), or (taps,) if scalar. It may have
+            fewer columns than rows, and then only a zero that all its rows share is moved.
 
     Returns:
         An array like `H`, whose first coefficient is lower triangular with a positive diagonal.
@@ -54,10 +64,13 @@ def minimum_phase(H: ArrayLike) -> Array:
         [2.0, 1.0]
     """
     given = as_array(H, "H")
-    shape = block_shape(given.shape, "H")
+    missing = max(given.shape[-2] - given.shape[-1], 0) if given.ndim > 2 and given.shape[-1] else 0
+    square = namespace(given).pad(given, [(0, 0)] * (given.ndim - 1) + [(0, missing)])
+    shape = block_shape(square.shape, "H")
     check_degree(shape)
     check_finite(given, "H")
-    return _transformable(given.reshape(shape), None).reshape(given.shape)
+    G = from_cpu(_transformable(square.reshape(shape), None))
+    return G[..., : shape[-1] - missing].reshape(given.shape)
 
 
 def _solve(H: Array, _: None) -> Array:
@@ -66,8 +79,34 @@ def _solve(H: Array, _: None) -> Array:
 
 
 def _tangent(G: Array, H: Array, dH: Array, _: None) -> Array:
-    # This factorization is the same filter, and raises where that has no derivative.
-    return jax.jvp(lambda H: factorize(product_filter(H)).factor, (H,), (dH,))[1]
+    dG, valid = on_shards(_tangent_of_share, (G, H, dH), range(H.ndim - 3))
+    refuse = refusal(lambda: _NO_DERIVATIVE, hint="")
+    return nan_unless(batched_natively(lambda ok: unless_any(~ok, ok, refuse), valid), dG)
+
+
+def _tangent_of_share(G: Array, H: Array, dH: Array) -> tuple[Array, Array]:
+    return map_batch(_checked_tangent, G, H, dH)
+
+
+@compiled()
+def _checked_tangent(G: Array, H: Array, dH: Array) -> tuple[Array, Array]:
+    """Whether it is accurate shows in a change of G that is known, and has to be found again."""
+    scale = jax.lax.stop_gradient(abs(H).max(axis=(-3, -1), keepdims=True))
+    G, H, dH = G / scale, H / scale, dH / scale
+    fixed, draws = jax.lax.stop_gradient(G), np.random.default_rng(0).normal(size=G.shape[1:])
+    known = jax.numpy.broadcast_to(tidied(draws).astype(G.dtype), G.shape)
+    miss = largest(_solved(fixed, _product_change(fixed, known)) - known)
+    return scale * _solved(G, _product_change(H, dH)), miss <= _DERIVATIVE_ERROR
+
+
+def _solved(G: Array, dP: Array) -> Array:
+    """With G itself, which holds a stopband that P would lose, and one step of refinement."""
+    dG = factor_tangent(G, dP)
+    return dG + factor_tangent(G, dP - _product_change(G, dG))
+
+
+def _product_change(H: Array, dH: Array) -> Array:
+    return jax.jvp(product_of, (H,), (dH,))[1]
 
 
 _transformable = with_rules(_solve, _tangent)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.fft
 from numpy.polynomial.polynomial import polyder, polyval
 
+from jmsf.backends.dispatch import adjoint
 from jmsf.core.limits import MAX_DENSE_UNKNOWNS, MAX_LIFTED_TAPS, MAX_STRUCTURED_WIDTH
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.resolve import resolve
@@ -114,7 +115,10 @@ def _reflected_together(h: np.ndarray, zeros: np.ndarray) -> np.ndarray:
 def _of_matrix(H: np.ndarray) -> Candidates:
     taps, r, _ = H.shape
     rounding = _ROUNDING * np.linalg.norm(H)
-    if gains(H, 4 * taps + 1)[:, -1].max() <= rounding or taps * r > 2 * MAX_STRUCTURED_WIDTH:
+    rank = (gains(H, 4 * taps + 1).max(axis=0) > rounding).sum()
+    if rank < r:
+        yield from _of_tall(H, rank, rounding)
+    if rank < r or taps * r > 2 * MAX_STRUCTURED_WIDTH:
         yield from _by_factorization(H)
         return
     G, zeros = H.astype(complex), determinant_zeros(H[::-1])
@@ -126,6 +130,32 @@ def _of_matrix(H: np.ndarray) -> Candidates:
         yield turned, turned
         zeros = determinant_zeros(G[::-1])
     yield from _by_factorization(H)
+
+
+def _of_tall(H: np.ndarray, rank: int, rounding: float) -> Candidates:
+    """If constants combine the columns into `rank` of them. Most such filters have no zero."""
+    taps, r, _ = H.shape
+    _, sizes, rows = np.linalg.svd(H.reshape(-1, r), full_matrices=False)
+    if sizes[rank] > rounding or taps * rank > 2 * MAX_STRUCTURED_WIDTH:
+        return
+    turned = (H @ adjoint(rows[:rank])).astype(complex)
+    mixed = np.random.default_rng(0).normal(size=(rank, r))
+    for _ in range(_PASSES):
+        # Its zeros are among those of any square filter that is mixed from its rows.
+        zeros = reflection.reciprocal_zeros(mixed @ turned)
+        outside = [a for a in ([] if zeros is None else zeros) if _is_outside(turned, a, rounding)]
+        if zeros is not None and not outside:
+            yield np.pad(_in_the_form_of(H, turned), ((0, 0), (0, 0), (0, r - rank))), None
+            return
+        for a in outside:
+            if _is_outside(turned, a, rounding):  # the square may have had it more often
+                turned = _reflected_in_turn(turned, np.array([a]))
+
+
+def _is_outside(G: np.ndarray, a: complex, rounding: float) -> bool:
+    """Whether a tall filter has a zero there, outside the circle by more than its scatter."""
+    is_zero = abs(a) < 1 and reflection.least_gain(G, reflection.polished(G, a)) <= rounding
+    return is_zero and not reflection.is_scatter(G, a, rounding)
 
 
 def _past_multiple_zeros(H: np.ndarray, zeros: np.ndarray) -> Candidates:
@@ -157,6 +187,6 @@ def _in_the_form_of(H: np.ndarray, G: np.ndarray) -> np.ndarray:
 def _by_factorization(H: np.ndarray) -> Candidates:
     outcome = resolve(product_of(H), Noise.of(None, float))
     if outcome.status <= Status.UNRESOLVED:
-        # Imposed zeros scatter too far for Jensen's equality, but the judge has checked the others.
-        checked = outcome.status == Status.SUCCESS and outcome.zeros
+        # The search has checked the phase, where imposed zeros or a lost rank defeat Jensen's test.
+        checked = outcome.status == Status.SUCCESS and (outcome.zeros or outcome.rank < H.shape[1])
         yield outcome.factor, None if checked else outcome.factor[..., : outcome.rank]

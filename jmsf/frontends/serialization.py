@@ -40,7 +40,8 @@ def _register_module(kind: Any) -> None:
 
     def build(aux_data: Any, children: Sequence[Any]) -> Any:
         module = object.__new__(kind)
-        for field, value in zip(fields, [*children, *aux_data], strict=True):
+        added = [None] * (len(fields) - len(children) - len(aux_data))  # since it was stored
+        for field, value in zip(fields, [*children, *added, *aux_data], strict=True):
             object.__setattr__(module, field.name, value)
         return module
 

@@ -126,7 +126,8 @@ def save(
     path = Path(path)
     variables: dict[str, Any] = {"data": data}
     if isinstance(data, Solution | SpectrumSolution):
-        variables = {field.name: getattr(data, field.name) for field in dataclasses.fields(data)}
+        fields = {field.name: getattr(data, field.name) for field in dataclasses.fields(data)}
+        variables = {name: value for name, value in fields.items() if value is not None}
     name = next(iter(variables))
     polynomial = as_numpy(variables[name], name)
     with_blocks(polynomial, name)

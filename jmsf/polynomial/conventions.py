@@ -4,6 +4,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jmsf.backends.batched_linalg import Lanes, identity_polynomial
 from jmsf.backends.dispatch import adjoint, namespace
 from jmsf.core.arguments import check_finite
 from jmsf.core.arrays import is_traced
@@ -31,6 +32,11 @@ def is_half_band(P: ArrayLike, *, tolerance: float | None = None) -> Array:
     xp = namespace(product)
     identity = xp.eye(product.shape[-1], dtype=product.dtype)
     return largest(xp.added(product[..., ::2, :, :], np.s_[..., 0, :, :], -identity)) <= tolerance
+
+
+def half_band_defect(P: Lanes) -> Array:
+    """For blocks of shape (r, r, taps, lanes)."""
+    return abs(P[:, :, ::2] - identity_polynomial(P[:, :, ::2])).max(axis=(0, 1, 2))
 
 
 def from_autocovariance(R: ArrayLike) -> Array:

@@ -24,7 +24,7 @@ def is_scatter(H: np.ndarray, a: complex, noise: float) -> bool:
     Rounding scatters a multiple zero on the circle, and none of its members is really off it.
     """
     path = a + _ON_THE_WAY * (np.exp(1j * np.angle(a)) - a)
-    return all(_least_gain(value_at(H, point)) <= noise for point in path)
+    return all(least_gain(H, point) <= noise for point in path)
 
 
 def is_minimum_phase(H: np.ndarray, noise: float) -> bool:
@@ -35,7 +35,7 @@ def is_minimum_phase(H: np.ndarray, noise: float) -> bool:
         return False
     outside = [a for a in zeros if abs(a) < 1]
     if rank < r:  # most zeros of the square are none of the whole
-        outside = [a for a in outside if _least_gain(value_at(H, a)) <= noise]
+        outside = [a for a in outside if least_gain(H, a) <= noise]
     return all(is_scatter(H, a, noise) for a in outside)
 
 
@@ -49,12 +49,12 @@ def polished(H: np.ndarray, a: complex) -> complex:
     """A zero after Newton's method, since moving other zeros may have disturbed it."""
     slope = H[1:] * np.arange(1, len(H))[:, None, None]
     for _ in range(_POLISHES):
-        left, gains, right = np.linalg.svd(value_at(H, a))
+        left, gains, right = np.linalg.svd(value_at(H, a), full_matrices=False)
         if gains[-1] <= np.finfo(float).eps * value_at(abs(H), abs(a)).max():
             break  # since a step would only follow the rounding
         rate = left[:, -1].conj() @ value_at(slope, a) @ right[-1].conj()
         better = a - gains[-1] / rate if rate else a
-        if not (abs(better) < 1 and _least_gain(value_at(H, better)) < gains[-1] / 2):
+        if not (abs(better) < 1 and least_gain(H, better) < gains[-1] / 2):
             break
         a = better
     return a
@@ -72,7 +72,8 @@ def reflected_inward(H: np.ndarray, a: complex, null: np.ndarray | None = None) 
     return H + (moved - column)[..., None] * null.conj()
 
 
-def _least_gain(matrix: np.ndarray) -> float:
+def least_gain(H: np.ndarray, a: complex) -> float:
+    matrix = value_at(H, a)
     return abs(matrix[0, 0]) if len(matrix) == 1 else np.linalg.svd(matrix, compute_uv=False)[-1]
 
 

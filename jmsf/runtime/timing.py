@@ -3,7 +3,10 @@
 The constants are seconds on one core. Only their ratios matter, and only to a factor of two.
 """
 
+import contextlib
+import contextvars
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 _NUMPY_STEP, _NUMPY_OPERATION = 1e-5, 1e-9
@@ -46,3 +49,32 @@ def how_many(parts: Work, within: Work) -> int:
 def _running(work: Work) -> float:
     own = work.steps * _COMPILED_STEP + work.operations * _COMPILED_OPERATION
     return own + work.in_libraries * _LIBRARY_OPERATION
+
+
+class OverBudgetError(Exception):
+    """Ends a `budget` block."""
+
+
+_left = contextvars.ContextVar("left", default=math.inf)
+
+
+@contextlib.contextmanager
+def budget(most: Work) -> Iterator[None]:
+    """Leave this block before the work that it `spend`s in NumPy passes `most`."""
+    token = _left.set(_in_numpy(most))
+    try:
+        with contextlib.suppress(OverBudgetError):
+            yield
+    finally:
+        _left.reset(token)
+
+
+def spend(work: Work) -> None:
+    """Announce work that is about to be done."""
+    if (left := _left.get() - _in_numpy(work)) < 0:
+        raise OverBudgetError
+    _left.set(left)
+
+
+def _in_numpy(work: Work) -> float:
+    return saving(work) + work.in_libraries * _LIBRARY_OPERATION

@@ -1,6 +1,6 @@
 """The derivative of a spectrum's factor, from `S = T Cov T^H` and not from the iteration.
 
-With `M = T^-1 dS T^-H`, the lag zero of M is `dCov`, and its positive lags are `T^-1 dT Cov`.
+The lag zero of `T^-1 dS T^-H` is `dCov`, and its positive lags are `T^-1 dT Cov`.
 """
 
 import functools
@@ -16,6 +16,7 @@ from jmsf.polynomial.grid import Grid
 from jmsf.runtime.chunks import map_chunks_anywhere
 from jmsf.runtime.compilation import compiled
 from jmsf.spectra import upsampling
+from jmsf.spectra.measures import inverse_of_factor, whitened, whitener_of
 
 
 @compiled(static=1)
@@ -47,11 +48,14 @@ def _tangent(
     T = upsampling.interpolated(linalg.lanes_last(transfer), grid, fine, causal=True)
     change = upsampling.interpolated(linalg.lanes_last(dS), grid, fine)
     noise = linalg.lanes_last(covariance).astype(T.dtype)[..., None]
-    inverse = invert(T, noise)
-    M = outer(matmul(inverse, (change + adjoint(change)) / 2), inverse)
-    later = fine.causal_part(M, np.arange(fine.n_fft) > 0)
-    dT = matmul(matmul(T, later), linalg.solve(noise, linalg.identity_like(noise)))
-    dCov = linalg.lanes_first(fine.to_lags(M)[..., 0])
+    # With `Cov = L L^H` and `F = T L`, no step squares the correlation of the channels.
+    decorrelator = whitener_of(noise)
+    L = outer(noise, decorrelator)
+    F = matmul(T, L)
+    inverse = inverse_of_factor(F, whitener_of(outer(F, F)))
+    M = whitened(inverse, (change + adjoint(change)) / 2)
+    dT = matmul(matmul(F, fine.causal_part(M, np.arange(fine.n_fft) > 0)), decorrelator)
+    dCov = linalg.lanes_first(fine.to_lags(whitened(L, M))[..., 0])
     dT = linalg.lanes_first(upsampling.coarsened(dT, fine, grid))
     return dT * (rows / columns), dCov * (rows * columns)[:, 0]
 

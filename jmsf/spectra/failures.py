@@ -7,7 +7,7 @@ from jmsf.core.messages import Message, Remedy, option
 from jmsf.core.overflow import describe_overflow, describe_underflow
 from jmsf.factorization.solution import Status
 from jmsf.polynomial.grid import Grid
-from jmsf.spectra.upsampling import LAST_PLACES
+from jmsf.spectra.upsampling import wrapping
 from jmsf.spectra.validation import has_halved_ends, looks_one_sided
 
 _N_FFT, _TOLERANCE = option("n_fft"), option("tolerance")
@@ -63,11 +63,8 @@ def describe_spectrum_failure(
             _TOLERANCE,
             ".",
         )
-    lags = (
-        np.fft.irfft(scaled, grid.n_fft, axis=0) if grid.one_sided else np.fft.ifft(scaled, axis=0)
-    )
     outcome = "stalled" if status == Status.STALLED else f"has an error of about {error:.1g}"
-    if np.abs(lags[grid.n_fft // 2]).max() <= LAST_PLACES * np.finfo(S.dtype).eps:
+    if wrapping(samples, grid)[0].item():
         return Message(
             f"S is singular, or nearly so, at some frequency, and on the finest grid the iteration "
             f"{outcome}. For a moving average ",

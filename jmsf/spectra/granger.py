@@ -26,6 +26,7 @@ from jmsf.runtime.fronts import to_jax
 from jmsf.runtime.raising import unless_any
 from jmsf.runtime.timing import Work
 from jmsf.spectra import geweke
+from jmsf.spectra.coherent import steady_under_change
 from jmsf.spectra.factorize_spectrum import attempt_at, is_mirrored, on_whole_grid
 from jmsf.spectra.failures import describe_spectrum_failure
 from jmsf.spectra.on_grid import Attempt
@@ -86,6 +87,7 @@ def granger(
     if r < 2:
         raise ValueError("Granger causality needs at least two channels.")
     conditional = bool(conditional) and r > 2
+    spectrum = steady_under_change(spectrum, (conditional, bool(throw)))
     found = on_shards(
         _measure, (spectrum,), range(spectrum.ndim - 3), (grid, conditional, tolerance)
     )

@@ -28,6 +28,7 @@ _GUESSING_LEVELS = 2  # finer grids; the second is for a guess that rises 30 dB 
 _GOAL = 1e-7  # of refinement: far below any estimate's noise, and a step of the grid above rounding
 # The errors that are accepted by default.
 _EXACT = 1e-5  # where the samples determine the spectrum, more means that it is nearly singular
+_LAST_PLACES = 1e5  # or so many of these, which coherent channels lose in single precision
 _GUESSED = 0.3  # where they do not; it is about the noise of an estimate from ten averages
 _DROWNED = 1e-2  # from rounding in an empty band, where an estimate is noisier than this
 _CREST = 100  # the most by which that rounding, at its worst frequency, exceeds its mean
@@ -56,7 +57,7 @@ def solve_on_grid(
     given = linalg.lanes_last(chunk).astype(xp.result_type(chunk.dtype, 1j))
     scale, eps = deviations(given), float(np.finfo(given.dtype).eps)
     own = xp.barrier(given * (1 / scale)[:, None]) * (1 / scale)[None]
-    determined = upsampling.is_determined(own, grid)
+    determined, unseen = upsampling.wrapping(own, grid)
     guessed = ~determined & own.any(axis=(0, 1, 3))  # zeros only fill up a chunk
     guessed = guessed & (may_guess := 0 < level <= _GUESSING_LEVELS)
     scaled, rounding = _between_the_samples(own, grid, fine, guessed if may_guess else None)
@@ -69,7 +70,7 @@ def solve_on_grid(
     unmixing = inverse_of_factor(leading, decorrelator).astype(factor.dtype)
     transfer = linalg.matmul(factor, unmixing)
 
-    # The error has four sources: the grid, rounding in an empty band, underflow, and the guess.
+    # The error comes from the grid, rounding in an empty band, underflow, and the guess.
     relative, worst = relative_errors(S, sampled, decorrelator, fine)
     drowned = rounding * xp.sqrt((linalg.energy(sampled.whitener) ** 2).mean(axis=-1))
     flushed = underflow_error(scale).max(axis=(0, 2))
@@ -77,7 +78,7 @@ def solve_on_grid(
     if may_guess:
         rival = lambda: _against_rival(own, S, sampled, transfer, grid, fine, guessed)  # noqa: E731
         guess = xp.cond(guessed.any(), rival, lambda: guess)
-    overall = relative + drowned + flushed
+    overall = relative + unseen + drowned + flushed
     errors = transfer_error(factor, unmixing, overall, guess.distance, guess.blur)
     sizes, ratios = abs(transfer).max(axis=-1), (scale[:, None] / scale[None])[..., 0]
     error = xp.maximum(errors.max(axis=(0, 1)) / sizes.max(axis=(0, 1)), 2 * overall)
@@ -109,7 +110,7 @@ def solve_on_grid(
         solved & (worst > xp.where(determined, goal, _WORTH_A_GUESS * (1 + 4 * level)))
     ) | (status == Status.STALLED.value)
     uncertainty = Uncertainty(
-        xp.moveaxis(guess.turns + (worst + drowned + flushed)[:, None], 0, -1), guess.blur
+        xp.moveaxis(guess.turns + (worst + unseen + drowned + flushed)[:, None], 0, -1), guess.blur
     )
     return Attempt(
         solution,
@@ -131,14 +132,14 @@ def _is_resolved(
     error: Array,
 ) -> tuple[Array, Array]:
     """Whether each error passes the default limits, and whether the grid was misread."""
-    xp, strict = namespace(S), max(_EXACT, 1e3 * float(np.finfo(S.dtype).eps))
+    xp, eps = namespace(S), float(np.finfo(S.dtype).eps)
     mistaken = xp.zeros_like(determined)
     if level == 0:
-        suspect = ~determined & (relative > strict)
+        suspect = ~determined & (relative > max(_EXACT, 1e3 * eps))
         mistaken = suspect & xp.cond(
             suspect.any(), lambda: is_mistaken(S, sampled.whitener, grid), lambda: suspect
         )
-    exact = (relative <= strict + _CREST * drowned) & (drowned <= _DROWNED)
+    exact = (relative <= max(_EXACT, _LAST_PLACES * eps) + _CREST * drowned) & (drowned <= _DROWNED)
     return xp.where(determined, exact, error <= _GUESSED) & ~mistaken, mistaken
 
 

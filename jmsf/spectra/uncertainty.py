@@ -20,6 +20,7 @@ from jmsf.spectra.measures import inverse_of_factor, log_determinant, peak, whit
 # On over a thousand exact models they kept the true error within ten times the estimate, and an
 # accepted causality within its limit.
 _FOR_THE_MODEL, _FOR_CAUSALITY, _FOR_BLUR = 2, 1.4, 0.5
+_ROUNDING = 4  # last places of a factor with unit mean power, which two FFTs leave in its samples
 
 
 class Uncertainty(NamedTuple):
@@ -47,11 +48,15 @@ def relative_errors(
     # A causal factor on a fine enough grid would not reach these lags.
     first = max(grid.n_fft // 2 - grid.n_fft // 32 - 1, 1)
     wrapped = grid.weigh_lags(factor, np.arange(grid.n_fft) >= first)
-    aliasing = xp.sqrt(linalg.energy(matmul(whitener, wrapped)))
     # Kolmogorov's formula says that log det Cov is the mean of log det S.
     ratios = log_determinant(whitener) - log_determinant(decorrelator)
-    gap = abs(grid.to_lags(ratios.astype(whitener.dtype))[..., 0].real)
-    rest = gap / len(S) + np.finfo(S.dtype).eps * (10 + redundancy(S, whitener))
+    cepstrum, eps = abs(grid.to_lags(ratios.astype(whitener.dtype))), np.finfo(S.dtype).eps
+    rest = cepstrum[..., 0] / len(S) + eps * (10 + redundancy(S, whitener))
+    # In an empty band those lags show only their own rounding. The cepstrum's still show aliasing.
+    measured = xp.sqrt(linalg.energy(matmul(whitener, wrapped)))
+    rounding = _ROUNDING * eps * xp.sqrt(len(S) * linalg.energy(whitener))
+    by_cepstrum = cepstrum[..., first : grid.n_fft // 2 + 1].sum(axis=-1, keepdims=True)
+    aliasing = xp.minimum(measured, xp.maximum(measured - rounding, 0) + by_cepstrum)
     overall = peak(wrapped) / peak(factor) + aliasing.mean(axis=-1) + rest
     return overall, xp.maximum(aliasing.max(axis=-1) + rest, overall)
 

@@ -18,7 +18,9 @@ _MOST_ENTRIES = 2**24  # of one problem on a finer grid: 256 MB for each of a fe
 # A Gaussian of this width, in samples, passes lags up to a quarter of the grid to within 1e-20, and
 # has fallen to that at this reach.
 _WIDTH, _REACH = 6, 58
-LAST_PLACES = 64  # what the sums of an estimate and an FFT leave in a lag that should be zero
+_LAST_PLACES = 64  # what the sums of an estimate and an FFT leave in a lag that should be zero
+_RISE = 100  # a lag is low if a later one is this many times larger
+_FAINT = 1e-6  # lags of this size that may have wrapped only add to the error
 
 
 def finer_grids(grid: Grid, r: int) -> list[Grid]:
@@ -28,14 +30,38 @@ def finer_grids(grid: Grid, r: int) -> list[Grid]:
     return [grid._replace(n_fft=grid.n_fft * density) for density in sorted(usable)]
 
 
-def is_determined(S: Array, grid: Grid) -> Array:
-    """Whether the lags of a spectrum with unit mean power end before they could wrap around."""
+def wrapping(S: Array, grid: Grid) -> tuple[Array, Array]:
+    """Whether the lags of a spectrum with unit mean power end before they could wrap around, and
+    how large those may be that have wrapped unseen.
+
+    A seasonal model's lags have gaps, and one of those may lie where they seem to end. So they
+    count as going on at the size that they have within one gap of the grid's middle.
+    """
+    xp, eps, middle = namespace(S), np.finfo(S.dtype).eps, grid.n_fft // 2
     if grid.n_fft < 4:
-        return namespace(S).zeros(S.shape[2], bool)
-    middle = grid.n_fft // 2
-    lags = linalg.largest(grid.to_lags(S)[..., middle - 2 : middle + 1])
-    third, second, last = (lags <= LAST_PLACES * np.finfo(S.dtype).eps).T
-    return last & (second | ~third)  # or else only every other lag is zero, as symmetry can cause
+        return xp.zeros(S.shape[2], bool), xp.zeros(S.shape[2], eps.dtype)
+    sizes = linalg.largest(grid.to_lags(S)[..., : middle + 1])
+    lags, present = xp.arange(middle + 1, dtype=np.int32), sizes > _LAST_PLACES * eps
+
+    def since(marks: Array, counts: Array) -> Array:
+        """At each mark, by how much the `counts` have grown since the one before."""
+        earlier = xp.cummax(xp.where(marks, counts, 0), 1)[:, :-1]
+        return xp.where(marks[:, 1:], counts[..., 1:] - earlier, 0)
+
+    ahead = xp.cummax(sizes[:, ::-1], 1)[:, ::-1]
+    peaks, low = present & (sizes == ahead), _RISE * sizes < ahead
+    # One low lag may come by chance, but not one that is zero, which so counts twice.
+    weights = low * (1 + (sizes < 4 * eps).astype(np.int32))
+    steps, lows = since(peaks, lags), since(peaks, xp.cumsum(weights, axis=1))
+    gap = xp.where((lows > 1) & (4 * lows >= steps), steps, 0).max(axis=1)
+    unseen = xp.where(present & (lags > middle - gap[:, None]), sizes, 0).max(axis=1)
+
+    # Lags that never end would either fade away, or repeat their pattern all around the grid.
+    central = grid.n_fft - 2 * xp.where(present, lags, 0).max(axis=1)
+    is_clean = (present == (sizes > 10 * eps**0.5)).all(axis=1) & ~present[:, -1]
+    is_sparse = is_clean & (gap > 2) & (since(present, lags).max(axis=1) != central)
+    unseen = xp.where(is_sparse, 0, unseen)
+    return ~present[:, -1] & (unseen < _FAINT), unseen
 
 
 def interpolated(samples: Array, grid: Grid, fine: Grid, causal: bool = False) -> Array:
@@ -61,7 +87,7 @@ def refined(S: Array, grid: Grid, fine: Grid) -> tuple[Array, Array]:
         return S, xp.zeros_like(S[0, 0, :, 0].real)
     eps = np.finfo(S.dtype).eps
     far = grid.to_lags(S)[..., -(-grid.n_fft // 4) : grid.n_fft // 2 + 1]
-    local = linalg.largest(far).max(axis=-1) <= LAST_PLACES * eps
+    local = linalg.largest(far).max(axis=-1) <= _LAST_PLACES * eps
     samples = xp.where(
         local[None, None, :, None], _by_windowed_sinc(S, grid, fine), interpolated(S, grid, fine)
     )

@@ -68,7 +68,7 @@ def test_twelve_merging_zeros_are_often_found_and_never_wrong():
 
 @pytest.mark.any_executor
 def test_a_search_that_ends_on_the_negative_factor_turns_it_back(monkeypatch):
-    (H, P), strategy = scalar(-1, 0.5), resolve.STRATEGIES[1]
+    (H, P), strategy = scalar(-1, 0.5), resolve.STRATEGIES[2]
 
     def negated(problem):
         return [candidate._replace(start=-candidate.start) for candidate in strategy(problem)]
@@ -90,10 +90,10 @@ def test_a_structure_that_fits_by_accident_shows_in_the_estimate(zeros, dtype, s
 
 
 @pytest.mark.any_executor
-def test_only_a_designed_filter_is_excused_a_doubt_above_the_floor():
+def test_only_a_half_band_filter_is_excused_a_doubt_above_the_floor():
     H = daubechies(20)
     assert jmsf.factorize(product(H)).error < 1e-10
-    assert jmsf.factorize(autocorrelation(scipy.signal.firwin(61, 0.3))).error < 1e-8
+    assert jmsf.factorize(autocorrelation(scipy.signal.firwin(61, 0.3))).error > 1e-6
     damped = H * (1 - 1e-6) ** np.arange(len(H))[:, None, None]
     solution = jmsf.factorize(product(damped))
     assert solution.zeros_on_circle == 20
@@ -144,7 +144,7 @@ def test_the_search_refuses_a_factor_with_another_zero_outside(monkeypatch):
     strategies = list(resolve.STRATEGIES)
 
     def misleading(problem):
-        candidate = next(strategies[1](problem))
+        candidate = next(strategies[2](problem))
         yield candidate._replace(start=reflected.reshape(1, 1, -1, 1) / np.linalg.norm(reflected))
 
     monkeypatch.setattr(resolve, "STRATEGIES", [misleading, *strategies])

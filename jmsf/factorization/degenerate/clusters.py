@@ -11,7 +11,9 @@ import scipy.linalg
 
 from jmsf.polynomial import circle
 from jmsf.polynomial.roots import determinant_zeros
+from jmsf.runtime.timing import Work, spend
 
+_EIGENVALUES = 300  # times the cube of its width: what a pencil takes, in a product's operations
 _OFFSETS = np.geomspace(1e-9, np.pi, 128)
 
 
@@ -51,6 +53,7 @@ class Cluster(NamedTuple):
 
 def find_clusters(P: np.ndarray, threshold: float) -> list[Cluster]:
     """One cluster for each arc on which the smallest eigenvalue is below `threshold`."""
+    spend(Work(in_libraries=_EIGENVALUES * (2 * (len(P) - 1) * P.shape[-1]) ** 3))
     zeros = determinant_zeros(circle.two_sided(P))
     zeros = zeros[zeros != 0]
     angles = np.angle(zeros)
@@ -68,5 +71,6 @@ def find_clusters(P: np.ndarray, threshold: float) -> list[Cluster]:
 
 def _reach(P: np.ndarray, angle: float, direction: int, threshold: float) -> float:
     """How far from `angle` the smallest eigenvalue first exceeds `threshold`."""
+    spend(Work(steps=10, operations=len(_OFFSETS) * (20 * len(P) + 100 * P[0].size)))
     above = circle.smallest(P, angle + direction * _OFFSETS) > threshold
     return float(_OFFSETS[above.argmax() if above.any() else -1])

@@ -55,7 +55,7 @@ def as_groups(found: list[Zero], P: np.ndarray) -> tuple[list[Group], list[Zeros
     for zero in found:
         kind = zero.group._replace(chains=tuple(length // 2 for length in zero.group.chains))
         angle = float(np.arccos(kind.point) if kind.point else circle.wrap(zero.angle))
-        members[kind].append((angle, _halved_frames(zero, *P.shape[:2])))
+        members[kind].append((angle, _halved_frames(zero, len(P))))
     groups = [kind._replace(size=len(own)) for kind, own in members.items()]
     return groups, [_side_by_side(*zip(*own, strict=True)) for own in members.values()]
 
@@ -69,11 +69,12 @@ def _weakest_first(series: Lanes, _nullity: int) -> Lanes:
     return np.linalg.svd(series[:, :, 0, 0, 0])[0][:, ::-1, None, None]
 
 
-def _halved_frames(zero: Zero, taps: int, r: int) -> list[np.ndarray]:
+def _halved_frames(zero: Zero, taps: int) -> list[np.ndarray]:
     """At each level of H, the first vectors of its chains span the rows that vanish."""
     if not zero.place.frames:
         return []
-    nullities, ratio = zero.group.nullities, span_of(2 * taps - 1) / span_of(taps)
+    r, nullities = len(zero.place.frames[0]), zero.group.nullities
+    ratio = span_of(2 * taps - 1) / span_of(taps)
     units = np.eye(r * len(nullities)).reshape(r, len(nullities), -1).swapaxes(1, 2)
     rows = vanishing_rows(units, zero.place.frames, zero.group).reshape(-1, r, len(nullities))
     levels = np.split(rows.swapaxes(1, 2), np.cumsum(nullities))

@@ -9,8 +9,10 @@ from jmsf.factorization.degenerate.clusters import Cluster
 from jmsf.factorization.degenerate.frames import Zero, without_conjugates
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.structured.conditions import apply_rows, conditions_at, moved
+from jmsf.factorization.solvers.structured.pattern import Group
 from jmsf.polynomial import circle
 from jmsf.polynomial.jacobian import as_reals
+from jmsf.runtime.timing import Work, spend
 
 _MOST_ZEROS_PER_CLUSTER = 4  # Prony's method loses its digits on more
 _MAX_FITS = 40  # a generous bound, since a fit ends when it stops improving
@@ -67,7 +69,8 @@ def _explain(
         return []  # near the circle, but measurably off it
 
     for tolerance in (TOLERANCE * noise.level, max(noise.limit, _LEEWAY * noise.level)):
-        for count in range(1, min(members // 2, _MOST_ZEROS_PER_CLUSTER) + 1):
+        fewest = 1 if tolerance > TOLERANCE * noise.level else 2  # `zero` was the try at one
+        for count in range(fewest, min(members // 2, _MOST_ZEROS_PER_CLUSTER) + 1):
             zeros = [_grow(P, *node, cluster.radius, tolerance) for node in cluster.split(count)]
             if sum(zero.group.multiplicity for zero in zeros) == members:
                 return zeros
@@ -94,6 +97,7 @@ def _fit(zero: Zero, coefficients: Lanes, reach: float, goal: float) -> tuple[Ze
     """Gauss-Newton on the angle and the frames. Returns the best zero and its violation."""
     best, least, start = zero, np.inf, zero.angle
     for _ in range(_MAX_FITS):
+        spend(_fit_work(zero.group, *coefficients.shape[1:3]))
         rows, slopes = conditions_at(coefficients, zero.place, zero.group)
         violations = apply_rows(rows, coefficients)
         size = float(np.abs(violations).max())
@@ -102,10 +106,18 @@ def _fit(zero: Zero, coefficients: Lanes, reach: float, goal: float) -> tuple[Ze
             best, least = zero, size
         if size <= goal or not progress:
             break
-        jacobian = as_reals(slopes[..., 0, 0].transpose(1, 2, 0))
+        jacobian = as_reals(slopes()[..., 0, 0].transpose(1, 2, 0))
         norms = np.linalg.norm(jacobian, axis=0) + np.finfo(float).tiny
         step = np.linalg.lstsq(jacobian / norms, -as_reals(violations).ravel())[0] / norms
         zero = zero._replace(place=moved(zero.place, step[:, None, None], zero.group))
         if not abs(zero.angle - start) <= reach:
             break
     return best, least
+
+
+def _fit_work(group: Group, r: int, taps: int) -> Work:
+    levels, equations = group.chains[-1], 2 * group.multiplicity * r
+    unknowns = 1 + 2 * sum(nullity * (r - nullity) for nullity in group.nullities)
+    entries = equations * r * taps * levels + unknowns * levels**2 * r**2
+    solving = 100 * equations * unknowns**2
+    return Work(20 + 10 * levels * min(r, 3), 20 * entries, in_libraries=solving)

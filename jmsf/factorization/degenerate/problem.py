@@ -11,6 +11,11 @@ from jmsf.factorization.degenerate.jordan import Site
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.regularized import Lifted, factorize_lifted
 from jmsf.polynomial import circle
+from jmsf.runtime.timing import Work
+
+# What a search may take: a few minutes, or about a second where it could gain little. That is so if
+# P's weakest direction nowhere rises eight digits above the noise, as in all of single precision.
+_LONG_SEARCH, _SHORT_SEARCH, _FEW_DIGITS = Work(in_libraries=8e12), Work(in_libraries=4e10), 1e8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,10 +64,15 @@ class Problem:
         return self.P.size <= MAX_STRUCTURED_ENTRIES and (taps - 1) * r <= MAX_STRUCTURED_WIDTH
 
     @functools.cached_property
+    def most_work(self) -> Work:
+        weakest = np.linalg.eigvalsh(circle.on_grid(self.P, 4 * len(self.P) + 1))[:, -self.rank]
+        return _LONG_SEARCH if weakest.max() > _FEW_DIGITS * self.noise.level else _SHORT_SEARCH
+
+    @functools.cached_property
     def lifted(self) -> Lifted | None:
         """The factor of `P` itself if it is definite, and otherwise of one that just is."""
         lift = 0 if self.is_definite else self.noise.clearance - min(self.dip, 0)
-        return factorize_lifted(self.P, lift, self.noise)
+        return factorize_lifted(self.P, lift, self.noise, self.most_work)
 
 
 def _range(P: np.ndarray, rank: int, noise: Noise) -> np.ndarray:

@@ -13,14 +13,14 @@ from jmsf.polynomial import circle
 
 _HIGHEST = 4  # in a long filter, a higher zero's first derivative that remains is lost in noise
 _POINTS_PER_TAP = 128  # parts zeros that are a sixtieth of the usual spacing apart
-_DISTINCT = 100  # times the noise: what the first derivative that does not vanish has to exceed
-_NEWTON_STEPS = 4  # from within one cell of the grid
+_DISTINCT = 10  # times the tolerance: what the first derivative that does not vanish has to exceed
+_BISECTIONS = 50  # of a cell. Newton's method would crawl where another zero lies just inside.
 
 
-def locate(P: np.ndarray, noise: Noise) -> list[Zero] | None:
-    """The zeros of P on the circle. None if P is so flat somewhere that noise hides them."""
+def locate(P: np.ndarray, tolerance: float) -> list[Zero] | None:
+    """The zeros of P on the circle. None if P is so flat somewhere that `tolerance` hides them."""
     n, points = len(P) - 1, _POINTS_PER_TAP * len(P)
-    cell, tolerance = 2 * np.pi * n / points, noise.level * circle.spread(P)
+    cell = 2 * np.pi * n / points
     found: list[Zero] = []
     centres, radii = np.zeros(0), np.zeros(0)
     for multiplicity in range(_HIGHEST, 0, -1):
@@ -30,9 +30,8 @@ def locate(P: np.ndarray, noise: Noise) -> list[Zero] | None:
         cells = np.flatnonzero((last <= 0) & (np.roll(last, -1) > 0))
         near = circle.Expansion.about(P, cells, points, order)
         offsets = np.full(len(cells), cell / 2)
-        for _ in range(_NEWTON_STEPS):
-            value, slope = (near.at(offsets, d)[:, 0, 0].real for d in (order - 1, order))
-            offsets = np.clip(offsets - np.nan_to_num(value / slope), -cell, 2 * cell)
+        for step in cell / 2.0 ** np.arange(2, _BISECTIONS):
+            offsets = offsets - step * np.sign(near.at(offsets, order - 1)[:, 0, 0].real)
         values = np.stack([near.at(offsets, d)[:, 0, 0].real for d in range(order + 1)])
         angles = circle.wrap((cells * cell + offsets) / n)
         known = (np.abs(circle.wrap(angles[:, None] - centres)) <= radii).any(axis=1)

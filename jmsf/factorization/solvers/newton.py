@@ -68,7 +68,9 @@ def converge(
         # is well above zero, and saves the last solve.
         evident = floor * 0.25 ** steps.astype(size.dtype) > clearance
         # The answer doubles when the lowering equals the smallest eigenvalue of P.
-        measured = (task == _Task.CLEARANCE.value) & (size <= 2 * previous)
+        # A lowering far past it turns the sign of a pivot, and the answer shrinks again.
+        definite = (linalg.diagonal((factor - lowering)[:, : len(factor)]) > 0).all(axis=0)
+        measured = (task == _Task.CLEARANCE.value) & (size <= 2 * previous) & definite
         clear = clear | (~broken & (measured | (measuring & evident)))
         return _State(
             xp.where(stepping & ~broken, factor + answer, factor),

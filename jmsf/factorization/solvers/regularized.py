@@ -23,13 +23,14 @@ from jmsf.factorization.tangent import solve_densely, tangent
 from jmsf.polynomial.products import precise_row_misfit, product_of
 from jmsf.polynomial.triangular import tidied
 from jmsf.runtime.compilation import compiled
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Work, how_many
 
 _DAMPING = 1e-8  # a direction that changes P by less than this is too uncertain to follow
 _LIFTS = (1, 4, 32)  # the grid that measured P's lowest point has rounding errors of its own
 _FEWEST_RECURSIVE_TAPS = 1200  # below it the dense solve, which is the stabler, is as fast
 _CEPSTRUM_POINTS = 2**24  # a few seconds and a gigabyte
 _MOST_LIFTS = 25  # tenfold each, which passes any eigenvalue of a normalized P
+_STEPS = 60  # the most that Newton's method takes at one lift
 _DOUBLINGS = 45  # by which Bauer's size is past any that rounding allows
 
 
@@ -39,10 +40,11 @@ class Lifted(NamedTuple):
     sensitivity: float
 
 
-def factorize_lifted(P: np.ndarray, lift: float, noise: Noise) -> Lifted | None:
+def factorize_lifted(P: np.ndarray, lift: float, noise: Noise, most: Work) -> Lifted | None:
     """For a normalized `P`, by the best method that its size allows. None if there is none."""
     taps, r, _ = P.shape
-    for solve in _linear_solvers(P):
+    # A matrix has doubling to fall back on, so Newton's method starts only if it can finish.
+    for solve in _linear_solvers(P) if r == 1 or how_many(_dense_work(P), most) > _STEPS else ():
         # Doubling saves a matrix most of its steps, where it is sure to end at minimum phase.
         near = None if lift or r == 1 else _by_doubling(P, noise, 0, clear=True)
         for times in _LIFTS if lift else (1,):
@@ -64,6 +66,10 @@ def double_until_definite(P: np.ndarray, noise: Noise, least: float) -> Lifted |
 
 def unknowns_of(P: np.ndarray) -> int:
     return P.size * (1 + np.iscomplexobj(P))
+
+
+def _dense_work(P: np.ndarray) -> Work:
+    return Work(operations=50 * unknowns_of(P) ** 2, in_libraries=unknowns_of(P) ** 3)
 
 
 def _by_doubling(P: np.ndarray, noise: Noise, lift: float, clear: bool = False) -> Lifted | None:

@@ -27,7 +27,8 @@ class Zeros(NamedTuple):
 
 class Conditions(NamedTuple):
     rows: Array  # orthonormal, (multiplicity, r, taps, ...); they annihilate each column of H
-    slopes: Array  # of `rows @ H` for each real parameter, (parameters, multiplicity, r, ...)
+    # Gives those of `rows @ H` for each real parameter, (parameters, multiplicity, r, ...).
+    slopes: Callable[[], Array]
 
 
 def find_frames(
@@ -42,7 +43,7 @@ def find_frames(
         return _in_frame(frames[at], series)
 
     if _turning(group, len(H)):
-        _descend(_series(H, _basis(zeros.angles, group, H), group), group, turn)
+        _descend(_series(H, _basis(zeros.angles, group, H), group), group.nullities, turn)
     return Zeros(zeros.angles, frames)
 
 
@@ -50,7 +51,7 @@ def vanishing_rows(series: np.ndarray, frames: list[Lanes], group: Group) -> Lan
     """Level by level, for Taylor coefficients (r, columns, order) that every zero has."""
     xp = namespace(*frames)
     lanes = xp.broadcast_to(series[..., None, None], series.shape + frames[0].shape[2:])
-    return _descend(lanes, group, lambda at, _, own: _in_frame(frames[at], own))
+    return _descend(lanes, group.nullities, lambda at, _, own: _in_frame(frames[at], own))
 
 
 def conditions_at(H: Lanes, zeros: Zeros, group: Group) -> Conditions:
@@ -58,8 +59,7 @@ def conditions_at(H: Lanes, zeros: Zeros, group: Group) -> Conditions:
     r, _, taps, _ = H.shape
     basis = _basis(zeros.angles, group, H)
     degrees, tail = len(basis), basis.shape[2:]
-    slopes = []
-    if _turning(group, r):
+    if turns := _turning(group, r):
         unit = np.einsum("da,ij->ijda", _taylor(taps, group), np.eye(r)).astype(basis.dtype)
         moments = vanishing_rows(unit.reshape(r, r * degrees, -1), zeros.frames, group)
         mix = linalg.whiten(
@@ -67,15 +67,32 @@ def conditions_at(H: Lanes, zeros: Zeros, group: Group) -> Conditions:
         )
         moments = matmul(mix, moments).reshape(-1, r, degrees, 1, *tail)
         rows = (moments * basis[None, None]).sum(axis=2)
-        changes = _frame_slopes(_series(H, basis, group), zeros.frames, group)
-        slopes.append(xp.moveaxis(matmul(mix[:, :, None], changes), 2, 0))
     else:  # whole derivatives vanish, and the basis itself is the most accurate way to say so
         rows = np.eye(r, dtype=basis.dtype)[None, :, :, None, None, None] * basis[:, None, None]
         rows = rows.reshape(-1, r, taps, *tail)
-    if not group.point:
-        lags = (-1j * centred_lags(taps)).astype(rows.dtype)[None, None, :, None, None]
-        slopes.append(apply_rows(rows * lags, H)[None])
-    return Conditions(rows, xp.concatenate([apply_rows(rows, H)[None][:0], *slopes]))
+
+    def slopes() -> Array:
+        parts = [apply_rows(rows, H)[None][:0]]
+        if turns:
+            changes = _frame_slopes(_series(H, basis, group), zeros.frames, group)
+            parts.append(xp.moveaxis(matmul(mix[:, :, None], changes), 2, 0))
+        if not group.point:
+            lags = (-1j * centred_lags(taps)).astype(rows.dtype)[None, None, :, None, None]
+            parts.append(apply_rows(rows * lags, H)[None])
+        return xp.concatenate(parts)
+
+    return Conditions(rows, slopes)
+
+
+def widths(H: Lanes, zeros: Zeros, group: Group) -> Array:
+    """A bound on w, where H's least singular value is `(x / w)^m` at an angle x from a zero."""
+    r, m, last = len(H), group.chains[-1], group.nullities[-1]
+    # One more level, at which every row counts, gives what is left of H without the zero.
+    deeper = Group((1,) * (r - 1) + (m + 1,), 1, group.point)
+    series = _series(H, _basis(zeros.angles, deeper, H), deeper)
+    rest = _descend(series, [*group.nullities, r], lambda at, _, s: _in_frame(zeros.frames[at], s))
+    inverse = linalg.whiten(outer(rest[-r:], rest[-r:]), linalg.identity_like(rest[-r:, :last]))
+    return linalg.energy(inverse) ** (0.5 / m) / span_of(H.shape[2])
 
 
 def apply_rows(rows: Array, H: Lanes) -> Lanes:
@@ -149,10 +166,13 @@ def _frame_slopes(series: Array, frames: list[Lanes], group: Group) -> Lanes:
         return xp.concatenate([value, slopes + _in_frame(turns[at], both[:, :, :, :1])], axis=3)
 
     start = xp.pad(series[:, :, :, None], [(0, 0)] * 3 + [(0, count), (0, 0), (0, 0)])
-    return _descend(start, group, by_product_rule)[:, :, 1:]
+    return _descend(start, group.nullities, by_product_rule)[:, :, 1:]
 
 
 def _in_frame(frame: Lanes, series: Array) -> Array:
+    r = len(frame)
+    if isinstance(series, np.ndarray) and frame.size == r * r:  # as in the search: one product
+        return (frame.reshape(r, r).conj().T @ series.reshape(r, -1)).reshape(series.shape)
     return matmul(adjoint(frame)[:, :, None], series)
 
 
@@ -182,11 +202,13 @@ def _frame_parameters(group: Group, r: int) -> int:
     return sum(c * (r - c) for c in _turning(group, r)) * (1 if group.point else 2)
 
 
-def _descend(series: Array, group: Group, turn: Callable[[int, int, Array], Array]) -> Lanes:
+def _descend(
+    series: Array, nullities: list[int], turn: Callable[[int, int, Array], Array]
+) -> Lanes:
     """The rows that must vanish, from Taylor coefficients of shape (r, columns, order, ...)."""
     xp = namespace(series)
     vanishing, turns = [], 0
-    for nullity in group.nullities:
+    for nullity in nullities:
         if nullity < len(series):
             series = turn(turns, nullity, series)
             turns += 1

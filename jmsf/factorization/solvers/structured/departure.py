@@ -14,7 +14,8 @@ from jax import Array
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes, adjoint, matmul
 from jmsf.backends.dispatch import namespace
-from jmsf.factorization.solvers.structured.conditions import Zeros, waves_at
+from jmsf.factorization.judge import Rings
+from jmsf.factorization.solvers.structured.conditions import Zeros, waves_at, widths
 from jmsf.factorization.solvers.structured.pattern import Group
 from jmsf.polynomial.products import block_misfit
 
@@ -43,6 +44,23 @@ def departures(H: Lanes, zeros: Zeros, group: Group) -> Departures:
         changes, speeds = 2 * changes.real, 2 * speeds
     # If all m zeros of a chain move, P changes m times as much, and so does H.
     return Departures(changes.reshape(r, r, taps, -1, count), speeds * group.chains[-1] ** 0.5)
+
+
+def rings(P: Lanes, H: Lanes, zeros: Zeros, group: Group) -> Rings:
+    """For a group of multiple zeros.
+
+    A ring is Butterworth's, whose distances from the circle add up to `radius / sin(pi / 2m)`.
+    """
+    xp, (_, rank, taps, count), m = namespace(H), H.shape, group.chains[-1]
+    waves = waves_at(zeros.angles, group, taps)
+    ahead = (P[:rank, :rank, 1:, None] * (waves[:1] * waves[1:].conj())).sum(axis=2)
+    values = P[:rank, :rank, :1] + ahead + adjoint(ahead)
+    if len(group.chains) < rank:
+        null = zeros.frames[0][:, : len(group.chains)]
+        values = matmul(adjoint(null), matmul(values, null))
+    speeds = departures(H, zeros, group).speeds.reshape(-1, group.size, count).max(axis=0) / m**0.5
+    drifts = speeds * widths(H[:rank], zeros, group) / float(np.sin(np.pi / 2 / m))
+    return Rings(linalg.diagonal(values).max(axis=0), drifts, xp.full_like(drifts, m))
 
 
 def drifts(leftovers: Lanes, speeds: Array) -> tuple[Array, Array]:

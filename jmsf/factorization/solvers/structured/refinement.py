@@ -12,14 +12,15 @@ import numpy as np
 from jax import Array
 
 from jmsf.backends import batched_linalg as linalg
-from jmsf.backends.batched_linalg import Lanes, identity_polynomial
+from jmsf.backends.batched_linalg import Lanes
 from jmsf.backends.dispatch import namespace
 from jmsf.core.arrays import AnyArray
 from jmsf.factorization.judge import Evidence, Singularity
 from jmsf.factorization.solvers.structured.conditions import Zeros, moved
-from jmsf.factorization.solvers.structured.departure import departures, drifts
+from jmsf.factorization.solvers.structured.departure import departures, drifts, rings
 from jmsf.factorization.solvers.structured.pattern import Group
 from jmsf.factorization.solvers.structured.system import System
+from jmsf.polynomial.conventions import half_band_defect
 from jmsf.polynomial.jacobian import as_change
 
 MAX_STEPS = 70  # far from the answer a step halves the error, so 53 would do in double precision
@@ -42,14 +43,17 @@ class Fit(NamedTuple):
     def evidence(
         self, P: Lanes, groups: list[Group], minimum_phase: AnyArray, excludes_others: bool = False
     ) -> Evidence:
-        size = largest_entry(self.factor)
+        xp, size = namespace(P), largest_entry(self.factor)
+        placed = zip(self.zeros, groups, strict=True)
+        multiple = [rings(P, self.factor, at, own) for at, own in placed if own.chains[-1] > 1]
+        joined = jax.tree.map(lambda *parts: xp.concatenate(parts), *multiple or [None])
         singularity = Singularity(
             self.violation,
             self.drift / size,
             self.hidden_drift / size,
-            largest_entry(P[:, :, ::2] - identity_polynomial(P[:, :, ::2])),
+            half_band_defect(P),
             zeros=sum(group.total for group in groups),
-            separate_zeros=sum(group.total // group.multiplicity for group in groups),
+            rings=joined and joined._replace(drifts=joined.drifts / size),
             excludes_others=excludes_others,
         )
         return Evidence(minimum_phase, self.gain / size, singularity=singularity)

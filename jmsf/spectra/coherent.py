@@ -1,0 +1,56 @@
+"""Refuse the derivative of a causality between channels that are nearly copies of each other.
+
+If the others explain all but `1 / R` of a channel's power, rounding costs the derivative about R
+last places, while the derivative itself shrinks like the root of `1 / R`.
+"""
+
+import jax
+import numpy as np
+from jax import Array
+
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.dispatch import namespace
+from jmsf.factorization.failures import refusal
+from jmsf.runtime.autodiff import batched_natively, nan_unless, with_rules
+from jmsf.runtime.chunks import map_batch
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.devices import on_shards
+from jmsf.runtime.raising import unless_any
+from jmsf.spectra.measures import whitener_of
+from jmsf.spectra.uncertainty import redundancy
+
+_LARGEST_LOSS = 7e-4  # by that count, of which about an eighth is the derivative's real error
+_NO_DERIVATIVE = (
+    "The causality has no accurate derivative here, because at some frequency the channels are too "
+    "nearly coherent for this precision. Use double precision, or add a floor to the diagonal of S."
+)
+
+
+def _tangent(_: Array, S: Array, dS: Array, options: tuple[bool, bool]) -> Array:
+    (conditional, throw), fixed = options, (jax.lax.stop_gradient(S),)
+    valid = on_shards(_is_steady_share, fixed, range(S.ndim - 3), (conditional,))
+    if throw:
+        refuse = refusal(lambda: _NO_DERIVATIVE, hint="")
+        valid = batched_natively(lambda valid: unless_any(~valid, valid, refuse), valid)
+    return nan_unless(valid, dS)
+
+
+def _is_steady_share(S: Array, conditional: bool) -> Array:
+    return map_batch(lambda flat: _is_steady(flat, conditional), S)
+
+
+@compiled(static=1)
+def _is_steady(S: Array, conditional: bool) -> Array:
+    """A spectrum that has no factor at all passes, since the causality itself says why."""
+    xp, samples = namespace(S), linalg.lanes_last(S)
+    if conditional:
+        most = redundancy(samples, whitener_of(samples))
+    else:
+        inverse = xp.rsqrt(linalg.diagonal(samples))
+        coherence = abs(samples * inverse[:, None] * inverse) - linalg.identity_like(samples.real)
+        most = 1 / (1 - coherence.max(axis=(0, 1, 3)) ** 2)
+    return ~(np.finfo(S.dtype).eps * most**1.5 > _LARGEST_LOSS)
+
+
+# The spectrum as it is, given whether the causality is conditional and whether a failure raises.
+steady_under_change = with_rules(lambda S, _: S, _tangent)
