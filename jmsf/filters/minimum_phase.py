@@ -30,7 +30,7 @@ _SAFE_ERROR = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 3e-7}
 # Up to these sizes the host is done before the device's code would be compiled.
 _MOST_HOST_FILTERS = 256
 _MOST_HOST_TAPS = 2048
-_DERIVATIVE_ERROR = 1e-4  # the most that a change with entries of about one may be missed by
+_DERIVATIVE_ERROR = 5e-5  # the most that a change with entries of about one may be missed by
 _NO_DERIVATIVE = (
     "minimum_phase has no accurate derivative here, because H has zeros on the unit circle, a "
     "stopband too deep for its dtype, or fewer independent columns than rows."

@@ -19,7 +19,7 @@ from jmsf.runtime.raising import unless_any
 from jmsf.spectra.measures import whitener_of
 from jmsf.spectra.uncertainty import redundancy
 
-_LARGEST_LOSS = 7e-4  # by that count, of which about an eighth is the derivative's real error
+_LARGEST_LOSS = 3e-4  # by that count, of which about an eighth is the derivative's real error
 _NO_DERIVATIVE = (
     "The causality has no accurate derivative here, because at some frequency the channels are too "
     "nearly coherent for this precision. Use double precision, or add a floor to the diagonal of S."

@@ -68,7 +68,7 @@ def test_twelve_merging_zeros_are_often_found_and_never_wrong():
 
 @pytest.mark.any_executor
 def test_a_search_that_ends_on_the_negative_factor_turns_it_back(monkeypatch):
-    (H, P), strategy = scalar(-1, 0.5), resolve.STRATEGIES[2]
+    (H, P), strategy = scalar(-1, 0.5), resolve.STRATEGIES[1]
 
     def negated(problem):
         return [candidate._replace(start=-candidate.start) for candidate in strategy(problem)]
@@ -144,7 +144,7 @@ def test_the_search_refuses_a_factor_with_another_zero_outside(monkeypatch):
     strategies = list(resolve.STRATEGIES)
 
     def misleading(problem):
-        candidate = next(strategies[2](problem))
+        candidate = next(strategies[1](problem))
         yield candidate._replace(start=reflected.reshape(1, 1, -1, 1) / np.linalg.norm(reflected))
 
     monkeypatch.setattr(resolve, "STRATEGIES", [misleading, *strategies])

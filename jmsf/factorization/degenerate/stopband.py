@@ -13,14 +13,19 @@ from jmsf.polynomial import circle
 
 _HIGHEST = 4  # in a long filter, a higher zero's first derivative that remains is lost in noise
 _POINTS_PER_TAP = 128  # parts zeros that are a sixtieth of the usual spacing apart
-_DISTINCT = 10  # times the tolerance: what the first derivative that does not vanish has to exceed
-_BISECTIONS = 50  # of a cell. Newton's method would crawl where another zero lies just inside.
+_DISTINCT = 100  # times the noise: what the first derivative that does not vanish has to exceed
+_DISTINCT_IF_SPARSE = 3
+# Newton's method would crawl where another zero lies just inside, so bisections come first.
+_BISECTIONS, _NEWTON_STEPS = 12, 3
 
 
-def locate(P: np.ndarray, tolerance: float) -> list[Zero] | None:
-    """The zeros of P on the circle. None if P is so flat somewhere that `tolerance` hides them."""
+def locate(P: np.ndarray, noise: Noise) -> list[Zero] | None:
+    """The zeros of P on the circle. None if P is so flat somewhere that noise hides them."""
     n, points = len(P) - 1, _POINTS_PER_TAP * len(P)
-    cell = 2 * np.pi * n / points
+    cell, tolerance, distinct = 2 * np.pi * n / points, noise.level * circle.spread(P), _DISTINCT
+    # A seasonal model has few terms for noise to add up over, and no smooth stopband.
+    if 2 * (np.abs(P) > noise.level).sum() < len(P):
+        tolerance, distinct = noise.fitting, _DISTINCT_IF_SPARSE
     found: list[Zero] = []
     centres, radii = np.zeros(0), np.zeros(0)
     for multiplicity in range(_HIGHEST, 0, -1):
@@ -32,12 +37,15 @@ def locate(P: np.ndarray, tolerance: float) -> list[Zero] | None:
         offsets = np.full(len(cells), cell / 2)
         for step in cell / 2.0 ** np.arange(2, _BISECTIONS):
             offsets = offsets - step * np.sign(near.at(offsets, order - 1)[:, 0, 0].real)
+        for _ in range(_NEWTON_STEPS):
+            value, slope = (near.at(offsets, d)[:, 0, 0].real for d in (order - 1, order))
+            offsets = np.clip(offsets - np.nan_to_num(value / slope), -cell, 2 * cell)
         values = np.stack([near.at(offsets, d)[:, 0, 0].real for d in range(order + 1)])
         angles = circle.wrap((cells * cell + offsets) / n)
         known = (np.abs(circle.wrap(angles[:, None] - centres)) <= radii).any(axis=1)
         flat = (values[0] <= tolerance) & (abs(values[1:-1]) <= tolerance).all(axis=0) & ~known
         angles, first = angles[flat], values[-1, flat]
-        if (first < _DISTINCT * tolerance).any():
+        if (first < distinct * tolerance).any():
             return None
         reach = (10 * tolerance * math.factorial(order) / first) ** (1 / order) / n
         centres, radii = np.append(centres, angles), np.append(radii, reach)

@@ -43,16 +43,12 @@ class Candidate(NamedTuple):
     start: Lanes
 
 
-def along_the_stopband(problem: Problem, tight: bool = False) -> Iterator[Candidate]:
-    """The many low zeros of a long scalar, which can be read off a grid.
-
-    It is `tight` for a P with few terms, as a seasonal model's is, whose noise does not add up.
-    """
+def along_the_stopband(problem: Problem) -> Iterator[Candidate]:
+    """The many low zeros of a long scalar, which can be read off a grid."""
     P = problem.P
     if not _is_long_scalar(P) or problem.is_definite or unknowns_of(P) > MAX_DENSE_UNKNOWNS:
         return
-    tolerance = problem.noise.level * (2 if tight else circle.spread(P))
-    if (located := stopband.locate(P, tolerance)) and problem.lifted:
+    if (located := stopband.locate(P, problem.noise)) and problem.lifted:
         yield Candidate(*as_groups(located, P), to_lane(problem.lifted.factor))
 
 
@@ -101,7 +97,6 @@ def one_chain_to_a_cluster(problem: Problem) -> Iterator[Candidate]:
 
 STRATEGIES: list[Callable[[Problem], Iterator[Candidate]]] = [
     along_the_stopband,
-    functools.partial(along_the_stopband, tight=True),
     functools.partial(in_clusters, margin=_WIDE),
     one_chain_to_a_cluster,
     # A noisy P can be nearly singular between its zeros too, and then needs tighter clusters.
