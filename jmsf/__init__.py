@@ -3,7 +3,7 @@
 import jmsf.cli.startup  # noqa: F401
 
 # isort: split
-from jmsf import analysis, design, io, plot
+from jmsf import analysis, design, io, plot, statespace
 from jmsf.banks.catalog import bank, bank_names
 from jmsf.banks.completion import complete
 from jmsf.banks.filter_bank import FilterBank, Prefilter
@@ -100,6 +100,7 @@ __all__ = [
     "product_filter",
     "psnr",
     "residual",
+    "statespace",
     "swt",
     "swt2",
     "swtn",

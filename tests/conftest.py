@@ -30,6 +30,7 @@ NUMERICAL = (
     "filters",
     "polynomial",
     "spectra",
+    "statespace",
     "transforms",
     "test_units.py",
 )

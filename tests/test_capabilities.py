@@ -9,14 +9,15 @@ import numpy as np
 import pytest
 
 import jmsf
-from jmsf import analysis, design, factorization, io, plot
+from jmsf import analysis, design, factorization, io, plot, statespace
 from jmsf.design import losses
 
 from pages import capabilities
 from references import SA4, product
 
 MODULES = {"": jmsf, "losses.": losses} | {
-    f"{module.__name__[5:]}.": module for module in (factorization, analysis, design, io, plot)
+    f"{module.__name__[5:]}.": module
+    for module in (factorization, statespace, analysis, design, io, plot)
 }
 FUNCTIONS = {
     prefix + name: export
@@ -34,6 +35,7 @@ ON_THE_DEVICE = {
     "factorize_sharded": {"solver": jmsf.Auto(), "throw": False},
     "factorize_spectrum": {"throw": False},
     "granger": {"throw": False},
+    "statespace.riccati": {"b": 1, "q": 1, "r": 1, "throw": False},
 }
 
 
@@ -83,6 +85,12 @@ CALLS = {
         for kind in ("", "_triangular")
     },
     "factorization.from_lapack": (IMAGE, lambda f, x: f(x, 2)),
+    **{
+        f"statespace.{name}": (P[0] / 9, lambda f, x: f(x, 1, 1, 1))
+        for name in ("riccati", "solve_discrete_are", "factorize")
+    },
+    "statespace.solve_discrete_lyapunov": (P[0] / 9, lambda f, x: f(x, 1)),
+    "statespace.from_arma": (P / 9, lambda f, x: f(x, x, 1)),
     "analysis.frequency_response": (SA4, lambda f, x: f(bank(x), 0.5)),
     "analysis.rate_distortion": (IMAGE, lambda f, x: f(x, "haar")),
     "design.optimize_bank": (SA4, lambda f, x: f(bank(x), losses.gmp())),

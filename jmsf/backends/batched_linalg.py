@@ -11,7 +11,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -139,9 +139,22 @@ def solve(S: Lanes, B: Lanes) -> Lanes:
     return work
 
 
-def solve_general(A: Lanes, B: Lanes) -> Lanes:
-    """`A^-1 B` for any large `A`."""
-    return _with_lapack(namespace(A, B).solve, A, B)
+def solve_general(A: Lanes, B: Lanes, pivoting: bool = True) -> Lanes:
+    """`A^-1 B` for any `A`. Partial pivoting takes most of a small solve's time."""
+    xp = namespace(A, B)
+    if not unrolls(A):
+        return _with_lapack(xp.solve, A, B)
+    work = xp.concatenate([A, B], axis=1)
+    row = np.expand_dims(np.arange(len(A)), tuple(range(1, A.ndim)))
+    for j in range(len(A)):  # Gauss-Jordan, which drops one column at each step
+        pivot, others = work[j], work
+        for i in range(j + 1, len(A)) if pivoting else ():
+            larger = abs(work[i, :1]) > abs(pivot[:1])
+            pivot = xp.where(larger, work[i], pivot)
+            others = xp.where(larger, xp.where(row == i, work[j], work), others)
+        pivot = pivot[1:] * (1 / pivot[:1])
+        work = xp.where(row == j, pivot, others[:, 1:] - others[:, :1] * pivot)
+    return work
 
 
 def whiten(S: Lanes, B: Lanes) -> Lanes:
@@ -262,16 +275,18 @@ def fits_one_kernel(state: Lanes, r: int, copies: int = 1) -> bool:
     return small and not isinstance(state, np.ndarray)
 
 
-def one_by_one(function: Callable[[Lanes], Result], A: Lanes) -> Result:
+def one_by_one(function: Callable[[Any], Result], A: Any) -> Result:
     """Apply a function of lanes, on a CPU to each lane alone, so that none waits for another."""
+    xp = namespace(first := jax.tree.leaves(A)[0])
 
-    xp = namespace(A)
+    def alone(matrices: Any) -> Result:
+        return function(jax.tree.map(lambda matrix: matrix[..., None], matrices))
 
-    def in_turn(A: Lanes) -> Result:
-        results = xp.in_turn(lambda matrix: function(matrix[..., None]), lanes_first(A))
+    def in_turn(A: Any) -> Result:
+        results = xp.in_turn(alone, jax.tree.map(lanes_first, A))
         return jax.tree.map(lambda leaf: xp.moveaxis(leaf[..., 0], 0, -1), results)
 
-    if A.shape[-1] == 1:
+    if first.shape[-1] == 1:
         return function(A)
     return xp.platform_dependent(A, cpu=in_turn, default=function)
 

@@ -223,7 +223,7 @@ def split(array: ndarray, cuts: int | Sequence[int], axis: int = 0) -> list[ndar
     return [slice_in_dim(array, *part, axis) for part in itertools.pairwise([0, *ends, size])]
 
 
-def select(conditions: Sequence[ndarray], choices: Sequence[int], default: int) -> ndarray:
+def select(conditions: Sequence[ndarray], choices: Sequence[int], default: Any) -> ndarray:
     result = np.full(np.shape(conditions[0]), default)
     for condition, choice in zip(conditions[::-1], choices[::-1], strict=True):
         result[condition] = choice

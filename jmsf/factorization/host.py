@@ -147,7 +147,7 @@ def _try(
     """Store the answers of the `chosen` problems that suit this solver, and give their places."""
     if not len(places := np.flatnonzero(chosen)):
         return places
-    problems = P[places].astype(np.result_type(P, float))
+    problems: Any = P[places].astype(np.result_type(P, float))
     with jax.enable_x64(True):  # as in the search, so that both give one answer
         if isinstance(solver, Structured):
             padded = max(1 << (len(places) - 1).bit_length(), _SMALLEST_TRY)

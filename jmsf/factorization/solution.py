@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     SINGULAR = 7  # a sampled spectrum is singular at some frequency
     COARSE_GRID = 8  # a sampled spectrum has features that its grid does not resolve
     MISMATCH = 9  # P does not have the zeros on the circle that `Structured` was given
+    UNSTABLE = 10  # a state-space model has an unstable mode that no gain can move
 
 
 class FactorizationError(ValueError):

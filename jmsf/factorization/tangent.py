@@ -12,12 +12,12 @@ from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes, adjoint, matmul, outer
 from jmsf.backends.dispatch import namespace
 from jmsf.core.limits import MAX_WIDTH
+from jmsf.factorization.stein import solve_stein
 from jmsf.polynomial.jacobian import as_change, product_equations, product_jacobian
 
 _SHORTEST_LEG = 32  # a shorter one saves less than its loop costs
 _MOST_LEGS = 3  # which do two thirds of the work of one; more would save little, and compile longer
 _SHORTEST_DENSE = 16  # taps; the recursion for fewer is about as short as a library's own loops
-_MAX_SQUARINGS = 45  # 2^45 terms, more than a zero needs that rounding can tell from the circle
 
 
 def tangent(factor: Lanes, change: Lanes) -> Lanes:
@@ -114,7 +114,7 @@ def _by_stein(factor: Lanes, change: Lanes) -> Lanes:
         half = matmul(gain, outer(dP_0, gain) / 2 - change[:, r:])
         shift = xp.eye(width, width - r, dtype=factor.dtype)[..., None]
         companion = xp.concatenate([-gain, xp.repeat(shift, count, axis=-1)], axis=1)
-        S = _solve_stein(companion, half + adjoint(half))
+        S = solve_stein(companion, half + adjoint(half))
         change = change + xp.pad(S[:r], ((0, 0), (0, r), (0, 0)))
 
     # What remains is the derivative of the first block column of a Cholesky factor.
@@ -122,34 +122,3 @@ def _by_stein(factor: Lanes, change: Lanes) -> Lanes:
     corner = outer(whitened[:, :r], inverse)
     lower = corner * (np.tri(r) - np.eye(r) / 2).astype(factor.dtype)[..., None]
     return whitened - matmul(lower, factor)
-
-
-def _solve_stein(F: Lanes, right: Lanes) -> Lanes:
-    """`S = F S F^H + right`, for a stable `F`."""
-    xp = namespace(F)
-    return xp.linear_solve(
-        lambda S: S - _sandwich(F, S),
-        right,
-        solve=lambda _, right: _sum_series(F, right),
-        transpose_solve=lambda _, right: _sum_series(F.swapaxes(0, 1), right),
-    )
-
-
-def _sum_series(F: Lanes, first: Lanes) -> Lanes:
-    """`sum_k F^k first F^kH`, with twice as many terms at each step."""
-
-    xp = namespace(F)
-
-    def unfinished(state: tuple[Lanes, Lanes, int]) -> Array:
-        power, _, count = state
-        return (linalg.energy(power) > np.finfo(F.dtype).eps).any() & (count < _MAX_SQUARINGS)
-
-    def double(state: tuple[Lanes, Lanes, int]) -> tuple[Lanes, Lanes, int]:
-        power, total, count = state
-        return matmul(power, power), total + _sandwich(power, total), count + 1
-
-    return xp.while_loop(unfinished, double, (F, first, 0))[1]
-
-
-def _sandwich(F: Lanes, S: Lanes) -> Lanes:
-    return outer(matmul(F, S), F)

@@ -13,12 +13,14 @@ from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.banks.sa4 import Errors
 from jmsf.factorization.solution import Solution
 from jmsf.spectra.solution import SpectrumSolution
+from jmsf.statespace import InnovationsModel, RiccatiSolution
 from jmsf.transforms.coefficients import CoefficientList, Coefficients
 from jmsf.transforms.metadata import Origin
 
 
 def register_types() -> None:
-    for module in (Solution, SpectrumSolution, FilterBank, Prefilter, Coefficients):
+    results = Solution, SpectrumSolution, RiccatiSolution, InnovationsModel
+    for module in (*results, FilterBank, Prefilter, Coefficients):
         _register_module(module)
     for kind in (Errors, Localization, Response):
         export.register_namedtuple_serialization(kind, serialized_name=_name(kind))

@@ -11,8 +11,8 @@ from jmsf import __all__, __version__
 from jmsf.frontends.wrappers import publish_for_numpy
 
 # isort: off
-del analysis, design, io, plot, Coefficients  # which have their own forms here
-from jmsf.numpy import analysis, design, factorization, io, plot
+del analysis, design, io, plot, statespace, Coefficients  # which have their own forms here
+from jmsf.numpy import analysis, design, factorization, io, plot, statespace
 from jmsf.transforms.coefficients import CoefficientList as Coefficients
 
 publish_for_numpy(__name__, classes=("FilterBank", "Prefilter"))

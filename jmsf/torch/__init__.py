@@ -14,8 +14,8 @@ from jmsf.torch.front import publish_for_torch
 from jmsf.torch.modules import Lattice, Lifting, Postfactor
 
 # isort: off
-del analysis, design, io, plot, Coefficients  # which have their own forms here
-from jmsf.torch import analysis, design, factorization, io, plot
+del analysis, design, io, plot, statespace, Coefficients  # which have their own forms here
+from jmsf.torch import analysis, design, factorization, io, plot, statespace
 from jmsf.transforms.coefficients import CoefficientList as Coefficients
 
 __all__ = [*__all__, "Lattice", "Lifting", "Postfactor"]

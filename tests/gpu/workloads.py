@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jmsf
-from jmsf import analysis, design, factorization
+from jmsf import analysis, design, factorization, statespace
 from jmsf.design import losses
 from tests import references
 from tests.gpu.compiler import target
@@ -155,6 +155,19 @@ def right_side(L):
     return L[:, :, 1].reshape(len(L), -1, 2)
 
 
+def of_systems(function, n=4, batch=100_000):
+    """Of a stable `A`, a `B` with two inputs, and the identities of those two sizes."""
+
+    def call(both):
+        return function(both[..., :n], both[..., n:], *(np.eye(k, dtype=int) for k in (n, 2)))
+
+    return Workload(call, lambda count: noise(n, n + 2)(count) / (2 * n), batch, trips=64)
+
+
+def responses(model):
+    return model.spectrum(64), model.impulse_response(16)
+
+
 OMEGA, PLANE = np.linspace(0, np.pi, 64, dtype=np.float32), (-2, -1)
 SA4_RECIPE = losses.symmetry() + losses.sum_rules() + 0.1 * losses.smoothness()
 AT_PI = jmsf.Structured([(np.pi, 2, (1, 1))])
@@ -230,6 +243,17 @@ WORKLOADS = {
     "factorization.to_lapack": of_bands(factorization.to_lapack, bands),
     "factorization.from_lapack": Workload(
         lambda ab: factorization.from_lapack(ab, 2), noise(7, 1000), 4096
+    ),
+    "statespace.riccati": of_systems(functools.partial(statespace.riccati, throw=False)),
+    "statespace.solve_discrete_are": of_systems(statespace.solve_discrete_are, 20, 4096),
+    "statespace.solve_discrete_lyapunov": of_systems(
+        lambda A, B, Q, R: statespace.solve_discrete_lyapunov(A, Q)
+    ),
+    "statespace.factorize": of_systems(
+        lambda A, B, Q, R: responses(statespace.factorize(A, B, Q[:2], R)), batch=4096
+    ),
+    "statespace.from_arma": of_systems(
+        lambda A, B, Q, R: statespace.from_arma(A[:, None], A[:, None].mT, Q)
     ),
     "analysis.coding_gain": of_filters(analysis.coding_gain),
     "analysis.frequency_response": of_filters(

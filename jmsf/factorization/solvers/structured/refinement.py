@@ -46,7 +46,7 @@ class Fit(NamedTuple):
         xp, size = namespace(P), largest_entry(self.factor)
         placed = zip(self.zeros, groups, strict=True)
         multiple = [rings(P, self.factor, at, own) for at, own in placed if own.chains[-1] > 1]
-        joined = jax.tree.map(lambda *parts: xp.concatenate(parts), *multiple or [None])
+        joined = jax.tree.map(lambda *parts: xp.concatenate(parts), *multiple) if multiple else None
         singularity = Singularity(
             self.violation,
             self.drift / size,

@@ -1,0 +1,220 @@
+"""The minimum-phase factor of a rational spectrum, which is its steady-state Kalman filter."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Inexact, Int
+
+from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.dispatch import adjoint, matmul, namespace
+from jmsf.core.arguments import as_array, as_count
+from jmsf.core.arrays import from_cpu, known_size
+from jmsf.core.display import numbers, outline
+from jmsf.core.limits import MAX_WIDTH, check_size
+from jmsf.factorization.solution import Status, describe_solution
+from jmsf.runtime.autodiff import nan_unless
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.devices import on_shards
+from jmsf.runtime.fronts import like_its_owner
+from jmsf.runtime.timing import Work
+from jmsf.statespace.matrices import as_matrices
+from jmsf.statespace.obstacles import describe_obstacle, is_stable
+from jmsf.statespace.responses import impulse_response, transfer
+from jmsf.statespace.solve import Raising, solve_packed
+
+
+class InnovationsModel(eqx.Module):
+    """`x_{t+1} = A x_t + K e_t` and `y_t = C x_t + e_t`, where `e_t` is what y's past misses.
+
+    Its transfer function `T = I + C (z I - A)^-1 K` has no pole or zero outside the unit circle. A
+    failed problem has NaN. The results of a scalar ARMA model have no axes (r, r).
+
+    Attributes:
+        transition: `A`, of shape (..., n, n).
+        gain: The Kalman gain `K`, (..., n, r).
+        observation: `C`, (..., r, n).
+        covariance: That of the innovations `e_t`, (..., r, r).
+        error: An estimate of the relative error in `covariance` and in the transfer function.
+        residual: That of the Riccati equation.
+        status: A `Status`.
+    """
+
+    transition: Inexact[Array, "*batch n n"]
+    gain: Inexact[Array, "*batch n r"]
+    observation: Inexact[Array, "*batch r n"]
+    covariance: Inexact[Array, "..."]
+    error: Float[Array, "*batch"]
+    residual: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+
+    @property
+    @like_its_owner
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Whether each problem was solved."""
+        return from_cpu(self.status) == Status.SUCCESS.value
+
+    @like_its_owner
+    def transfer(self, n_fft: int) -> Array:
+        """`T` on NumPy's `fft` grid, (..., n_fft, r, r). It is not finite at a pole on the grid."""
+        return self._in_form(self._response(transfer, n_fft, "n_fft"))
+
+    @like_its_owner
+    def spectrum(self, n_fft: int) -> Array:
+        """`T Cov T^H` on the same grid."""
+        T = self._response(transfer, n_fft, "n_fft")
+        covariance = from_cpu(self.covariance).reshape(*T.shape[:-3], 1, *T.shape[-2:])
+        S = self._in_form(matmul(matmul(T, covariance.astype(T.dtype)), adjoint(T)))
+        return S if S.ndim == T.ndim else S.real
+
+    @like_its_owner
+    def impulse_response(self, taps: int) -> Array:
+        """The coefficients of `T`, (..., taps, r, r), of which the first is the identity."""
+        return self._in_form(self._response(impulse_response, taps, "taps"))
+
+    def _response(self, function: Any, length: int, name: str) -> Array:
+        length, r = as_count(length, name), self.gain.shape[-1]
+        check_size("the number of entries of the result", self.status.size * length * r * r)
+        model = self.transition, self.gain, self.observation
+        return from_cpu(on_shards(function, model, range(self.status.ndim), (length,)))
+
+    def _in_form(self, blocks: Array) -> Array:
+        return blocks[..., 0, 0] if self.covariance.ndim == self.status.ndim else blocks
+
+    def __repr__(self) -> str:
+        fields = {"transition": outline(self.transition), "covariance": numbers(self.covariance)}
+        return describe_solution(self, fields)
+
+
+def factorize(
+    A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike, *, throw: bool = True
+) -> InnovationsModel:
+    """The innovations model of the spectrum `G G*`, for `G = D + C (z I - A)^-1 B`.
+
+    Leading axes are batch axes, and broadcast. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        A: The dynamics, of shape (..., n, n), with no pole outside the unit circle.
+        B: The effect of m white inputs of unit variance on the states, (..., n, m).
+        C: The r outputs, (..., r, n).
+        D: The inputs' direct effect on those, (..., r, m). It may be zero.
+        throw: Whether a failed problem raises. Under `jit` and `vmap` it is only flagged.
+
+    Returns:
+        An `InnovationsModel`.
+
+    Example:
+        >>> model = jmsf.statespace.factorize(0, 1, 2, 1)  # 1 + 2 / z
+        >>> print(model.impulse_response(2).ravel().round(12), model.covariance.round(12))
+        [1.  0.5] [[4.]]
+    """
+    A, B, C, D = as_matrices({"A": (A, "nn"), "B": (B, "nm"), "C": (C, "rn"), "D": (D, "rm")})
+    Q, R, S = (matmul(left, adjoint(right)) for left, right in ((B, B), (D, D), (B, D)))
+    return _innovations(A, C, Q, R, S, throw=bool(throw))
+
+
+def from_arma(
+    ar: ArrayLike, ma: ArrayLike, covariance: ArrayLike, *, throw: bool = True
+) -> InnovationsModel:
+    """The innovations model of `x_t = sum_k ar_k x_{t-k} + e_t + sum_k ma_k e_{t-k}`.
+
+    Its moving average is the invertible one, whether or not the given one is.
+
+    Args:
+        ar: `ar_1 ... ar_p`, of shape (..., p, r, r), or (p,) if scalar. It may be empty.
+        ma: The same for `ma_1 ... ma_q`.
+        covariance: That of `e_t`, of shape (..., r, r), or a number if scalar.
+        throw: As in `factorize`.
+
+    Returns:
+        An `InnovationsModel`, whose state has `max(p, q) r` entries.
+
+    Example:
+        >>> model = jmsf.statespace.from_arma([0.5], [2], 1)
+        >>> print(model.impulse_response(3).round(12), model.covariance.round(12))
+        [1.  1.  0.5] 4.0
+    """
+    given = as_array(covariance, "covariance")
+    r, scalar = given.shape[-1] if given.ndim else 1, given.ndim == 0
+    shapes = {"ar": (_as_blocks(ar, "ar"), "prr"), "ma": (_as_blocks(ma, "ma"), "qrr")}
+    *parts, noise = as_matrices({"covariance": (covariance, "rr")} | shapes)[::-1]
+    xp, batch = namespace(noise), noise.shape[:-2]
+    n = r * max([1, *(part.shape[-3] for part in parts if part is not None)])
+    check_size("the number of states", n, MAX_WIDTH)
+
+    def stacked(part: Any) -> Array:
+        column = noise[..., :0, :] if part is None else part.reshape(*batch, part.shape[-3] * r, r)
+        return xp.pad(column, [(0, 0)] * len(batch) + [(0, n - column.shape[-2]), (0, 0)])
+
+    moving, feedback = map(stacked, parts)
+    shift, C = (np.eye(*shape, dtype=noise.dtype) for shape in ((n, n - r), (r, n)))
+    A = xp.concatenate([feedback, xp.broadcast_to(shift, (*batch, n, n - r))], axis=-1)
+    cross = matmul(feedback + moving, noise)
+    Q, C = matmul(cross, adjoint(feedback + moving)), xp.broadcast_to(C, (*batch, r, n))
+    model = _innovations(A, C, (Q + adjoint(Q)) / 2, noise, cross, throw=bool(throw))
+    if scalar and not batch:
+        return dataclasses.replace(model, covariance=model.covariance[0, 0].real)
+    return model
+
+
+def _as_blocks(coefficients: Any, name: str) -> Any:
+    if coefficients is None or not (array := as_array(coefficients, name)).size:
+        return None
+    if array.ndim == 2:
+        raise ValueError(f"{name} has shape {array.shape}. For one matrix, pass {name}[None].")
+    if array.ndim > 2:
+        return coefficients
+    return (
+        array.reshape(-1, 1, 1)
+        if hasattr(coefficients, "dtype")
+        else [[[c]] for c in array.ravel()]
+    )
+
+
+def _innovations(A: Array, C: Array, Q: Array, R: Array, S: Array, throw: bool) -> InnovationsModel:
+    """For noises in the states and the outputs with the covariance `[[Q, S], [S^H, R]]`."""
+    xp, raising = namespace(A), Raising(throw)
+    found = solve_packed(adjoint(A), adjoint(C), Q, R, S, raising, filtering=True)
+    covariance = R + matmul(matmul(C, found.solution), adjoint(C))
+    fixed = xp.stop_gradient((A, C, Q, R, covariance, found.solution, found.deviations))
+    obstacle, error = from_cpu(on_shards(_checked, fixed, range(A.ndim - 2)))
+    status = xp.where(found.status == Status.SUCCESS.value, obstacle, found.status)
+    ok = status == Status.SUCCESS.value
+    describe = functools.partial(describe_obstacle, filtering=True)
+    model = InnovationsModel(
+        A,
+        nan_unless(ok, adjoint(found.gain)),
+        C,
+        nan_unless(ok, (covariance + adjoint(covariance)) / 2),
+        xp.where(ok, error, np.inf),
+        found.residual,
+        status.astype(np.int32),
+    )
+    return raising.unless_any(~ok, model, describe, status)
+
+
+@compiled(work=lambda A, *_: Work(50, 20 * known_size(A.size) * min(A.shape[-1], 4), kernels=80))
+def _checked(A: Array, *others: Array) -> tuple[Array, Array]:
+    """What else makes a solution no innovations model, and the error that it has as one."""
+    xp, batch, deviations = namespace(A), A.shape[:-2], others[-1].reshape(-1, A.shape[-1]).T
+    A, C, Q, R, covariance, X = (
+        linalg.lanes_last(x.reshape(-1, *x.shape[-2:])) for x in (A, *others[:-1])
+    )
+    eps, identity = np.finfo(A.dtype).eps, linalg.identity_like(R)
+    precision = (abs(linalg.whiten(covariance, identity)) ** 2).sum(axis=0)
+    outputs = (abs(C) * deviations).sum(axis=1) ** 2 + eps * linalg.diagonal(covariance)
+    sizes = abs(linalg.diagonal(X)) + linalg.diagonal(Q)
+    states = xp.where(sizes > 0, deviations**2 / sizes, 0).max(axis=0)
+    error = xp.maximum((outputs * precision).sum(axis=0), states)
+    lift = identity * (eps**0.5 * abs(linalg.diagonal(R)) + np.finfo(A.dtype).tiny)
+    causes = {
+        Status.INDEFINITE: ~xp.isfinite(linalg.energy(linalg.whiten(R + lift, identity))),
+        Status.UNSTABLE: ~is_stable(A),
+        Status.SINGULAR: ~(error < 1),
+    }
+    status = xp.select([*causes.values()], [*causes], Status.SUCCESS)
+    return status.reshape(batch), error.reshape(batch)

@@ -1,0 +1,56 @@
+"""Take a user's matrices, and give them one dtype and one batch."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jmsf.backends.dispatch import namespace
+from jmsf.core.arguments import as_array
+from jmsf.core.limits import MAX_WIDTH, check_size
+
+
+def as_matrices(given: Mapping[str, tuple[Any, str]]) -> list[Any]:
+    """Each comes by name, with a letter for the length of each last axis, such as "nm".
+
+    A number or a row becomes a matrix, as in SciPy. What is None stays so.
+    """
+    arrays = {name: as_array(x, name) for name, (x, _) in given.items() if x is not None}
+    sizes: dict[str, int] = {}
+    for name, array in arrays.items():
+        letters = given[name][1]
+        arrays[name] = array = array.reshape((1,) * (len(letters) - array.ndim) + array.shape)
+        own = array.shape[-len(letters) :]
+        expected = tuple(sizes.setdefault(*pair) for pair in zip(letters, own, strict=True))
+        if own != expected or 0 in own[-2:]:
+            wanted = ", ".join(str(size or "at least 1") for size in expected)
+            raise ValueError(f"{name} has shape {array.shape}, but needs shape (..., {wanted}).")
+        check_size(f"the size of {name}", max(own), MAX_WIDTH)
+
+    batches = {name: x.shape[: -len(given[name][1])] for name, x in arrays.items()}
+    try:
+        batch = jnp.broadcast_shapes(*batches.values())
+    except (TypeError, ValueError):
+        raise ValueError(f"The batch axes do not broadcast: {batches}.") from None
+    # A plain number or a list has no precision of its own, and follows the arrays.
+    typed = [x.real.dtype for name, x in arrays.items() if _has_precision(given[name][0])]
+    dtype = np.result_type(*typed or [x.real.dtype for x in arrays.values()])
+    dtype = np.promote_types(dtype, "c8") if any(map(np.iscomplexobj, arrays.values())) else dtype
+    xp = namespace(*arrays.values())
+    spread = {
+        name: xp.broadcast_to(xp.asarray(x, dtype), batch + x.shape[len(batches[name]) :])
+        for name, x in arrays.items()
+    }
+    return [spread.get(name) for name in given]
+
+
+def block(rows: list[list[Array]]) -> Array:
+    xp = namespace(*rows[0])
+    return xp.concatenate([xp.concatenate(row, axis=-1) for row in rows], axis=-2)
+
+
+def _has_precision(data: Any) -> bool:
+    kind = getattr(getattr(data, "dtype", None), "kind", "i")
+    return kind not in "biu" and not getattr(data, "weak_type", False)
