@@ -1,4 +1,4 @@
-"""`jmsf.torch` beside ptwt: forward and backward through `wavedec2`, and the bridge's own cost."""
+"""`jmsf.torch` beside ptwt: forward and backward through `wavedec2`, and the cost of a call."""
 
 import functools
 import os
@@ -15,7 +15,7 @@ import jmsf
 import jmsf.torch
 from experiments.benchmarks import harness
 
-SHAPE = 32, 16, 128, 128
+LARGE, SMALL, PHOTO = (32, 16, 128, 128), (8, 32, 32, 32), (1, 3, 1024, 1024)
 LEVEL = 2
 
 
@@ -25,26 +25,33 @@ def there_and_back(transform: Callable[[Any], Any], x: torch.Tensor) -> None:
     x.grad = None
 
 
-def compare(name: str, mode: str, trained: bool) -> list[float]:
+def compare(shape: tuple[int, ...], name: str, mode: str, trained: bool) -> list[float]:
     """ptwt takes db4 in place of SA4, which is the same arithmetic. It has no periodization."""
     torch.set_num_threads(len(os.sched_getaffinity(0)))
-    x, scalar = torch.randn(SHAPE, requires_grad=True), "db4" if name == "sa4" else name
+    x, scalar = torch.randn(shape, requires_grad=True), "db4" if name == "sa4" else name
     ours = jmsf.torch.Lattice(name) if trained else lambda: name
     taps = [torch.tensor(taps) for taps in pywt.Wavelet(scalar).filter_bank]
     theirs = ProductFilter(*taps) if trained else scalar
+
+    def own(executor: str, x: torch.Tensor) -> Any:
+        with jmsf.executor(executor):
+            return jmsf.torch.wavedec2(x, ours(), mode, LEVEL)
+
     runs = [
         functools.partial(there_and_back, transform, x)
         for transform in (
-            lambda x: jmsf.torch.wavedec2(x, ours(), mode, LEVEL),
+            functools.partial(own, "auto"),
+            functools.partial(own, "xla"),
             lambda x: ptwt.wavedec2(x, theirs, mode=mode.replace("ization", "ic"), level=LEVEL),
         )
     ]
-    first_call, _ = [harness.timed(run)[0] for run in runs]
-    times = harness.race(*runs, budget=6)
-    return [*(1e3 * seconds for seconds in times), times[1] / times[0], first_call - times[0]]
+    first, first_bridged, _ = [harness.timed(run)[0] for run in runs]
+    native, bridged, peer = harness.race(*runs, budget=4)
+    in_ms = (1e3 * seconds for seconds in (native, bridged, peer))
+    return [*in_ms, peer / native, peer / bridged, first - native, first_bridged - bridged]
 
 
-def bridge() -> list[list[object]]:
+def small_calls() -> list[list[object]]:
     """On so little data that the work itself is nothing."""
     x, lattice = torch.randn(16), jmsf.torch.Lattice("sa4")
     leaf, array = x.clone().requires_grad_(), jax.device_put(x.numpy())
@@ -61,24 +68,24 @@ def bridge() -> list[list[object]]:
 
 
 def main() -> None:
-    harness.announce(f"PyTorch {torch.__version__}, float32, {SHAPE}, {LEVEL} levels")
+    harness.announce(f"PyTorch {torch.__version__}, float32, {LEVEL} levels")
     run = harness.in_fresh_process
     cases = [
-        ("haar", "zero", False),
-        ("db4", "reflect", False),
-        ("sa4", "periodization", False),
-        ("db2", "zero", True),
-        ("sa4", "periodization", True),
+        (LARGE, "haar", "zero", False),
+        *((shape, "db4", "reflect", False) for shape in (LARGE, SMALL, PHOTO)),
+        (LARGE, "sa4", "periodization", True),
     ]
     harness.print_table(
-        "bank | mode | trained | cores | jmsf, ms | ptwt, ms | ratio | compiling, s",
+        "shape | bank | mode | cores | jmsf, ms | under XLA, ms | ptwt, ms | ratio | XLA's ratio"
+        " | the first call adds, s | under XLA, s",
         (
-            [*case[:2], "yes" if case[2] else "no", cores, *run(compare, *case, cores=cores)]
-            for case in cases
+            [str(shape), name + ", trained" * trained, mode, cores, *found]
+            for shape, name, mode, trained in cases
             for cores in (1, 2)
+            for found in [run(compare, shape, name, mode, trained, cores=cores)]
         ),
     )
-    harness.print_table("call | ms", run(bridge, cores=1))
+    harness.print_table("call | ms", run(small_calls, cores=1))
 
 
 if __name__ == "__main__":

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jmsf.backends.banded_taps import banded_taps
+
 _PRODUCT_WIDTH = 16  # inputs to a row of a matrix product, below which its kernel idles
 
 
@@ -76,11 +78,8 @@ def _as_products(taps: Array, x: Array, axis: int, parts: int, group: int) -> li
     pieces = [rows[:, k : k + windows, : span * inputs - k * hop] for k in range(reach)]
     stacked = lax.collapse(jnp.concatenate(pieces, axis=2), 0, 2)
 
-    # Rows that are one block longer than the matrix's each come to lie one block further right.
-    skewed = jnp.tile(jnp.pad(taps, ((0, group), (0, 0), (0, 0))), (group, 1, 1))[: group * span]
-    banded = skewed.reshape(group, span, parts, outputs // parts, inputs).transpose(2, 0, 3, 1, 4)
     results = []
-    for matrix in banded.reshape(parts, -1, span * inputs):
+    for matrix in banded_taps(jnp, taps, group, parts):
         if behind:
             matrices = jnp.broadcast_to(matrix, (stacked.shape[0], *matrix.shape))
             product = jnp.matmul(matrices, stacked, precision="highest")

@@ -7,13 +7,17 @@ import numpy as np
 from jax import Array
 
 from jmsf.backends import on_numpy, on_xla
-from jmsf.core.arrays import AnyArray, from_cpu, x64_enabled
+from jmsf.core.arrays import AnyArray, ForeignArray, from_cpu, x64_enabled
 
 
 def namespace(*arrays: Any) -> Any:
-    """`on_xla` if any of these is a JAX array or is being traced, and `on_numpy` otherwise."""
+    """`on_xla` for JAX arrays, a foreign array's own, and `on_numpy` if there are neither."""
     for array in arrays:
-        if type(array) is not np.ndarray and isinstance(array, Array):
+        if type(array) is np.ndarray:
+            continue
+        if isinstance(array, ForeignArray):
+            return array.namespace
+        if isinstance(array, Array):
             return on_xla
     return on_numpy
 

@@ -17,7 +17,7 @@ from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.banks.prefilters import match_name, with_prefilter
 from jmsf.banks.published import Filters
 from jmsf.core.arguments import as_array, check_finite
-from jmsf.core.arrays import from_cpu, x64_enabled
+from jmsf.core.arrays import ForeignArray, from_cpu, x64_enabled
 from jmsf.factorization.bauer.solver import Bauer
 from jmsf.factorization.factorize import factorize
 from jmsf.polynomial.products import product_filter
@@ -90,7 +90,7 @@ def bank(
     elif t is not None:
         raise ValueError("Only the bank named 'sa4' has the parameter t.")
     elif isinstance(name, FilterBank):
-        is_own = isinstance(name.lowpass, np.ndarray | jax.Array)
+        is_own = isinstance(name.lowpass, np.ndarray | jax.Array | ForeignArray)
         found = from_cpu(name) if is_own else jax.tree.map(lambda x: as_array(x, "The bank"), name)
     elif hasattr(name, "filter_bank"):
         found = in_numpy(_assemble)(_filters_of(name), str(name.name))
@@ -107,7 +107,7 @@ def _from_catalog(name: str, t: Any) -> FilterBank:
         return _cached_bank(name, x64_enabled())
     if name != "sa4":
         raise ValueError(f"Only the bank named 'sa4' has the parameter t, and {name!r} does not.")
-    t = as_array(t if isinstance(t, jax.Array) else in_default_precision(t), "t")
+    t = as_array(t if isinstance(t, jax.Array | ForeignArray) else in_default_precision(t), "t")
     check_finite(t, "t")
     if t.ndim:
         raise ValueError(f"t must be one number, not an array of shape {t.shape}.")

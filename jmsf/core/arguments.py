@@ -12,6 +12,7 @@ from jax import Array
 
 from jmsf.core.arrays import (
     AnyArray,
+    ForeignArray,
     is_known_to_fail,
     is_traced,
     known_values,
@@ -32,9 +33,11 @@ def as_array(data: Any, name: str) -> AnyArray:
 
     It is NumPy's, and cannot be written to, unless `data` is traced or not on one CPU.
     """
+    if isinstance(data, ForeignArray):
+        return data
     _refuse_autograd(data, name)
     if _is_on_accelerator(data):
-        data = _from_dlpack(data, name)
+        data = _from_accelerator(data, name)
     if _holds_tracer(data) or isinstance(data := numpy_view(data), Array):
         array = jnp.asarray(data)
         if not jnp.issubdtype(array.dtype, jnp.inexact):
@@ -68,7 +71,7 @@ def as_numpy(data: Any, name: str) -> np.ndarray:
     if np.ma.is_masked(data):
         raise ValueError(f"{name} has masked entries. Fill them in first.")
     try:
-        array = _on_host(_from_dlpack(data, name) if _is_on_accelerator(data) else data)
+        array = _on_host(_from_accelerator(data, name) if _is_on_accelerator(data) else data)
     except (TypeError, ValueError, RuntimeError, BufferError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error
     if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
@@ -133,14 +136,24 @@ def _is_on_accelerator(data: Any) -> bool:
     return foreign and data.__dlpack_device__()[0] != _DLPACK_CPU
 
 
-def _from_dlpack(data: Any, name: str) -> Array:
+def _from_accelerator(data: Any, name: str) -> Any:
     try:
         return jnp.from_dlpack(data)
     except (TypeError, ValueError, RuntimeError, BufferError) as error:
+        if _is_tensor(data):
+            return _on_host(data)
         raise ValueError(f"{name} is on a device from which JAX cannot take it: {error}") from error
 
 
+def _is_tensor(data: Any) -> bool:
+    """Told without importing PyTorch."""
+    return hasattr(data, "resolve_conj")
+
+
 def _on_host(data: Any) -> np.ndarray:
+    if _is_tensor(data):  # which may be lazily conjugated, or have a dtype that NumPy lacks
+        is_narrow = data.is_floating_point() and data.itemsize < 4
+        return (data.float() if is_narrow else data).numpy(force=True)
     if not hasattr(data, "__dlpack__") or hasattr(data, "__array__"):
         try:
             return np.asarray(data)

@@ -1,6 +1,6 @@
 """What is known of an array: whether it is traced, where it lives, and its values."""
 
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,16 @@ class NeedsValuesError(ValueError):
     """A function that cannot be traced was. The message starts with its name."""
 
 
+class ForeignArray:
+    """Another library's array behind NumPy's methods. Like a tracer, it may carry derivatives."""
+
+    namespace: ClassVar[Any]  # the module that computes with it
+
+    def values(self) -> np.ndarray | None:
+        """None unless they are at hand."""
+        raise NotImplementedError
+
+
 def read_only(array: AnyArray) -> np.ndarray:
     """A view that protects the caller's data, and tells a front that the memory is not ours."""
     view = np.asarray(array).view()
@@ -33,11 +43,9 @@ def from_cpu(tree: Result) -> Result:
 
 def is_known_to_fail(array: Any) -> bool:
     """Whether the values are known, and one of them is NaN or inf."""
-    if is_traced(array := known_values(array)):
+    if not is_constant(array := known_values(array)):
         return False
-    if isinstance(
-        array := numpy_view(array), Array
-    ):  # which may be large, or spread over processes
+    if isinstance(array := numpy_view(array), Array):  # which may be spread over processes
         with jax.ensure_compile_time_eval():
             return not jnp.isfinite(array).all()
     return not np.isfinite(array).all()
@@ -45,6 +53,8 @@ def is_known_to_fail(array: Any) -> bool:
 
 def known_values(array: Any) -> Any:
     """Under `grad` alone a traced array still has values. Under `jit` or `vmap` it stays traced."""
+    if isinstance(array, ForeignArray):
+        return array if (values := array.values()) is None else values
     return jax.lax.stop_gradient(array) if is_traced(array) else array
 
 
@@ -55,6 +65,11 @@ def known_size(size: Any) -> int:
 
 def is_traced(array: Any) -> bool:
     return isinstance(array, jax.core.Tracer)
+
+
+def is_constant(array: Any) -> bool:
+    """Whether its values are known, and no derivative would be lost by reading them."""
+    return not isinstance(array, jax.core.Tracer | ForeignArray)
 
 
 def is_on_one_device(array: Any) -> bool:

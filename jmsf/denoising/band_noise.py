@@ -47,7 +47,7 @@ def band_variance(band: Array, covariances: list[Array], axes: tuple[int, ...]) 
     xp = namespace(*covariances)
     factors = []
     for axis, covariance in zip(axes, covariances, strict=True):
-        along = xp.tile(xp.diagonal(covariance), band.shape[axis] // len(covariance))
+        along = xp.tile(xp.diagonal(covariance), int(band.shape[axis]) // len(covariance))
         factors.append(xp.expand_dims(along, tuple(range(1, band.ndim - axis % band.ndim))))
     return functools.reduce(xp.multiply, factors).astype(band.real.dtype)
 

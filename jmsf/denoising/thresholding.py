@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jmsf.backends.dispatch import in_default_precision, namespace
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
-from jmsf.core.arrays import from_cpu, is_traced
+from jmsf.core.arrays import from_cpu, is_constant, known_values
 from jmsf.denoising.band_noise import band_variance, noise_covariances, vector_energy
 from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands, in_form
 
@@ -103,6 +103,7 @@ def map_details(
 
 
 def as_magnitude(value: ArrayLike, name: str) -> Array:
-    if not is_traced(value) and not np.all(np.isfinite(value) & np.greater_equal(value, 0)):
-        raise ValueError(f"{name} must be finite and not negative, but is {value}.")
+    seen = known_values(value)
+    if is_constant(seen) and not np.all(np.isfinite(seen) & np.greater_equal(seen, 0)):
+        raise ValueError(f"{name} must be finite and not negative, but is {seen}.")
     return in_default_precision(from_cpu(value))

@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jmsf.analysis import orthogonality_defect
-from jmsf.backends.dispatch import matmul
+from jmsf.backends.dispatch import matmul, namespace
 from jmsf.banks import catalog, polyphase
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
@@ -25,7 +25,7 @@ from jmsf.core.arrays import AnyArray
 from jmsf.core.display import described, numbers
 from jmsf.core.limits import check_size
 from jmsf.design.frozen import Frozen, FrozenPrefilter
-from jmsf.runtime.fronts import like_its_owner
+from jmsf.runtime.fronts import like_its_owner, to_jax
 
 _LARGEST_DEFECT = 0.02  # admits approximate SA4, which is orthogonalized first
 _MOST_TAPS = 256  # far past any design that would finish
@@ -60,7 +60,7 @@ class Stages(NamedTuple):
 
     def blocks(self, angles: Array) -> Array:
         """The polyphase matrix after these rotations, by delay."""
-        constant, projectors = (jnp.asarray(table, angles.dtype) for table in self)
+        constant, projectors = (namespace(table).asarray(table, angles.dtype) for table in self)
         turns = rotations(angles, constant.shape[-1])
         projectors = matmul(turns[1:], matmul(projectors, turns[1:].mT))
         start = matmul(constant.reshape(-1, *constant.shape[-2:]), turns[:1])
@@ -106,7 +106,7 @@ class Lattice(eqx.Module):
     def __init__(self, bank: BankLike, taps: int | None = None):
         start = catalog.bank(bank)
         stages = Stages.of(start, checked_taps(start, taps))
-        self.angles = jnp.zeros(stages.shape, start.lowpass.dtype)
+        self.angles = to_jax(np.zeros(stages.shape, start.lowpass.dtype))
         self._stages = tuple(map(Frozen.of, stages))
         self._prefilter = FrozenPrefilter.of(start.prefilter)
 
@@ -154,10 +154,10 @@ def centred(bank: FilterBank, taps: int) -> FilterBank:
 
 def rotations(angles: Array, size: int) -> Array:
     """The product of one plane rotation for each angle on the last axis."""
-    identity = jnp.broadcast_to(jnp.eye(size, dtype=angles.dtype), (*angles.shape[:-1], size, size))
-    rows = list(jnp.moveaxis(identity, -2, 0))
-    cosines, sines = jnp.cos(angles), jnp.sin(angles)
+    xp, shape = namespace(angles), (*angles.shape[:-1], size)
+    rows = [xp.zeros_like(angles, shape=shape) + row for row in np.eye(size, dtype=angles.dtype)]
+    cosines, sines = xp.cos(angles), xp.sin(angles)
     for plane, (i, j) in enumerate(itertools.combinations(range(size), 2)):
         cos, sin = cosines[..., plane, None], sines[..., plane, None]
         rows[i], rows[j] = cos * rows[i] + sin * rows[j], cos * rows[j] - sin * rows[i]
-    return jnp.stack(rows, axis=-2)
+    return xp.stack(rows, axis=-2)

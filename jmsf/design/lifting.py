@@ -7,7 +7,6 @@ alternate: the first predicts the details from the approximation, and the second
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -23,7 +22,7 @@ from jmsf.core.display import counted, described, numbers
 from jmsf.core.limits import check_size
 from jmsf.design.frozen import Frozen, FrozenPrefilter
 from jmsf.design.lifting_rules import Step, forbidden_changes
-from jmsf.runtime.fronts import like_its_owner
+from jmsf.runtime.fronts import like_its_owner, to_jax
 
 _MOST_TAPS = 512  # of the lifted bank, far past any design that would finish
 
@@ -76,8 +75,8 @@ class Lifting(eqx.Module):
             raise ValueError(
                 f"The bank must reconstruct, but {start.name} has defect {defect:.2g}."
             )
-        self.weights = jnp.asarray(np.zeros((steps, taps, r, r), start.lowpass.dtype))
-        self.scales = jnp.asarray(np.zeros((2, r, r), start.lowpass.dtype))
+        self.weights = to_jax(np.zeros((steps, taps, r, r), start.lowpass.dtype))
+        self.scales = to_jax(np.zeros((2, r, r), start.lowpass.dtype))
         self.symmetric, self.balanced = bool(symmetric), bool(balanced)
         self._steps = Step.alternating(start, steps, taps)
         self._filters = Frozen.of([start.analysis, start.synthesis])

@@ -4,22 +4,23 @@ import math
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jmsf.backends.dispatch import matmul
+from jmsf.backends.dispatch import in_default_precision, matmul, namespace
 from jmsf.banks.filter_bank import as_filters
 from jmsf.core.arguments import as_array
-from jmsf.core.arrays import is_traced
+from jmsf.core.arrays import is_constant, known_values
 from jmsf.core.display import described, numbers, polynomial
 from jmsf.core.pickling import with_new_fields
 from jmsf.design import search
 from jmsf.design.lattice import rotations
 from jmsf.design.misfits import mirrored
-from jmsf.runtime.fronts import like_its_owner
+from jmsf.runtime.fronts import like_its_owner, to_jax
 
 
 class Postfactor(eqx.Module):
@@ -50,11 +51,14 @@ class Postfactor(eqx.Module):
         reflect: bool | ArrayLike = False,
         average: bool | Sequence[int] = False,
     ):
-        given = jnp.asarray(angles, float) if isinstance(angles, float) else angles
-        self.angles = jnp.atleast_1d(as_array(given, "angles"))
-        varies = is_traced(reflect) or np.size(reflect) != 1
+        given = as_array(
+            in_default_precision(angles) if isinstance(angles, float) else angles, "angles"
+        )
+        self.angles = to_jax(given if given.ndim else given[None])
+        varies = not is_constant(reflect := known_values(reflect)) or np.size(reflect) != 1
         self.reflect = None if varies else bool(reflect)
-        self._reflected = jnp.asarray(reflect, bool) if varies else None
+        flags = namespace(*jax.tree.leaves(reflect)).asarray(reflect, bool) if varies else None
+        self._reflected = to_jax(flags)
         self.average = as_average(average)
         if self.angles.shape[-1] != math.comb(self.r, 2):
             raise ValueError(
@@ -73,7 +77,7 @@ class Postfactor(eqx.Module):
         reflect = np.asarray(self.reflect) if self._reflected is None else self._reflected != 0
         negated = reflect[..., None, None] & (np.arange(self.r) == self.r - 1)[:, None]
         turn = rotations(self.angles, self.r)
-        return jnp.where(negated, -turn, turn)
+        return namespace(turn, negated).where(negated, -turn, turn)
 
     @like_its_owner
     def __call__(self, H: ArrayLike) -> Array:
@@ -134,7 +138,8 @@ class PostfactorDesign(eqx.Module):
         """For r = 2, the angle of the rotation or reflection."""
         if self.postfactor.shape[-1] != 2:
             raise ValueError("Only a 2 x 2 postfactor has a single angle.")
-        return jnp.arctan2(self.postfactor[..., 0, 1], self.postfactor[..., 0, 0])
+        U = self.postfactor
+        return namespace(U).arctan2(U[..., 0, 1], U[..., 0, 0])
 
     def __repr__(self) -> str:
         fields = {"postfactor": numbers(self.postfactor), "lowpass": polynomial(self.lowpass)}

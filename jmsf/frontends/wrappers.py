@@ -11,11 +11,14 @@ from jmsf.runtime.fronts import Front, publish, returning_numpy
 from jmsf.transforms.coefficients import CoefficientList, Coefficients
 
 
-def publish_for(front: Front, module: str, classes: Collection[str] = ()) -> None:
+def publish_for(
+    front: Front, module: str, classes: Collection[str] = (), outermost: Front = lambda call: call
+) -> None:
     """Put a module's exported functions behind a front, and these `classes` too."""
-    publish(module, functools.partial(_function_behind, front), unchanged=("executor",))
+    publish(module, lambda f: outermost(_function_behind(front, f)), unchanged=("executor",))
     names = vars(sys.modules[module])
-    names.update({name: _class_behind(front, names[name], module) for name in classes})
+    for name in classes:
+        names[name] = _class_behind(outermost(front(names[name])), names[name], module)
 
 
 publish_for_numpy = functools.partial(publish_for, returning_numpy)
@@ -34,16 +37,23 @@ def _function_behind(front: Front, function: Callable[..., Any]) -> Callable[...
     return call
 
 
-def _class_behind(front: Front, real: Any, module: str) -> Any:
+def _class_behind(make: Callable[..., Any], real: Any, module: str) -> Any:
     """Stands for a class that holds arrays. It makes that class's objects, with other arrays."""
 
     class StandIn(type):
-        __call__ = staticmethod(front(real))
-
         def __instancecheck__(cls, instance: Any) -> bool:
             return isinstance(instance, real)
+
+    def refuse(_: type) -> None:
+        raise TypeError(
+            f"{module}.{real.__name__} only makes objects. Subclass jmsf.{real.__name__}."
+        )
 
     signature = inspect.signature(real.__init__)
     arguments = signature.replace(parameters=list(signature.parameters.values())[1:])
     details = {"__doc__": real.__doc__, "__module__": module, "__signature__": arguments}
-    return StandIn(real.__name__, (), details)
+    methods = {
+        "__new__": lambda _, *arguments, **keywords: make(*arguments, **keywords),
+        "__init_subclass__": classmethod(refuse),
+    }
+    return StandIn(real.__name__, (), details | methods)

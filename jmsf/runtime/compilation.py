@@ -110,13 +110,25 @@ def staged(
 
 
 def in_numpy(function: Function) -> Function:
-    """For a function of NumPy arrays, inside which nothing is compiled or handed to JAX."""
+    """For a function of NumPy arrays, whose many small products a BLAS should not share out."""
+    plain = uncompiled(function)
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
+        with single_threaded_blas():
+            return plain(*arguments)
+
+    return cast(Function, run)
+
+
+def uncompiled(function: Function) -> Function:
+    """For a function inside which nothing is compiled or handed to JAX."""
+
+    @functools.wraps(function)
+    def run(*arguments: Any, **keywords: Any) -> Any:
         # As in XLA, a failed problem shows as NaN and is judged afterwards.
-        with np.errstate(all="ignore"), single_threaded_blas():
-            return _run(_NUMPY, function, arguments)
+        with np.errstate(all="ignore"):
+            return _run(_NUMPY, functools.partial(function, **keywords), arguments)
 
     return cast(Function, run)
 

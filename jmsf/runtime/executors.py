@@ -53,6 +53,10 @@ def executor(name: Literal["auto", "numpy", "xla"]) -> Iterator[None]:
         _forced.reset(token)
 
 
+def forced_executor() -> str:
+    return _forced.get()
+
+
 def executor_for(work: Work) -> Any:
     """For the calls that share this `work` among them."""
     return executor("xla" if compiling_pays(None, work) else "auto")

@@ -19,7 +19,6 @@ from jmsf.core.arrays import NeedsValuesError, is_on_one_device, is_traced
 from jmsf.runtime.compilation import is_running_in_numpy
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Tree = TypeVar("Tree")
 Front = Callable[[Any], Any]
 
 _NUMPY_TYPES = (np.ndarray, np.generic)
@@ -93,7 +92,7 @@ def like_its_owner(method: Function) -> Function:
     return cast(Function, call)
 
 
-def to_jax(tree: Tree, device: jax.Device | None = None) -> Tree:
+def to_jax(tree: Any, device: jax.Device | None = None) -> Any:
     """With JAX arrays in place of NumPy's, committed to `device` if one is given."""
     if is_running_in_numpy():
         return tree

@@ -1,15 +1,19 @@
 """The trainable modules of `jmsf.design`, as PyTorch's."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import torch
 from jax.typing import ArrayLike
 
 from jmsf import design
+from jmsf.backends.tensors import dtype_on
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
-from jmsf.torch.front import returning_torch, torch
+from jmsf.runtime.executors import executor
+from jmsf.torch.compiling import in_one_graph
+from jmsf.torch.front import returning_torch
 
 
 class _Mirrored(torch.nn.Module):
@@ -17,7 +21,7 @@ class _Mirrored(torch.nn.Module):
 
     def __init__(self, kind: type, *arguments: Any, **keywords: Any):
         super().__init__()
-        with torch.no_grad(), jax.enable_x64(True):
+        with torch.no_grad(), executor("auto"):
             module = returning_torch(kind)(*arguments, **keywords)
         leaves, self._template = jax.tree.leaves(module), jax.tree.map(lambda _: 0, module)
         self._names = [path[0].name for path, _ in jax.tree.leaves_with_path(module)]
@@ -29,20 +33,35 @@ class _Mirrored(torch.nn.Module):
             else:
                 self.register_buffer(name, leaf)
 
-    def _in_double(self) -> Any:
-        """The Equinox module, whose few operations then leave no more than the last rounding."""
-        parameters = [getattr(self, name).double() for name in self._names]
-        return jax.tree.unflatten(jax.tree.structure(self._template), parameters)
 
-    @property
-    def _dtype(self) -> Any:
-        """A bank in half precision would not reconstruct."""
-        return torch.promote_types(getattr(self, self._names[0]).dtype, torch.float32)
+def _of_its_original(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function whose last argument is the Equinox module. It then takes PyTorch's first.
+
+    The parameters go in doubled, so that a long chain of small operations leaves only the last
+    rounding. Results are at least single, since a bank in half precision would not reconstruct.
+    """
+    on_tensors = returning_torch(function)
+
+    def call(module: Any, *data: Any) -> Any:
+        own = [getattr(module, name) for name in module._names]
+        doubled = [x.to(dtype_on(x.device, torch.float64)) for x in own]
+        original = jax.tree.unflatten(jax.tree.structure(module._template), doubled)
+        with executor("auto"):  # since there is too little work to compile
+            result = on_tensors(*data, original)
+        dtype = torch.promote_types(own[0].dtype, torch.float32)
+        return result if data else jax.tree.map(lambda x: x.to(dtype), result)
+
+    return in_one_graph(call)
+
+
+_bank_of = _of_its_original(lambda module: module())
+_matrix_of = _of_its_original(lambda module: module.matrix)
+_applied = _of_its_original(lambda H, module: module(H))
 
 
 class _Bank(_Mirrored):
     def forward(self) -> FilterBank:
-        return jax.tree.map(lambda taps: taps.to(self._dtype), _called(self._in_double()))
+        return _bank_of(self)
 
 
 class Lattice(_Bank):
@@ -77,12 +96,7 @@ class Postfactor(_Mirrored):
 
     @property
     def matrix(self) -> Any:
-        return self._in_double().matrix.to(self._dtype)
+        return _matrix_of(self)
 
     def forward(self, H: Any) -> Any:
-        return _applied(H, self._in_double())
-
-
-# A bank is a long chain of small operations, which JAX would otherwise differentiate one by one.
-_called = returning_torch(jax.jit(lambda module: module()))
-_applied = returning_torch(lambda H, module: module(H))
+        return _applied(self, H)

@@ -50,7 +50,7 @@ def normalize_axes(axes: Axes, shape: tuple[int, ...]) -> tuple[int, ...]:
     found = tuple(int(axis) % len(shape) for axis in valid)
     if not found or len(set(found)) != len(listed):
         raise ValueError(f"Cannot transform axes {axes!r} of an array of shape {shape}.")
-    if any(shape[axis] == 0 for axis in found):
+    if any(int(shape[axis]) == 0 for axis in found):  # which fixes a length that is a symbol
         raise ValueError(f"Cannot transform an empty axis, in an array of shape {shape}.")
     return found
 

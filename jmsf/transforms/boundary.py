@@ -84,7 +84,7 @@ def borders(x: Array, extension: Extension) -> tuple[Array, Array]:
         if weight is not None:
             term = term * weight.astype(x.dtype).reshape(-1, *(1,) * (term.ndim - axis - 1))
         total = term.reshape(shape) if total is None else total + term.reshape(shape)
-    both = xp.zeros(shape, x.dtype) if total is None else total
+    both = xp.zeros_like(x, shape=shape) if total is None else total
     first, last = xp.split(both, [before], axis)
     return first, last
 

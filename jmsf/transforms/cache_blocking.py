@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmsf.backends import loops
-from jmsf.core.arrays import is_traced
+from jmsf.backends.dispatch import namespace
+from jmsf.core.arrays import ForeignArray, is_traced
 from jmsf.runtime.chunks import cover, map_stacked
 
 Bands = dict[str, Array]
@@ -22,6 +23,7 @@ Result = TypeVar("Result")
 
 _STRIP_ENTRIES = 2**18  # smaller strips would spend too much on the rows in which they overlap
 _GROUP_ENTRIES = 2**15  # a quarter of a second-level cache
+_EAGER_ENTRIES = 2**19  # of a group that is not compiled, and so pays for each operation
 
 
 class Rows(NamedTuple):
@@ -38,6 +40,12 @@ def in_groups(
 ) -> Result:
     """Take a few signals at a time through all the levels, while they are in the cache."""
     leaves = jax.tree.leaves(arrays)
+    if (
+        0 not in axes
+        and isinstance(first := leaves[0], ForeignArray)
+        and first.values() is not None
+    ):
+        return _in_turn(function, arrays, min(_entries(leaves) // _EAGER_ENTRIES, len(leaves[0])))
     if 0 in axes or not _is_large(leaves):
         return function(*arrays)
     count = len(leaves[0])
@@ -46,6 +54,16 @@ def in_groups(
     size = next((n for n in range(most, most // 4, -1) if count % n == 0), most)
     grouped = functools.partial(map_stacked, function, size)
     return loops.platform_dependent(*arrays, cpu=grouped, default=function)
+
+
+def _in_turn(function: Callable[..., Result], arrays: tuple[Any, ...], groups: int) -> Result:
+    if groups < 2:
+        return function(*arrays)
+    leaves, structure = jax.tree.flatten(arrays)
+    xp = namespace(*leaves)
+    pieces = zip(*(xp.split(leaf, groups) for leaf in leaves), strict=True)
+    results = [function(*jax.tree.unflatten(structure, piece)) for piece in pieces]
+    return jax.tree.map(lambda *parts: xp.concatenate(parts), *results)
 
 
 def _is_large(bands: list[Array]) -> bool:

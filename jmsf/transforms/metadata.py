@@ -14,7 +14,7 @@ from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.banks.prefilters import prefilter_names
-from jmsf.core.arrays import is_traced
+from jmsf.core.arrays import is_constant, is_traced
 
 _SAME = 1e-5  # one filter in single and in double precision, or from two tables, is this close
 _lock = threading.Lock()
@@ -50,7 +50,7 @@ class Table:
 
     @classmethod
     def of(cls, *arrays: Array) -> "Table | None":
-        if any(map(is_traced, arrays)):
+        if not all(map(is_constant, arrays)):
             return None
         return cls(
             (len(arrays), *arrays[0].shape),

@@ -12,14 +12,13 @@ mirror, with as much room left empty, and there the two parts are carried.
 from typing import Any, NamedTuple, NoReturn
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jmsf.backends.dispatch import einsum, matmul, namespace
 from jmsf.banks.defects import least_tolerance
 from jmsf.banks.filter_bank import FilterBank
-from jmsf.core.arrays import from_cpu, is_traced
+from jmsf.core.arrays import ForeignArray, from_cpu, is_constant, known_values
 from jmsf.runtime.autodiff import batched_natively
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.raising import unless_any
@@ -60,7 +59,7 @@ class Carry(NamedTuple):
 
 def carry_between(mirror: Array, band_mirrors: list, on_first: tuple[Array, ...]) -> Carry:
     """`on_first` says for the input and for each band whether its first vector is on a mirror."""
-    xp, r = namespace(mirror), len(mirror)
+    xp, r = namespace(mirror, *band_mirrors), len(mirror)
     active, *firsts = (flag.astype(mirror.dtype) for flag in on_first)
     odd, *rooms = (active * (np.eye(r, dtype=M.dtype) - M) / 2 for M in (mirror, *band_mirrors))
     spare = _on_diagonal([odd] * 2)
@@ -100,7 +99,7 @@ def _times(matrix: Array, x: Array, axis: int) -> Array:
 
 def _on_diagonal(blocks: list) -> Array:
     xp, count = namespace(*blocks), len(blocks)
-    return xp.block([[block * (i == j) for j in range(count)] for i, block in enumerate(blocks)])
+    return xp.block([[block * int(i == j) for j in range(count)] for i, block in enumerate(blocks)])
 
 
 class Fold(NamedTuple):
@@ -140,13 +139,17 @@ def folded(bank: FilterBank, modes: tuple[str, ...]) -> tuple[FilterBank, Foldin
             f"{bank.name} with the prefilter {bank.prefilter.name!r} is not such a bank."
         )
 
-    if not any(map(is_traced, jax.tree.leaves(bank))):
+    if all(map(is_constant, jax.tree.leaves(bank))):
         with jax.ensure_compile_time_eval():
             folds, lopsided = from_cpu(_find_folds(bank))
             return refuse() if lopsided else (bank, _with_carry(folds, bool(folds[""].on_first)))
     folds, lopsided = _find_folds(bank)
-    lopsided = batched_natively(lambda failed: unless_any(failed, failed, refuse), lopsided)
-    spoiled = jax.tree.map(lambda leaf: jnp.where(lopsided, np.nan, leaf), bank)
+    # A tensor that cannot be read cannot raise either, and only spoils the result.
+    if not isinstance(seen := known_values(lopsided), ForeignArray):
+        lopsided = batched_natively(lambda failed: unless_any(failed, failed, refuse), seen)
+    spoiled = jax.tree.map(
+        lambda leaf: namespace(leaf, lopsided).where(lopsided, np.nan, leaf), bank
+    )
     return spoiled, _with_carry(folds, may_be_on_vectors=True)
 
 
@@ -160,7 +163,7 @@ def _with_carry(folds: dict[str, Fold], may_be_on_vectors: bool) -> Folding:
 @compiled(work=lambda _: Work(kernels=20))
 def _find_folds(bank: FilterBank) -> tuple[dict[str, Fold], Array]:
     """The folds, and whether the bank fails to have their symmetry."""
-    xp, r = namespace(bank.lowpass), bank.r
+    xp, r = namespace(*jax.tree.leaves(bank)), bank.r
     mirror = matmul(bank.prefilter.pre[0, :, ::-1], bank.prefilter.post[0])
     filters, duals = (
         xp.pad(F, ((0, bank.taps % 2), (0, 0), (0, 0))).reshape(-1, 2, r, r).swapaxes(0, 1)

@@ -73,7 +73,7 @@ def from_packets(bands: ArrayLike, bank: BankLike, axes: Axes = (-1,)) -> Array:
     """
     stack, found = as_operand(bands, "bands"), catalog.bank(bank)
     own = normalize_axes(axes, stack.shape[1:])
-    count = stack.shape[min(own)]
+    count = int(stack.shape[min(own)])
     level = max(count.bit_length() - 1, 0) // len(own)
     if count != 2 ** (level * len(own)) or (
         level and any(stack.shape[a + 1] % found.r for a in own)

@@ -49,7 +49,7 @@ def coeffs_to_array(
         bands = {key: as_array(bands[key], "a detail band") for key in sorted(bands)}
         corner, added = array.shape, bands["d" * len(axes)].shape
         xp = namespace(array, *bands.values())
-        array = array.astype(xp.result_type(array, *bands.values()))
+        array = array.astype(xp.result_type(*(x.dtype for x in (array, *bands.values()))))
         widths = [(0, added[axis] * (axis in axes)) for axis in range(array.ndim)]
         array = xp.pad(array, widths, constant_values=padding or 0)
         slices.append(

@@ -185,7 +185,7 @@ def _level_lengths(
 
     # From the coarsest band that is there toward the signal, and from the signal back again.
     found: list[Any] = [
-        tuple(bands[0].shape[a] for a in axes) if bands else None for bands in levels
+        tuple(int(bands[0].shape[a]) for a in axes) if bands else None for bands in levels
     ]
     for index in range(1, len(found)) if signal is None else ():
         if found[index] is None and found[index - 1] is not None:
@@ -223,7 +223,7 @@ def _reconstruct(
     modes: tuple[str, ...],
     sizes: tuple[Shape, ...],
 ) -> Array:
-    xp = namespace(bank.lowpass)
+    xp = namespace(*jax.tree.leaves((approximation, details)))
     keys = band_keys(len(axes))
 
     def rebuild(x: Any, details: list[Bands]) -> Array:
@@ -235,7 +235,7 @@ def _reconstruct(
             shape = [lengths[index].get(a, n) for a, n in enumerate(given[0].shape)]
             found = {**bands, keys[0]: x}
             level = {
-                key: xp.zeros(shape, dtype)
+                key: xp.zeros_like(given[0], dtype, shape=shape)
                 if found.get(key) is None
                 else xp.asarray(found[key], dtype)
                 for key in keys

@@ -68,7 +68,7 @@ def synthesize(
         # The first axis goes first, which leaves the others fewer rows of a strip to filter.
         return merge_bands({key[::-1]: band for key, band in bands.items()}, axes[::-1], joined)
 
-    dtype = namespace(x).result_type(x, *jax.tree.leaves(details))
+    dtype = namespace(x).result_type(*(band.dtype for band in jax.tree.leaves((x, details))))
     for depth, level in zip(reversed(range(len(details))), details, strict=True):
         # Each sample is reconstructed twice, from the even shifts and from the odd ones.
         postfilter = None if depth else bank.prefilter.post.mT

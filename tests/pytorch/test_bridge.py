@@ -2,8 +2,10 @@
 
 import copy
 import doctest
+import gc
 import io
 import pickle
+import weakref
 
 import jax
 import numpy as np
@@ -12,6 +14,7 @@ import pywt
 import torch
 from torch.autograd import gradcheck, gradgradcheck
 from torch.func import functional_call
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import jmsf
 import jmsf.numpy
@@ -20,14 +23,6 @@ from experiments import stored_objects
 
 from pages import PAGES, ROOT, assert_prints, blocks
 from references import SA4, paraunitarity_defect, product, stable_batch, stable_factor
-
-
-@pytest.fixture(autouse=True)
-def _as_a_pytorch_user_has_jax():
-    torch.manual_seed(0)
-    with jax.enable_x64(False):
-        yield
-        assert not jax.enable_x64.value
 
 
 def variable(values):
@@ -99,6 +94,85 @@ def test_a_postfactor_has_its_matrix_and_its_gradient():
 def test_second_derivatives_are_right():
     assert gradgradcheck(lambda P: front.factorize(P, front.Doubling()).factor, variable([5.0, 2]))
     assert gradgradcheck(lambda H: front.evaluate(H, [1.0]) ** 2, variable([1 + 2j, 3j]))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_forward_mode_and_torch_func_have_the_closed_form():
+    def first_tap(P):
+        return front.factorize(P).factor[0]
+
+    def closed(P):
+        return ((P[0] + 2 * P[1]).sqrt() + (P[0] - 2 * P[1]).sqrt()) / 2
+
+    P, func = torch.tensor([[5.0, 2], [3, -1]], dtype=torch.float64), torch.func
+    for transform in (func.grad, func.jacrev, func.jacfwd, func.hessian):
+        torch.testing.assert_close(transform(first_tap)(P[0]), transform(closed)(P[0]))
+    for inner in (lambda f: f, func.grad):
+        torch.testing.assert_close(func.vmap(inner(first_tap))(P), func.vmap(inner(closed))(P))
+    H = variable([1 + 2j, 3j])
+    assert gradcheck(lambda H: front.evaluate(H, [1.0]), H, check_forward_ad=True)
+    with pytest.raises(ValueError, match="no rule for vmap"):
+        func.vmap(front.complete)(torch.tensor(SA4)[None])
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "record",
+    [
+        torch.jit.trace,
+        lambda model, P: make_fx(model)(P),
+        lambda model, P: torch.export.export(model, (P,)),
+        lambda model, P: model(P.to("meta")),
+    ],
+)
+def test_what_would_freeze_its_result_is_refused(record):
+    class Model(torch.nn.Module):
+        def forward(self, P):
+            return front.factorize(P).factor
+
+    with pytest.raises(RuntimeError, match="factorize runs in JAX"):
+        record(Model(), torch.tensor([5.0, 2]))
+
+
+def test_what_is_saved_for_a_gradient_is_freed_with_it():
+    def held():
+        gc.collect()
+        return sum(array.nbytes for array in jax.live_arrays())
+
+    H = noise(2000, 3, 2, 2)
+    front.product_filter(H).sum().backward()
+    before, saved = held(), []
+
+    def pack(tensor):
+        saved.append(weakref.ref(copy := tensor.detach().clone()))
+        return copy
+
+    with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
+        loss = front.product_filter(H).sum()
+    assert held() == before and len(saved) > 1
+    loss.backward()
+    assert held() == before and not any(tensor() is not None for tensor in saved)
+
+
+def test_a_tensor_on_a_device_that_jax_lacks_goes_through_the_cpu():
+    class Elsewhere(torch.Tensor):
+        def __dlpack_device__(self):
+            return 8, 0
+
+    for library in (front, jmsf.numpy):
+        P = torch.tensor([5.0, 2]).as_subclass(Elsewhere)
+        np.testing.assert_allclose(library.factorize(P).factor, [2, 1], rtol=1e-6)
+
+
+def test_the_numpy_front_takes_conjugated_and_bfloat16_tensors():
+    for P in (torch.tensor([5, 2j]).conj(), torch.tensor([5, 2]).bfloat16()):
+        np.testing.assert_allclose(
+            jmsf.numpy.factorize(P).factor, [2, np.conj(P[1].item()) / 2], rtol=1e-6
+        )
+
+
+def test_a_riccati_equation_has_its_gradient():
+    assert gradcheck(lambda q: front.statespace.riccati(2, 1, q, 1).gain, variable(3.0))
 
 
 def test_any_layout_of_a_tensor_will_do():
