@@ -16,7 +16,7 @@ GPU_SETTINGS := JAX_PLATFORMS=cuda,cpu XLA_FLAGS= XLA_PYTHON_CLIENT_PREALLOCATE=
 endif
 ON_GPU := PYTHONPATH=$(GPU) $(GPU_SETTINGS)
 
-.PHONY: demo test test-slow test-torch test-gpu test-oldest lint docs pictures paper benchmarks benchmark-gpu
+.PHONY: demo test test-slow test-torch test-gpu test-oldest test-newest lint docs pictures paper benchmarks benchmark-gpu
 
 demo: .venv/with-plot
 	$(BIN)/jmsf factorize experiments/examples/sa4_product_filter.csv
@@ -41,6 +41,12 @@ test-oldest:
 	grep -oE '[A-Za-z0-9]+>=[0-9.]+' pyproject.toml | grep -v setuptools | sed 's/>=/==/' > .venv/oldest/pins
 	.venv/oldest/bin/pip install --quiet --constraint .venv/oldest/pins --editable '.[test]'
 	.venv/oldest/bin/$(PYTEST)
+
+# The latest JAX may need a later Python, as in `make test-newest PYTHON=python3.13`.
+test-newest:
+	$(PYTHON) -m venv .venv/newest
+	.venv/newest/bin/pip install --quiet --upgrade --upgrade-strategy eager --editable '.[test]'
+	.venv/newest/bin/$(PYTEST) -W error::DeprecationWarning
 
 # A warning, such as for a broken link, fails the build.
 docs: .venv/with-docs

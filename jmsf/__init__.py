@@ -1,46 +1,12 @@
 """Matrix spectral factorization and multiwavelet design in JAX."""
 
-import jmsf.cli.startup  # noqa: F401
+import importlib
+import inspect
+from typing import TYPE_CHECKING, Any
 
-# isort: split
-from jmsf import analysis, design, io, plot, statespace
-from jmsf.banks.catalog import bank, bank_names
-from jmsf.banks.completion import complete
-from jmsf.banks.filter_bank import FilterBank, Prefilter
-from jmsf.denoising.band_noise import noise_covariances, psnr
-from jmsf.denoising.denoise import denoise
-from jmsf.denoising.noise_level import estimate_sigma
-from jmsf.denoising.thresholding import threshold
-from jmsf.factorization.bauer.solver import Bauer
-from jmsf.factorization.factorize import factorize, factorize_sharded
-from jmsf.factorization.solution import FactorizationError, Solution, Status
-from jmsf.factorization.solvers.auto import Auto
-from jmsf.factorization.solvers.doubling import Doubling
-from jmsf.factorization.solvers.schur import Schur
-from jmsf.factorization.solvers.structured.solver import Structured
-from jmsf.factorization.solvers.wilson import Wilson
-from jmsf.factorization.zeros import circle_zeros
-from jmsf.filters.minimum_phase import minimum_phase
-from jmsf.filters.nearest import nearest_product_filter
-from jmsf.frontends.old_modules import register_old_modules
-from jmsf.frontends.serialization import register_types
-from jmsf.polynomial.conventions import from_autocovariance, from_two_sided, is_half_band
-from jmsf.polynomial.evaluation import evaluate, evaluate_product
-from jmsf.polynomial.products import product_filter, residual
-from jmsf.polynomial.roots import determinant_zeros
-from jmsf.runtime.executors import executor
-from jmsf.runtime.fronts import publish, returning_jax
-from jmsf.spectra.estimation import cross_spectrum
-from jmsf.spectra.factorize_spectrum import factorize_spectrum, from_spectrum
-from jmsf.spectra.granger import granger
-from jmsf.spectra.solution import SpectrumSolution
-from jmsf.transforms.coefficients import Coefficients
-from jmsf.transforms.decomposition import wavedec, wavedec2, wavedecn
-from jmsf.transforms.dwt import dwt, dwt2, dwtn, idwt, idwt2, idwtn
-from jmsf.transforms.packets import from_packets, packets
-from jmsf.transforms.packing import array_to_coeffs, coeffs_to_array
-from jmsf.transforms.reconstruction import waverec, waverec2, waverecn
-from jmsf.transforms.swt import iswt, iswt2, iswtn, swt, swt2, swtn
+if TYPE_CHECKING:
+    from jmsf import analysis, design, io, plot, statespace
+    from jmsf.frontends.exports import *
 
 __version__ = "0.2.0"
 
@@ -113,6 +79,45 @@ __all__ = [
     "waverecn",
 ]
 
-publish(__name__, returning_jax, unchanged=("circle_zeros", "determinant_zeros", "executor"))
-register_types()
-register_old_modules()
+_ON_FIRST_USE = "analysis", "design", "factorization", "io", "plot", "statespace"
+
+
+def _load() -> None:
+    """This also lets JAX and pickle find our types in whatever a program goes on to read."""
+    from jmsf.frontends import exports, old_modules, serialization
+    from jmsf.runtime.fronts import publish, returning_jax
+
+    globals().update({name: vars(exports).get(name) for name in {*__all__} - {*_ON_FIRST_USE}})
+    publish(__name__, returning_jax, unchanged=("circle_zeros", "determinant_zeros", "executor"))
+    serialization.register_types()
+    old_modules.register_old_modules()
+
+
+def _is_for_the_command() -> bool:
+    """Python imports a package before any module in it, and `jmsf --help` must not wait for JAX."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if frame.f_code.co_name in ("_find_and_load", "_get_module_details"):  # for -m
+            wanted = frame.f_locals.get("name") or frame.f_locals.get("mod_name")
+            if wanted in ("jmsf.cli.main", "jmsf.__main__"):
+                return True
+    return False
+
+
+if not TYPE_CHECKING:  # or a type checker would take any name for one of ours
+
+    def __getattr__(name: str) -> Any:
+        if name in _ON_FIRST_USE:
+            return importlib.import_module(f"jmsf.{name}")
+        if name not in __all__:
+            raise AttributeError(f"module 'jmsf' has no attribute {name!r}")
+        _load()
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not _is_for_the_command():
+    _load()

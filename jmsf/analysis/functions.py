@@ -6,13 +6,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.backends.dispatch import as_parameter, einsum, namespace
+from jmsf.backends.dispatch import namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import constant_direction
 from jmsf.banks.steps import equivalent_filters
 from jmsf.core.arguments import as_count
 from jmsf.core.limits import check_size
+from jmsf.polynomial.evaluation import on_the_circle
 
 
 class FunctionValues(NamedTuple):
@@ -85,7 +86,5 @@ def frequency_response(bank: BankLike, omega: ArrayLike) -> Response:
         (5, 2)
     """
     filters = equivalent_filters(catalog.bank(bank), 1)[0].analysis
-    angles = as_parameter(omega, filters)[..., None]
-    waves = namespace(angles).exp(-1j * angles * np.arange(filters.shape[1], dtype=filters.dtype))
-    response = einsum("...k,ck->...c", waves, filters)
+    response = on_the_circle(filters.T[:, None], omega)[..., 0, :]
     return Response(*namespace(response).split(response, 2, axis=-1))

@@ -7,13 +7,14 @@ the threads that have work, and a small factorization runs up to twenty times sl
 import contextlib
 import functools
 import os
-import threading
 from collections.abc import Iterator
 from typing import Any
 
 import threadpoolctl
 
-_lock = threading.Lock()
+from jmsf.core.forks import fork_safe_lock
+
+_lock = fork_safe_lock()
 _users = 0
 _earlier: list[tuple[Any, int]] = []  # each library that we have limited, and its own count
 

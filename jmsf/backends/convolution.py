@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jmsf.backends.banded_taps import banded_taps
+from jmsf.core.jax_details import SymbolicZero
 
 _PRODUCT_WIDTH = 16  # inputs to a row of a matrix product, below which its kernel idles
 

@@ -13,15 +13,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 
 from jmsf.backends import loops
 from jmsf.backends.settings import standard_settings
-
-_FIRST_UNTRIED_JAX = 0, 13  # for `in_one_kernel`, which leans on a detail of XLA
+from jmsf.core import jax_details
 
 Function = Callable[..., Sequence[Array]]
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
@@ -97,9 +93,9 @@ def _one_kernel_on_cpu(function: Function, results: Shapes, *flat: Array) -> Seq
         # result. So the kernel returns its arguments too, and is not told which are constants.
         kernel = jax.jit(lambda *member: (function(*member), lax.optimization_barrier(member)))
         found = kernel(*lax.optimization_barrier(member))[0]
-        return set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
+        return jax_details.as_one_kernel(found)
 
-    can_mark = jax.__version_info__ < _FIRST_UNTRIED_JAX and all(x.size != 0 for x in flat)
+    can_mark = jax_details.HAS_KERNEL_MARKS and all(x.size != 0 for x in flat)
     return _in_turn_on_cpu(marked if can_mark else function, results, *flat)
 
 
@@ -133,7 +129,7 @@ def _add_axis(
 def _differentiate(
     arrays: Sequence[Array], tangents: Sequence[Any], mapping: Mapping
 ) -> tuple[list[Array], list[Array]]:
-    moving, count = [type(tangent) is not ad.Zero for tangent in tangents], len(arrays)
+    moving, count = [type(tangent) is not jax_details.Zero for tangent in tangents], len(arrays)
 
     def change(*both: Array) -> Sequence[Array]:
         fixed, variable = _separated(both[:count], moving)
@@ -148,7 +144,7 @@ def _differentiate(
 
 
 def _transpose(cotangents: Sequence[Any], *arrays: Any, mapping: Mapping) -> list[Array | None]:
-    linear = [ad.is_undefined_primal(array) for array in arrays]
+    linear = [jax_details.is_undefined_primal(array) for array in arrays]
     fixed, unknown = _separated(arrays, linear)
     results, count = tuple(member_of(x.aval, mapping.axes) for x in unknown), len(fixed)
 
@@ -159,7 +155,7 @@ def _transpose(cotangents: Sequence[Any], *arrays: Any, mapping: Mapping) -> lis
         return jax.linear_transpose(function, *shapes)(list(both[count:]))
 
     backward = mapping._replace(function=transposed, results=results)
-    found = iter(backward(*fixed, *map(ad.instantiate_zeros, cotangents)))
+    found = iter(backward(*fixed, *map(jax_details.instantiate_zeros, cotangents)))
     return [next(found) if is_linear else None for is_linear in linear]
 
 
@@ -177,36 +173,17 @@ def _call_with(
 
 
 def _lower(context: Any, *operands: Any, mapping: Mapping) -> Any:
-    if mapping.spread is _one_kernel_on_cpu and _is_partitioned(
-        context.module_context.axis_context
-    ):
+    if mapping.spread is _one_kernel_on_cpu and jax_details.is_partitioned(context):
         mapping = mapping._replace(spread=_in_turn_on_cpu)  # one kernel cannot ask for its device
-    # The types have said all about devices, so the function is traced as if there were one.
-    inputs, outputs = (
-        [jax.core.ShapedArray(x.shape, x.dtype) for x in types]
-        for types in (context.avals_in, context.avals_out)
-    )
-    double = any(x.dtype in (jnp.float64, jnp.complex128) for x in inputs)
+    double = any(x.dtype in (jnp.float64, jnp.complex128) for x in context.avals_in)
     with (
         jax.enable_x64(double or jax.enable_x64.value),
         jax.sharding.use_abstract_mesh(AbstractMesh((), ())),
     ):
-        plain = context.replace(avals_in=inputs, avals_out=outputs)
-        return mlir.lower_fun(mapping.written_out)(plain, *operands)
+        return jax_details.lowered(mapping.written_out, context, operands)
 
 
-def _is_partitioned(devices: Any) -> bool:
-    """Whether XLA will spread this code over devices itself, as it does outside a `shard_map`."""
-    if hasattr(devices, "manual_axes"):
-        return bool(set(devices.mesh.axis_names) - set(devices.manual_axes))
-    return getattr(devices, "num_devices", 1) > 1
-
-
-_mapped = Primitive("jmsf_map")
-_mapped.multiple_results = True
-_mapped.def_abstract_eval(_types)
-_mapped.def_impl(lambda *arrays, mapping: mapping.written_out(*arrays))
-batching.primitive_batchers[_mapped] = _add_axis
-ad.primitive_jvps[_mapped] = _differentiate
-ad.primitive_transposes[_mapped] = _transpose
-mlir.register_lowering(_mapped, _lower)
+_mapped = jax_details.primitive(
+    "jmsf_map", _types, lambda *arrays, mapping: mapping.written_out(*arrays), _lower
+)
+jax_details.give_rules(_mapped, _add_axis, _differentiate, _transpose)

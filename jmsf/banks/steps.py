@@ -12,7 +12,7 @@ from jax import Array
 from jmsf.backends.dispatch import einsum, matmul, namespace
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.polyphase import to_polyphase
-from jmsf.core.limits import check_size
+from jmsf.core.limits import MAX_FILTER_VALUES, check_size
 
 
 class Step(NamedTuple):
@@ -45,7 +45,9 @@ def steps_of(bank: FilterBank) -> tuple[Step, Step]:
 def equivalent_filters(bank: FilterBank, levels: int) -> list[Level]:
     """The filters of each level, finest first."""
     check_size(
-        "the length of the coarsest filter", bank.taps * bank.r * 2 ** min(levels, 64), 2**26
+        "the length of the coarsest filter",
+        bank.taps * bank.r * 2 ** min(levels, 64),
+        MAX_FILTER_VALUES,
     )
     first, _ = steps_of(bank)
     analysis, synthesis = (blocks.swapaxes(0, 1).reshape(2 * bank.r, -1) for blocks in first)

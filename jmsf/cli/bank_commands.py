@@ -3,7 +3,7 @@
 import json
 import re
 import sys
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 import typer
@@ -11,7 +11,7 @@ import typer
 import jmsf
 from jmsf.banks.catalog import CATALOG
 from jmsf.banks.filter_bank import EXACT_DEFECT
-from jmsf.cli import options, report
+from jmsf.cli import flags, options, report
 from jmsf.io.containers import NAMED_SUFFIXES
 from jmsf.io.files import writing
 from jmsf.io.saved_banks import FILTERS
@@ -40,18 +40,12 @@ PROPERTIES = {
 _SHOWN = PROPERTIES | {"available_prefilters": "for --prefilter", "plot": "draws the bank"}
 
 
-def banks(as_json: options.AsJson = False) -> None:
-    """List the banks in the catalog.
-
-    \b
-    Example:
-      jmsf banks
-    """
+def banks(asked: flags.Banks) -> None:
     rows: list[dict[str, Any]] = [
         {"name": name, "r": r, "taps": taps, "kind": kind, "prefilter": prefilter}
         for name, (r, taps, kind, prefilter, _) in CATALOG.items()
     ]
-    if as_json:
+    if asked.as_json:
         typer.echo(json.dumps(rows, indent=2))
         return
     shown = [row for row in rows if not _LATER_MEMBER.fullmatch(row["name"])]
@@ -60,34 +54,17 @@ def banks(as_json: options.AsJson = False) -> None:
     typer.echo(f"{_FAMILIES}\n{_COLUMNS}")
 
 
-def show(
-    bank: Annotated[str, typer.Argument(help="A name from the catalog, or a saved bank.")],
-    prefilter: options.PrefilterName = None,
-    plot: options.Plot = None,
-    force: options.Force = False,
-    as_json: options.AsJson = False,
-    coefficients: Annotated[
-        bool, typer.Option("--coefficients", help="Print the filters' coefficients too.")
-    ] = False,
-) -> None:
-    """Print a bank's properties, and draw it.
-
-    \b
-    Examples:
-      jmsf show sa4 --plot sa4.png
-      jmsf show ghm --prefilter interpolating
-      jmsf show mine.json --json
-    """
-    options.check_output(plot, options.PLOT_SUFFIXES)
-    found = options.open_bank(bank, prefilter)
+def show(asked: flags.Show) -> None:
+    options.check_output(asked.plot, options.PLOT_SUFFIXES)
+    found = options.open_bank(asked.bank, asked.prefilter)
     summary = jmsf.analysis.summarize(found)
-    if plot:
-        with writing(plot, force) as file:
-            jmsf.plot.overview(found).savefig(file, format=plot.suffix[1:].lower(), dpi=120)
-    filters = {name: getattr(found, name) for name in FILTERS if coefficients}
+    if asked.plot:
+        with writing(asked.plot, asked.force) as file:
+            jmsf.plot.overview(found).savefig(file, format=asked.plot.suffix[1:].lower(), dpi=120)
+    filters = {name: getattr(found, name) for name in FILTERS if asked.coefficients}
     filters = {name: np.asarray(taps) for name, taps in filters.items() if taps is not None}
-    figures = {**summary, "plot": plot and str(plot)}
-    if as_json:
+    figures = {**summary, "plot": asked.plot and str(asked.plot)}
+    if asked.as_json:
         report.print_json(figures, **filters)
         return
     with np.printoptions(threshold=sys.maxsize):
@@ -104,35 +81,20 @@ def _in_a_phrase(summary: dict[str, Any]) -> str:
     return f"{kind} bank with r = {r}, {taps} taps and approximation order {order}"
 
 
-def build(
-    file: options.Input,
-    output: options.Output,
-    noise: options.Noise = None,
-    variable: options.Variable = None,
-    decimal: options.Decimal = None,
-    force: options.Force = False,
-    as_json: options.AsJson = False,
-    header: options.Header = None,
-    rows: options.Rows = None,
-    encoding: options.Encoding = None,
-) -> None:
-    """Make an orthogonal bank from a half-band product filter.
-
-    Factorizes FILE, finds among its factors the smoothest of the highest approximation order,
-    completes it and saves the bank as .json, .npz or .mat.
-
-    \b
-    Example:
-      jmsf build P.csv -o bank.json
-    """
-    options.check_output(output, NAMED_SUFFIXES, file)
+def build(asked: flags.Build) -> None:
+    options.check_output(asked.output, NAMED_SUFFIXES, asked.file)
     P = jmsf.io.load_product_filter(
-        file, variable=variable, decimal=decimal, header=header, rows=rows, encoding=encoding
+        asked.file,
+        variable=asked.variable,
+        decimal=asked.decimal,
+        header=asked.header,
+        rows=asked.rows,
+        encoding=asked.encoding,
     )
-    bank = jmsf.design.bank_from_product_filter(P, noise=noise)
-    jmsf.io.save_bank(output, bank, overwrite=force)
+    bank = jmsf.design.bank_from_product_filter(P, noise=asked.noise)
+    jmsf.io.save_bank(asked.output, bank, overwrite=asked.force)
     summary = jmsf.analysis.summarize(bank)
-    if as_json:
-        report.print_json({**summary, "output": str(output)})
+    if asked.as_json:
+        report.print_json({**summary, "output": str(asked.output)})
     else:
-        report.print_text(f"Wrote {_in_a_phrase(summary)} to {output}.", summary, PROPERTIES)
+        report.print_text(f"Wrote {_in_a_phrase(summary)} to {asked.output}.", summary, PROPERTIES)

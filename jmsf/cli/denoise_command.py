@@ -2,12 +2,11 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-import typer
 
-from jmsf.cli import options, report
+from jmsf.cli import flags, options, report
 from jmsf.cli.memory import check_memory
 from jmsf.core.arguments import as_numpy, check_finite
 from jmsf.denoising.denoise import denoise_with, layout, noise_levels
@@ -70,79 +69,40 @@ class _Job:
         return np.asarray(denoise_with(noisy, sigma, axes, channel_axis, **self.settings))
 
 
-def denoise(
-    file: options.Input,
-    output: options.Output,
-    sigma: Annotated[
-        float | None, typer.Option(help="The noise level in the file's units; else estimated.")
-    ] = None,
-    bank: Annotated[str, typer.Option(help="A name from the catalog, or a saved bank.")] = "sa4",
-    prefilter: options.PrefilterName = None,
-    method: Annotated[str, typer.Option(help="wiener, or the paper's vector-hard.")] = "wiener",
-    level: Annotated[int | None, typer.Option(help="The number of levels; else up to 5.")] = None,
-    shifts: Annotated[
-        int | None, typer.Option(help="How many shifted copies to average; 16 for wiener.")
-    ] = None,
-    column: Annotated[
-        list[str] | None,
-        typer.Option(help="A table's column, by heading or by number from 1. Repeatable."),
-    ] = None,
-    decimal: options.Decimal = None,
-    force: options.Force = False,
-    as_json: options.AsJson = False,
-    axes: Annotated[
-        str | None,
-        typer.Option(help="The axes of a .npy along which it is smooth, such as 1 or 0,1."),
-    ] = None,
-    counts: Annotated[
-        bool, typer.Option("--counts", help="The values count photons or other events.")
-    ] = False,
-    header: options.Header = None,
-    rows: options.Rows = None,
-    encoding: options.Encoding = None,
-) -> None:
-    """Remove white noise from an image, array, sound or table.
-
-    An image (PNG, TIFF, JPEG) keeps its size, depth, bands and metadata, and its alpha is left
-    alone. A .npy keeps its shape and type. In a .wav only the samples change, and in a table only
-    the chosen cells.
-
-    \b
-    Examples:
-      jmsf denoise noisy.png -o clean.png
-      jmsf denoise scan.tif -o clean.tif --sigma 800
-      jmsf denoise eeg.npy --axes 1 -o clean.npy
-      jmsf denoise log.csv --column voltage --column current -o clean.csv
-    """
-    suffix = containers.suffix_of(file, sum(_KINDS, ()))
+def denoise(asked: flags.Denoise) -> None:
+    suffix = containers.suffix_of(asked.file, sum(_KINDS, ()))
     kind = next(kind for kind in _KINDS if suffix in kind)
-    options.check_output(output, kind, file, Path(bank))
-    if column and kind != text.SUFFIXES:
-        raise ValueError(f"--column belongs to text tables, and {file} is not one.")
-    if axes is not None and suffix != ".npy":
-        raise ValueError(f"--axes belongs to .npy arrays, and {file} is not one.")
-    filters = options.open_bank(bank, prefilter)
+    options.check_output(asked.output, kind, asked.file, Path(asked.bank))
+    if asked.column and kind != text.SUFFIXES:
+        raise ValueError(f"--column belongs to text tables, and {asked.file} is not one.")
+    if asked.axes is not None and suffix != ".npy":
+        raise ValueError(f"--axes belongs to .npy arrays, and {asked.file} is not one.")
+    filters = options.open_bank(asked.bank, asked.prefilter)
     settings = {
         "bank": filters,
-        "method": method,
-        "level": level,
-        "shifts": shifts,
-        "counts": counts,
+        "method": asked.method,
+        "level": asked.level,
+        "shifts": asked.shifts,
+        "counts": asked.counts,
     }
-    summary = {"bank": filters.name, "method": method, "output": str(output)}
-    job = _Job(file, output, force, sigma, settings, summary)
+    summary = {"bank": filters.name, "method": asked.method, "output": str(asked.output)}
+    job = _Job(asked.file, asked.output, asked.force, asked.sigma, settings, summary)
     if kind == formats.SUFFIXES:
         _denoise_image(job)
     elif kind == text.SUFFIXES:
-        _denoise_table(job, column or [], TextOptions.of(decimal, header, rows, encoding))
+        _denoise_table(
+            job,
+            asked.column or [],
+            TextOptions.of(asked.decimal, asked.header, asked.rows, asked.encoding),
+        )
     elif suffix == ".wav":
         _denoise_sound(job)
     else:
-        _denoise_array(job, axes)
-    if as_json:
+        _denoise_array(job, asked.axes)
+    if asked.as_json:
         report.print_json(job.summary)
     else:
-        report.print_text(f"Wrote the denoised data to {output}.", job.summary, _MEANINGS)
+        report.print_text(f"Wrote the denoised data to {asked.output}.", job.summary, _MEANINGS)
 
 
 def _denoise_image(job: _Job) -> None:

@@ -1,17 +1,16 @@
 """`jmsf factorize`."""
 
-import enum
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import typer
 
 import jmsf
-from jmsf.cli import options, report
+from jmsf.cli import flags, options, report
+from jmsf.cli.flags import SolverName
 from jmsf.cli.tally import Tally
 from jmsf.core.arguments import as_array, precision_of
 from jmsf.core.limits import check_size
@@ -23,7 +22,7 @@ from jmsf.filters.nearest import distance
 from jmsf.io import stream
 from jmsf.io.containers import SUFFIXES, map_npy
 from jmsf.io.files import reading, refuse_existing
-from jmsf.io.polynomials import load_noting, one_sided
+from jmsf.io.polynomials import check_stored_degree, load_noting, one_sided
 from jmsf.io.text.hints import TextOptions
 from jmsf.polynomial.conventions import is_two_sided
 from jmsf.polynomial.shapes import with_blocks
@@ -44,14 +43,6 @@ _MEANINGS = {
 }
 
 
-class SolverName(enum.StrEnum):
-    auto = enum.auto()
-    bauer = enum.auto()
-    doubling = enum.auto()
-    schur = enum.auto()
-    wilson = enum.auto()
-
-
 class _Source(NamedTuple):
     shape: tuple[int, ...]  # of the result
     two_sided: bool
@@ -59,77 +50,39 @@ class _Source(NamedTuple):
     passed_over: dict[str, str] | None = None
 
 
-def factorize(
-    file: options.Input,
-    output: options.OptionalOutput = None,
-    solver: Annotated[
-        SolverName, typer.Option(case_sensitive=False, help="The method; auto suits any input.")
-    ] = SolverName.auto,
-    size: Annotated[int | None, typer.Option(help="The size of Bauer's method.")] = None,
-    noise: options.Noise = None,
-    variable: options.Variable = None,
-    decimal: options.Decimal = None,
-    keep_going: options.KeepGoing = False,
-    force: options.Force = False,
-    as_json: options.AsJson = False,
-    nearest: Annotated[
-        bool,
-        typer.Option(
-            "--nearest", help="Move an indefinite P to the nearest semidefinite one first."
-        ),
-    ] = False,
-    approximate: Annotated[
-        bool,
-        typer.Option(
-            "--approximate", help="Accept a factor whose zeros on the circle are unresolved."
-        ),
-    ] = False,
-    header: options.Header = None,
-    rows: options.Rows = None,
-    encoding: options.Encoding = None,
-) -> None:
-    """Find the minimum-phase H with P = H H*.
-
-    FILE holds P_0 ... P_n, or P_-n ... P_n, as .npy, .npz, .json, .mat or a text table with the
-    blocks stacked or side by side. A batch in a .npy is streamed, and may be larger than memory
-    if the output is a .npy too.
-
-    \b
-    Examples:
-      jmsf factorize P.csv -o H.csv
-      jmsf factorize P.mat --variable P --noise 1e-8 -o H.mat
-      jmsf factorize P.csv --solver bauer --size 81
-      jmsf factorize autocovariances.csv --nearest -o H.csv
-      jmsf factorize batch.npy -o factors.npy --keep-going --json
-    """
-    options.check_output(output, SUFFIXES, file)
-    method = _solver(solver, size)
-    source = _open(file, variable, TextOptions.of(decimal, header, rows, encoding))
+def factorize(asked: flags.Factorize) -> None:
+    options.check_output(asked.output, SUFFIXES, asked.file)
+    method = _solver(asked.solver, asked.size)
+    source = _open(
+        asked.file,
+        asked.variable,
+        TextOptions.of(asked.decimal, asked.header, asked.rows, asked.encoding),
+    )
     taps, r, _ = with_blocks(np.broadcast_to(0, source.shape), "P").shape[-3:]
     tally = Tally(source.shape[:-3])
     causes: list[str] = []
     count, per_chunk = math.prod(tally.batch), max(_CHUNK_ENTRIES // (taps * r * r), 1)
     if count == 0:
-        raise ValueError(f"{file} holds no problems.")
-    if output and count > per_chunk and not force:
-        refuse_existing(output)
+        raise ValueError(f"{asked.file} holds no problems.")
+    if asked.output and count > per_chunk and not asked.force:
+        refuse_existing(asked.output)
 
     # The library sees one chunk at a time, but the whole file decides whether compiling pays.
     @executor_for((method or jmsf.Auto()).work(count, taps, r))
     def solve(P: np.ndarray) -> Any:
-        return jax.tree.map(np.array, jmsf.factorize(P, method, noise, throw=False))
+        return jax.tree.map(np.array, jmsf.factorize(P, method, asked.noise, throw=False))
 
     def chunks() -> Iterator[jmsf.Solution]:
         with progress_bar(count, shown=count > per_chunk) as advance:
             for start in range(0, count, per_chunk):
                 stored = source.read(start, start + per_chunk)
                 P = np.asarray(as_array(stored, "P"))
-                if nearest:
+                if asked.nearest:
                     P = _moved_to_nearest(P, tally)
-                given = P if nearest else stored  # whose dtype sets the default noise
-                solution, uncertainty = solve(given), Noise.of(noise, precision_of(given, P))
+                given = P if asked.nearest else stored  # whose dtype sets the default noise
+                solution, uncertainty = solve(given), Noise.of(asked.noise, precision_of(given, P))
                 failed = find_failures(solution, P, uncertainty)
-                if approximate:
+                if asked.approximate:
                     failed &= (solution.status != jmsf.Status.UNRESOLVED) | ~(solution.error <= 1)
                 if failed.any() and not causes:
                     at = failed.argmax()
@@ -139,8 +92,8 @@ def factorize(
                 tally.add(solution, failed)
                 yield solution
                 advance(tally.problems, f"{tally.failures} failed")
-        if causes and not (keep_going and tally.batch):
-            if as_json:
+        if causes and not (asked.keep_going and tally.batch):
+            if asked.as_json:
                 report.print_json(summary(None))
             raise tally.failure(causes[0], written=False)
 
@@ -153,18 +106,18 @@ def factorize(
             "output": written and str(written),
         }
 
-    factor = _write(chunks(), source.shape, output, force)
-    if as_json:
-        report.print_json(summary(output), **{} if factor is None else {"factor": factor})
+    factor = _write(chunks(), source.shape, asked.output, asked.force)
+    if asked.as_json:
+        report.print_json(summary(asked.output), **{} if factor is None else {"factor": factor})
     else:
-        answer = tally.outcome("the factors" if tally.batch else "the factor", output)
+        answer = tally.outcome("the factors" if tally.batch else "the factor", asked.output)
         if factor is not None:
             answer = f"The coefficients of H, from z^0 to z^-{taps - 1}:\n"
             answer += report.with_all_digits(factor)
-        figures = summary(output) | {"two_sided_input": source.two_sided or None}
+        figures = summary(asked.output) | {"two_sided_input": source.two_sided or None}
         report.print_text(answer, figures, tally.meanings(_MEANINGS))
     if causes:
-        raise tally.failure(causes[0], written=output is not None)
+        raise tally.failure(causes[0], written=asked.output is not None)
 
 
 def _moved_to_nearest(Q: np.ndarray, tally: Tally) -> np.ndarray:
@@ -192,7 +145,7 @@ def _open(file: Path, variable: str | None, text: TextOptions) -> _Source:
             shape = map_npy(file).shape
         if len(shape) > 3 and math.prod(shape) > _CHUNK_ENTRIES:
             return _open_stream(file, shape)
-    given, passed_over = load_noting(file, variable, text)
+    given, passed_over = load_noting(file, variable, text, check_stored_degree)
     P = one_sided(given)
     flat = with_blocks(P, "P").reshape(-1, *with_blocks(P, "P").shape[-3:])
     return _Source(
@@ -202,6 +155,7 @@ def _open(file: Path, variable: str | None, text: TextOptions) -> _Source:
 
 def _open_stream(file: Path, shape: tuple[int, ...]) -> _Source:
     check_size("the number of entries of one problem", math.prod(shape[-3:]))
+    check_stored_degree(shape)
     taps = one_sided(stream.read_problems(file, 0, 1)).shape[-3]
 
     def read(start: int, stop: int) -> np.ndarray:

@@ -2,13 +2,12 @@
 
 import io
 import itertools
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-import typer
 
 import jmsf.numpy as jmsf
-from jmsf.cli import options, report
+from jmsf.cli import flags, options, report
 from jmsf.io.containers import NAMED_SUFFIXES, write_variables
 from jmsf.io.files import refuse_existing, writing
 from jmsf.io.recordings import Recording, read_recording
@@ -34,80 +33,46 @@ _MEANINGS = {
 }
 
 
-def granger(
-    file: options.Input,
-    output: options.OptionalOutput = None,
-    plot: options.Plot = None,
-    fs: Annotated[
-        float | None, typer.Option(help="The sampling rate in hertz. A .wav has its own.")
-    ] = None,
-    segment: Annotated[
-        int | None, typer.Option(help="The samples in each segment; else up to 256.")
-    ] = None,
-    trials: Annotated[
-        int, typer.Option(help="How many trials of one length lie end to end.", min=1)
-    ] = 1,
-    trial_axis: Annotated[
-        int | None, typer.Option(help="That of a 3-D array; else the first, or in a .mat the last.")
-    ] = None,
-    conditional: Annotated[
-        bool, typer.Option("--conditional", help="Count only what no other channel predicts.")
-    ] = False,
-    column: Annotated[
-        list[str] | None,
-        typer.Option(help="A channel to take, by heading or by number from 1. Repeatable."),
-    ] = None,
-    tolerance: Annotated[float | None, typer.Option(help="The largest error to accept.")] = None,
-    variable: options.Variable = None,
-    decimal: options.Decimal = None,
-    header: options.Header = None,
-    rows: options.Rows = None,
-    encoding: options.Encoding = None,
-    keep_going: options.KeepGoing = False,
-    force: options.Force = False,
-    as_json: options.AsJson = False,
-) -> None:
-    """Find which channels of a recording drive which others.
-
-    FILE is a table with a column for each channel, a .npy, .npz or .mat array, or a .wav. The
-    output has the Granger causality from channel j to channel i at [frequency, i, j], from zero to
-    half the sampling rate. A .npz, .json or .mat also has the frequencies, errors and names.
-
-    \b
-    Examples:
-      jmsf granger recording.csv -o G.npy --plot G.png
-      jmsf granger eeg.mat --fs 250 --segment 128 --conditional -o G.mat
-    """
-    options.check_output(output, (".npy", *NAMED_SUFFIXES), file)
-    options.check_output(plot, options.PLOT_SUFFIXES, file)
-    text = TextOptions.of(decimal, header, rows, encoding)
-    recording = read_recording(file, column or [], variable, trial_axis, text)
-    x, rate = _in_trials(recording, trials), recording.rate if fs is None else fs
-    segment = _default_segment(x) if segment is None else segment
-    S = jmsf.cross_spectrum(x, segment, trial_axis=0, fs=1 if rate is None else rate)
+def granger(asked: flags.Granger) -> None:
+    options.check_output(asked.output, (".npy", *NAMED_SUFFIXES), asked.file)
+    options.check_output(asked.plot, options.PLOT_SUFFIXES, asked.file)
+    text = TextOptions.of(asked.decimal, asked.header, asked.rows, asked.encoding)
+    recording = read_recording(
+        asked.file, asked.column or [], asked.variable, asked.trial_axis, text
+    )
+    x, rate = _in_trials(recording, asked.trials), recording.rate if asked.fs is None else asked.fs
+    asked.segment = _default_segment(x) if asked.segment is None else asked.segment
+    S = jmsf.cross_spectrum(x, asked.segment, trial_axis=0, fs=1 if rate is None else rate)
     n_fft, frequencies = len(S), np.fft.rfftfreq(len(S), 1 / (rate or 1))
     G, errors = jmsf.granger(
         S[: len(frequencies)],
         n_fft,
-        conditional,
-        tolerance=tolerance,
-        throw=not keep_going,
+        asked.conditional,
+        tolerance=asked.tolerance,
+        throw=not asked.keep_going,
         return_error=True,
     )
 
     picture = io.BytesIO()
-    if plot:
+    if asked.plot:
         figure = jmsf.plot.spectra(G, n_fft, fs=rate or 1, labels=recording.names)
-        figure.suptitle(("Conditional " if conditional else "Pairwise ") + "Granger causality")
-        figure.savefig(picture, format=plot.suffix[1:].lower(), dpi=120)
-        if not force and output and plot.exists() and plot.read_bytes() != picture.getvalue():
-            refuse_existing(plot)  # before the other file is written
-    if output:
-        stored = np.moveaxis(G, 0, -1) if output.suffix.lower() == ".mat" else G
+        figure.suptitle(
+            ("Conditional " if asked.conditional else "Pairwise ") + "Granger causality"
+        )
+        figure.savefig(picture, format=asked.plot.suffix[1:].lower(), dpi=120)
+        if (
+            not asked.force
+            and asked.output
+            and asked.plot.exists()
+            and asked.plot.read_bytes() != picture.getvalue()
+        ):
+            refuse_existing(asked.plot)  # before the other file is written
+    if asked.output:
+        stored = np.moveaxis(G, 0, -1) if asked.output.suffix.lower() == ".mat" else G
         arrays = {"frequencies": frequencies, "error": errors, "channels": recording.names}
-        write_variables(output, {"causality": stored, **arrays}, force)
-    if plot:
-        with writing(plot, force) as handle:
+        write_variables(asked.output, {"causality": stored, **arrays}, asked.force)
+    if asked.plot:
+        with writing(asked.plot, asked.force) as handle:
             handle.write(picture.getvalue())
 
     links = _strongest(G, errors, frequencies, recording.names)
@@ -116,13 +81,13 @@ def granger(
         "trials": len(x),
         "samples": x.shape[-1],
         "sampling_rate": rate,
-        "segment": segment,
-        "conditional": conditional,
+        "segment": asked.segment,
+        "conditional": asked.conditional,
         "passed_over": recording.passed_over,
-        "output": output and str(output),
-        "plot": plot and str(plot),
+        "output": asked.output and str(asked.output),
+        "plot": asked.plot and str(asked.plot),
     }
-    if as_json:
+    if asked.as_json:
         report.print_json({"links": links, **summary})
     else:
         answer = _describe_links(links, "Hz" if rate else "cycles per sample")

@@ -1,21 +1,18 @@
-"""Set up the process, and run one command."""
+"""Read the command line. JAX is imported only once there is work to do."""
 
+import importlib
+import inspect
+import os
+import signal
 import sys
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, Any
 
-import jax
 import typer
 
 import jmsf
-from jmsf.cli.bank_commands import banks, build, show
-from jmsf.cli.cache import cache_compiled_code
-from jmsf.cli.denoise_command import denoise
-from jmsf.cli.design_command import design
-from jmsf.cli.factorize_command import factorize
-from jmsf.cli.granger_command import granger
-from jmsf.cli.interrupts import stop_on_signals
+from jmsf.cli.flags import COMMANDS
 from jmsf.cli.messages import naming_its_input, plain_warnings, say
-from jmsf.cli.spectrum_command import spectrum
 from jmsf.core.progress import reporting
 
 app = typer.Typer(
@@ -25,8 +22,23 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for command in (factorize, spectrum, granger, banks, show, build, design, denoise):
-    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(naming_its_input(command))
+
+
+def _as_function(flags: type, module: str) -> Callable[..., None]:
+    def run(**given: Any) -> None:
+        _set_up_process()
+        command = getattr(importlib.import_module(f"jmsf.cli.{module}"), run.__name__)
+        with naming_its_input(given):
+            command(flags(**given))
+
+    run.__name__, run.__doc__ = flags.__name__.lower(), flags.__doc__
+    run.__annotations__ = inspect.get_annotations(flags)
+    run.__signature__ = inspect.signature(flags)  # type: ignore[attr-defined]
+    return run
+
+
+for command in map(_as_function, COMMANDS, COMMANDS.values()):
+    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
 
 def _print_version(asked: bool) -> None:
@@ -54,7 +66,6 @@ def _overview(
 def main() -> None:
     try:
         with plain_warnings(), reporting(say):
-            _set_up_process()
             app(prog_name="jmsf")
     except (ValueError, OSError, ImportError, MemoryError) as error:
         say(error)
@@ -62,6 +73,12 @@ def main() -> None:
 
 
 def _set_up_process() -> None:
+    signal.signal(signal.SIGINT, lambda number, _: os._exit(128 + number))  # while JAX loads
+    import jax
+
+    from jmsf.cli.cache import cache_compiled_code
+    from jmsf.cli.interrupts import stop_on_signals
+
     jax.config.update("jax_enable_x64", True)
     cache_compiled_code()
     stop_on_signals()

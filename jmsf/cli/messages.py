@@ -1,13 +1,11 @@
 """Errors and warnings in the words of the command line."""
 
 import contextlib
-import functools
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
-import jax
 import typer
 
 from jmsf.core.messages import Message
@@ -27,19 +25,17 @@ def plain_warnings() -> Iterator[None]:
         yield
 
 
-def naming_its_input(command: Callable[..., None]) -> Callable[..., None]:
-    """When memory runs out, say on what."""
-
-    @functools.wraps(command)
-    def run(**arguments: Any) -> None:
-        try:
-            command(**arguments)
-        except (MemoryError, jax.errors.JaxRuntimeError) as error:
-            from_xla = not isinstance(error, MemoryError)
-            if from_xla and not _OUT_OF_MEMORY.search(str(error)):
-                raise
-            subject = next(arguments[key] for key in ("file", "start", "bank") if key in arguments)
-            detail = "" if from_xla else f" {error}".rstrip()
-            raise MemoryError(f"There is not enough memory for {subject}.{detail}") from error
-
-    return run
+@contextlib.contextmanager
+def naming_its_input(arguments: dict[str, Any]) -> Iterator[None]:
+    """When memory runs out, in Python or in XLA, say on what."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        from_xla = not isinstance(error, MemoryError)
+        if from_xla and not _OUT_OF_MEMORY.search(str(error)):
+            raise
+        subjects = (arguments[key] for key in ("file", "start", "bank") if key in arguments)
+        detail = "" if from_xla else f" {error}".rstrip()
+        raise MemoryError(
+            f"There is not enough memory for {next(subjects, 'it')}.{detail}"
+        ) from error

@@ -3,6 +3,7 @@
 import math
 import numbers
 import operator
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -81,12 +82,25 @@ def as_numpy(data: Any, name: str) -> np.ndarray:
     return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
-def as_count(value: Any, name: str, least: int = 1) -> int:
+def as_count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
     """`value` as a Python integer of at least `least`."""
     value = operator.index(value) if is_traced(value) else value  # for JAX's error about tracing
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    if most is not None:
+        check_size(name, int(value), most)
     return int(value)
+
+
+def common_batch(batches: Mapping[str, tuple[int, ...]], entries: int) -> tuple[int, ...]:
+    """The shape to which these batches broadcast, for problems of so many `entries` each."""
+    try:
+        batch = jnp.broadcast_shapes(*batches.values())
+    except (TypeError, ValueError):
+        listed = ", and ".join(f"that of {name}, {shape}" for name, shape in batches.items())
+        raise ValueError(f"The batches do not broadcast: {listed}.") from None
+    check_size("the number of entries of the whole batch", math.prod(batch) * entries)
+    return batch
 
 
 def check_finite(array: Any, name: str) -> None:

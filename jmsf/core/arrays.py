@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmsf.core.jax_details import Tracer
 from jmsf.core.limits import MAX_ENTRIES
 
 # A NumPy or a JAX array. Inside the package, `Array` in an annotation stands for either too.
@@ -58,18 +59,24 @@ def known_values(array: Any) -> Any:
     return jax.lax.stop_gradient(array) if is_traced(array) else array
 
 
+def host_values(array: Any) -> np.ndarray | None:
+    """None unless they are known and on one CPU, so that reading them waits for no transfer."""
+    values = array if type(array) is np.ndarray else numpy_view(known_values(array))
+    return np.asarray(values) if isinstance(values, np.ndarray | np.generic) else None
+
+
 def known_size(size: Any) -> int:
     """A size to plan by. In an export it may be a symbol, and the plan is then for a large one."""
     return size if isinstance(size, int) else MAX_ENTRIES
 
 
 def is_traced(array: Any) -> bool:
-    return isinstance(array, jax.core.Tracer)
+    return isinstance(array, Tracer)
 
 
 def is_constant(array: Any) -> bool:
     """Whether its values are known, and no derivative would be lost by reading them."""
-    return not isinstance(array, jax.core.Tracer | ForeignArray)
+    return not isinstance(array, Tracer | ForeignArray)
 
 
 def is_on_one_device(array: Any) -> bool:

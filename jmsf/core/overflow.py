@@ -3,13 +3,14 @@
 The checks pass over arrays that are traced or on a mesh, whose values are not at hand.
 """
 
+import cmath
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jmsf.core.arrays import AnyArray, is_on_one_device, known_values
+from jmsf.core.arrays import AnyArray, host_values, is_on_one_device, known_values
 
 TOLERATED_UNDERFLOW = 1e-5  # of a channel's size; a smaller loss to underflow is not reported
 
@@ -62,13 +63,16 @@ def check_squares(sizes: Callable[[], np.ndarray], result: AnyArray, what: str) 
 
 def check_overflow(given: Any, result: Any, what: str) -> None:
     """Refuse arrays in a `result` that are not finite, although all those `given` were."""
-
-    def is_finite(tree: Any) -> bool:
-        return all(np.isfinite(leaf).all() for leaf in map(np.asarray, jax.tree.leaves(tree)))
-
     leaves = jax.tree.leaves(result)
-    if all(map(is_on_one_device, leaves)) and not is_finite(result) and is_finite(given):
+    if not all(map(_seems_finite, leaves)) and all(map(_seems_finite, jax.tree.leaves(given))):
         raise ValueError(describe_overflow(what, leaves[0]))
+
+
+def _seems_finite(array: Any) -> bool:
+    if (values := host_values(array)) is None or values.dtype.kind not in "fc":
+        return True
+    # A sum takes a third of the time, and is finite unless a term is not or it overflows itself.
+    return cmath.isfinite(np.einsum("i->", values.ravel("K"))) or bool(np.isfinite(values).all())
 
 
 def _remedy(like: Any) -> str:

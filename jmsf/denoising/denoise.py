@@ -13,6 +13,7 @@ from jmsf.banks.filter_bank import EXACT_DEFECT, FilterBank
 from jmsf.banks.prefilters import match_name
 from jmsf.core.arguments import as_array, as_count, check_finite
 from jmsf.core.arrays import AnyArray, is_traced
+from jmsf.core.limits import MAX_SHIFTS
 from jmsf.core.messages import Message, option, warn
 from jmsf.denoising.cycle_spinning import Recipe, shrunk, work
 from jmsf.denoising.noise_level import estimate_sigma
@@ -100,7 +101,11 @@ def denoise_with(
     if level is None:
         level = min(_DEFAULT_LEVELS, max(length.bit_length() - 3, 1))
     level = choose_level(level, length, bank, strictly=True)
-    shifts = (16 if method == "wiener" else 1) if shifts is None else as_count(shifts, "shifts")
+    shifts = (
+        (16 if method == "wiener" else 1)
+        if shifts is None
+        else as_count(shifts, "shifts", most=MAX_SHIFTS)
+    )
 
     if counts and sigma is not None:
         raise ValueError("The noise of counts follows from their size, so give no sigma.")

@@ -11,6 +11,7 @@ from jmsf.banks.defects import tolerance_for
 from jmsf.banks.filter_bank import FilterBank, Prefilter, constant_direction, rotation_between
 from jmsf.banks.symmetry import Mirror, find_mirror
 from jmsf.core.arguments import as_count
+from jmsf.core.limits import MAX_DESIGN_ORDER
 from jmsf.design.lattice import as_bank
 from jmsf.polynomial.sum_rules import sampled_series, sum_rule_system
 
@@ -132,7 +133,11 @@ def sum_rule_misfit(lowpass: Array, y: Array) -> Array:
 
 
 def as_order(value: int | bool | None, name: str) -> int:
-    return int(value) if isinstance(value, bool | np.bool_) else as_count(value or 0, name, 0)
+    return (
+        int(value)
+        if isinstance(value, bool | np.bool_)
+        else as_count(value or 0, name, 0, MAX_DESIGN_ORDER)
+    )
 
 
 def with_symmetry(bank: FilterBank, taps: int) -> tuple[FilterBank, Symmetry]:

@@ -25,6 +25,7 @@ from jmsf.banks import catalog
 from jmsf.banks.filter_bank import Prefilter
 from jmsf.banks.steps import equivalent_filters, refine
 from jmsf.core.arguments import as_count
+from jmsf.core.limits import MAX_DESIGN_ORDER, MAX_FILTER_VALUES, check_size
 from jmsf.design.corpus import Corpus, decibels_lost
 from jmsf.design.judged import bank_of, for_each_filter, is_bank, lowpass_of
 from jmsf.design.loss import Loss, named_constraint, named_loss
@@ -108,7 +109,7 @@ def sum_rules(order: int = 1) -> Loss:
         >>> bool(loss(jmsf.bank("ghm")) < 1e-12)
         True
     """
-    order = as_count(order, "order")
+    order = as_count(order, "order", most=MAX_DESIGN_ORDER)
 
     def loss(filters: Any) -> Array:
         lowpass = lowpass_of(filters)
@@ -133,7 +134,7 @@ def balancing(order: int = 1, *, prefilter: Prefilter | str | None = None) -> Lo
         >>> bool(loss(jmsf.bank("bat2")) < 1e-12)
         True
     """
-    order = as_count(order, "order")
+    order = as_count(order, "order", most=MAX_DESIGN_ORDER)
 
     def loss(filters: Any) -> Array:
         bank = bank_of(filters, prefilter)
@@ -346,6 +347,7 @@ def smoothness(level: int = 5) -> Loss:
 
     def loss(filters: Any) -> Array:
         lowpass = lowpass_of(filters)
+        check_size("the length of the cascade", lowpass.size << min(level, 64), MAX_FILTER_VALUES)
         cascade = lowpass.swapaxes(0, 1)
         for depth in range(1, level):
             cascade = refine(lowpass, cascade, 2**depth)

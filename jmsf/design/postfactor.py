@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -13,9 +12,10 @@ from jaxtyping import Bool, Float
 
 from jmsf.backends.dispatch import in_default_precision, matmul, namespace
 from jmsf.banks.filter_bank import as_filters
-from jmsf.core.arguments import as_array
+from jmsf.core.arguments import as_array, common_batch
 from jmsf.core.arrays import is_constant, known_values
 from jmsf.core.display import described, numbers, polynomial
+from jmsf.core.limits import MAX_DESIGN_ORDER, check_size
 from jmsf.core.pickling import with_new_fields
 from jmsf.design import search
 from jmsf.design.lattice import rotations
@@ -60,6 +60,7 @@ class Postfactor(eqx.Module):
         flags = namespace(*jax.tree.leaves(reflect)).asarray(reflect, bool) if varies else None
         self._reflected = to_jax(flags)
         self.average = as_average(average)
+        check_size("the size of the postfactor", self.r, MAX_DESIGN_ORDER)
         if self.angles.shape[-1] != math.comb(self.r, 2):
             raise ValueError(
                 f"There must be r (r - 1) / 2 angles on the last axis, not shape "
@@ -85,13 +86,8 @@ class Postfactor(eqx.Module):
         if factor.shape[-1] != self.r:
             raise ValueError(f"H has r = {factor.shape[-1]}, but the angles are for r = {self.r}.")
         U = self.matrix.astype(factor.dtype)
-        try:
-            jnp.broadcast_shapes(factor.shape[:-3], U.shape[:-2])
-        except ValueError:
-            raise ValueError(
-                f"The batch of H, {factor.shape[:-3]}, and that of the postfactor, {U.shape[:-2]}, "
-                "do not broadcast."
-            ) from None
+        batches = {"H": factor.shape[:-3], "the postfactor": U.shape[:-2]}
+        common_batch(batches, math.prod(factor.shape[-3:]))
         return averaged(matmul(factor, U[..., None, :, :]), self.average)
 
     def __repr__(self) -> str:

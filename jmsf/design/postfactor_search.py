@@ -20,7 +20,7 @@ from jmsf.backends.dispatch import matmul
 from jmsf.banks.filter_bank import as_filters
 from jmsf.core.arguments import as_count
 from jmsf.core.arrays import from_cpu, is_traced, known_values
-from jmsf.core.limits import check_size
+from jmsf.core.limits import MAX_DESIGN_ORDER, check_size
 from jmsf.core.messages import warn
 from jmsf.core.progress import progress_bar
 from jmsf.design import search
@@ -92,7 +92,7 @@ def optimize_postfactor(
         >>> round(float(found.angle), 4)
         1.4445
     """
-    factors = _with_room(as_filters(H, "H"), as_count(delays, "delays", 0))
+    factors = _with_room(as_filters(H, "H"), as_count(delays, "delays", 0, MAX_DESIGN_ORDER))
     search.Effort.of(starts, steps, optimizer, seed, progress)
     batch, terms = factors.shape[:-3], constraints_in(loss)
     check_size("starts x steps", starts * steps)

@@ -21,6 +21,7 @@ from jmsf.backends.blas import single_threaded_blas
 from jmsf.backends.dispatch import matmul
 from jmsf.core.arguments import as_array, as_count, as_numpy, check_finite
 from jmsf.core.display import described, polynomial
+from jmsf.core.limits import MAX_DESIGN_STEPS
 from jmsf.core.progress import progress_bar
 from jmsf.design import search
 from jmsf.design.descent import Problem, Run
@@ -93,7 +94,7 @@ def optimize_product_filter(
         >>> round(float(found.loss), 2)
         -5.63
     """
-    steps = as_count(steps, "steps")
+    steps = as_count(steps, "steps", most=MAX_DESIGN_STEPS)
     start = _as_parameters(start)
     with jax.enable_x64(True), as_if_completed():
         first, unflatten = ravel_pytree(jax.tree.map(lambda x: x.astype(float), start))

@@ -12,12 +12,11 @@ from jmsf.backends.blas import single_threaded_blas
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.core.arguments import as_count
 from jmsf.core.display import counted, described, numbers, values_of
-from jmsf.core.limits import check_size
+from jmsf.core.limits import MAX_DESIGN_STEPS, check_size
 from jmsf.core.progress import progress_bar
 from jmsf.design.descent import Problem, Run
 from jmsf.design.methods import Point, method_for
 
-_MOST_STEPS = 10**7  # this and the next only catch mistakes
 _MOST_STARTS = 2**16
 # Each round keeps a quarter of the starts and takes them four times as far, so all cost alike.
 _THINNING = 4
@@ -52,7 +51,7 @@ class Effort(NamedTuple):
     @classmethod
     def of(cls, starts: int, steps: int, optimizer: Any, seed: int, progress: bool) -> "Effort":
         check_size("the number of starts", as_count(starts, "starts"), _MOST_STARTS)
-        check_size("the number of steps", as_count(steps, "steps"), _MOST_STEPS)
+        check_size("the number of steps", as_count(steps, "steps"), MAX_DESIGN_STEPS)
         return cls(starts, steps, optimizer, seed, progress)
 
 

@@ -15,7 +15,7 @@ from jmsf.factorization.solution import Solution
 from jmsf.spectra.solution import SpectrumSolution
 from jmsf.statespace import InnovationsModel, RiccatiSolution
 from jmsf.transforms.coefficients import CoefficientList, Coefficients
-from jmsf.transforms.metadata import Origin
+from jmsf.transforms.metadata import Origin, Signature
 
 
 def register_types() -> None:
@@ -27,8 +27,8 @@ def register_types() -> None:
     export.register_pytree_node_serialization(
         CoefficientList,
         serialized_name=_name(CoefficientList),
-        serialize_auxdata=lambda origin: json.dumps(origin.as_json()).encode(),
-        deserialize_auxdata=lambda text: Origin.from_json(json.loads(text)),
+        serialize_auxdata=lambda static: json.dumps(static.origin.as_json()).encode(),
+        deserialize_auxdata=lambda text: Signature(Origin.from_json(json.loads(text)), True),
     )
 
 

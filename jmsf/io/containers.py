@@ -23,6 +23,7 @@ from jmsf.io.unsupported import advice_for_suffix
 
 # Each value reads its array only when called.
 Variables = dict[str, Callable[[], np.ndarray]]
+ShapeCheck = Callable[[tuple[int, ...]], None]  # which may refuse an array from its header
 
 NAMED_SUFFIXES = (".npz", ".json", ".mat")
 SUFFIXES = (".npy", *NAMED_SUFFIXES, *text.SUFFIXES)
@@ -39,7 +40,10 @@ def suffix_of(path: Path, allowed: tuple[str, ...] = SUFFIXES) -> str:
 
 
 def open_variables(
-    path: Path, options: TextOptions | None = None, passed_over: dict[str, str] | None = None
+    path: Path,
+    options: TextOptions | None = None,
+    passed_over: dict[str, str] | None = None,
+    check: ShapeCheck = lambda shape: None,
 ) -> Variables:
     """The arrays in a file. A format without names has one, called "".
 
@@ -50,8 +54,10 @@ def open_variables(
         options = options or TextOptions()
         content = read_text(path, options.encoding)[0]
         return text_variables(content, options, {} if passed_over is None else passed_over)
-    readers = {".npy": _open_npy, ".npz": _open_npz, ".json": _open_json, ".mat": matlab_variables}
-    variables = readers[suffix](path)
+    if suffix in (".npy", ".npz"):
+        variables = (_open_npy if suffix == ".npy" else _open_npz)(path, check)
+    else:
+        variables = _open_json(path) if suffix == ".json" else matlab_variables(path)
     if "format_version" in variables:
         check_version(variables.pop("format_version")().item())
     return variables
@@ -103,21 +109,22 @@ def _npy_shape(file: IO[bytes]) -> tuple[int, ...]:
     return shape
 
 
-def _read_npy(open_file: Callable[[], IO[bytes]]) -> np.ndarray:
+def _read_npy(open_file: Callable[[], IO[bytes]], check: ShapeCheck) -> np.ndarray:
     with open_file() as file:
-        check_size("the number of entries", math.prod(_npy_shape(file)))
+        check_size("the number of entries", math.prod(shape := _npy_shape(file)))
+        check(shape)
         file.seek(0)
         return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def _open_npy(path: Path) -> Variables:
-    return {"": functools.partial(_read_npy, lambda: path.open("rb"))}
+def _open_npy(path: Path, check: ShapeCheck) -> Variables:
+    return {"": functools.partial(_read_npy, lambda: path.open("rb"), check)}
 
 
-def _open_npz(path: Path) -> Variables:
+def _open_npz(path: Path, check: ShapeCheck) -> Variables:
     def read(member: str) -> np.ndarray:
         with zipfile.ZipFile(path) as archive:
-            return _read_npy(lambda: archive.open(member))
+            return _read_npy(lambda: archive.open(member), check)
 
     with zipfile.ZipFile(path) as archive:
         return {m.removesuffix(".npy"): functools.partial(read, m) for m in archive.namelist()}

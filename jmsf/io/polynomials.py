@@ -1,6 +1,7 @@
 """Files of matrix polynomials and sampled spectra."""
 
 import dataclasses
+import math
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,18 @@ from jax.typing import ArrayLike
 from jmsf.core.arguments import as_numpy
 from jmsf.core.messages import warn
 from jmsf.factorization.solution import Solution
-from jmsf.io.containers import choose, has_lag_last, open_variables, suffix_of, write_variables
+from jmsf.io.containers import (
+    ShapeCheck,
+    choose,
+    has_lag_last,
+    open_variables,
+    suffix_of,
+    write_variables,
+)
 from jmsf.io.files import PathLike, reading
 from jmsf.io.text.hints import TextOptions
 from jmsf.polynomial.conventions import is_two_sided
-from jmsf.polynomial.shapes import with_blocks
+from jmsf.polynomial.shapes import check_degree, with_blocks
 from jmsf.spectra.solution import SpectrumSolution
 
 _LIKELY_NAMES = ("P", "S", "H", "factor", "transfer", "lowpass")
@@ -53,12 +61,12 @@ def load(
 
 
 def load_noting(
-    path: Path, variable: str | None, options: TextOptions
+    path: Path, variable: str | None, options: TextOptions, check: ShapeCheck = lambda shape: None
 ) -> tuple[np.ndarray, dict[str, str]]:
     """`load`, and the lines and columns of a table that it passed over."""
     passed_over: dict[str, str] = {}
     with reading(path):
-        variables = open_variables(path, options, passed_over)
+        variables = open_variables(path, options, passed_over, check)
         array = as_numpy(choose(variables, variable, *_LIKELY_NAMES), "It")
         if array.ndim == 2:
             array = _from_table(array)
@@ -93,7 +101,14 @@ def load_product_filter(
         [5.0, 2.0]
     """
     options = TextOptions.of(decimal, header, rows, encoding)
-    return one_sided(load_noting(Path(path), variable, options)[0])
+    return one_sided(load_noting(Path(path), variable, options, check_stored_degree)[0])
+
+
+def check_stored_degree(shape: tuple[int, ...]) -> None:
+    """For the shape of a product filter that may be two-sided, or be a table of its blocks."""
+    if shape and (r := min(shape) if len(shape) == 2 else shape[-1] if shape[1:] else 1):
+        taps = math.prod(shape[-3:]) // r**2
+        check_degree((taps // 2 + 1 if taps % 2 else taps, r, r))
 
 
 def one_sided(P: np.ndarray) -> np.ndarray:

@@ -5,8 +5,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.backends.dispatch import adjoint, as_parameter, einsum, namespace
+from jmsf.core.arrays import known_size
+from jmsf.core.limits import check_size
 from jmsf.core.overflow import check_overflow
 from jmsf.polynomial.shapes import as_polynomial, restore_form
+
+_FEWEST_POWERS = 2**14  # of z that may be held at once, however small the input and the result
 
 
 def evaluate(H: ArrayLike, omega: ArrayLike) -> Array:
@@ -24,14 +28,38 @@ def evaluate(H: ArrayLike, omega: ArrayLike) -> Array:
         (5, 2, 2)
     """
     factor, scalar = as_polynomial(H, "H")
+    return restore_form(on_the_circle(factor, omega), scalar)
+
+
+def on_the_circle(factor: Array, omega: ArrayLike) -> Array:
+    """For blocks of any shape. The work takes no more memory than the input or the result."""
     angles = as_parameter(omega, factor)
-    xp = namespace(angles)
-    powers = xp.exp(-1j * angles.reshape(-1, 1) * xp.arange(factor.shape[-3], dtype=angles.dtype))
-    values = einsum("wk,...kab->...wab", powers, factor)
-    check_overflow((factor, angles), values, "The value on the circle")
-    return restore_form(
-        values.reshape(factor.shape[:-3] + angles.shape + factor.shape[-2:]), scalar
+    check_size(
+        "the number of entries of the result", entries := factor[..., 0, :, :].size * angles.size
     )
+    held = max(known_size(entries), known_size(factor.size), _FEWEST_POWERS)
+    values = _by_horner(factor, angles.ravel(), max(held // max(known_size(angles.size), 1), 1))
+    check_overflow((factor, angles), values, "The value on the circle")
+    return values.reshape(factor.shape[:-3] + angles.shape + factor.shape[-2:])
+
+
+def _by_horner(factor: Array, angles: Array, block: int) -> Array:
+    """Horner's rule in `z^-block`, whose coefficients are sums over so many taps each."""
+    xp, taps = namespace(factor, angles), factor.shape[-3]
+    powers = xp.exp(-1j * angles[:, None] * np.arange(min(block, taps), dtype=angles.dtype))
+    if taps <= block:
+        return einsum("wk,...kab->...wab", powers, factor)
+    padded = xp.pad(xp.moveaxis(factor, -3, 0), [(0, -taps % block)] + [(0, 0)] * (factor.ndim - 1))
+    blocks = padded.reshape(len(padded) // block, block, *padded.shape[1:])
+    delay = xp.exp(-1j * block * angles)[:, None, None]
+
+    def of_block(own: Array) -> Array:
+        return einsum("wk,k...ab->...wab", powers, own)
+
+    def step(later: Array, own: Array) -> tuple[Array, None]:
+        return later * delay + of_block(own), None
+
+    return xp.scan(step, of_block(blocks[-1]), blocks[:-1], reverse=True)[0]
 
 
 def evaluate_product(P: ArrayLike, omega: ArrayLike) -> Array:

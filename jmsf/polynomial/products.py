@@ -1,5 +1,7 @@
 """The product `H H*`, and how far it is from a given `P`."""
 
+import math
+
 import numpy as np
 import scipy.fft
 from jax import Array
@@ -8,6 +10,7 @@ from jax.typing import ArrayLike
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes
 from jmsf.backends.dispatch import adjoint, matmul, namespace
+from jmsf.core.arguments import common_batch
 from jmsf.core.arrays import AnyArray, from_cpu
 from jmsf.core.overflow import check_squares, check_variances
 from jmsf.polynomial.grid import Grid
@@ -147,6 +150,7 @@ def residual(P: ArrayLike, H: ArrayLike) -> Array:
     factor, _ = as_polynomial(H, "H")
     if product.shape[-3:] != factor.shape[-3:]:
         raise ValueError(f"P has shape {product.shape} but H has shape {factor.shape}.")
+    common_batch({"P": product.shape[:-3], "H": factor.shape[:-3]}, math.prod(factor.shape[-3:]))
     check_variances(product, "P")
     scale = largest(product)
     misfit = largest(product - from_cpu(_product(factor)))

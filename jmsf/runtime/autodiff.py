@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from jmsf.backends.dispatch import namespace
 from jmsf.backends.settings import standard_settings
 from jmsf.core.arrays import is_traced
+from jmsf.core.jax_details import SymbolicZero, custom_vmap
 from jmsf.runtime.executors import executor
 from jmsf.runtime.fronts import returning_jax
 
@@ -52,7 +52,7 @@ def batched_natively(function: Callable[..., Result], *batches: Any) -> Result:
     """
     if not any(map(is_traced, jax.tree.leaves(batches))):
         return function(*batches)
-    mapped = jax.custom_batching.custom_vmap(function)
+    mapped = custom_vmap(function)
 
     @mapped.def_vmap
     @standard_settings

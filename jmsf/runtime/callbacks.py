@@ -3,18 +3,18 @@
 Concrete arrays are handled directly, and traced ones go through a callback.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
 
 from jmsf.backends import loops
 from jmsf.backends.blas import single_threaded_blas
 from jmsf.core.arrays import from_cpu, is_on_cpu, is_traced
+from jmsf.core.jax_details import buffer_callback
 from jmsf.runtime.compilation import in_numpy
 from jmsf.runtime.devices import placed_like
 
@@ -40,47 +40,42 @@ def on_host_if(
 def call_host(function: Callable[..., Result], result: Result, *inputs: Any) -> Result:
     """`function(result, *inputs)` from compiled code, giving arrays like those of `result`."""
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, (result, *inputs)))
-    dtypes = [leaf.dtype for leaf in leaves[: len(jax.tree.leaves(result))]]
+    count = len(jax.tree.leaves(result))
 
-    def on_host(*arrays: np.ndarray) -> list[np.ndarray]:
+    def on_host(*arrays: Any) -> list[np.ndarray]:
         # To call JAX from here could deadlock.
         outputs = in_numpy(function)(*jax.tree.unflatten(structure, map(np.array, arrays)))
-        return [
-            np.ascontiguousarray(x[..., None]).view(_carrier(x.dtype))
-            for x in jax.tree.leaves(outputs)
-        ]
+        return jax.tree.leaves(outputs)
 
-    outputs = _callback.bind(*leaves, function=on_host, outputs=len(dtypes))
-    restored = (x.view(dtype)[..., 0] for x, dtype in zip(outputs, dtypes, strict=True))
-    return jax.tree.unflatten(jax.tree.structure(result), restored)
-
-
-def _carrier(dtype: np.dtype) -> np.dtype:
-    """The callback's thread may not share the caller's x64 mode, and would round a wider type."""
-    return dtype if dtype.itemsize <= 4 else np.dtype(np.uint32)
+    outputs = loops.platform_dependent(
+        *leaves,
+        cpu=functools.partial(_in_place, on_host, count),
+        default=functools.partial(_by_copies, on_host, count),
+    )
+    return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
 
-def _types(*arrays: Any, function: Callable[..., Any], outputs: int) -> list[Any]:
-    def carried(x: Any) -> Any:
-        dtype = _carrier(x.dtype)
-        return x.update(
-            shape=(*x.shape, x.dtype.itemsize // dtype.itemsize), dtype=dtype, weak_type=False
+def _in_place(function: Callable[..., list], count: int, *arrays: Any) -> list[Any]:
+    """`jax.pure_callback` would put a large argument on the CPU by the threads that wait for it."""
+
+    def fill(_: Any, results: list[Any], *buffers: Any) -> None:
+        for result, values in zip(results, function(*map(np.asarray, buffers)), strict=True):
+            np.asarray(result)[...] = values
+
+    return buffer_callback(fill, list(arrays[:count]))(*arrays)
+
+
+def _by_copies(function: Callable[..., list], count: int, *arrays: Any) -> list[Any]:
+    """As bytes, because the callback's thread may not share the caller's x64 mode."""
+    dtypes = [array.dtype for array in arrays]
+
+    def of_bytes(*given: Any) -> list[np.ndarray]:
+        found = function(
+            *(np.array(x).view(kind)[..., 0] for x, kind in zip(given, dtypes, strict=True))
         )
+        return [np.array(x[..., None], order="C").view(np.uint8) for x in found]
 
-    return [carried(array) for array in arrays[:outputs]]
-
-
-def _lower(context: Any, *operands: Any, function: Callable[..., Any], outputs: int) -> Any:
-    shapes = context.avals_in, context.avals_out
-    return mlir.emit_python_callback(
-        context, function, None, operands, *shapes, has_side_effect=False, returns_token=False
-    )[0]
-
-
-# `jax.pure_callback` puts its arguments on a device before it calls back. A large one then waits
-# for the threads that are waiting for the callback. This hands over NumPy's arrays as they are.
-_callback = Primitive("jmsf_callback")
-_callback.multiple_results = True
-_callback.def_abstract_eval(_types)
-_callback.def_impl(lambda *arrays, function, outputs: [*map(jnp.asarray, function(*arrays))])
-mlir.register_lowering(_callback, _lower, cacheable=False)
+    given = [array[..., None].view(np.uint8) for array in arrays]
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in given[:count]]
+    found = jax.pure_callback(of_bytes, shapes, *given)
+    return [x.view(kind)[..., 0] for x, kind in zip(found, dtypes, strict=False)]

@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jmsf.core.arrays import is_traced
+from jmsf.core.jax_details import ClosedJaxpr, Jaxpr, Literal, eval_jaxpr
 
 
 class Closure:
@@ -35,7 +35,7 @@ class Closure:
     def __call__(self, captured: Sequence[Array], argument: Array) -> list[Array]:
         given = iter(captured)
         constants = [next(given) if x is None else x for x in self._constants]
-        return jax.core.eval_jaxpr(self._jaxpr, constants, argument)
+        return eval_jaxpr(self._jaxpr, constants, argument)
 
     def __hash__(self) -> int:
         return self._hash

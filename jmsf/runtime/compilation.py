@@ -8,7 +8,6 @@ import collections
 import contextvars
 import functools
 import inspect
-import threading
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -18,6 +17,7 @@ import numpy as np
 from jmsf.backends import on_numpy
 from jmsf.backends.blas import single_threaded_blas
 from jmsf.core.arrays import is_traced, read_only
+from jmsf.core.forks import fork_safe_lock
 from jmsf.runtime import timing
 from jmsf.runtime.executors import charge, compiling_pays, dictated
 from jmsf.runtime.timing import Work
@@ -39,7 +39,7 @@ class _Code(NamedTuple):
 _NUMPY = _Code(0, {})
 _running: contextvars.ContextVar[_Code | None] = contextvars.ContextVar("running", default=None)
 _kept: collections.OrderedDict[Hashable, _Code] = collections.OrderedDict()
-_lock = threading.Lock()
+_lock = fork_safe_lock()
 
 
 def compiled(

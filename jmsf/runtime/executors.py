@@ -7,13 +7,13 @@ from shapes and steps, and no clock is read, so a script makes the same choices 
 
 import contextlib
 import contextvars
-import threading
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, Literal
 
 import jax
 
 from jmsf.core.arrays import is_on_cpu, is_on_one_device
+from jmsf.core.forks import fork_safe_lock, has_lost_xla
 from jmsf.runtime import timing
 from jmsf.runtime.timing import Work
 
@@ -22,7 +22,7 @@ _MOST_ACCOUNTS = 4096  # a shape that this many others have followed is no longe
 
 _forced = contextvars.ContextVar("executor", default="auto")
 _accounts: dict[Hashable, float] = {}  # the time lost so far at each shape, the latest last
-_lock = threading.Lock()
+_lock = fork_safe_lock()
 
 
 @contextlib.contextmanager
@@ -59,7 +59,7 @@ def forced_executor() -> str:
 
 def executor_for(work: Work) -> Any:
     """For the calls that share this `work` among them."""
-    return executor("xla" if compiling_pays(None, work) else "auto")
+    return executor("xla" if compiling_pays(None, work) and not has_lost_xla() else "auto")
 
 
 def dictated(arrays: Sequence[Any]) -> str | None:
@@ -69,8 +69,8 @@ def dictated(arrays: Sequence[Any]) -> str | None:
         return "xla"
     if not jax.sharding.get_abstract_mesh().empty:
         return "xla"
-    if name == "numpy":
-        return name
+    if name == "numpy" or has_lost_xla():
+        return "numpy"
     return None if all(map(is_on_cpu, arrays)) else "xla"
 
 

@@ -1,13 +1,13 @@
-"""Send data near the ends of its dtype's range to NumPy, and check the result."""
+"""Send data near the ends of its dtype's range to NumPy, and name an overflow in any result."""
 
+import contextlib
 import functools
-from collections.abc import Sequence
 from typing import Any, cast
 
 import jax
 import numpy as np
 
-from jmsf.core.arrays import AnyArray, is_on_cpu, is_on_one_device
+from jmsf.core.arrays import AnyArray, ForeignArray, host_values
 from jmsf.core.overflow import TOLERATED_UNDERFLOW, check_overflow
 from jmsf.runtime.compilation import Function, is_running
 from jmsf.runtime.executors import executor
@@ -16,34 +16,29 @@ _PROBES = 256  # values of an array, where a pass over all would add a third to 
 _HEADROOM = 1e8  # for the sums of a transform, and for peaks that the probes miss
 
 
-def _nears_the_range(arrays: Sequence[AnyArray]) -> bool:
-    """Whether a sample of these values shows some near either end of their dtype's range."""
-    for array in arrays:
-        if array.dtype.kind in "fc" and is_on_one_device(array) and is_on_cpu(array):
-            values, limits = np.asarray(array), np.finfo(array.dtype)
-            sizes = abs(values.flat[:: values.size // _PROBES | 1])
-            least = sizes.min(initial=1, where=sizes > 0)
-            if (
-                least < limits.tiny / TOLERATED_UNDERFLOW
-                or sizes.max(initial=0) > limits.max / _HEADROOM
-            ):
-                return True
-    return False
+def _nears_the_range(array: AnyArray) -> bool:
+    """Whether a sample of its values shows some near either end of their dtype's range."""
+    if (values := host_values(array)) is None or values.dtype.kind not in "fc":
+        return False
+    sizes, limits = abs(values.flat[:: values.size // _PROBES | 1]), np.finfo(values.dtype)
+    is_tiny = sizes.min(initial=1, where=sizes > 0) < limits.tiny / TOLERATED_UNDERFLOW
+    return is_tiny or sizes.max(initial=0) > limits.max / _HEADROOM
 
 
 def minding_the_range(function: Function) -> Function:
-    """For a compiled function with its data first. Extreme data goes to NumPy, and is checked.
+    """For a compiled function with its data first.
 
-    XLA would treat tiny values as zero, which NumPy does not.
+    Extreme data goes to NumPy, because XLA would treat tiny values as zero.
     """
 
     @functools.wraps(function)
-    def run(data: Any, *arguments: Any) -> Any:
-        if is_running() or not _nears_the_range(jax.tree.leaves(data)[:1]):
-            return function(data, *arguments)
-        with executor("numpy"):
-            result = function(data, *arguments)
-        check_overflow(data, result, "The result")
+    def run(*arguments: Any) -> Any:
+        data = jax.tree.leaves(arguments)[0]
+        if is_running() and not isinstance(data, ForeignArray):
+            return function(*arguments)
+        with executor("numpy") if _nears_the_range(data) else contextlib.nullcontext():
+            result = function(*arguments)
+        check_overflow(arguments, result, "The result")
         return result
 
     return cast(Function, run)

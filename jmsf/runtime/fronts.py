@@ -16,6 +16,7 @@ from jax import Array
 
 from jmsf.backends.settings import standard_settings
 from jmsf.core.arrays import NeedsValuesError, is_on_one_device, is_traced
+from jmsf.core.forks import has_lost_xla, refusing_xla
 from jmsf.runtime.compilation import is_running_in_numpy
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -34,7 +35,7 @@ def publish(module: str, front: Front, unchanged: Collection[str] = ()) -> None:
     """Put each function that a module exports behind a front, or leave its results `unchanged`."""
     names = vars(sys.modules[module])
     for name in names["__all__"]:
-        if inspect.isfunction(function := names[name]):
+        if inspect.isfunction(function := names.get(name)):
             wrap = _explaining_traces if name in unchanged else front
             names[name] = wrap(getattr(function, "behind_front", function))
             names[name].__module__ = module  # where pickle looks for it
@@ -109,7 +110,9 @@ def _put(arrays: list[Any], device: jax.Device | None) -> list[Array]:
 
 def _shielded(function: Callable[..., Any]) -> Callable[..., Any]:
     """Run without the caller's strict JAX settings, or NumPy's floating-point warnings."""
-    return standard_settings(np.errstate(all="ignore")(_explaining_traces(function)))
+    shielded = standard_settings(np.errstate(all="ignore")(_explaining_traces(function)))
+    in_a_fork = refusing_xla()(shielded)
+    return lambda *given, **named: (in_a_fork if has_lost_xla() else shielded)(*given, **named)
 
 
 def _explaining_traces(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 
 from jmsf.backends import loops
 from jmsf.backends.dispatch import namespace
+from jmsf.core import jax_details
 from jmsf.core.arrays import from_cpu, is_traced
 from jmsf.runtime.callbacks import call_host
 from jmsf.runtime.compilation import compiled
@@ -47,7 +46,7 @@ def unless_any(failed: Array, result: Result, refuse: Refusal, *details: Any) ->
             device = lax.axis_index(axes)
             chosen = device == lax.pmin(jnp.where(failed.any(), device, lax.axis_size(axes)), axes)
             found = [lax.psum(jnp.where(chosen, x, 0), axes) for x in found]
-        return _on_every_device.bind(*found, shape=shape, size=size, refuse=refuse)
+        return _on_every_device.bind(*found, shape=shape, size=size, refuse=refuse)[0]
 
     count = failed.sum()
     count = lax.psum(loops.varying(count), axes) if axes else count
@@ -77,29 +76,25 @@ def _refuse(
     refuse(tuple(int(i) for i in np.unravel_index(first, shape)), int(count), size, *details)
 
 
-# Only when a program is lowered is it certain on how many devices it runs, hence a primitive.
-_on_every_device = Primitive("jmsf_raise")
-_on_every_device.def_abstract_eval(lambda *_, **__: jax.core.ShapedArray((), bool))
-
-
 def _lower(context: Any, *operands: Any, **parameters: Any) -> Any:
-    def call(*found: Array) -> Array:
+    def call(*found: Array) -> list[Array]:
         flag = jnp.zeros((), jnp.uint8)
-        return call_host(lambda _, *found: _refuse(*found, **parameters), flag, *found) > 0
+        return [call_host(lambda _, *found: _refuse(*found, **parameters), flag, *found) > 0]
 
-    # Inside a shard_map the context has no such count, and each device runs the callback anyway.
-    devices = getattr(context.module_context.axis_context, "num_devices", 1)
-    if devices > 1:
+    if (devices := jax_details.device_count(context)) > 1:
         mesh = jax.sharding.get_abstract_mesh()
         mesh = AbstractMesh((devices,), ("devices",)) if mesh.empty else mesh
         call = jax.shard_map(
             call, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False
         )
-    shapes = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
-    return mlir.lower_fun(call, multiple_results=False)(context.replace(avals_in=shapes), *operands)
+    return jax_details.lowered(call, context, operands)
 
 
-mlir.register_lowering(_on_every_device, _lower, cacheable=False)
-_on_every_device.def_impl(
-    lambda *found, **parameters: _refuse(*map(np.asarray, found), **parameters)
+# Only when a program is lowered is it certain on how many devices it runs, hence a primitive.
+_on_every_device = jax_details.primitive(
+    "jmsf_raise",
+    lambda *_, **__: [jax_details.ShapedArray((), bool)],
+    lambda *found, **parameters: _refuse(*map(np.asarray, found), **parameters),
+    _lower,
+    cached=False,
 )

@@ -115,6 +115,7 @@ def _tapers(segment: int, window: str | tuple, bandwidth: float | None, fs: floa
     elif 2 * fs / segment <= bandwidth < fs:
         half_width = bandwidth * segment / fs / 2
         count = int(2 * half_width + 1e-9) - 1  # the next would leak too much
+        check_size("the number of entries of the tapers", count * segment)
         tapers = scipy.signal.windows.dpss(segment, half_width, count)
     else:
         raise ValueError(

@@ -1,14 +1,14 @@
 """Take a user's matrices, and give them one dtype and one batch."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jmsf.backends.dispatch import namespace
-from jmsf.core.arguments import as_array
+from jmsf.core.arguments import as_array, common_batch
 from jmsf.core.limits import MAX_WIDTH, check_size
 
 
@@ -30,10 +30,8 @@ def as_matrices(given: Mapping[str, tuple[Any, str]]) -> list[Any]:
         check_size(f"the size of {name}", max(own), MAX_WIDTH)
 
     batches = {name: x.shape[: -len(given[name][1])] for name, x in arrays.items()}
-    try:
-        batch = jnp.broadcast_shapes(*batches.values())
-    except (TypeError, ValueError):
-        raise ValueError(f"The batch axes do not broadcast: {batches}.") from None
+    entries = sum(math.prod(x.shape[len(batches[name]) :]) for name, x in arrays.items())
+    batch = common_batch(batches, entries)
     # A plain number or a list has no precision of its own, and follows the arrays.
     typed = [x.real.dtype for name, x in arrays.items() if _has_precision(given[name][0])]
     dtype = np.result_type(*typed or [x.real.dtype for x in arrays.values()])

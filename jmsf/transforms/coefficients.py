@@ -53,12 +53,13 @@ class CoefficientList(list):
         """New bands, with everything else as it is here."""
         return CoefficientList(levels, self.origin)
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], metadata.Origin]:
-        return self.levels, self.origin
+    def tree_flatten(self) -> tuple[tuple[Any, ...], metadata.Signature]:
+        return self.levels, metadata.Signature(self.origin)
 
     @classmethod
-    def tree_unflatten(cls, origin: metadata.Origin, levels: Sequence[Any]) -> "CoefficientList":
-        return cls(levels, origin.for_bands(levels))
+    def tree_unflatten(cls, static: Any, levels: Sequence[Any]) -> "CoefficientList":
+        is_old = isinstance(static, metadata.Origin)  # as in a structure that a release pickled
+        return cls(levels, static if is_old else static.origin_for(levels))
 
 
 class Coefficients(eqx.Module):

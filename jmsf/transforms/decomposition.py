@@ -1,5 +1,6 @@
 """Multilevel decomposition, with PyWavelets' argument names and order of coefficients."""
 
+import math
 from collections.abc import Sequence
 
 from jax import Array
@@ -9,6 +10,7 @@ from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.core.arguments import as_operand
+from jmsf.core.limits import MAX_ENTRIES, check_size
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.extremes import minding_the_range
@@ -21,7 +23,7 @@ from jmsf.transforms.arguments import (
     other_axes,
     two_axes,
 )
-from jmsf.transforms.boundary import Modes, as_modes
+from jmsf.transforms.boundary import Modes, adds_coefficients, as_modes
 from jmsf.transforms.cache_blocking import Bands, in_groups
 from jmsf.transforms.coefficients import Coefficients, in_form
 from jmsf.transforms.level import decompose, filters_by_level, transform_work
@@ -134,6 +136,12 @@ def _wavedec(
     axes = normalize_axes(axes, signal.shape)
     modes = as_modes(mode, len(axes))
     level = choose_level(level, min(signal.shape[axis] for axis in axes), bank)
+    # Each level lengthens an axis by the filters, which in many dimensions can dwarf the data.
+    added = dict(
+        zip(axes, (bank.taps * bank.r * adds_coefficients(own) for own in modes), strict=True)
+    )
+    entries = math.prod(size + added.get(axis, 0) for axis, size in enumerate(signal.shape))
+    check_size("the number of coefficients", entries * bool(level), 2 * MAX_ENTRIES)
     origin = Origin.of(signal.shape, axes, modes, bank)
     batch_axes = other_axes(axes, signal.ndim)
     approximation, details = on_shards(

@@ -1,6 +1,5 @@
 """What a decomposition remembers of its making, so that nothing else can silently undo it."""
 
-import threading
 import weakref
 from collections.abc import MutableMapping, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -15,21 +14,17 @@ from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.banks.prefilters import prefilter_names
 from jmsf.core.arrays import is_constant, is_traced
+from jmsf.core.forks import fork_safe_lock
 
 _SAME = 1e-5  # one filter in single and in double precision, or from two tables, is this close
-_lock = threading.Lock()
+_lock = fork_safe_lock()
 
 
 class Table:
-    """An array's values in a form that can be static. Equal values are one and the same object.
-
-    JAX compiles anew for static data that compares unequal. So tables of one shape count as equal,
-    until one is `pinned` because a trace has made use of its values.
-    """
+    """An array's values in a form that can be static. Equal values are one and the same object."""
 
     shape: tuple[int, ...]
     data: bytes
-    pinned = False
     _known: ClassVar[MutableMapping[Any, "Table"]] = weakref.WeakValueDictionary()
 
     def __new__(cls, shape: tuple[int, ...], data: bytes) -> "Table":
@@ -45,8 +40,11 @@ class Table:
         return hash(self.shape)
 
     def __eq__(self, other: object) -> bool:
-        alike = isinstance(other, Table) and self.shape == other.shape
-        return self is other or (alike and not (self.pinned or other.pinned))  # type: ignore[attr-defined]
+        """To within the rounding of whichever was computed in the lower precision."""
+        if self is other or not isinstance(other, Table):
+            return self is other
+        is_single = any((t.values == t.values.astype(np.float32)).all() for t in (self, other))
+        return self.agrees_with(other, 1e-7 if is_single else 1e-12)
 
     @classmethod
     def of(cls, *arrays: Array) -> "Table | None":
@@ -61,9 +59,9 @@ class Table:
     def values(self) -> np.ndarray:
         return np.frombuffer(self.data).reshape(self.shape)
 
-    def agrees_with(self, other: "Table") -> bool:
+    def agrees_with(self, other: "Table", tolerance: float = _SAME) -> bool:
         return self is other or (
-            self.shape == other.shape and np.abs(self.values - other.values).max() <= _SAME
+            self.shape == other.shape and np.abs(self.values - other.values).max() <= tolerance
         )
 
 
@@ -103,11 +101,6 @@ class Origin(NamedTuple):
         shape, axes, modes, bank = map(tuple, items[:4])
         filters, pre, post = (values and Table.of(*np.array(values)) for values in items[5:])
         return cls(shape, axes, modes, bank, filters, items[4], (pre, post))
-
-    def for_bands(self, bands: Sequence[Any]) -> "Origin":
-        """The origin of coefficients that JAX puts together from these bands and this."""
-        self._pin()
-        return (_TracedOrigin if any(map(is_traced, jax.tree.leaves(bands))) else Origin)(*self)
 
     def _pin(self) -> None:
         """Called when the tables are read or handed on. Only a trace has to remember that."""
@@ -159,10 +152,48 @@ class Origin(NamedTuple):
             )
 
 
+class Signature:
+    """An origin as a pytree's static data, made anew each time that coefficients are flattened.
+
+    JAX compiles again for static data that compares unequal. So the one signature from which a
+    trace got its argument matches any bank of its name and shape, unless the trace reads its tables
+    or hands them on. All others compare by value, and never change.
+    """
+
+    def __init__(self, origin: Origin, matches_any_bank: bool = False):
+        self.origin, self.matches_any_bank, self.was_read = origin, matches_any_bank, False
+
+    def __hash__(self) -> int:
+        return hash(self.origin)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Signature):
+            return False
+        if self.matches_any_bank or other.matches_any_bank:
+            return self._outline() == other._outline()
+        return self.origin == other.origin
+
+    def __repr__(self) -> str:
+        return repr(self.origin)
+
+    def origin_for(self, bands: Sequence[Any]) -> Origin:
+        """That of coefficients which JAX puts together from these bands and this."""
+        self.origin._pin()
+        if not any(map(is_traced, jax.tree.leaves(bands))):
+            return Origin(*self.origin)
+        self.matches_any_bank, traced = not self.was_read, _TracedOrigin(*self.origin)
+        traced.source = self
+        return traced
+
+    def _outline(self) -> tuple[Any, ...]:
+        shapes = [table and table.shape for table in self.origin._tables]
+        return self.origin._replace(filters=None, pre_and_post=(None, None)), shapes
+
+
 class _TracedOrigin(Origin):
-    """That of a traced function's argument. Unless the function reads or hands on its tables, the
-    compiled code will do for any other bank of this name and shape."""
+    """That of a traced function's argument."""
+
+    source: Signature
 
     def _pin(self) -> None:
-        for table in filter(None, self._tables):
-            table.pinned = True
+        self.source.matches_any_bank, self.source.was_read = False, True

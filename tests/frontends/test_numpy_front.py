@@ -121,3 +121,8 @@ def test_its_coefficients_remember_their_origin():
     np.testing.assert_allclose(jmsf_numpy.waverec(coeffs.copy(), "sa4"), np.ones(37), atol=1e-14)
     with pytest.raises(ValueError, match="do not fit the bank"):
         jmsf_numpy.waverec(pickle.loads(pickle.dumps(coeffs)), "ghm")
+
+
+def test_a_subclass_of_a_fronts_class_is_refused():
+    with pytest.raises(TypeError, match=r"Subclass jmsf\.FilterBank"):
+        type("Mine", (jmsf.numpy.FilterBank,), {})

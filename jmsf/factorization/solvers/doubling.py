@@ -17,7 +17,7 @@ from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes, adjoint, matmul, outer
 from jmsf.backends.dispatch import namespace
 from jmsf.core.arguments import as_count
-from jmsf.core.limits import MAX_WIDTH, check_size
+from jmsf.core.limits import MAX_ROWS, MAX_WIDTH, check_size
 from jmsf.factorization.bauer.toeplitz import leading_blocks
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
@@ -63,7 +63,7 @@ class Doubling(Solver):
     max_steps: int = eqx.field(static=True)
 
     def __init__(self, *, max_steps: int = _MAX_STEPS):
-        self.max_steps = as_count(max_steps, "max_steps")
+        self.max_steps = as_count(max_steps, "max_steps", most=MAX_ROWS)
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
         return double(P, self.max_steps)

@@ -60,7 +60,9 @@ class Schur(Solver):
     hasty: ClassVar[bool] = False
 
     def __init__(self, *, max_steps: int | None = None):
-        self.max_steps = None if max_steps is None else as_count(max_steps, "max_steps")
+        self.max_steps = (
+            None if max_steps is None else as_count(max_steps, "max_steps", most=MAX_ROWS)
+        )
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
         xp = namespace(P)
