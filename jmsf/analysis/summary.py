@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from jmsf.analysis.gain import coding_gain, table7_coding_gain
 from jmsf.analysis.moments import approximation_order, balancing_order, gmp_order
@@ -14,6 +15,7 @@ from jmsf.banks.catalog import BankLike
 from jmsf.banks.defects import orthogonality_defect, reconstruction_defect
 from jmsf.banks.prefilters import prefilter_names
 from jmsf.core.display import described, readable
+from jmsf.core.overflow import describe_overflow
 
 
 @jax.tree_util.register_pytree_node_class
@@ -31,6 +33,9 @@ class Summary(dict[str, Any]):
         return cls(zip(keys, values, strict=True))
 
 
+_HIGHEST_POWER = 12  # of a tap, in the variances of five levels and the prefilter
+
+
 def summarize(bank: BankLike) -> dict[str, Any]:
     """A bank's properties as plain Python values, ready for JSON.
 
@@ -46,6 +51,9 @@ def summarize(bank: BankLike) -> dict[str, Any]:
     """
     bank = catalog.bank(bank)
     check_operator_size(bank.lowpass)  # the tightest limit, before anything is allocated
+    largest = max(float(abs(taps).max()) for taps in jax.tree.leaves(bank))
+    if largest > float(np.finfo(bank.lowpass.dtype).max) ** (1 / _HIGHEST_POWER):
+        raise ValueError(describe_overflow(f"A bank with a tap of {largest:.0e}", bank.lowpass))
     oversamples = bank.prefilter.pre.shape[-1] != bank.r
     properties = {
         "name": bank.name,

@@ -70,9 +70,13 @@ class _Job:
 
 
 def denoise(asked: flags.Denoise) -> None:
-    suffix = containers.suffix_of(asked.file, sum(_KINDS, ()))
+    suffix = containers.format_of(asked.file, sum(_KINDS, ()))
     kind = next(kind for kind in _KINDS if suffix in kind)
-    options.check_output(asked.output, kind, asked.file, Path(asked.bank))
+    own = asked.file.suffix.lower()
+    is_other_text = kind == text.SUFFIXES and own not in (*sum(_KINDS, ()), ".gz")
+    options.check_output(
+        asked.output, (*kind, *[own] * is_other_text), asked.file, Path(asked.bank)
+    )
     if asked.column and kind != text.SUFFIXES:
         raise ValueError(f"--column belongs to text tables, and {asked.file} is not one.")
     if asked.axes is not None and suffix != ".npy":
@@ -106,7 +110,7 @@ def denoise(asked: flags.Denoise) -> None:
 
 
 def _denoise_image(job: _Job) -> None:
-    picture = formats.converted(formats.read_picture(job.file), job.output)
+    picture = formats.converted(given := formats.read_picture(job.file), job.output)
     bands = picture.pixels[..., picture.bands]
     # Colours share one noise level, where the bands of an instrument each have their own.
     are_colours = picture.model != "L" and bands.shape[-1] == len(picture.model)
@@ -114,10 +118,16 @@ def _denoise_image(job: _Job) -> None:
     noisy = gaps.bridged(bands) if gaps else bands
     cleaned = job.clean(noisy, (-3, -2), -1 if are_colours else None, gaps)
     if gaps:
-        cleaned = gaps.restored(to_dtype(cleaned, bands.dtype), bands)
+        cleaned = gaps.restored(to_dtype(cleaned, bands), bands)
         job.summary["nodata_samples"] = int(gaps.missing.sum())
-    formats.write_picture(job.output, picture.with_bands(cleaned), job.force)
-    job.summary["not_kept"] = list(picture.changes)
+    result = picture.with_bands(cleaned)
+    is_same = given.format == result.format and np.array_equal(result.pixels, given.pixels, True)
+    if is_same:  # and to encode it again could only lose something
+        with writing(job.output, job.force) as handle:
+            handle.write(job.file.read_bytes())
+    else:
+        formats.write_picture(job.output, result, job.force)
+    job.summary["not_kept"] = [] if is_same else list(picture.changes)
 
 
 def _denoise_sound(job: _Job) -> None:
@@ -134,8 +144,10 @@ def _denoise_array(job: _Job, axes: str | None) -> None:
     except ValueError as error:
         raise ValueError(f"--axes takes whole numbers such as 1 or 0,1, not {axes!r}.") from error
     with reading(job.file):
-        array = as_numpy(containers.choose(containers.open_variables(job.file), None), "It")
-    cleaned = to_dtype(job.clean(array, chosen), array.dtype)
+        array = as_numpy(
+            stored := containers.choose(containers.open_variables(job.file), None), "It"
+        )
+    cleaned = to_dtype(job.clean(array, chosen), stored)
     containers.write_variables(job.output, {"": cleaned}, job.force)
 
 

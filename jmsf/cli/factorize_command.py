@@ -9,11 +9,13 @@ import jax
 import numpy as np
 
 import jmsf
+from jmsf.backends.dispatch import adjoint
 from jmsf.cli import flags, options, report
 from jmsf.cli.flags import SolverName
 from jmsf.cli.tally import Tally
 from jmsf.core.arguments import as_array, precision_of
 from jmsf.core.limits import check_size
+from jmsf.core.messages import Message, option
 from jmsf.core.progress import progress_bar
 from jmsf.factorization.failures import describe_failure, find_failures
 from jmsf.factorization.noise import Noise
@@ -23,12 +25,16 @@ from jmsf.io import stream
 from jmsf.io.containers import SUFFIXES, map_npy
 from jmsf.io.files import reading, refuse_existing
 from jmsf.io.polynomials import check_stored_degree, load_noting, one_sided
+from jmsf.io.text.encoding import is_text
 from jmsf.io.text.hints import TextOptions
 from jmsf.polynomial.conventions import is_two_sided
 from jmsf.polynomial.shapes import with_blocks
 from jmsf.runtime.executors import executor_for
 
 _CHUNK_ENTRIES = 2**19  # 4 MB, which keeps a streamed run's memory small
+_PANDAS = Message(
+    " If its first 0 is the heading that pandas writes, give ", option("header", 1), "."
+)
 _MEANINGS = {
     "error": "an estimate, relative to the largest coefficient of H",
     "worst_error": "the same, if zeros that seem to be on the circle are not",
@@ -76,6 +82,7 @@ def factorize(asked: flags.Factorize) -> None:
         with progress_bar(count, shown=count > per_chunk) as advance:
             for start in range(0, count, per_chunk):
                 stored = source.read(start, start + per_chunk)
+                stored = adjoint(stored) if asked.autocovariance else stored
                 P = np.asarray(as_array(stored, "P"))
                 if asked.nearest:
                     P = _moved_to_nearest(P, tally)
@@ -87,7 +94,15 @@ def factorize(asked: flags.Factorize) -> None:
                 if failed.any() and not causes:
                     at = failed.argmax()
                     found = solution.status[at], solution.error[at]
-                    causes.append(describe_failure(P[at], *found, uncertainty))
+                    is_headed = (
+                        len(source.shape) == 1 and not P[at, 0].any() and is_text(asked.file)
+                    )
+                    causes.append(
+                        Message(
+                            describe_failure(P[at], *found, uncertainty),
+                            _PANDAS if is_headed else "",
+                        )
+                    )
                 solution.factor[failed] = np.nan
                 tally.add(solution, failed)
                 yield solution

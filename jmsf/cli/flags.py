@@ -62,7 +62,7 @@ class Factorize:
       jmsf factorize P.csv -o H.csv
       jmsf factorize P.mat --variable P --noise 1e-8 -o H.mat
       jmsf factorize P.csv --solver bauer --size 81
-      jmsf factorize autocovariances.csv --nearest -o H.csv
+      jmsf factorize R.csv --autocovariance --nearest -o H.csv
       jmsf factorize batch.npy -o factors.npy --keep-going --json
     """
 
@@ -93,6 +93,9 @@ class Factorize:
     header: Header = None
     rows: Rows = None
     encoding: Encoding = None
+    autocovariance: Annotated[
+        bool, typer.Option("--autocovariance", help="FILE holds R_k = E[x_{t+k} x_t^H], not P_k.")
+    ] = False
 
 
 @_command("spectrum_command")
@@ -159,7 +162,9 @@ class Granger:
         typer.Option(help="A channel to take, by heading or by number from 1. Repeatable."),
     ] = None
     tolerance: Annotated[float | None, typer.Option(help="The largest error to accept.")] = None
-    variable: Variable = None
+    variable: Annotated[
+        list[str] | None, typer.Option(help="The array to take, or repeated one for each channel.")
+    ] = None
     decimal: Decimal = None
     header: Header = None
     rows: Rows = None
@@ -167,6 +172,13 @@ class Granger:
     keep_going: KeepGoing = False
     force: Force = False
     as_json: AsJson = False
+    time: Annotated[
+        str | None, typer.Option(help="The column of times, or none to take the rows as they are.")
+    ] = None
+    detrend: Annotated[
+        str, typer.Option(help="What to remove from each trial: linear, constant or none.")
+    ] = "linear"
+    line: Annotated[float | None, typer.Option(help="Remove mains hum of so many hertz.")] = None
 
 
 @_command("bank_commands")

@@ -1,17 +1,20 @@
 """`jmsf granger`."""
 
-import io
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 import jmsf.numpy as jmsf
 from jmsf.cli import flags, options, report
+from jmsf.cli.cautions import cautions
+from jmsf.cli.recordings import Recording, read_recording
+from jmsf.core.messages import Message, warn
 from jmsf.io.containers import NAMED_SUFFIXES, write_variables
-from jmsf.io.files import refuse_existing, writing
-from jmsf.io.recordings import Recording, read_recording
-from jmsf.io.text.hints import TextOptions
+from jmsf.io.files import writing
+from jmsf.runtime.fronts import returning_numpy
+from jmsf.spectra.granger import named_granger
 
 _USUAL_SEGMENT = 256
 _FEWEST_SEGMENTS = 16  # which a shorter default leaves to average over
@@ -25,8 +28,11 @@ _MEANINGS = {
     "trials": "which are averaged",
     "samples": "in each of them",
     "sampling_rate": "in hertz",
+    "frequency_unit": "hertz with --fs, or for a sound",
     "segment": "the samples in each piece from which the spectrum is estimated",
     "conditional": "whether a link counts only what no other channel predicts",
+    "detrend": "what was removed from each trial",
+    "line": "the mains hum that was removed, in hertz",
     "passed_over": report.PASSED_OVER,
     "output": "has the causality at every frequency",
     "plot": "draws it",
@@ -36,70 +42,77 @@ _MEANINGS = {
 def granger(asked: flags.Granger) -> None:
     options.check_output(asked.output, (".npy", *NAMED_SUFFIXES), asked.file)
     options.check_output(asked.plot, options.PLOT_SUFFIXES, asked.file)
-    text = TextOptions.of(asked.decimal, asked.header, asked.rows, asked.encoding)
-    recording = read_recording(
-        asked.file, asked.column or [], asked.variable, asked.trial_axis, text
+    recording = read_recording(asked)
+    x, names = _in_trials(recording, asked.trials), recording.names
+    rate = recording.rate if asked.fs is None else asked.fs
+    if asked.line is not None and rate is None:
+        raise ValueError("--line needs the sampling rate. Give it with --fs.")
+    segment = _default_segment(x) if asked.segment is None else asked.segment
+    detrend = None if asked.detrend == "none" else asked.detrend
+    S = jmsf.cross_spectrum(
+        x, segment, trial_axis=0, fs=1 if rate is None else rate, detrend=detrend, line=asked.line
     )
-    x, rate = _in_trials(recording, asked.trials), recording.rate if asked.fs is None else asked.fs
-    asked.segment = _default_segment(x) if asked.segment is None else asked.segment
-    S = jmsf.cross_spectrum(x, asked.segment, trial_axis=0, fs=1 if rate is None else rate)
-    n_fft, frequencies = len(S), np.fft.rfftfreq(len(S), 1 / (rate or 1))
-    G, errors = jmsf.granger(
-        S[: len(frequencies)],
-        n_fft,
-        asked.conditional,
-        tolerance=asked.tolerance,
-        throw=not asked.keep_going,
-        return_error=True,
-    )
+    n_fft, S = len(S), S[: len(S) // 2 + 1]
+    findings = [*recording.findings, *cautions(asked, recording, x.shape, S, rate)]
+    for finding in findings:
+        warn(finding)
+    settings = n_fft, asked.conditional, asked.tolerance, not asked.keep_going, True, names
+    G, errors = returning_numpy(named_granger)(S, *settings)
 
-    picture = io.BytesIO()
-    if asked.plot:
-        figure = jmsf.plot.spectra(G, n_fft, fs=rate or 1, labels=recording.names)
-        figure.suptitle(
-            ("Conditional " if asked.conditional else "Pairwise ") + "Granger causality"
-        )
-        figure.savefig(picture, format=asked.plot.suffix[1:].lower(), dpi=120)
-        if (
-            not asked.force
-            and asked.output
-            and asked.plot.exists()
-            and asked.plot.read_bytes() != picture.getvalue()
-        ):
-            refuse_existing(asked.plot)  # before the other file is written
+    # A column of times may not be in the units that it seems, so frequencies follow only --fs.
+    fs = None if asked.fs is None and recording.by_a_clock else rate
+    frequencies, unit = np.fft.rfftfreq(n_fft, 1 / (fs or 1)), "Hz" if fs else "cycles per sample"
     if asked.output:
         stored = np.moveaxis(G, 0, -1) if asked.output.suffix.lower() == ".mat" else G
-        arrays = {"frequencies": frequencies, "error": errors, "channels": recording.names}
+        arrays = {"frequencies": frequencies, "error": errors, "channels": names}
         write_variables(asked.output, {"causality": stored, **arrays}, asked.force)
-    if asked.plot:
-        with writing(asked.plot, asked.force) as handle:
-            handle.write(picture.getvalue())
+    failures = [*_drawn(asked, G, n_fft, fs, names)] if asked.plot else []
 
-    links = _strongest(G, errors, frequencies, recording.names)
+    links = _strongest(G, errors, frequencies, names)
     summary = {
-        "channels": recording.names,
+        "channels": names,
         "trials": len(x),
         "samples": x.shape[-1],
         "sampling_rate": rate,
-        "segment": asked.segment,
+        "frequency_unit": unit,
+        "segment": segment,
         "conditional": asked.conditional,
+        "detrend": asked.detrend,
+        "line": asked.line,
         "passed_over": recording.passed_over,
         "output": asked.output and str(asked.output),
-        "plot": asked.plot and str(asked.plot),
+        "plot": str(asked.plot) if asked.plot and not failures else None,
     }
     if asked.as_json:
-        report.print_json({"links": links, **summary})
+        report.print_json({"links": links, **summary, "warnings": findings})
     else:
-        answer = _describe_links(links, "Hz" if rate else "cycles per sample")
-        report.print_text(f"{answer}\n{_LEGEND}", summary, _MEANINGS)
-    if failed := int(np.isnan(G).any(axis=0).sum()):
-        raise ValueError(f"{failed} links failed, and are NaN.")
+        report.print_text(f"{_describe_links(links, unit)}\n{_LEGEND}", summary, _MEANINGS)
+    if failed := [f"{names[j]} -> {names[i]}" for i, j in np.argwhere(np.isnan(G).any(axis=0))]:
+        listed = ", ".join(failed[:_LINKS_LISTED])
+        failures.append(f"{len(failed)} links failed, and are NaN. They include {listed}.")
+    if failures:
+        raise ValueError(" ".join(failures))
+
+
+def _drawn(
+    asked: flags.Granger, G: np.ndarray, n_fft: int, fs: float | None, names: list[str]
+) -> Iterator[str]:
+    """Why the plot could not be drawn, if so. That must not cost the result."""
+    assert asked.plot
+    try:
+        figure = jmsf.plot.spectra(G, n_fft, fs=fs or 1, labels=names)
+        figure.suptitle(
+            ("Conditional " if asked.conditional else "Pairwise ") + "Granger causality"
+        )
+        with writing(asked.plot, asked.force) as handle:
+            figure.savefig(handle, format=asked.plot.suffix[1:].lower(), dpi=120)
+    except (ValueError, OSError, ImportError, RuntimeError, MemoryError) as error:
+        saved = f" The result is in {asked.output}." * bool(asked.output)
+        yield Message("The plot was not drawn. ", error, saved).in_a_shell
 
 
 def _in_trials(recording: Recording, trials: int) -> np.ndarray:
     count, channels, samples = recording.samples.shape
-    if np.iscomplexobj(recording.samples) or channels < 2:
-        raise ValueError(f"It needs two or more channels of real numbers, and has {channels}.")
     if samples % trials:
         raise ValueError(f"{samples} samples are not {trials} trials of one length.")
     pieces = recording.samples.astype(float).reshape(count, channels, trials, -1)

@@ -64,6 +64,8 @@ def _overview(
 
 
 def main() -> None:
+    if hasattr(sys.stdout, "reconfigure"):  # a heading may have letters that the terminal lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with plain_warnings(), reporting(say):
             app(prog_name="jmsf")

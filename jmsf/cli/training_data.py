@@ -16,7 +16,7 @@ from jmsf.io.text.table import Table
 
 def read_samples(path: Path) -> np.ndarray:
     """Colours and the channels of a sound are averaged. A table must have one column of numbers."""
-    suffix = containers.suffix_of(path, (*formats.SUFFIXES, ".npy", ".wav", *text.SUFFIXES))
+    suffix = containers.format_of(path, (*formats.SUFFIXES, ".npy", ".wav", *text.SUFFIXES))
     if suffix in formats.SUFFIXES:
         picture = formats.read_picture(path)
         return picture.pixels[..., picture.bands].mean(axis=-1)

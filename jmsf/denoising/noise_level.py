@@ -27,6 +27,7 @@ _FEWEST_DETAILS = 2**12  # with fewer the median is off by over 2%, and other sh
 _ENOUGH_SAMPLES = 2**21  # which give the median to a fifth of a percent
 # The length of a run by the number of axes, which is so long that the joints hardly count.
 _RUNS = {1: 2**12, 2: 2**8, 3: 2**6}
+_SHORTEST_BLOCK, _LONGEST_BLOCK = 2**8, 2**12  # whose spectrum shows a floor between harmonics
 _EDGE_REACH = 4  # coefficients whose filters can straddle one edge
 _HEADROOM = 2.0**30  # the unit for large samples, in which no sum of them overflows
 _LAST_PLACES = 8  # what rounding leaves in the details of a constant, of the samples' own size
@@ -36,7 +37,7 @@ def estimate_sigma(y: ArrayLike, *, axes: Axes = None) -> Array:
     """The standard deviation of white noise in `y`, from the median of its finest details.
 
     Exactly flat regions, such as a masked background, are left out together with their edges.
-    Fine texture inflates the estimate.
+    So are the harmonics of a steady tone in a signal. Fine texture inflates the estimate.
 
     Args:
         y: The noisy data.
@@ -125,4 +126,34 @@ def _estimate(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[in
         )
     left_out = xp.where(flat.all(pooled, keepdims=True), 0, np.nan).astype(finest.dtype)
     median = xp.nanmedian(xp.where(flat, left_out, finest), pooled, keepdims=True)[0]
-    return median / _MEDIAN_OF_ABS_NORMAL * unit
+    sigma = median / _MEDIAN_OF_ABS_NORMAL
+    if len(along) == 1 and y.shape[along[0] - 1] >= _SHORTEST_BLOCK:
+        sigma = _unless_tones(sigma, y, flat[0], along[0] - 1, axes)
+    return sigma * unit
+
+
+def _unless_tones(sigma: Array, y: Array, flat: Array, axis: int, axes: tuple[int, ...]) -> Array:
+    """The floor of the spectrum's upper half, where that is clearly below `sigma`.
+
+    A tone's harmonics are in every detail, but in few of the spectrum's bins.
+    """
+    xp, size = namespace(y), min(y.shape[axis], _LONGEST_BLOCK)
+    count = y.shape[axis] // size
+
+    window = (np.sin(np.pi * np.arange(size) / size) ** 2).astype(y.real.dtype)
+    spectra = abs(xp.fft.fft(_in_blocks(y, axis, count, size) * window))[..., size // 4 : size // 2]
+    # The modulus of a bin of noise has Rayleigh's distribution.
+    floors = xp.median(spectra, axis=-1) / float(np.log(2) * (window**2).sum()) ** 0.5
+    has_gaps = _in_blocks(flat, axis, count, size // 2).any(axis=-1)
+    floor = xp.median(xp.where(has_gaps, sigma, floors), axes, keepdims=True)
+    margin = min(1 - 4 / math.sqrt(count * size // 4), 0.9)  # four of its standard errors
+    return xp.where(floor < margin * sigma, floor, sigma)
+
+
+def _in_blocks(x: Array, axis: int, count: int, size: int) -> Array:
+    """With the blocks along `axis`, and each one's samples on a new last axis."""
+    xp = namespace(x)
+    whole = xp.slice_in_dim(x, 0, count * size, axis=axis)
+    return xp.moveaxis(
+        whole.reshape(*x.shape[:axis], count, size, *x.shape[axis + 1 :]), axis + 1, -1
+    )

@@ -4,7 +4,7 @@ import functools
 import json
 import math
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,8 +14,8 @@ from jmsf.core.limits import check_size
 from jmsf.core.messages import Message, option
 from jmsf.io import text
 from jmsf.io.files import FORMAT_VERSION, check_version, writing
-from jmsf.io.matlab import is_binary, matlab_variables
-from jmsf.io.text.encoding import read_text
+from jmsf.io.matlab import matlab_variables
+from jmsf.io.text.encoding import is_text, read_text
 from jmsf.io.text.grids import format_grid
 from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.variables import text_variables
@@ -27,6 +27,7 @@ ShapeCheck = Callable[[tuple[int, ...]], None]  # which may refuse an array from
 
 NAMED_SUFFIXES = (".npz", ".json", ".mat")
 SUFFIXES = (".npy", *NAMED_SUFFIXES, *text.SUFFIXES)
+TEXT = ".txt"
 
 _MAT_TITLE = b"MATLAB 5.0 MAT-file, written by jmsf".ljust(116)
 
@@ -39,6 +40,14 @@ def suffix_of(path: Path, allowed: tuple[str, ...] = SUFFIXES) -> str:
     return suffix
 
 
+def format_of(path: Path, allowed: tuple[str, ...] = SUFFIXES) -> str:
+    """The suffix of a file to read, or `TEXT` for text under any name but another format's."""
+    suffix = path.suffix.lower()
+    if suffix in text.SUFFIXES or (suffix not in allowed and is_text(path)):
+        return TEXT
+    return TEXT if suffix == ".mat" and is_text(path) else suffix_of(path, allowed)
+
+
 def open_variables(
     path: Path,
     options: TextOptions | None = None,
@@ -49,8 +58,7 @@ def open_variables(
 
     Reading a table notes in `passed_over` the lines and columns that are not part of the array.
     """
-    suffix = suffix_of(path)
-    if suffix in text.SUFFIXES or (suffix == ".mat" and not has_lag_last(path)):
+    if (suffix := format_of(path)) == TEXT:
         options = options or TextOptions()
         content = read_text(path, options.encoding)[0]
         return text_variables(content, options, {} if passed_over is None else passed_over)
@@ -64,7 +72,7 @@ def open_variables(
 
 
 def has_lag_last(path: Path) -> bool:
-    return path.suffix.lower() == ".mat" and is_binary(path)
+    return path.suffix.lower() == ".mat" and not is_text(path)
 
 
 def choose(variables: Variables, name: str | None, *likely: str) -> np.ndarray:
@@ -140,21 +148,28 @@ def _open_json(path: Path) -> Variables:
         content = json.loads(read_text(path)[0], object_pairs_hook=without_repeats)
     except json.JSONDecodeError as error:
         raise ValueError(f"It is not valid JSON: {error}.") from error
-    if not isinstance(content, dict) or content.keys() == {"real", "imag"}:
-        content = {"": content}
-    return {name: functools.partial(_from_json, value) for name, value in content.items()}
+    return {name: functools.partial(_from_json, value) for name, value in _named("", content)}
+
+
+def _named(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """A member of an object is named `s.P`, as a field of MATLAB's is."""
+    if not isinstance(value, dict) or value.keys() == {"real", "imag"}:
+        yield name, value
+        return
+    for key, member in value.items():
+        yield from _named(f"{name}.{key}" if name else key, member)
 
 
 def _from_json(value: Any) -> np.ndarray:
     if isinstance(value, str):
         return np.array(value)
-    if isinstance(value, dict) and value.keys() == {"real", "imag"}:
-        parts = np.stack([_from_json(value["real"]), _from_json(value["imag"])], axis=-1)
-        return parts.view(complex)[..., 0]
     try:
+        if isinstance(value, dict):
+            parts = np.stack([np.array(value[part], float) for part in ("real", "imag")], axis=-1)
+            return parts.view(complex)[..., 0]
         return np.array(value, float)  # null becomes NaN
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"It is not a rectangular array of numbers: {error}") from error
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError("It is not a rectangular array of numbers.") from error
 
 
 def to_json(array: np.ndarray) -> Any:

@@ -17,6 +17,7 @@ PathLike = str | os.PathLike[str]
 FORMAT_VERSION = 1
 
 _OVERWRITE = Remedy("overwrite=True", "--force")
+_UNREADABLE = "it is damaged, or of a kind that is not supported"
 _partial_files: set[Path] = set()
 
 
@@ -44,7 +45,7 @@ def reading(path: Path) -> Iterator[None]:
     except MemoryError:
         raise
     except Exception as error:  # each decoder has exceptions of its own for a damaged file
-        cause = error if isinstance(error, ValueError | OSError) else f"it is damaged ({error})."
+        cause = error if isinstance(error, ValueError | OSError) else f"{_UNREADABLE} ({error})."
         with contextlib.suppress(OSError):
             cause = advice_for_content(path) or cause
         raise ValueError(Message(f"Cannot read {path}: ", cause)) from error

@@ -15,15 +15,6 @@ _Named = Iterator[tuple[str, Callable[[], np.ndarray]]]
 _DEEPEST = 8  # structs inside structs; in HDF5 a group can even hold itself
 
 
-def is_binary(path: Path) -> bool:
-    """Octave's default and MATLAB's -ascii write text under the same suffix."""
-    with path.open("rb") as file:
-        start = file.read(128)
-    return start.startswith(b"MATLAB") or (
-        b"\0" in start and start[:2] not in (b"\xff\xfe", b"\xfe\xff")
-    )
-
-
 def matlab_variables(path: Path) -> dict[str, Callable[[], np.ndarray]]:
     with path.open("rb") as file:
         start = file.read(10)

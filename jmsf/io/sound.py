@@ -25,11 +25,12 @@ class Sound:
     after: bytes
     rate: int
     order: str  # of the bytes
+    spare_bits: int  # below those that a sample uses
 
     def encode(self, values: np.ndarray) -> bytes:
         if self.sample_bytes == 3:
-            values = np.clip(values, -(2**23), 2**23 - 1)
-        stored = to_dtype(values, self.samples.dtype.newbyteorder("<"))
+            values = np.clip(values, -(2**23), 2**23 - 2**self.spare_bits)
+        stored = to_dtype(values, self.samples, self.spare_bits)
         low_bytes = stored.reshape(-1, 1).view(np.uint8)[:, : self.sample_bytes]
         return self.before + low_bytes[:, :: 1 if self.order == "<" else -1].tobytes() + self.after
 
@@ -48,10 +49,19 @@ def read_sound(path: Path) -> Sound:
     if not {b"fmt ", b"data"} <= chunks.keys():
         raise ValueError("It has no format or no samples, so it was cut off.")
     (described, _), (start, size) = chunks[b"fmt "], chunks[b"data"]
-    kind, channels, rate, _, frame_bytes = struct.unpack_from(f"{order}HHIIH", raw, described)
+    kind, channels, rate, byte_rate, frame_bytes, bits = struct.unpack_from(
+        f"{order}HHIIHH", raw, described
+    )
+    used, width = bits, frame_bytes // max(channels, 1)
     if kind == _EXTENSIBLE:
-        kind = next(filter(None, struct.unpack_from(f"{order}HH", raw, described + 24)), 0)
-    width = frame_bytes // channels
+        used, _, *kinds = struct.unpack_from(f"{order}HIHH", raw, described + 18)
+        kind = next(filter(None, kinds), 0)
+    fits = 0 < bits <= 8 * width < bits + 16 and used <= bits and frame_bytes == channels * width
+    if kind in (_INTEGER, _FLOAT) and not (fits and 0 < byte_rate == rate * frame_bytes):
+        raise ValueError(
+            f"Its header contradicts itself: {channels} channels of {bits} bits at {rate} Hz do "
+            f"not make frames of {frame_bytes} bytes and {byte_rate} bytes a second."
+        )
     if (kind, width) not in _TYPES:
         raise ValueError("Its samples are compressed. Convert it to plain PCM.")
     if b"ds64" in chunks:  # RF64 keeps the true sizes there
@@ -70,6 +80,7 @@ def read_sound(path: Path) -> Sound:
         samples = np.pad(stored, [(0, 0), (1, 0)]).view("<i4") >> 8
     else:
         samples = stored.view("<" + _TYPES[kind, width])
-    return Sound(
-        samples.reshape(-1, channels), width, raw[:start], raw[start + size :], rate, order
-    )
+    spare = 8 * width - (used or bits) if kind == _INTEGER else 0
+    spare *= bool(spare) and not (samples & (1 << spare) - 1).any()  # some put them on top
+    before, after = raw[:start], raw[start + size :]
+    return Sound(samples.reshape(-1, channels), width, before, after, rate, order, spare)

@@ -5,14 +5,24 @@ import numpy as np
 _AT_ONCE = 2**20  # values, which bounds the copies that rounding makes
 
 
-def to_dtype(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Round and clip to an integer type, where a plain cast would truncate and wrap."""
-    if dtype.kind not in "iu":
-        return values > 0.5 if dtype.kind == "b" else values.astype(dtype, order="C")
-    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
-    below = high if float(high) == high else np.nextafter(float(high), 0)
-    given, stored = values.ravel(), np.empty(values.size, dtype)
+def to_dtype(values: np.ndarray, given: np.ndarray, spare_bits: int = 0) -> np.ndarray:
+    """In the type of the `given` ones, rounded and clipped where a cast would truncate or wrap.
+
+    One that has not changed keeps the digits that a float cannot hold. An integer's lowest
+    `spare_bits` are zero.
+    """
+    if (dtype := given.dtype).kind == "b":
+        return values > 0.5
+    limits, step = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype), 2**spare_bits
+    high = float(limits.max) if dtype.kind == "f" else limits.max // step * step
+    high = high if float(high) == high else np.nextafter(float(high), 0)
+    found, stored = values.ravel(), np.array(given, order="C").reshape(-1)
     for start in range(0, values.size, _AT_ONCE):
-        part = slice(start, start + _AT_ONCE)
-        stored[part] = np.clip(np.rint(given[part], dtype=float), low, below)
+        new, old = found[start : start + _AT_ONCE], stored[start : start + _AT_ONCE]
+        rounded = (
+            new.astype(float) if dtype.kind == "f" else np.rint(new / step, dtype=float) * step
+        )
+        np.copyto(
+            old, np.clip(rounded, float(limits.min), high), "unsafe", new != old.astype(new.dtype)
+        )
     return stored.reshape(values.shape)

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from jmsf.io.text.encoding import is_text
+
 _AS_CSV = "Save it as CSV."
 _AS_V7 = "Save it again with `save -v7`."
 _WORKBOOK = f"It is a spreadsheet's workbook. {_AS_CSV}"
@@ -36,6 +38,8 @@ def advice_for_suffix(path: Path) -> str | None:
 
 def advice_for_content(path: Path) -> str | None:
     """What a file that could not be read really is, if its first bytes tell."""
+    if is_text(path):
+        return None
     with path.open("rb") as file:
         start = file.read(4096)
     if start.startswith(b"PK") and any(x in start for x in (b"[Content_T", b"xl/", b"spreadsheet")):

@@ -10,12 +10,12 @@ from jmsf import analysis
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.core.arguments import as_numpy
-from jmsf.core.arrays import from_cpu
 from jmsf.factorization import bauer_rows
 from jmsf.factorization.factorize import factorize
+from jmsf.plot.banks import draw_functions, draw_responses, draw_zeros
+from jmsf.plot.grids import draw_cells, draw_panels
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.products import residual
-from jmsf.polynomial.roots import determinant_zeros
 from jmsf.polynomial.shapes import as_host_polynomial, with_blocks
 from jmsf.runtime.fronts import publish, returning_jax
 from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands
@@ -34,7 +34,8 @@ __all__ = [
     "zeros",
 ]
 
-_MOST_PANELS_A_SIDE = 16  # more could not be read
+_MOST_PANELS_A_SIDE = 16  # more are drawn as the cells of one panel
+_MOST_CHANNELS = 256  # whose cells are then a few pixels wide
 _BAND_LABEL = {"va": "top", "fontsize": 7, "bbox": {"fc": "white", "ec": "none", "pad": 1}}
 
 
@@ -51,7 +52,7 @@ def functions(bank: BankLike) -> "Figure":
         >>> jmsf.plot.functions("sa4").savefig("functions.png")
     """
     figure, axes = _subplots(1, 2, (9, 3.2))
-    _draw_functions(axes, bank)
+    draw_functions(axes, bank)
     return figure
 
 
@@ -68,7 +69,7 @@ def responses(bank: BankLike) -> "Figure":
         >>> jmsf.plot.responses("sa4").savefig("responses.png")
     """
     figure, axis = _subplots(1, 1, (5.5, 3.5))
-    _draw_responses(axis, bank)
+    draw_responses(axis, bank)
     return figure
 
 
@@ -85,7 +86,7 @@ def zeros(H: ArrayLike) -> "Figure":
         >>> jmsf.plot.zeros([2, 1]).savefig("zeros.png")
     """
     figure, axis = _subplots(1, 1, (4.2, 4.2))
-    _draw_zeros(axis, H)
+    draw_zeros(axis, H)
     return figure
 
 
@@ -103,9 +104,9 @@ def overview(bank: BankLike) -> "Figure":
     """
     bank = catalog.bank(bank)
     figure, axes = _subplots(2, 2, (9, 6.4))
-    _draw_functions(axes[0], bank)
-    _draw_responses(axes[1, 0], bank)
-    _draw_zeros(axes[1, 1], bank.lowpass)
+    draw_functions(axes[0], bank)
+    draw_responses(axes[1, 0], bank)
+    draw_zeros(axes[1, 1], bank.lowpass)
     figure.suptitle(bank.name, parse_math=False)
     return figure
 
@@ -141,13 +142,15 @@ def rate_distortion(
         [analysis.rate_distortion(image, b, rates, mode=mode, peak=peak) for b in found]
     )
     figure, (left, right) = _subplots(1, 2, (9, 3.8))
-    for bank, curve in zip(found, curves, strict=True):
-        left.plot(rates, curve, ".-", label=bank.name)
+    for curve in curves:
+        left.plot(rates, curve, ".-")
         right.plot(rates, curve - curves[0], ".-")
     label = "entropy (bits per sample)"
     left.set(xlabel=label, ylabel="PSNR (dB)", title="Rate and distortion")
-    right.set(xlabel=label, ylabel="difference in PSNR (dB)", title=f"Lead over {found[0].name}")
-    left.legend()
+    right.set(xlabel=label, ylabel="difference in PSNR (dB)")
+    right.set_title(f"Lead over {found[0].name}", parse_math=False)
+    for entry, bank in zip(left.legend(["name"] * len(found)).get_texts(), found, strict=True):
+        entry.set(text=bank.name, parse_math=False)  # as a label, "_name" would be left out
     return figure
 
 
@@ -209,7 +212,8 @@ def decomposition(coeffs: Coefficients) -> "Figure":
         axis.imshow(picture, cmap="gray", vmin=0, vmax=1)
         for name, corner in corners.items():
             axis.annotate(name, corner, (2, -2), textcoords="offset points", **_BAND_LABEL)
-        axis.set(title=f"{coeffs.origin.bank[0]}, {levels} levels", xticks=[], yticks=[])
+        axis.set_title(f"{coeffs.origin.bank[0]}, {levels} levels", parse_math=False)
+        axis.set(xticks=[], yticks=[])
         axis.set(xlabel="A: approximation. H, V, D: horizontal, vertical and diagonal details")
         return figure
     figure, axes = _subplots(levels + 1, 1, (8, 1.2 * levels + 1.6), sharex=True, squeeze=False)
@@ -264,7 +268,7 @@ def spectra(
         labels: The channels' names.
 
     Returns:
-        A figure whose panel [i, j] is titled "j to i".
+        A figure whose panel [i, j] is titled "j to i". Over 16 channels share one panel.
 
     Example:
         >>> S = jmsf.cross_spectrum(np.random.default_rng(0).normal(size=(2, 1000)), 32)
@@ -273,10 +277,10 @@ def spectra(
     """
     values = with_blocks(as_numpy(S, "S"), "S")
     r, grid = values.shape[-1], Grid.of(values, n_fft)
-    if values.ndim != 3 or r > _MOST_PANELS_A_SIDE:
+    if values.ndim != 3 or r > _MOST_CHANNELS:
         raise ValueError(
             f"S has shape {values.shape}, but a plot takes one spectrum of up to "
-            f"{_MOST_PANELS_A_SIDE} channels. Choose some with S[:, chosen][:, :, chosen]."
+            f"{_MOST_CHANNELS} channels. Choose some with S[:, chosen][:, :, chosen]."
         )
     if len(names := list(labels or map(str, range(r)))) != r:
         raise ValueError(f"S has {r} channels, but there are {len(names)} labels.")
@@ -285,58 +289,14 @@ def spectra(
     bins = np.arange(grid.n_fft // 2 + 1)
     if not (grid.one_sided or np.allclose(curves[bins], curves[-bins], atol=0, equal_nan=True)):
         bins = np.arange(grid.n_fft) - grid.n_fft // 2
-    size = 1 + 2.2 * min(r, 5), 1 + 1.6 * min(r, 5)
-    figure, axes = _subplots(r, r, size, sharex=True, sharey=True, squeeze=False)
-    for (i, j), axis in np.ndenumerate(axes):
-        axis.plot(bins * fs / grid.n_fft, curves[bins, i, j])
-        axis.set_title(f"{names[j]} to {names[i]}", fontsize="small", parse_math=False)
-        axis.set_yscale("log" if power else "linear")
-        axis.grid(alpha=0.3)
+    size, is_small = (1 + 2.2 * min(r, 5), 1 + 1.6 * min(r, 5)), r <= _MOST_PANELS_A_SIDE
+    side, draw = (r, draw_panels) if is_small else (1, draw_cells)
+    figure, axes = _subplots(side, side, size, sharex=True, sharey=True, squeeze=not is_small)
+    draw(axes, bins * fs / grid.n_fft, curves[bins], names, power)
     figure.supxlabel(f"frequency ({'cycles per sample' if fs == 1 else 'Hz'})")
     figure.supylabel("modulus (the signal's units, squared)" if power else "causality (nats)")
     figure.suptitle("Cross-spectra" if power else "Granger causality")
     return figure
-
-
-def _draw_functions(axes: Any, bank: BankLike) -> None:
-    t, *values = analysis.function_values(bank)
-    titles, symbols = ("Scaling functions", "Wavelets"), ("varphi", "psi")
-    for axis, curves, title, symbol in zip(axes, values, titles, symbols, strict=True):
-        for index, curve in enumerate(curves.T):
-            axis.plot(t, curve, label=rf"$\{symbol}_{{{index}}}$")
-        axis.set(title=title, xlabel="t (shifts of a scaling function)", ylabel="value")
-        axis.grid(alpha=0.3)
-        axis.legend()
-
-
-def _draw_responses(axis: Any, bank: BankLike) -> None:
-    omega = np.linspace(0, np.pi, 513)
-    response = from_cpu(analysis.frequency_response(bank, omega))
-    for name, curves, style in zip(response._fields, response, ("-", "--"), strict=True):
-        for index, curve in enumerate(np.abs(curves).T):
-            axis.plot(omega / np.pi, curve, style, color=f"C{index}", label=f"{name} {index}")
-    axis.set(title="Frequency responses", ylabel="magnitude (linear)", xlim=(0, 1))
-    axis.set_xlabel(r"frequency ($\pi$ radians per sample)")
-    axis.set_ylim(0, 1.25 * np.abs(response).max())  # with room for the legend
-    axis.grid(alpha=0.3)
-    axis.legend(fontsize="small", loc="upper center", ncols=2)
-
-
-def _draw_zeros(axis: Any, H: ArrayLike) -> None:
-    remaining = determinant_zeros(H)
-    remaining = remaining[np.abs(remaining) < 1e6]  # the others are at infinity, but for rounding
-    circle = np.exp(2j * np.pi * np.linspace(0, 1, 257))
-    axis.plot(circle.real, circle.imag, color="0.7", linewidth=1)
-    while len(remaining):
-        together = np.abs(remaining - remaining[0]) < 0.05
-        centre, remaining = remaining[together].mean(), remaining[~together]
-        axis.plot(centre.real, centre.imag, "o", color="C0", fillstyle="none")
-        if together.sum() > 1:
-            place = centre.real, centre.imag
-            axis.annotate(together.sum(), place, (5, 5), textcoords="offset points")
-    axis.margins(0.1)
-    axis.set(title="Zeros of det H", xlabel="real part", ylabel="imaginary part", aspect="equal")
-    axis.grid(alpha=0.3)
 
 
 def _subplots(

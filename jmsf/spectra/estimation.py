@@ -10,14 +10,16 @@ from jax.typing import ArrayLike
 
 from jmsf.backends.dispatch import einsum, namespace
 from jmsf.core.arguments import as_array, as_count, check_finite
-from jmsf.core.arrays import known_size
+from jmsf.core.arrays import from_cpu, known_size
 from jmsf.core.limits import check_size
+from jmsf.core.messages import Message, option
 from jmsf.core.overflow import check_squares
 from jmsf.polynomial.grid import unfolded
 from jmsf.runtime.chunks import Platform, chunk_size, for_platform
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.timing import Work
+from jmsf.spectra.cleaning import without_hum, without_trend
 
 _ENTRIES_PER_PASS = 2**20  # of transformed segments, so that memory does not grow with the length
 
@@ -33,6 +35,8 @@ def cross_spectrum(
     fs: float = 1,
     density: bool = False,
     n_fft: int | None = None,
+    detrend: str | None = None,
+    line: float | None = None,
 ) -> Array:
     """Welch's estimate of the cross-spectral matrix, or with a `bandwidth` the multitaper one.
 
@@ -52,6 +56,8 @@ def cross_spectrum(
             the covariance of `x`, and so the innovations come out in its own units.
         n_fft: The number of frequencies, at least `2 * segment`. The default is twice that, which
             also keeps the digits of a band that filtering has emptied.
+        detrend: "linear" removes a straight line from each trial, and "constant" its mean.
+        line: The frequency of mains hum to remove, with its first harmonics, in the units of `fs`.
 
     Returns:
         Shape (..., n_fft, channels, channels), at the frequencies `np.fft.fftfreq(n_fft, 1 / fs)`.
@@ -79,10 +85,28 @@ def cross_spectrum(
     check_finite(recording, "x")
     tapers = _tapers(segment, window, bandwidth, fs) / math.sqrt(fs if density else 1)
     shared = (tapers.astype(np.finfo(recording.dtype).dtype),)
-    S = on_shards(_average, (recording,), range(len(batch)), (segment - overlap, n_fft), shared)
+    cleaned = _cleaned(recording, detrend, line, fs)
+    S = on_shards(_average, (cleaned,), range(len(batch)), (segment - overlap, n_fft), shared)
     # A constant channel has no power, and has lost none.
-    check_squares(lambda: _variation(np.asarray(recording)), S, "The spectrum")
+    check_squares(lambda: _variation(np.asarray(cleaned)), S, "The spectrum")
     return S
+
+
+def _cleaned(x: Array, detrend: str | None, line: float | None, fs: float) -> Array:
+    if detrend not in (None, False, "linear", "constant"):
+        raise ValueError(f"detrend must be 'linear', 'constant' or None, not {detrend!r}.")
+    if line is not None and not (isinstance(line, numbers.Real) and 0 < float(line) < fs / 2):
+        raise ValueError(
+            Message(
+                option("line"), " must be above 0 and below half of ", option("fs"), f", {fs:g}."
+            )
+        )
+    batch_axes = range(x.ndim - 3)
+    if detrend == "linear":
+        x = from_cpu(on_shards(without_trend, (x,), batch_axes))
+    elif detrend or line:
+        x = x - x.mean(axis=-1 if detrend else (-3, -1), keepdims=True)
+    return x if line is None else without_hum(x, batch_axes, line, fs)
 
 
 def _variation(x: np.ndarray) -> np.ndarray:

@@ -82,6 +82,19 @@ def granger(
         [[0.  0. ]
          [0.7 0. ]]
     """
+    return named_granger(S, n_fft, conditional, tolerance, throw, return_error)
+
+
+def named_granger(
+    S: ArrayLike,
+    n_fft: int | None,
+    conditional: bool,
+    tolerance: float | None,
+    throw: bool,
+    return_error: bool,
+    names: list[str] | None = None,
+) -> Any:
+    """`granger`, whose messages may have the channels' names in place of their indices."""
     spectrum, _ = as_polynomial(S, "S")
     grid, r = Grid.of(spectrum, n_fft), spectrum.shape[-1]
     if r < 2:
@@ -98,9 +111,10 @@ def granger(
         which = int((status != 0).argmax())
         channels = [np.arange(r), *_all_but_one(r)][which] if conditional else _pairs(r)[which]
         part = S[:, channels][:, :, channels]
-        cause = describe_spectrum_failure(part, status[which], error[which], grid, channels)
+        labels = np.array(names or range(r))
+        cause = describe_spectrum_failure(part, status[which], error[which], grid, labels[channels])
         return Message(
-            f"{_name(channels, r)}: ", cause, " With ", _KEEP_GOING, " the rest is kept."
+            f"{_name(channels, labels)}: ", cause, " With ", _KEEP_GOING, " the rest is kept."
         )
 
     def check(S: Array, status: Array, error: Array) -> Array:
@@ -234,10 +248,10 @@ def _for_subsets(
     )
 
 
-def _name(channels: np.ndarray, r: int) -> str:
+def _name(channels: np.ndarray, labels: np.ndarray) -> str:
     if len(channels) == 2:
-        return f"Channels {channels[0]} and {channels[1]}"
-    missing = np.setdiff1d(np.arange(r), channels)
+        return f"Channels {labels[channels[0]]} and {labels[channels[1]]}"
+    missing = np.delete(labels, channels)
     return f"All channels but {missing[0]}" if len(missing) else "All channels together"
 
 

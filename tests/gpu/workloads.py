@@ -210,6 +210,12 @@ WORKLOADS = {
     ),
     "from_spectrum": Workload(lambda S: jmsf.from_spectrum(S, 2), spectra(4), 2000),
     "cross_spectrum": Workload(lambda x: jmsf.cross_spectrum(x, 256), noise(8, 10_000), 256),
+    "cross_spectrum (cleaned)": Workload(
+        lambda x: jmsf.cross_spectrum(x, fs=250, detrend="linear", line=50), noise(8, 10_000), 64
+    ),
+    "estimate_sigma (signals)": Workload(
+        lambda x: jmsf.estimate_sigma(x, axes=-1), noise(10_000), 1024
+    ),
     "bank": Workload(
         jax.vmap(lambda t: jmsf.bank("sa4", t=t)), lambda n: np.linspace(5, 9, n), 4096
     ),

@@ -54,3 +54,12 @@ def test_each_panel_has_a_title_and_both_axes_are_named(draw):
     for axis in figure.axes:
         assert axis.get_title() and (axis.get_xlabel() or figure.get_supxlabel())
         assert axis.get_ylabel() or figure.get_supylabel()
+
+
+def test_a_banks_name_stays_text(tmp_path):
+    haar, image = jmsf.bank("haar"), np.random.default_rng(0).normal(size=(32, 32))
+    bank = jmsf.FilterBank(haar.lowpass, haar.highpass, name="_$x_{$")
+    curves = jmsf.plot.rate_distortion(image, [bank, haar], [0.5, 1])
+    assert [text.get_text() for text in curves.axes[0].get_legend().texts] == ["_$x_{$", "haar"]
+    for figure in (curves, jmsf.plot.decomposition(jmsf.wavedec2(image, bank, level=1))):
+        figure.savefig(tmp_path / "figure.png")

@@ -38,7 +38,7 @@ class Picture:
             alpha = self.pixels[..., [COLOURS[self.model] + self.extras.index(PREMULTIPLIED_ALPHA)]]
             values = np.minimum(values, np.maximum(alpha, self.pixels[..., self.bands]))
         pixels = self.pixels.copy()
-        pixels[..., self.bands] = to_dtype(values, pixels.dtype)
+        pixels[..., self.bands] = to_dtype(values, pixels[..., self.bands])
         return dataclasses.replace(self, pixels=pixels)
 
     def displayed(self) -> np.ndarray:

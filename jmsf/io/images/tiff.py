@@ -22,6 +22,7 @@ _MODELS = {
 _PHOTOMETRIC = {"L": "minisblack", "RGB": "rgb", "CMYK": "separated"}
 _NODATA = 42113  # GDAL's tag
 _JPEG_COMPRESSION = 7  # whose YCbCr is decoded to RGB
+_LOSSLESS = 1, 5, 8, 32773, 32946, 50000  # none, LZW, Deflate, PackBits, Deflate and Zstandard
 # Tags that describe the stored samples, or that `Picture` has a field for.
 _REWRITTEN = {
     *(254, 255, 256, 257, 258, 259, 262, 266, 270, 273, 274, 277, 278, 279, 280, 281, 282, 283),
@@ -55,8 +56,12 @@ def read_tiff(path: Path) -> Picture:
                 pixels = np.rint(pixels * (255 / (2**bits - 1))).astype(np.uint8)
             changes.append(f"{bits}-bit samples became {8 * pixels.itemsize}-bit")
         changes += [f"the tag {t.name} was dropped" for t in page.tags if t.code in _POINTERS]
-        if not whole:
+        pages = _full_size(file)
+        if not whole or any(_notes(other) - _notes(page) for other in pages[1:]):
             changes.append("the pages became one stack, with the first one's tags")
+        changes += ["its overviews and masks were dropped"] * (len(pages) < len(file.pages))
+        if page.compression not in _LOSSLESS:
+            changes.append("its compression was dropped")
 
         count = pixels.shape[-1] - COLOURS[model]
         measured = page.resolutionunit != tifffile.RESUNIT.NONE and min(page.resolution) > 0
@@ -77,13 +82,22 @@ def read_tiff(path: Path) -> Picture:
         )
 
 
+def _full_size(file: tifffile.TiffFile) -> list[Any]:
+    pages = [page.aspage() for page in file.pages]
+    return [pages[0], *(page for page in pages[1:] if not (page.is_reduced or page.is_mask))]
+
+
+def _notes(page: Any) -> set[tuple[int, str]]:
+    """The tags that do not just say how the pixels are stored."""
+    return {(tag.code, str(tag.value)) for tag in page.tags if tag.code not in _REWRITTEN - {270}}
+
+
 def _pages(file: tifffile.TiffFile) -> tuple[np.ndarray, bool]:
     """The pages in the file's order, and whether the first one's description covers them all."""
-    first, count = file.pages.first, len(file.pages)
-    for page in file.pages:
-        if (page.shape, page.dtype) != (first.shape, first.dtype):
-            raise ValueError("Its pages differ in size or type. Split it first.")
-    if file.is_ome:  # its series may lie in other files, which are none of our business
+    first, count = file.pages.first, len(pages := _full_size(file))
+    if any((page.shape, page.dtype) != (first.shape, first.dtype) for page in pages):
+        raise ValueError("Its pages differ in size or type. Split it first.")
+    if file.is_ome or count < len(file.pages):  # whose series may lie in other files, or be masks
         size, whole = count * first.size, True
     else:
         size, whole = sum(math.prod(series.shape) for series in file.series), len(file.series) == 1
@@ -91,14 +105,17 @@ def _pages(file: tifffile.TiffFile) -> tuple[np.ndarray, bool]:
     check_size("the number of samples", size)
     if size > count * first.size:  # ImageJ may list only the first page of a large stack
         return file.series[0].asarray().reshape(-1, *first.shape), whole
-    return (np.stack([p.asarray() for p in file.pages]) if count > 1 else first.asarray()), whole
+    return (np.stack([p.asarray() for p in pages]) if count > 1 else first.asarray()), whole
 
 
 def _native(file: tifffile.TiffFile, whole: bool) -> dict[str, Any]:
     """Arguments of `imwrite`, under the names by which their loss is reported."""
     page = file.pages.first
     layout: dict[str, Any] = {"byteorder": file.byteorder}
+    layout["compression"] = page.compression if page.compression in _LOSSLESS else None
     native = {LAYOUT: layout}
+    if page.software not in ("", "tifffile.py"):
+        native["name of its software"] = {"software": page.software.encode()}
     if page.axes == "SYX":
         layout["planarconfig"] = "separate"
     if 282 in page.tags and 283 in page.tags:
@@ -107,8 +124,9 @@ def _native(file: tifffile.TiffFile, whole: bool) -> dict[str, Any]:
             layout |= {"resolution": exact, "resolutionunit": page.resolutionunit}
     expanded = page.photometric == tifffile.PHOTOMETRIC.PALETTE and not file.is_imagej
     if page.description and not (file.is_shaped and (expanded or not whole)):
-        described = {"description": page.description.encode(), "metadata": None}
-        if file.is_shaped and page.description.count(":") == 1:  # nothing but tifffile's shape
+        text = page.description.replace(', "truncated": true', "")  # all pages are now listed
+        described = {"description": text.encode(), "metadata": None}
+        if file.is_shaped and text.count(":") == 1:  # nothing but tifffile's shape
             layout |= described
         else:
             native["axes and pixel size" if file.is_imagej or file.is_ome else "description"] = (

@@ -7,7 +7,7 @@ table is refused with the options that say which way is meant.
 import collections
 import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,11 +26,12 @@ from jmsf.io.text.cells import (
 )
 from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.layout import Layout
-from jmsf.io.text.rows import SPACE, Row, split_rows
+from jmsf.io.text.rows import SPACE, Row
 
 ENOUGH_ROWS = 8  # that agree in something, for one row that does not to stand out
 _LONGEST_END = 400  # rows that are kept in mind above and below the data
-_SUMMARY = re.compile(r"(grand |sub)?totals?|sum|mean|average|median|min|max|std|count", re.I)
+_SUMMARY = re.compile(r"(grand |sub)?totals?|sum|mean|average|median|std|count", re.I)
+EXTREMES = {"min": np.min, "max": np.max}  # which among names may be names
 _FAR = 3  # times the range of a column's values, beyond that range
 
 
@@ -40,12 +41,11 @@ class Block(NamedTuple):
     headers: list[Row]  # the rows that could name the columns: names, and perhaps units
 
 
-def find_block(text: str, layout: Layout, options: TextOptions, titled: bool) -> Block:
-    """With `titled` the data is an array as people type one, in numbers of any length."""
+def find_block(rows: Iterable[Row], layout: Layout, options: TextOptions) -> Block:
     above: collections.deque[Row] = collections.deque(maxlen=_LONGEST_END)
     below: list[Row] = []
     first, last, is_like = None, 0, _likeness(layout)
-    for row in split_rows(text, layout.delimiter):
+    for row in rows:
         is_content = filled(row.cells) and not layout.is_comment(row) and options.admits(row.line)
         if first is None and not (is_content and (options.first or is_like(row))):
             above += [row] * bool(filled(row.cells))
@@ -63,7 +63,7 @@ def find_block(text: str, layout: Layout, options: TextOptions, titled: bool) ->
             raise ValueError(f"Line {options.header} is blank, and so cannot be the header.")
         between = (row for row in above if options.admits(row.line) and not row.marked)
         first = next((row for row in between if not _is_units(row, layout)), first)
-    elif not options.first and (doubtful := _doubtful_above(list(above), first, layout, titled)):
+    elif not options.first and (doubtful := _doubtful_above(list(above), first, layout)):
         doubts.append(_header_or_data(doubtful, layout))
     if odd := next((row for row in below if not _is_footer(row, layout)), None):
         doubts.append(footer_or_data(odd, _oddity(odd, layout), last, below[-1].line))
@@ -95,12 +95,13 @@ def _likeness(layout: Layout) -> Callable[[Row], bool]:
         if layout.numeric[0]:
             return is_number(row.cells[0])
         starts_alike = has_digit(row.cells[0]) if keyed else not is_summary(row)
-        return starts_alike and any(map(is_number, layout.values(row.cells)))
+        fits = layout.delimiter == SPACE or len(filled(row.cells)) < 2 * len(layout.numeric)
+        return starts_alike and fits and any(map(is_number, layout.values(row.cells)))
 
     return is_like
 
 
-def _doubtful_above(above: list[Row], first: Row, layout: Layout, titled: bool) -> list[Row]:
+def _doubtful_above(above: list[Row], first: Row, layout: Layout) -> list[Row]:
     """Going up from the data there may be units, and then a header with anything above it."""
     content = [row for row in above if not layout.is_comment(row)]
     headers = [row for row in content if _is_header(row, layout)]
@@ -111,7 +112,7 @@ def _doubtful_above(above: list[Row], first: Row, layout: Layout, titled: bool) 
     if (doubtful := [row for row in between if not harmless(row, layout)]) or full:
         return doubtful
     commented = any(len(layout.names(row)) == width > 1 for row in above if row.marked)
-    return [first] * (not commented and _stands_out(first, layout, titled))
+    return [first] * (not commented and _stands_out(first, layout))
 
 
 def _is_header(row: Row, layout: Layout) -> bool:
@@ -119,6 +120,9 @@ def _is_header(row: Row, layout: Layout) -> bool:
     corner, values = row.cells[0], filled(layout.values(row.cells))
     if values and all(map(is_word, values)) and (is_word(corner) or not has_digit(corner)):
         return not any(re.search(r"(^|\s)\d+[.,]\d+$", tidy(cell)) for cell in values)
+    lettered = {c for c in row.cells if re.search(r"[^\W\d]", c) and not is_number(c)}
+    if not layout.titled and len(lettered) == len(row.cells) == len(layout.numeric) > 1:
+        return True  # as in "+5V,3.3V", which among measurements is no row of formulas
     if not (len(row.cells) > 1 and counts_up(row.cells[1:])):
         return False
     index = [other.cells[0] for other in layout.typical if other.line > row.line]
@@ -145,12 +149,16 @@ def _is_title(row: Row, layout: Layout) -> bool:
 def _is_footer(row: Row, layout: Layout) -> bool:
     if len(layout.numeric) == 1 or not is_word(row.cells[0]):
         return False
-    if is_summary(row) or (" " in row.body.strip() and len(filled(row.cells)) == 1):
+    if (
+        is_summary(row)
+        or tidy(row.cells[0]).lower().rstrip(":") in EXTREMES
+        or (" " in row.body.strip() and len(filled(row.cells)) == 1)
+    ):
         return True
     return layout.numeric[0] and not any(map(is_number, row.cells))
 
 
-def _stands_out(row: Row, layout: Layout, titled: bool) -> bool:
+def _stands_out(row: Row, layout: Layout) -> bool:
     """Whether a first row of numbers may be headings, such as pandas' 0, 1, 2, or years."""
     others = [other for other in layout.typical if other.line > row.line]
     others = others[: max(len(others) * 3 // 4, ENOUGH_ROWS)]  # without any totals at the end
@@ -162,8 +170,8 @@ def _stands_out(row: Row, layout: Layout, titled: bool) -> bool:
     continued = layout.numeric[0] and steps[0] != 0 and np.allclose(steps, steps[0])
     odd = [_is_odd(column) for column in columns]
     if counts_up(cells) and tidy(cells[0]) == "0":
-        return any(odd) and not continued if titled else any(odd) or not continued
-    if titled or continued or len(others) < ENOUGH_ROWS or len(set(cells)) < len(cells):
+        return any(odd) and not continued if layout.titled else any(odd) or not continued
+    if layout.titled or continued or len(others) < ENOUGH_ROWS or len(set(cells)) < len(cells):
         return False
     return any(odd) and all(flag or not _decimals(c) for flag, c in zip(odd, cells, strict=True))
 

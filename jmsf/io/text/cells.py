@@ -11,7 +11,7 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,. '\u2019]\d{3})+")
 _FRACTION = re.compile(r"([+-]?\d+(?:\.\d*)?) ?/ ?(\d+(?:\.\d*)?)")
 _MISSING = re.compile(r"#?n/?a|null|none|missing|#[a-z/0]+[!?]", re.IGNORECASE)
 _FUNCTION = re.compile(
-    r"(\w+\.)?(sqrt|exp|log\d*|ln|sin|cos|tan|pow|abs|float\d*|complex\d*) ?(?=[(\d])",
+    r"(\b\w++\.)?(sqrt|exp|log\d*|ln|sin|cos|tan|pow|abs|float\d*|complex\d*) ?(?=[(\d])",
     re.IGNORECASE,
 )
 _WITH_UNIT = re.compile(
@@ -67,7 +67,7 @@ def is_word(cell: str) -> bool:
     text = tidy(cell)[:_LONGEST_NUMBER]
     if not text or is_number(cell) or _MISSING.fullmatch(text):
         return False
-    text = re.sub(r"(?i)(\w+\.)?\bpi\b|\u03c0", "3", _FUNCTION.sub("", text))
+    text = re.sub(r"(?i)(\b\w++\.)?\bpi\b|\u03c0", "3", _FUNCTION.sub("", text))
     if not any(map(str.isnumeric, text)):
         return text[0] not in "+-.?"
     letters = sum(map(str.isalpha, text))

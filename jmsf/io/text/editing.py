@@ -30,8 +30,9 @@ def edited(table: Table, columns: Columns, values: np.ndarray, delimiter: str) -
         spans = row.spans(own)
         texts = [row.body[start:stop] for start, stop in spans]
         if changed:
-            for index, style, value in zip(columns.indices, styles, values[done], strict=True):
-                texts[index] = _refilled(texts[index], style.format(float(value)))
+            for at in np.flatnonzero(values[done] != columns.values[done]):
+                index = columns.indices[at]
+                texts[index] = _refilled(texts[index], styles[at].format(float(values[done, at])))
             done += 1
         if own == SPACE and row.line < table.block.first:
             texts = table.layout.names(row) if row in table.block.headers else [row.body]

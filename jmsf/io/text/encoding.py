@@ -1,6 +1,9 @@
 """Decode a file so that encoding it again gives back every byte."""
 
 import codecs
+import gzip
+import re
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -40,7 +43,8 @@ class Encoding(NamedTuple):
 def read_text(path: Path, name: str | None = None) -> tuple[str, Encoding]:
     """The `name` of an encoding is needed only for an 8-bit code page, which no file can show."""
     check_size("the size of a text file in bytes", path.stat().st_size, MAX_TEXT_BYTES)
-    raw = path.read_bytes()
+    raw = _unpacked(path, MAX_TEXT_BYTES + 1)
+    check_size("the size of a text file in bytes", len(raw), MAX_TEXT_BYTES)
     encoding = _recognize(raw)
     if name is None or encoding.mark or encoding.codec.startswith(("utf-16", "utf-32")):
         return encoding.decode(raw), encoding
@@ -51,6 +55,24 @@ def read_text(path: Path, name: str | None = None) -> tuple[str, Encoding]:
     except LookupError as error:
         raise ValueError(f"{name!r} is not the name of a text encoding, as cp1251 is.") from error
     raise ValueError(f"It is not {name} text, or not one that could be written back unchanged.")
+
+
+def is_text(path: Path) -> bool:
+    """Whether a file starts without the control characters that any binary format has."""
+    try:
+        start = _unpacked(path, 4096)
+        text = start.decode(_recognize(start).codec, "replace")
+    except (OSError, ValueError, EOFError, zlib.error):
+        return False
+    is_binary = re.search(r"[\0-\x08\x0e-\x19]", text) or text.startswith(("%PDF", "GIF8"))
+    return not is_binary and bool(re.search(r"[\d\r\n]", text))
+
+
+def _unpacked(path: Path, most: int) -> bytes:
+    with path.open("rb") as file:
+        if file.peek(2)[:2] == b"\x1f\x8b":
+            return gzip.GzipFile(fileobj=file).read(most)
+        return file.read(min(most, path.stat().st_size))
 
 
 def _recognize(raw: bytes) -> Encoding:

@@ -8,10 +8,10 @@ from jmsf.io.files import FORMAT_VERSION, check_version
 from jmsf.io.text.cells import counts_up, found_in, is_blank, is_number, number
 from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.layout import find_layout
-from jmsf.io.text.rows import Row, split_rows
+from jmsf.io.text.rows import Row
 from jmsf.io.text.table import Table, describe_lines
 
-_OWN_HEADER = re.compile(r"# jmsf format_version=(\d+) shape=([\dx]+)")
+_OWN_HEADER = re.compile(r"# jmsf format_version=(\d+) shape=(\d{1,18}(?:x\d{1,18}){0,31})")
 _INDEX_NAME = re.compile(r"(lags?|k|n|i|index|idx|taps?|bins?|(f|freq\w*|omega|w|hz))\b", re.I)
 
 
@@ -26,7 +26,7 @@ def format_grid(array: np.ndarray, delimiter: str) -> str:
 
 def read_grid(text: str, options: TextOptions, passed_over: dict[str, str]) -> np.ndarray:
     """The array. Whatever is not part of it is noted in `passed_over`."""
-    table = Table.parse(text, _with_numbered_columns(text, options), titled=True)
+    table = Table.parse(text, _with_numbered_columns(text, options), titled=True, in_bulk=True)
     skipped: dict[str, list[int]] = {}
     columns = _used_columns(table, skipped)
     names = table.header if len(table.header) >= columns.stop else []
@@ -34,7 +34,7 @@ def read_grid(text: str, options: TextOptions, passed_over: dict[str, str]) -> n
     if len(names) == len(table.layout.numeric) and any(names[columns.stop :]):
         raise ValueError(f"Column {columns.stop + 1} has a heading, but no values.")
     if header and is_blank(header[0]) and len(columns) > 1:  # pandas' row numbers or labels
-        index = [row.cells[columns[0]] for row in table.data_rows({})]
+        index = [cell.removesuffix(".0") for cell in table.cells(columns[0])]
         if any(map(is_number, index)) and not counts_up(index):
             raise ValueError("Its first row starts with an empty cell, above no row numbers.")
         columns, header, passed_over["index"] = columns[1:], [], "column 1"
@@ -49,7 +49,8 @@ def read_grid(text: str, options: TextOptions, passed_over: dict[str, str]) -> n
             if (value := number(cell, mark)) is None:
                 raise ValueError(f"{found_in(cell, row.line, column)}, not a number.")
             values.append(value)
-    grid = np.array(values).reshape(-1, len(columns))
+    lines = [row.line for row in table.data_rows({})]
+    grid = table.with_bulk(np.array(values).reshape(-1, len(columns)), lines, columns)
 
     if own := _OWN_HEADER.match(text):
         check_version(int(own[1]))
@@ -86,11 +87,13 @@ def _is_blocks(rows: int, columns: int) -> bool:
 
 def _with_numbered_columns(text: str, options: TextOptions) -> TextOptions:
     """pandas heads unnamed columns 0, 1, 2. The shape can tell whether that is a row too many."""
+    if not re.match(r"\W{0,3}[01]\W{1,4}[12]\b", text):
+        return options
     layout = find_layout(text, options, titled=True)
     first, width = layout.typical[0], len(layout.numeric)
     if options.header is not None or options.first or width < 2 or not counts_up(first.cells):
         return options
-    count = sum(bool(row.body.strip()) for row in split_rows(text, layout.delimiter))
+    count = sum(bool(line.strip()) for line in text.splitlines())
     if first.line > 1 or _is_blocks(count, width) == _is_blocks(count - 1, width):
         return options
     return options._replace(header=int(not _is_blocks(count, width)))

@@ -10,6 +10,7 @@ from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.rows import MARK, SPACE, Row, split_cells, split_rows
 
 _SAMPLE_ROWS = 400  # the later half is taken as typical, so 200 lines may come before the data
+_SAMPLE_SIZE = 2**15  # characters, within which fewer rows of a wide table will do
 _WITHOUT_POINT = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
 _DELIMITERS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", SPACE: "spaces"}
 
@@ -20,6 +21,7 @@ class Layout(NamedTuple):
     sample: list[Row]  # the first rows, without comments
     typical: list[Row]  # those of them that have numbers in just those cells
     marks_are_labels: bool  # as where rows are named #1, #2 and so on
+    titled: bool  # whether it is an array as people type one, and not a table of measurements
 
     def values(self, cells: list[str]) -> list[str]:
         """The cells of a row that lie in the columns of numbers."""
@@ -52,7 +54,7 @@ def find_layout(text: str, options: TextOptions, titled: bool) -> Layout:
     failure = None
     for delimiter in _DELIMITERS:
         try:
-            if layout := _layout(text, delimiter, options):
+            if layout := _layout(text, delimiter, options, titled):
                 found[delimiter] = layout
         except ValueError as error:
             failure = failure or error
@@ -70,9 +72,15 @@ def find_layout(text: str, options: TextOptions, titled: bool) -> Layout:
     return found[SPACE]
 
 
-def _layout(text: str, delimiter: str, options: TextOptions) -> Layout | None:
+def _layout(text: str, delimiter: str, options: TextOptions, titled: bool) -> Layout | None:
+    if delimiter != SPACE and delimiter not in text:
+        return None
     rows = (r for r in split_rows(text, delimiter) if filled(r.cells) and options.admits(r.line))
-    sample = list(itertools.islice(rows, _SAMPLE_ROWS))
+    sample, size = [], 0
+    for row in itertools.islice(rows, _SAMPLE_ROWS):
+        sample.append(row)
+        if (size := size + min(len(row.body), _SAMPLE_SIZE // 8) * (not row.marked)) > _SAMPLE_SIZE:
+            break
     plain = [row for row in sample if not row.marked and any(map(is_number, row.cells))]
     if not (data := plain or [row for row in sample if row.is_labelled]):
         return None
@@ -85,7 +93,7 @@ def _layout(text: str, delimiter: str, options: TextOptions) -> Layout | None:
         return None  # the character is only part of a few cells
     typical = [row for row, pattern in zip(data, patterns, strict=True) if pattern == numeric]
     labels = not (plain and all(is_number(row.cells[0]) for row in plain))
-    return Layout(delimiter, numeric, others, typical, labels)
+    return Layout(delimiter, numeric, others, typical, labels, titled)
 
 
 def _names_above(text: str, layout: Layout, options: TextOptions) -> list[str]:
@@ -98,7 +106,8 @@ def _names_above(text: str, layout: Layout, options: TextOptions) -> list[str]:
 
 def _commas_are_decimal(text: str, spaced: Layout, options: TextOptions, titled: bool) -> bool:
     """Where every comma stands between digits, "0,25" is one number or two."""
-    rows = [row for row in spaced.sample if has_digit(row.body)]
+    if not (rows := [row for row in spaced.sample if has_digit(row.body)]):
+        return False
     rows = rows[len(rows) // 2 :] if titled or not rows[0].body.isdigit() else rows
     cells = [tidy(cell) for row in rows for cell in row.cells if "," in cell or is_number(cell)]
     if not all(map(_WITHOUT_POINT.fullmatch, cells)):

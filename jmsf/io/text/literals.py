@@ -9,9 +9,10 @@ from jmsf.io.text.cells import number
 from jmsf.io.text.rows import SPACED_COMPLEX
 
 OPENING = re.compile(r"\s*(?:(?:\w+\.)?(?:as)?[aA]rray\(\s*|(cat)\(\s*3\s*,\s*)?(?=\[)")
-_CLOSING = re.compile(r"\s*(,\s*(shape=\([\d, ]*\)|dtype=[\w.'\"]+)\s*)*\)?\s*(\.?')?\s*;?\s*")
+_CLOSING = re.compile(r"(,(shape=\([\d,]*+\)|dtype=[\w.'\"]++))*+\)?(\.?')?;?")  # without spaces
 _PADDED_COMPLEX = re.compile(r"(?<=[\d.]) +([+-])(?=[\d.][\d.e+-]*j)")  # as NumPy aligns them
 _TOKEN = re.compile(r"[\[\];\n]|[^\s\[\];,]+")
+_LINE_END = re.compile(" *\n")
 _DEEPEST = 16  # brackets, which is far more than any batch has axes
 _WRAPPED = 55  # NumPy breaks a line before column 75, so a shorter one was broken by hand
 
@@ -21,7 +22,7 @@ def read_literal(text: str, first_line: int) -> np.ndarray:
     opening = OPENING.match(text)
     assert opening
     stop = text.rfind("]") + 1
-    closing = _CLOSING.fullmatch(text[stop:])
+    closing = _CLOSING.fullmatch("".join(text[stop:].split()))
     if not stop or not closing:
         raise ValueError(f"The array in line {first_line} must end at a closing bracket.")
     body = _PADDED_COMPLEX.sub(r"\1", SPACED_COMPLEX.sub(r"\1", text[opening.end() : stop]))
@@ -69,7 +70,7 @@ def _parse(body: str, line: int, lines_are_rows: bool) -> list[Any]:
             if len(open_rows) > 1 and (token == ";" or (lines_are_rows and not continued)):
                 open_rows[-1].append([])
             line, continued = line + (token == "\n"), False
-        elif token == "..." and lines_are_rows and body[match.end() :].lstrip(" ")[:1] == "\n":
+        elif token == "..." and lines_are_rows and _LINE_END.match(body, match.end()):
             continued = True
         elif (value := number(token)) is not None and len(open_rows) > 1:
             open_rows[-1][-1].append(value)

@@ -52,8 +52,10 @@ def lines(text: str) -> Iterator[str]:
     return (match[0] for match in _LINE.finditer(text))
 
 
-def split_rows(text: str, delimiter: str) -> Iterator[Row]:
-    numbered = enumerate(lines(text), 1)
+def split_rows(text: str, delimiter: str, left_out: range = range(1, 1)) -> Iterator[Row]:
+    """The lines that have been `left_out` of the text still count."""
+    numbers = itertools.chain(range(1, left_out.start), itertools.count(left_out.stop))
+    numbered = zip(numbers, lines(text), strict=False)
     for number, line in numbered:
         body = line.rstrip("\r\n")
         head = body if delimiter == SPACE else body.partition(delimiter)[0]

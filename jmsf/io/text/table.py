@@ -1,6 +1,7 @@
 """A table's rows, and its columns by name."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import re
@@ -9,7 +10,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jmsf.core.messages import Message, option
-from jmsf.io.text.block import ENOUGH_ROWS, Block, find_block, footer_or_data, is_summary
+from jmsf.io.text.block import ENOUGH_ROWS, EXTREMES, Block, find_block, footer_or_data, is_summary
+from jmsf.io.text.bulk import Bulk, find_bulk
 from jmsf.io.text.cells import (
     decimal_mark,
     filled,
@@ -27,7 +29,10 @@ from jmsf.io.text.layout import Layout, find_layout, one_or_two
 from jmsf.io.text.rows import SPACE, Row, split_rows
 from jmsf.io.text.styles import Style
 
-_UNIT = re.compile(r"\s*[(\[].*|,.*")
+_UNIT = re.compile(r"[(\[,].*")
+_UNIT_ALONE = re.compile(
+    r"[(\[].*|[nu\u03bcmck]?([AVWNgms]|Hz|Pa)|(?i:volts?|amps?|sec\w*)|[-%]|\u00b0."
+)
 _PRINTED = 1e-5  # how near a total is to the sum, with the digits that one prints
 
 
@@ -37,8 +42,13 @@ class Columns:
     values: np.ndarray  # (rows, len(indices))
     lines: np.ndarray  # on which each row starts
     decimal: str
-    styles: list[Style]
+    cells: list[str]  # row by row, without those of any bulk
     passed_over: dict[str, list[int]]  # lines, by the reason
+
+    @functools.cached_property
+    def styles(self) -> list[Style]:
+        count = len(self.indices)
+        return [Style.of(self.cells[at::count], self.decimal) for at in range(count)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,13 +59,20 @@ class Table:
     options: TextOptions
     layout: Layout
     block: Block
+    bulk: Bulk | None = None  # rows that NumPy has read, and that `rows` leaves out
 
     @classmethod
-    def parse(cls, text: str, options: TextOptions, *, titled: bool = False) -> "Table":
+    def parse(
+        cls, text: str, options: TextOptions, *, titled: bool = False, in_bulk: bool = False
+    ) -> "Table":
         layout = find_layout(text, options, titled)
-        return cls(text, options, layout, find_block(text, layout, options, titled))
+        is_plain = in_bulk and not options.last and options.decimal != ","
+        table = cls(
+            text, options, layout, Block(0, 0, []), find_bulk(text, layout) if is_plain else None
+        )
+        return dataclasses.replace(table, block=find_block(table.rows(), layout, options))
 
-    @property
+    @functools.cached_property
     def headers(self) -> list[list[str]]:
         """Each with a name for every column. R writes none above its quoted names of the rows."""
         first = self.layout.typical[0]
@@ -66,13 +83,29 @@ class Table:
             for names in [self.layout.names(row)]
         ]
 
-    @property
+    @functools.cached_property
     def header(self) -> list[str]:
-        return max(
-            self.headers, key=lambda names: (sum(map(is_word, names)), len(names)), default=[]
-        )
+        def merit(names: list[str]) -> tuple[int, ...]:
+            """Units repeat, and look like units."""
+            own = filled(self.layout.values(names))
+            are_units = 2 * len([*filter(_UNIT_ALONE.fullmatch, own)]) > len(own)
+            are_names = not are_units and len(set(own)) == len(own)
+            fits = len(names) == len(self.layout.numeric)
+            return are_names, fits, len(set(own)), sum(map(is_word, names)), len(names)
 
-    @property
+        return max(self.headers, key=merit, default=[])
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        """Of each column: its heading, or its number where that is unsure or not its own."""
+        header, cells = self.header, self.layout.typical[0].cells
+        header = header if not filled(cells[len(header) :]) else []
+        padded = enumerate(header + [""] * (len(cells) - len(header)), 1)
+        return [name if name and header.count(name) == 1 else str(n) for n, name in padded][
+            : len(cells)
+        ]
+
+    @functools.cached_property
     def width(self) -> int:
         spaced = self.layout.delimiter == SPACE
         return max(len(self.layout.numeric), 0 if spaced else len(self.header))
@@ -82,7 +115,25 @@ class Table:
         return [index for index, numeric in enumerate(self.layout.numeric) if numeric]
 
     def rows(self) -> Iterator[Row]:
-        return split_rows(self.text, self.layout.delimiter)
+        text, *left_out = self.bulk[:2] if self.bulk else [self.text]
+        return split_rows(text, self.layout.delimiter, *left_out)
+
+    def with_bulk(
+        self, values: np.ndarray, lines: Sequence[int], indices: Sequence[int]
+    ) -> np.ndarray:
+        """The `values` of these columns in the other `lines`, with the bulk's in their place."""
+        if not self.bulk:
+            return values
+        at, middle = (
+            np.searchsorted(lines, self.bulk.lines.start),
+            [self.bulk.columns[i] for i in indices],
+        )
+        return np.concatenate([values[:at], np.transpose(middle), values[at:]])
+
+    def cells(self, index: int) -> list[str]:
+        rows = [*self.data_rows({})]
+        own = np.array([row.cells[index : index + 1] or [""] for row in rows], object)
+        return [*map(str, self.with_bulk(own, [row.line for row in rows], [index])[:, 0])]
 
     def data_rows(self, passed_over: dict[str, list[int]]) -> Iterator[Row]:
         """The lines of all other rows are noted in `passed_over`."""
@@ -138,7 +189,7 @@ class Table:
     def _headed(self, wanted: str, by_number: bool) -> list[int]:
         readings = (
             ([i for i, name in enumerate(names) if shorten(name).casefold() == wanted], names)
-            for shorten in (str, lambda name: _UNIT.sub("", name))
+            for shorten in (str, lambda name: _UNIT.sub("", name).rstrip())
             for names in reversed(self.headers)
         )
         matches, names = next((reading for reading in readings if reading[0]), ([], self.header))
@@ -164,6 +215,8 @@ class Table:
 
     def read(self, indices: Sequence[int]) -> Columns:
         """Columns of measurements. A last row that is labelled and sums them up is passed over."""
+        if self.bulk and not set(indices) <= set(self.numeric):
+            return dataclasses.replace(self, bulk=None).read(indices)
         passed_over: dict[str, list[int]] = {}
         lines: list[int] = []
         cells: list[str] = []
@@ -185,13 +238,16 @@ class Table:
                     cell, lines[at // len(indices)], indices[at % len(indices)]
                 )
             values[at] = value
-        values = values.reshape(len(lines), -1)
-        styles = [Style.of(cells[at :: len(indices)], decimal) for at in range(len(indices))]
-        if not self.options.last and self._is_total(row, values, lines, styles):
-            passed_over.setdefault("summary", []).insert(0, lines.pop())
-        return Columns(
-            [*indices], values[: len(lines)], np.array(lines), decimal, styles, passed_over
-        )
+        values = self.with_bulk(values.reshape(len(lines), len(indices)), lines, indices)
+        starts = np.array(lines)
+        if self.bulk:
+            middle = np.arange(self.bulk.lines.start, self.bulk.lines.stop)
+            starts = np.insert(starts, np.searchsorted(starts, middle[0]), middle)
+        found = Columns([*indices], values, starts, decimal, cells, passed_over)
+        if self.options.last or not self._is_total(row, found):
+            return found
+        passed_over.setdefault("summary", []).insert(0, row.line)
+        return dataclasses.replace(found, values=values[:-1], lines=starts[:-1])
 
     def decimal_mark(self, cells: Iterator[tuple[int, str]]) -> str:
         """From these cells, or if they are whole numbers from the others of a typical row."""
@@ -200,28 +256,50 @@ class Table:
         return self.options.decimal or decimal_mark(cells, usual)
 
     def _not_a_number(self, cell: str, line: int, column: int) -> ValueError:
+        named = (name for name in self.names[column : column + 1] if not name.isdigit())
         place = f"{found_in(cell, line, column)}, not a number."
+        place += "".join(f" That column is {name}." for name in named)
         if unit := unit_of(cell):
             return ValueError(
                 f"{place} Save the column as plain numbers, without the unit {unit!r}."
             )
         first, last = self.block.first, self.block.last
-        span = f"{line + 1}:{last}" if line - first < last - line else f"{first}:{line - 1}"
-        advice = " Give ", option("rows", span), " to take only the lines on its longer side."
-        return ValueError(Message(place, *advice * (first < last)))
+        holes = [
+            row.line
+            for row in self.data_rows({})
+            if not any(map(is_number, row.cells[column : column + 1]))
+        ]
+        start, stop = max(
+            itertools.pairwise([first - 1, *sorted({line, *holes}), last + 1]), key=np.ptp
+        )
+        span = option("rows", f"{start + 1}:{stop - 1}")
+        advice = (
+            " Fill it in, or give ",
+            span,
+            " to use the longest run of lines that are complete.",
+        )
+        return ValueError(Message(place, *advice * (stop - start > 1)))
 
-    def _is_total(
-        self, row: Row, values: np.ndarray, lines: list[int], styles: list[Style]
-    ) -> bool:
+    def _is_total(self, row: Row, found: Columns) -> bool:
         """In any language. A mean, or a sum without a label, could be a sample by chance."""
+        values, lines = found.values, found.lines
         labelled = not (is_number(row.cells[0]) or has_digit(row.cells[0]))
         if len(values) < (4 if labelled else ENOUGH_ROWS) or not values[-1].all():
             return False
-        is_sum = np.allclose(values[:-1].sum(axis=0), values[-1], _PRINTED, 0)
-        misses = abs(values[:-1].mean(axis=0) - values[-1]) / [style.unit for style in styles]
-        is_mean = labelled and len(values) > ENOUGH_ROWS and (misses <= 0.51).all()
-        if is_mean or (is_sum and not labelled):
-            oddity = f"Line {row.line} has the {'mean' if is_mean else 'sum'} of the rows above it"
+        sums = np.einsum("ij->j", values[:-1])
+        is_sum, misses = (
+            np.allclose(sums, values[-1], _PRINTED, 0),
+            abs(sums / len(lines[1:]) - values[-1]),
+        )
+        is_mean = labelled and len(values) > ENOUGH_ROWS
+        is_mean = is_mean and all(misses <= [0.51 * style.unit for style in found.styles])
+        label = tidy(row.cells[0]).lower().rstrip(":")
+        is_extreme = (
+            label in EXTREMES and (EXTREMES[label](values[:-1], axis=0) == values[-1]).all()
+        )
+        if is_mean or is_extreme or (is_sum and not labelled):
+            figure = label if is_extreme else "mean" if is_mean else "sum"
+            oddity = f"Line {row.line} has the {figure} of the rows above it"
             raise ValueError(footer_or_data(row, oddity, lines[-2], row.line))
         return is_sum
 

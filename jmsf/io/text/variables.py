@@ -18,14 +18,14 @@ _OCTAVE_TYPES = re.compile(r"(global )?(float |u?int\d+ )?(complex )?(matrix|sca
 _ASSIGNMENT = re.compile(r"^ *([A-Za-z][\w.]{0,99})(?:\(:, ?:, ?(\d+)\)|\{(\d+)\})? *=", re.M)
 _SCALE = re.compile(r"\s*(\d[\d.]*e[+-]\d+) +\*\s*")
 _COLUMNS = re.compile(r"\s*Columns? \d+( (through|and) \d+)?:?\s*")
-_IGNORED = re.compile(r"\s*(>>.*|import .*|from \w+ import .*)?\s*")
+_IGNORED = re.compile(r"\s*+(>>.*+|import .*+|from \w+ import .*+)?\s*+")
 
 
 def text_variables(
     text: str, options: TextOptions, passed_over: dict[str, str]
 ) -> dict[str, Callable[[], np.ndarray]]:
     """Each value reads its array when called, with any lag first."""
-    if re.search(r"[=\[]|name:", text):
+    if any(mark in text for mark in ("=", "[", "name:")):
         unix = re.sub(r"\r\n?", "\n", text)
         if _OCTAVE_NAME.search(unix):
             return {
@@ -94,7 +94,8 @@ def _read_display(body: str, first_line: int) -> np.ndarray:
 
 
 def _read_octave(body: str, first_line: int) -> np.ndarray:
-    fields = dict(re.findall(r"(?m)^[#%] (\w+): (.*?) *$", body))
+    fields = dict(re.findall(r"(?m)^[#%] (\w+): (.*)", body))
+    fields = {key: value.rstrip() for key, value in fields.items()}
     if not _OCTAVE_TYPES.fullmatch(fields["type"]):
         raise ValueError(f"Line {first_line} starts an Octave {fields['type']}, not a full matrix.")
     values = []
@@ -102,6 +103,10 @@ def _read_octave(body: str, first_line: int) -> np.ndarray:
         if not MARK.match(content):
             pairs = re.sub(r"\(([^(),]+),([^(),]+)\)", r"\1+\2j", content).replace("+-", "-")
             values += _numbers(pairs.split(), line)
+    for key in ("ndims", "rows", "columns"):
+        if not fields.get(key, "0").isdecimal():
+            line = first_line + body.count("\n", 0, body.find(f"{key}: "))
+            raise ValueError(f"Line {line} gives {key} as {fields[key][:60]!r}, not as a count.")
     axes = int(fields.get("ndims", 0))
     shape = [int(abs(size)) for size in values[:axes]] or [
         int(fields.get(key, 1)) for key in ("rows", "columns")

@@ -1,0 +1,86 @@
+"""Tell a recording's channels from its other columns, or ask."""
+
+import enum
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from jmsf.cli.clocks import as_seconds, steadiness
+from jmsf.io.text.cells import is_blank, is_number, tidy, unit_of
+
+_TIME_NAME = re.compile(r"time|date|stamp|zeit|datum|^(t|x[-_ ]?(axis|value)|sec\w*|year)($|[\W_])")
+_MARKER_NAME = re.compile(r"marker|trig|event|label|stim|status|trial|epoch|condition|(^|[\W_])id$")
+_STEADY = 0.8  # of its steps are alike in a clock, with room for its gaps
+_FEW_VALUES = 8  # that a marker takes
+_SPARSE = (
+    0.1  # of its cells or fewer hold numbers in a column of events, or change in one of states
+)
+
+
+class Role(enum.Enum):
+    CHANNEL = enum.auto()
+    TIME = enum.auto()
+    UNUSED = enum.auto()
+    MARKER = enum.auto()  # which is in doubt, unless all the channels are like it
+    IN_DOUBT = enum.auto()
+
+
+class Column(NamedTuple):
+    name: str
+    role: Role
+    reason: str = ""  # as it follows the name in a sentence
+    values: np.ndarray | None = None
+    in_seconds: bool = False
+
+
+def of_numbers(name: str, values: np.ndarray) -> Column:
+    steps, heading = np.diff(values), name.casefold()
+    if not steps.any():
+        return Column(name, Role.UNUSED, "is constant", values)
+    is_whole, is_steady = (values == np.rint(values)).all(), steadiness(values) >= _STEADY
+    is_sorted = (steps >= 0).all() or (steps <= 0).all()
+    may_be_dates = is_whole and is_sorted and 1e7 < values.min() < values.max() < 3e7  # as 20240301
+    if may_be_dates and (days := as_seconds([f"{x:.0f}" for x in values])) is not None:
+        return Column(name, Role.TIME, "is the time", days, in_seconds=True)
+    if _TIME_NAME.search(heading):
+        if is_steady or max((steps >= 0).mean(), (steps <= 0).mean()) >= _STEADY:
+            return Column(name, Role.TIME, "is the time", values)
+        return Column(name, Role.IN_DOUBT, "is named like a time, but is in no order", values)
+    if is_steady and not (is_whole and abs(np.median(steps)) == 1):
+        return Column(name, Role.TIME, "moves in even steps, as a time does", values)
+    if is_steady and np.median(steps) > 0:
+        return Column(name, Role.UNUSED, "is a counter", values)
+    is_coarse = is_whole and (
+        steps.astype(bool).mean() < _SPARSE or len(np.unique(values)) <= _FEW_VALUES
+    )
+    if is_coarse and _MARKER_NAME.search(heading):
+        return Column(name, Role.UNUSED, "is a marker", values)
+    if is_steady or is_sorted:
+        way = "falls" if np.median(steps[steps != 0]) < 0 else "rises"
+        return Column(name, Role.IN_DOUBT, f"only {way}, so it may be a time or a channel", values)
+    if is_coarse:
+        return Column(
+            name, Role.MARKER, "has few values, so it may be a marker or a channel", values
+        )
+    return Column(name, Role.CHANNEL, "is not among the chosen", values)
+
+
+def of_text(name: str, cells: list[str]) -> Column:
+    """A channel that is found here has cells that are no numbers, which reading it will name."""
+    if (times := as_seconds([*map(tidy, cells)])) is not None and np.ptp(times):
+        return Column(name, Role.TIME, "is the time", times, in_seconds=True)
+    some = cells[:: len(cells) // 1000 + 1]
+    if (share := np.mean([*map(is_number, some)])) > _SPARSE:
+        return Column(name, Role.CHANNEL, "has cells that are no numbers")
+    if _TIME_NAME.search(name.casefold()) and len(set(some)) > 1:
+        return Column(
+            name, Role.IN_DOUBT, "holds times that cannot be read, so their order is unknown"
+        )
+    if unit := next(filter(None, map(unit_of, some)), None):
+        return Column(
+            name, Role.UNUSED, f"has the unit {unit!r} in its cells; remove that to use it"
+        )
+    is_empty = all(map(is_blank, some))
+    reason = "is empty" if is_empty else "has too few numbers" if share else "holds text"
+    return Column(name, Role.UNUSED, reason)

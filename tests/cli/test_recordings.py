@@ -1,0 +1,197 @@
+"""What `jmsf granger` makes of a table's columns, and of a raw recording. Fz always drives Cz."""
+
+import datetime
+import gzip
+import io
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+
+import jmsf
+
+COUNT = 600
+X = np.random.default_rng(0).normal(size=(COUNT + 1, 3))
+FZ, CZ, PZ = X[1:, 0].round(3), (X[1:, 1] + X[:-1, 0]).round(3), X[1:, 2].round(3)
+STEPS = np.arange(COUNT)
+
+
+def write(columns, order=slice(None), name="in.csv", top=None):
+    rows = [",".join(map(str, row)) for row in zip(*columns.values(), strict=True)]
+    Path(name).write_text(
+        "\n".join([top or ",".join(columns), *np.array(rows)[order], ""]), "utf-8"
+    )
+
+
+def answer(command, flags="", name="in.csv", channels=("Fz", "Cz")):
+    run = command(f"granger {name} --segment 16 --json {flags}")
+    assert run.code == 0, run.err
+    found = json.loads(run.out)
+    link = found["links"][0]
+    assert (link["source"], link["target"]) == channels and 0.5 < link["mean"] < 0.9
+    assert found["channels"] == [*channels]
+    return found
+
+
+def stamps(form, seconds):
+    start = datetime.datetime(1999, 12, 31, 23, 59, 30)
+    return [(start + datetime.timedelta(seconds=k * seconds)).strftime(form) for k in range(COUNT)]
+
+
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)], ids=["rising", "falling"])
+@pytest.mark.parametrize(
+    ("heading", "cells", "rate"),
+    [
+        ("day", stamps("%Y-%m-%d", 86400), 1 / 86400),
+        ("a", stamps("%d.%m.%y", 86400), 1 / 86400),
+        ("a", stamps('"%b %d, %Y"', 7 * 86400), 1 / (7 * 86400)),
+        ("a", stamps("%m/%d/%Y %I:%M %p", 3600), 1 / 3600),
+        ("a", stamps("%Y%m%d", 86400), 1 / 86400),
+        ("a", stamps("%H:%M:%S.%f", 0.125), 8),
+        ("a", [f"{1850 + k // 4}Q{k % 4 + 1}" for k in STEPS], 4 / 365.25 / 86400),
+        ("a", (STEPS / 256).round(3), 256),
+        ("Time (ms)", 4 * STEPS, 250),
+        ("t", STEPS, None),
+    ],
+    ids=range(10),
+)
+def test_a_time_column_gives_the_direction_and_the_rate(command, heading, cells, rate, order):
+    write({"Fz": FZ, heading: cells, "Cz": CZ}, order)
+    for flags in ("", "--column Fz --column Cz"):
+        found = answer(command, flags)
+        assert (
+            found["sampling_rate"] == (rate and pytest.approx(rate, rel=1e-3))
+            and not found["warnings"]
+        )
+        assert ("reversed" in found["passed_over"][f"column {heading}"]) == bool(order.step)
+
+
+def test_gaps_repeats_restarts_and_disorder(command):
+    times = STEPS / 250
+    write({"time": times, "Fz": FZ, "Cz": CZ}, np.r_[:200, 300:400, 399:600])
+    gap, repeat, mismatch = answer(command, "--fs 500")["warnings"]
+    assert "1 gap of 100 samples" in gap and "line 202" in gap and "line 302" in repeat
+    assert "suggests 25" in mismatch
+    write({"time": times[STEPS % 150], "Fz": FZ, "Cz": CZ})
+    assert answer(command)["trials"] == 4
+    write({"time": times[STEPS % 250], "Fz": FZ, "Cz": CZ})
+    assert "turn back at line 252" in command("granger in.csv").err
+    assert answer(command, "--time none")["trials"] == 1
+    write({"date": np.random.default_rng(0).permutation(stamps("%F", 86400)), "Fz": FZ, "Cz": CZ})
+    assert "--time none" in command("granger in.csv").err
+
+
+def test_every_other_column_is_named_with_its_reason(command):
+    others = {
+        "n": (STEPS % 256, "counter"),
+        "gain": (0 * STEPS + 24, "constant"),
+        "Trigger": (STEPS % 100 == 7, "text"),
+        "event": ((STEPS % 100 == 7) * 3, "marker"),
+        "load": ([f"{x:.1f}%" for x in PZ + 20], "unit '%'"),
+        "note": (["12" * (k % 50 == 0) for k in range(COUNT)], "too few numbers"),
+    }
+    write({name: cells for name, (cells, _) in others.items()} | {"Fz": FZ, "Cz": CZ})
+    unused = answer(command)["passed_over"]
+    assert all(reason in unused[f"column {name}"] for name, (_, reason) in others.items())
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "flags"),
+    [
+        ("price", abs(PZ).cumsum().round(3), "--time price"),
+        ("left", STEPS[::-1], "--time left"),
+        ("state", STEPS // 70 % 3, "--column Fz --column Cz"),
+        ("Datum", [f"{k % 28 + 1}. März" for k in STEPS], "--column Fz --column Cz"),
+        ("Pz", [x if k < 150 else "" for k, x in enumerate(PZ)], "--rows 2:151"),
+    ],
+    ids=range(5),
+)
+def test_a_column_in_doubt_is_asked_about(command, name, cells, flags):
+    write({name: cells, "Fz": FZ, "Cz": CZ})
+    run = command("granger in.csv")
+    assert run.code == 1 and name in run.err and flags in run.err
+    assert command(f"granger in.csv {flags}").code == 0
+    assert f"column {name}" in answer(command, "--column Fz --column Cz")["passed_over"]
+
+
+@pytest.mark.parametrize(
+    ("top", "names"),
+    [
+        ("Units,V,A\nScale,5,5\nLabel,,\nTIME,Fz,Cz", ("Fz", "Cz")),
+        ("x-axis,1,2\nsecond,Volt,Volt", ("1", "2")),
+        (
+            '"TOA5","a","12","b","c","34"\n"TS","Fz","Cz"\n"s","deg","hPa"\n"","Smp","Smp"',
+            ("Fz", "Cz"),
+        ),
+        ("t,exp1,exp2", ("exp1", "exp2")),
+        ("t,+5V,3.3V", ("+5V", "3.3V")),
+    ],
+    ids=range(5),
+)
+def test_channels_have_the_names_and_not_the_units(command, top, names):
+    write({"": stamps("%F %T", 1) if "TOA5" in top else STEPS / 8, "Fz": FZ, "Cz": CZ}, top=top)
+    answer(command, channels=names)
+
+
+def test_a_failure_names_its_channels(command):
+    write({"Fz": FZ, "Cz": CZ, "twice": 2 * CZ})
+    assert "Channels Cz and twice" in command("granger in.csv").err
+    assert "Cz -> twice" in command("granger in.csv --keep-going").err
+
+
+def test_text_under_any_name_and_a_terminal_without_greek(command, monkeypatch):
+    write({"Δ": FZ, "Ω": CZ}, name="in.log")
+    Path("in.csv.gz").write_bytes(gzip.compress(Path("in.log").read_bytes()))
+    for name in ("in.log", "in.csv.gz"):
+        answer(command, name=name, channels=("Δ", "Ω"))
+    assert command("denoise in.log --column 1 -o out.log --shifts 1").code == 0
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert command("granger in.log").code == 0
+
+
+def test_arrays_have_times_too_and_may_be_one_for_each_channel(command):
+    scipy.io.savemat(
+        "in.mat",
+        {"all": np.c_[STEPS / 250, FZ, CZ][::-1], "E1": FZ.reshape(4, -1), "E2": CZ.reshape(4, -1)},
+    )
+    assert answer(command, "--variable all", "in.mat", ("2", "3"))["sampling_rate"] == 250
+    assert answer(command, "--variable E1 --variable E2", "in.mat", ("E1", "E2"))["trials"] == 4
+
+
+def test_drift_is_removed_and_hum_is_named(command):
+    t = np.arange(20_000) / 256
+    x = np.random.default_rng(0).normal(size=(2, len(t))) + np.outer([1, -0.6], t)
+    np.save("in.npy", x + 300 * np.sin(2 * np.pi * 59.98 * t + np.array([[0], [1]])))
+    assert "--line 60" in command("granger in.npy --fs 256").err
+    assert "--fs and --line" in command("granger in.npy").err
+    run = command("granger in.npy --fs 256 --line 60 --json")
+    assert json.loads(run.out)["links"][0]["peak"] < 0.15 and not run.err
+    run = command("granger in.npy --fs 256 --line 60 --json --detrend none")
+    assert json.loads(run.out)["links"][0]["peak"] > 0.5
+
+
+def test_a_short_recording_is_told_of_its_segments(command):
+    np.save("in.npy", [FZ[:120], CZ[:120]])
+    assert "longer --segment" in command("granger in.npy").err
+    assert "shorter --segment" in command("granger in.npy --segment 60").err
+
+
+def test_many_channels_are_drawn_and_a_failed_plot_keeps_the_result(command):
+    np.save("in.npy", np.random.default_rng(0).normal(size=(24, 3000)))
+    assert command("granger in.npy --segment 8 --plot G.png").code == 0
+    before = Path("G.png").read_bytes()
+    run = command("granger in.npy --column 1 --column 2 --plot G.png -o G.npz")
+    assert run.code == 1 and "--force" in run.err and Path("G.png").read_bytes() == before
+    assert np.load("G.npz")["causality"].shape[1:] == (2, 2)
+
+
+def test_autocovariances_give_the_model_forward_in_time(command):
+    C = np.array([np.eye(2), [[0, 0], [0.8, 0]]])
+    np.save("R.npy", [C[0] @ C[0].T + C[1] @ C[1].T, C[1] @ C[0].T])
+    assert command("factorize R.npy --autocovariance -o H.npy").code == 0
+    np.testing.assert_allclose(jmsf.io.load("H.npy"), C, atol=1e-14)
+    Path("P.csv").write_text("0\n5\n2\n")
+    assert "--header 1" in command("factorize P.csv").err

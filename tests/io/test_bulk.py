@@ -1,0 +1,44 @@
+"""A long table reads the same whether or not NumPy takes its middle."""
+
+import numpy as np
+import pytest
+
+from jmsf import io
+from jmsf.io.text.hints import TextOptions
+from jmsf.io.text.table import Table
+
+VALUES = np.random.default_rng(0).normal(size=(3000, 2)).round(4)
+ROWS = [f"2024-01-01T00:{k // 60:02}:{k % 60:02},{a},{b}" for k, (a, b) in enumerate(VALUES)]
+
+
+def outcome(text, in_bulk):
+    try:
+        table = Table.parse(text, TextOptions(), in_bulk=in_bulk)
+        found = table.read([2, 1])
+    except ValueError as error:
+        return False, str(error)
+    return bool(table.bulk), (
+        found.values.tolist(),
+        [*found.lines],
+        found.passed_over,
+        table.cells(0),
+    )
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    "odd",
+    [None, "", "# note", "1,2", "1,2,3,4", "1,,3", "1,1e999,2", "Total,1,2", '1,"2",3', "1,2,-"],
+)
+def test_it_gives_what_the_general_reader_gives(odd, ending):
+    rows = [*ROWS[:1500], *[odd] * (odd is not None), *ROWS[1500:]]
+    text = ending.join(["A title", "time,a,b", *rows, "Total,1,2", ""])
+    was_used, found = outcome(text, True)
+    assert found == outcome(text, False)[1]
+    assert was_used == (odd is None and ending != "\r")
+
+
+@pytest.mark.parametrize("form", ["%.18e %.18e", "%.4f\t%.4f", "%.4f;%.4f"])
+def test_a_long_polynomial(tmp_path, form):
+    np.savetxt(tmp_path / "P.txt", VALUES, form)
+    np.testing.assert_array_equal(io.load(tmp_path / "P.txt"), VALUES.reshape(-1, 2, 2))
