@@ -20,6 +20,7 @@ ON_GPU := PYTHONPATH=$(GPU) $(GPU_SETTINGS)
 
 demo: .venv/with-plot
 	$(BIN)/jmsf factorize experiments/examples/sa4_product_filter.csv
+	mkdir -p out && $(BIN)/jmsf build experiments/examples/sa4_product_filter.csv -o out/sa4.json --force
 
 test: .venv/with-test
 	$(BIN)/$(PYTEST) -m 'not slow'

@@ -28,10 +28,21 @@ def test_the_code_on_a_page_runs_and_prints_what_is_shown(page, command, tmp_pat
 
 
 def test_the_reference_has_every_module_that_publishes_names():
-    listed = {page.read_text().split()[-1] for page in (ROOT / "docs" / "reference").iterdir()}
+    pages = [page.read_text() for page in (ROOT / "docs" / "reference").iterdir()]
+    listed = {page.split()[0]: set(re.findall(r"auto[cef]\w+:: (\w+)", page)) for page in pages}
     sources = [
         path for path in (ROOT / "jmsf").rglob("*.py") if "\n__all__ = " in path.read_text("utf-8")
     ]
     parts = (path.relative_to(ROOT).with_suffix("").parts for path in sources)
     modules = {".".join(own).removesuffix(".__init__") for own in parts} - {"jmsf.torch"}
-    assert listed == modules and all(map(importlib.import_module, listed))
+    assert set(listed) == modules
+    for name, grouped in listed.items():
+        module = importlib.import_module(name)
+        assert grouped in (set(), {n for n in module.__all__ if callable(getattr(module, n))})
+
+
+def test_the_bibliography_has_what_the_source_cites_and_no_more():
+    page = (ROOT / "docs" / "bibliography.md").read_text("utf-8").replace("\u00e4", "a")
+    source = " ".join(path.read_text("utf-8") for path in (ROOT / "jmsf").rglob("*.py"))
+    citation = r"([A-Z][A-Za-z]+)(?:'s squared series \(|\s+\(|,\s+)((?:19|20)\d\d[ab]?)\)"
+    assert set(re.findall(citation, source)) == set(re.findall(citation, page))

@@ -1,4 +1,7 @@
-"""How concentrated a bank's functions are in time and in frequency, from exact moments."""
+"""How concentrated a bank's functions are in time and in frequency, from exact moments.
+
+Jiang (1998a) designs multiwavelets by this measure.
+"""
 
 from typing import NamedTuple
 

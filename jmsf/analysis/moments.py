@@ -1,4 +1,8 @@
-"""How a bank treats polynomials: approximation, balancing and good multifilter properties."""
+"""How a bank treats polynomials: approximation, balancing and good multifilter properties.
+
+Balancing is from Lebrun and Vetterli (2001), and the good multifilter properties from Tham, Shen,
+Lee and Tan (2000).
+"""
 
 import numpy as np
 

@@ -1,4 +1,7 @@
-"""The Sobolev exponent, from the spectrum of the transition operator."""
+"""The Sobolev exponent, from the spectrum of the transition operator.
+
+The criterion is from Jiang (1998b).
+"""
 
 import numpy as np
 from jax import Array

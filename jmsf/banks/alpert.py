@@ -2,6 +2,8 @@
 
 Wavelet i is what remains of polynomial `r + i` on the two halves of the interval, once all earlier
 ones are taken out. Little remains of the last ones, so this is done in long decimal numbers.
+
+They are from Alpert (1993), and are computed here for any r.
 """
 
 import decimal

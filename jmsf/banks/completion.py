@@ -1,4 +1,8 @@
-"""The highpass filter that goes with an orthogonal lowpass filter."""
+"""The highpass filter that goes with an orthogonal lowpass filter.
+
+It completes the constant of the degree-one factorization in Vaidyanathan (1993). A plain QR of the
+stacked coefficients, as in Kolev, Cooklev and Keinert, would not be orthogonal to its shifts.
+"""
 
 import numpy as np
 from jax.typing import ArrayLike

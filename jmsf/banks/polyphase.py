@@ -1,4 +1,7 @@
-"""The polyphase form of a filter, and its factorization into degree-one paraunitary stages."""
+"""The polyphase form of a filter, and its factorization into degree-one paraunitary stages.
+
+The factorization is in Vaidyanathan (1993). Our stages are projectors of any rank.
+"""
 
 from typing import Any
 

@@ -2,6 +2,9 @@
 
 Several of the printed formulas do not give the printed results. These are the corrected forms,
 and docs/paper.md lists the differences.
+
+The family is from Shen, Tan and Tham (2000), and the constructions from Kolev, Cooklev and Keinert,
+section 4.
 """
 
 from typing import Any, NamedTuple

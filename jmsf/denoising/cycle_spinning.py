@@ -1,4 +1,7 @@
-"""The denoiser itself, for one tile: shrink the coefficients of shifted copies, and average."""
+"""The denoiser itself, for one tile: shrink the coefficients of shifted copies, and average.
+
+Averaging over shifts is from Coifman and Donoho (1995). We take a few, and not all.
+"""
 
 import functools
 import math

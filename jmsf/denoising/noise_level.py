@@ -1,4 +1,8 @@
-"""Estimate the level of white noise."""
+"""Estimate the level of white noise.
+
+The median of the finest details is from Donoho and Johnstone (1994). We leave out flat regions and
+tones.
+"""
 
 import functools
 import math

@@ -1,4 +1,7 @@
-"""Photon counts, whose noise grows with the signal, as data with white noise of unit variance."""
+"""Photon counts, whose noise grows with the signal, as data with white noise of unit variance.
+
+The unbiased inverse of Anscombe's transform is from Makitalo and Foi (2011), and is tabulated.
+"""
 
 import functools
 import math

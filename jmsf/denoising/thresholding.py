@@ -1,4 +1,8 @@
-"""Shrink detail coefficients against the noise that each subband really has."""
+"""Shrink detail coefficients against the noise that each subband really has.
+
+The rules and the default threshold are from Donoho and Johnstone (1994), and their form for vectors
+from Downie and Silverman (1998). We raise that threshold where it would keep noise.
+"""
 
 import math
 from collections.abc import Callable

@@ -2,6 +2,8 @@
 
 The polyphase matrix is `U V_1(z) V_2(z) ...`, with `U` orthogonal and `V = I - Q + Q z^-1` for a
 projector `Q`. The parameters rotate `U` and each `Q` away from where a given bank has them.
+
+The form is in Vaidyanathan (1993), with projectors of rank one.
 """
 
 import itertools

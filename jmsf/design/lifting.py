@@ -2,6 +2,8 @@
 
 A step adds a filtered copy of one band to the other, and synthesis takes it away again. The steps
 alternate: the first predicts the details from the approximation, and the second updates that.
+
+Lifting is from Sweldens (1996). Our steps have matrices as taps, and are trained.
 """
 
 from typing import Any

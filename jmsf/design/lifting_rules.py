@@ -27,8 +27,8 @@ class Step(NamedTuple):
         """An even length leans to the side on which the target's outputs lie."""
         energies = (np.square(F).sum(axis=(1, 2)) for F in (bank.lowpass, bank.highpass))
         low, high = (np.average(np.arange(bank.taps), weights=energy) for energy in energies)
-        lean = -1 if high < low - 0.5 else 1
-        shifts = lean * (np.arange(taps) - (taps - 1) // 2)
+        direction = -1 if high < low - 0.5 else 1
+        shifts = direction * (np.arange(taps) - (taps - 1) // 2)
         pair = (
             cls(HIGH, tuple(sorted(shifts.tolist()))),
             cls(LOW, tuple(sorted((-shifts).tolist()))),

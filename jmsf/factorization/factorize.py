@@ -158,8 +158,8 @@ def _where_it_lives(
 
 def _solve_share(P: Array, noise: Noise, solver: Router | None, throw: bool) -> Solution:
     screens = throw and isinstance(solver, Bauer)
-    lean = solver is None and is_traced(P)
-    solution = solve_batch(P, solver or AUTO, noise, lean, doubts=screens)
+    skips_rare = solver is None and is_traced(P)
+    solution = solve_batch(P, solver or AUTO, noise, skips_rare, doubts=screens)
     if is_known_to_succeed(solution) or not (solver is None or screens):
         return solution
     flat, solution = as_flat(from_cpu((P, solution)), P.shape)

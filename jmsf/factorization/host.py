@@ -40,8 +40,8 @@ _FEWEST_MATCHES = 64
 _ACCIDENTAL_SHARE = 1 / 16
 _GROSS_SKEW = 1e-3  # an asymmetry of P_0 that is too large to be rounding after a cancellation
 # A shared pattern's answer is kept only if its error is so small that a search could not better it.
-# A simple zero leaves a doubt of about the square root of the noise, and this multiplies that.
-_PLAIN_DOUBT = 30
+# A simple zero leaves an error of about the root of the noise, and this multiplies that.
+_SIMPLE_ZERO_ERROR = 30
 _SLIGHT_ERROR = 5e-6  # also kept, since exact zeros of order four often leave as much
 # Each try counts as this many sampled problems, so a batch of many patterns soon stops trying.
 _WEIGHT_OF_A_TRY = 16
@@ -158,7 +158,7 @@ def _try(
     fits = found.ok & ~_underflows(P[places])
     if isinstance(solver, Structured):
         # Any but a plain fit gets its own search, so that its batch cannot change its status.
-        plain = found.error <= max(_PLAIN_DOUBT * noise.level**0.5, _SLIGHT_ERROR)
+        plain = found.error <= max(_SIMPLE_ZERO_ERROR * noise.level**0.5, _SLIGHT_ERROR)
         fits &= (found.residual <= noise.fitting) & plain
     for old, new in zip(jax.tree.leaves(solution), jax.tree.leaves(found), strict=True):
         old[places[fits]] = new[fits]

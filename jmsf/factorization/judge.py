@@ -13,12 +13,12 @@ from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
 
 # Rounding hides a distance of 1e-8 or more from the circle even for the plainest zero. To count so
-# small a doubt would swamp every estimate, so the promise about errors starts at 1e-6.
-_NEGLIGIBLE_DOUBT = 5e-7
+# small a distance would swamp every estimate, so the promise about errors starts at 1e-6.
+_NEGLIGIBLE = 5e-7
 # Nothing in P tells db30 from a filter 1e-4 away, with its zeros just inside. But they are no
-# accident in a P that is half-band to thirteen digits, so there a larger doubt is let pass.
+# accident in a P that is half-band to thirteen digits, so there a larger error is not counted.
 _NEGLIGIBLE_IF_HALF_BAND, _THIRTEEN_DIGITS = 1e-3, 1e-13
-_CURVATURE = 2  # the doubt follows a straight line, and crowded zeros move further than that
+_SAFETY = 2  # on a first-order estimate, which crowded zeros exceed
 _LAST_PLACES = 8  # of misfit that our own arithmetic leaves, which in float32 exceeds the noise
 # Both in units of the noise. Past this error it pays to polish a residual that is above rounding.
 _ROUGH_ERROR, _ROUGH_MISFIT = 1e5, 20
@@ -29,23 +29,23 @@ class Rings(NamedTuple):
     """If P is raised by `d` at a zero of order m, that splits into a ring of radius `d^(1/2m)`."""
 
     heights: AnyArray  # P's least eigenvalue at each multiple zero, (zeros, lanes)
-    drifts: AnyArray  # of the factor, if the same law held up to `d = 1`
+    displacements: AnyArray  # of the factor, if the same law held up to `d = 1`
     orders: AnyArray
 
-    def drift(self, raised: AnyArray) -> AnyArray:
-        return (self.drifts * raised ** (0.5 / self.orders)).sum(axis=0)
+    def displacement(self, raised: AnyArray) -> AnyArray:
+        return (self.displacements * raised ** (0.5 / self.orders)).sum(axis=0)
 
 
 class Singularity(NamedTuple):
     """What a route measured when it took P to be singular on the circle.
 
     P changes only by the square of a zero's distance from the circle, so noise hides a distance
-    that is far larger than itself. The drift is how far the factor is from that of such a P.
+    that is far larger than itself. The displacement is how far such a distance moves the factor.
     """
 
     violation: AnyArray = 0  # of the conditions that hold the zeros on the circle
-    drift: AnyArray = 0  # at the distances that fit P best
-    hidden_drift: AnyArray = 0  # at those that noise could hide, over its square root
+    displacement: AnyArray = 0  # at the distances that fit P best
+    hidden_displacement: AnyArray = 0  # at those that noise could hide, over its square root
     half_band_defect: AnyArray = 1
     zeros: int = 0
     rings: Rings | None = None
@@ -93,15 +93,15 @@ def judge(evidence: Evidence, misfit: AnyArray, noise: Noise, failure: Status) -
             # A zero that was not imposed is found only to the square root of the noise, and then
             # the sensitivity is the reciprocal of that.
             stands = stands & (evidence.sensitivity**2 * noise.level < 0.2)
-        error = xp.maximum(error, _doubt(singularity, misfit, noise))
+        error = xp.maximum(error, _off_circle_error(singularity, misfit, noise))
 
     status = xp.where(stands & (error < 1), Status.SUCCESS.value, failure.value)
     worst = error
     if singularity is not None:
         seen, possible = _splitting(singularity, misfit, noise)
         error = xp.maximum(error, seen)
-        moving = _drift(singularity, xp.maximum(noise.level, misfit))
-        worst = xp.maximum(error, _CURVATURE * moving + possible)
+        moving = _displacement(singularity, xp.maximum(noise.level, misfit))
+        worst = xp.maximum(error, _SAFETY * moving + possible)
     return Verdict(status, xp.fmin(error, 1), xp.fmin(worst, 1), in_doubt)
 
 
@@ -112,21 +112,21 @@ def _fits(singularity: Singularity, misfit: AnyArray, noise: Noise) -> AnyArray:
     return (misfit <= tolerance) & (singularity.violation <= 2 * tolerance) & plausible
 
 
-def _doubt(singularity: Singularity, misfit: AnyArray, noise: Noise) -> AnyArray:
+def _off_circle_error(singularity: Singularity, misfit: AnyArray, noise: Noise) -> AnyArray:
     """The error if the zeros that were put on the circle are only near it."""
     xp = namespace(misfit)
     misfit = xp.maximum(misfit, singularity.violation / 4)  # which is a norm over many equations
     unexplained = xp.maximum(noise.typical, misfit / 4)  # and this the largest entry of several
-    doubt = _drift(singularity, unexplained)
+    moved = _displacement(singularity, unexplained)
     half_band = singularity.half_band_defect + noise.level < _THIRTEEN_DIGITS
-    negligible = doubt < xp.where(half_band, _NEGLIGIBLE_IF_HALF_BAND, _NEGLIGIBLE_DOUBT)
+    negligible = moved < xp.where(half_band, _NEGLIGIBLE_IF_HALF_BAND, _NEGLIGIBLE)
     # A misfit above the noise says that P is rougher than declared, or the zeros really are off.
-    return xp.where(negligible & (misfit <= noise.fitting), 0, _CURVATURE * doubt)
+    return xp.where(negligible & (misfit <= noise.fitting), 0, _SAFETY * moved)
 
 
-def _drift(singularity: Singularity, hidden: AnyArray) -> AnyArray:
+def _displacement(singularity: Singularity, hidden: AnyArray) -> AnyArray:
     xp = namespace(hidden)
-    return xp.hypot(singularity.drift, singularity.hidden_drift * xp.sqrt(hidden))
+    return xp.hypot(singularity.displacement, singularity.hidden_displacement * xp.sqrt(hidden))
 
 
 def _splitting(singularity: Singularity, misfit: AnyArray, noise: Noise) -> tuple[Any, Any]:
@@ -138,5 +138,5 @@ def _splitting(singularity: Singularity, misfit: AnyArray, noise: Noise) -> tupl
         xp.where(rings.heights > noise.level, rings.heights, 0),
         xp.where(misfit > noise.fitting, misfit, 0),  # which is all that shows of a partial split
     )
-    seen = xp.where(singularity.half_band_defect > noise.limit, rings.drift(seen), 0)
-    return seen, rings.drift(xp.maximum(rings.heights, 0) + misfit + noise.clearance)
+    seen = xp.where(singularity.half_band_defect > noise.limit, rings.displacement(seen), 0)
+    return seen, rings.displacement(xp.maximum(rings.heights, 0) + misfit + noise.clearance)

@@ -139,9 +139,9 @@ def _without_structure(problem: Problem, lifted: Lifted) -> _Answer:
     misfit, sensitivity = _misfit(P, lifted.factor), np.float64(lifted.sensitivity)
     evidence = Evidence(np.bool_(problem.is_square), sensitivity)
     if not (problem.is_definite and misfit <= _CONVERGED * noise.level):
-        drift = _LIFT_REACH * sensitivity * (noise.level + misfit)
+        displacement = _LIFT_REACH * sensitivity * (noise.level + misfit)
         dips = 0 if problem.is_definite else max(count_dips(P, noise), 1)
-        evidence = evidence._replace(singularity=Singularity(drift=drift, zeros=dips))
+        evidence = evidence._replace(singularity=Singularity(displacement=displacement, zeros=dips))
     return _Answer(lifted.factor, lifted.steps, evidence)
 
 
@@ -194,10 +194,10 @@ def _with_lost_rank(evidence: Evidence, H: np.ndarray, problem: Problem) -> Evid
     # The pivots fix the turn that makes C_0 triangular, and weak ones fix it loosely. Unless the
     # channels depend on each other through constants alone, the missing source could turn it too.
     looseness = np.abs(H).max() / np.linalg.svd(H[0, pivot_rows(H[0])], compute_uv=False)[-1]
-    hidden = singularity.hidden_drift + 2 * (1 if problem.is_square else max(looseness, 1))
+    hidden = singularity.hidden_displacement + 2 * (1 if problem.is_square else max(looseness, 1))
     return evidence._replace(
         sensitivity=np.maximum(evidence.sensitivity, looseness**2),
-        singularity=singularity._replace(hidden_drift=hidden),
+        singularity=singularity._replace(hidden_displacement=hidden),
     )
 
 

@@ -19,18 +19,18 @@ from jmsf.runtime.timing import Work
 
 
 def solve_batch(
-    P: Array, solver: Router, noise: Noise, lean: bool = False, doubts: bool = False
+    P: Array, solver: Router, noise: Noise, skips_rare: bool = False, doubts: bool = False
 ) -> Solution:
     """Solve problems of shape (..., taps, r, r), or one of shape (taps,).
 
-    A caller's `jit` compiles every stage, needed or not. If `lean`, those that few batches need
-    are left for `finish_batch`. With `doubts`, the caller takes the factors that are `IN_DOUBT`.
+    A caller's `jit` compiles every stage, needed or not. With `skips_rare`, those that few batches
+    need are left for `finish_batch`. With `doubts`, the caller takes the factors `IN_DOUBT`.
     """
-    return solve_in_stages(P, noise, Routes(solver, lean, doubts))
+    return solve_in_stages(P, noise, Routes(solver, skips_rare, doubts))
 
 
 def finish_batch(P: AnyArray, solution: Solution, solver: Router, noise: Noise) -> Solution:
-    """Run on the host what a lean solve has left out."""
+    """Run on the host the fallback stages that are skipped under `jit`."""
     for stage in Routes(solver).stages(P.shape, P.dtype, Platform.CPU):
         if stage.is_rare and stage.takes(solution).any():
             solution = run_later(P, noise, solution, stage, Platform.NUMPY)
@@ -64,14 +64,14 @@ class _Route(NamedTuple):
 
 class Routes(NamedTuple):
     router: Router
-    lean: bool = False
+    skips_rare: bool = False
     doubts: bool = False
 
     def stages(self, shape: tuple[int, ...], dtype: Any, platform: Platform) -> list[_Route]:
         stages = _stages(self.router, shape, dtype.kind != "c", platform)
         if self.doubts:
             stages = [stage._replace(doubts=True) for stage in stages]
-        return [stage for stage in stages if not stage.is_rare] if self.lean else stages
+        return [stage for stage in stages if not stage.is_rare] if self.skips_rare else stages
 
     def work(self, batch: Array) -> Work:
         real = self.router.work(*_sizes(batch.shape))
@@ -84,11 +84,11 @@ class Routes(NamedTuple):
 @functools.lru_cache(maxsize=256)
 def _stages(router: Router, shape: tuple[int, ...], real: bool, platform: Platform) -> list[_Route]:
     count, taps, r = _sizes(shape)
-    routes, polisher, reserves = router.plan(known_size(count), taps, r, platform, real)
+    routes, polisher, fallbacks = router.plan(known_size(count), taps, r, platform, real)
     for route in routes:
         check_size("the solver's work array", route.work_entries(taps, r))
     stages = [_Route(route, bool(polisher)) for route in routes]
-    stages += [_Route(route, bool(polisher), is_rare=True) for route in reserves]
+    stages += [_Route(route, bool(polisher), is_rare=True) for route in fallbacks]
     return [*stages, _Route(polisher, polishes=True, is_rare=True)] if polisher else stages
 
 

@@ -1,4 +1,7 @@
-"""Estimate a cross-spectral matrix from a recording."""
+"""Estimate a cross-spectral matrix from a recording.
+
+The method is that of Welch (1967), with padded segments and a choice of tapers.
+"""
 
 import functools
 import math

@@ -1,4 +1,8 @@
-"""Geweke's measure of causality, from flat batches of transfer functions and covariances."""
+"""Geweke's measure of causality, from flat batches of transfer functions and covariances.
+
+The pairwise form is from Geweke (1982), and the conditional one from Geweke (1984). As in Dhamala,
+Rangarajan and Ding (2008), the models come from factorized spectra and not from autoregressions.
+"""
 
 from jax import Array
 

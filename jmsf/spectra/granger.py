@@ -213,10 +213,10 @@ def _judged(
 
 @compiled(static=1)
 def _status_alone(model: Attempt, by_default: bool) -> Array:
-    """Excuse a guessed model that is too rough, since its causality is judged by itself."""
+    """Ignore `COARSE_GRID` for an interpolated spectrum, whose causality has its own error."""
     status = model.solution.status
-    excused = (status == Status.COARSE_GRID.value) & model.guessed & by_default
-    return namespace(status).where(excused, Status.SUCCESS.value, status)
+    ignored = (status == Status.COARSE_GRID.value) & model.guessed & by_default
+    return namespace(status).where(ignored, Status.SUCCESS.value, status)
 
 
 @compiled()

@@ -1,4 +1,8 @@
-"""Factorize a chunk of spectra on one grid, which is their own or a finer one."""
+"""Factorize a chunk of spectra on one grid, which is their own or a finer one.
+
+The iteration is from Wilson (1972), as Dhamala, Rangarajan and Ding (2008) use it. They stay on the
+samples' own grid.
+"""
 
 from typing import NamedTuple
 

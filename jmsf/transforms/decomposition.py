@@ -1,4 +1,8 @@
-"""Multilevel decomposition, with PyWavelets' argument names and order of coefficients."""
+"""Multilevel decomposition, with PyWavelets' argument names and order of coefficients.
+
+The prefiltered transform is as in Strela, Heller, Strang, Topiwala and Heil (1999). Here the
+prefilter is folded into the first level's filters.
+"""
 
 import math
 from collections.abc import Sequence

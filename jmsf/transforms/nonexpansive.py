@@ -61,16 +61,16 @@ def carry_between(mirror: Array, band_mirrors: list, on_first: tuple[Array, ...]
     """`on_first` says for the input and for each band whether its first vector is on a mirror."""
     xp, r = namespace(mirror, *band_mirrors), len(mirror)
     active, *firsts = (flag.astype(mirror.dtype) for flag in on_first)
-    odd, *rooms = (active * (np.eye(r, dtype=M.dtype) - M) / 2 for M in (mirror, *band_mirrors))
+    odd, *vacancies = (active * (np.eye(r, dtype=M.dtype) - M) / 2 for M in (mirror, *band_mirrors))
     spare = _on_diagonal([odd] * 2)
     occupied = _on_diagonal(
         [
-            share * room
-            for room, first in zip(rooms, firsts, strict=True)
+            share * vacant
+            for vacant, first in zip(vacancies, firsts, strict=True)
             for share in (first, 1 - first)
         ]
     )
-    # Any matrix in general position pairs the parts with the rooms, the first with the lowpass one.
+    # Any matrix in general position pairs the input's odd parts with the bands' vacant ones.
     generic = np.random.default_rng(0).standard_normal((r, r)).astype(mirror.dtype)
     pairing = matmul(matmul(occupied, _on_diagonal([np.vstack([generic] * 2)] * 2)), spare)
     left, sizes, right = xp.linalg.svd(xp.stop_gradient(pairing), full_matrices=False)

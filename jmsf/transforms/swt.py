@@ -1,4 +1,7 @@
-"""The stationary transform, which keeps every shift and so decimates nothing. The ends wrap."""
+"""The stationary transform, which keeps every shift and so decimates nothing. The ends wrap.
+
+It is that of Nason and Silverman (1995), with matrix filters.
+"""
 
 from collections.abc import Mapping, Sequence
 

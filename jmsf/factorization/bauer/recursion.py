@@ -1,7 +1,7 @@
 """Blocked Cholesky factorization of banded matrices, side by side in lanes.
 
-This is the outer product form of Cholesky's method (Golub and Van Loan, "Matrix Computations"), by
-blocks. A step finds one block row of the upper factor `R = L^H`, and notes what that takes from
+This is the outer product form of Cholesky's method (Golub and Van Loan, 2013), by blocks.
+A step finds one block row of the upper factor `R = L^H`, and notes what that takes from
 the next `n` rows. It has `r` pivots in sequence, where a row of `L` would have `n r`.
 """
 

@@ -1,4 +1,8 @@
-"""Bauer's method: the last block row of the Cholesky factor of a truncated Toeplitz matrix."""
+"""Bauer's method: the last block row of the Cholesky factor of a truncated Toeplitz matrix.
+
+Bauer (1956) gave it for scalars, and Youla and Kazanjian (1978) for matrices. Here only the last
+rows are kept, and a breakdown from rounding is tried again with the diagonal slightly raised.
+"""
 
 import math
 from collections.abc import Callable

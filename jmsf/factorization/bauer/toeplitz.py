@@ -1,4 +1,7 @@
-"""The block Toeplitz matrix of a product filter: block (i, j) is `P_{j-i}`."""
+"""The block Toeplitz matrix of a product filter: block (i, j) is `P_{j-i}`.
+
+It is that of Kolev, Cooklev and Keinert, section 3.1, whose figure has the blocks transposed.
+"""
 
 from jax import Array
 from jax.typing import ArrayLike

@@ -62,19 +62,19 @@ class Auto(Router):
                 if fft and taps > _LONGEST_QUADRATIC
                 else (*fft, HastySchur(max_steps=200 * (taps + 19)))
             )
-        robust, _, reserves = Doubling().plan(count, taps, r, platform, real)
+        robust, _, fallbacks = Doubling().plan(count, taps, r, platform, real)
         if accelerated:
-            return Plan((*fft, *robust), newton, reserves)
+            return Plan((*fft, *robust), newton, fallbacks)
         if r == 1:
-            robust, reserves = (Newton(),), ()
+            robust, fallbacks = (Newton(),), ()
         if platform is Platform.NUMPY and count * width <= _FEW_FOR_NUMPY:
-            return Plan((*fft, *[Doubling()] * (r == 1), *robust), Newton(), reserves)
+            return Plan((*fft, *[Doubling()] * (r == 1), *robust), Newton(), fallbacks)
         # Schur's recursion may take as long as the next route would. That is a dozen Newton steps.
         rows = 16 * taps + 400
         if r > 1:
             rows = timing.how_many(Schur().row_work(taps, r, real), doubling_work(width, r, real))
         cheap = (HastySchur(max_steps=rows),) if rows >= _FEWEST_USEFUL_ROWS + taps else ()
-        return Plan((*fft, *cheap, *robust), Newton(), reserves)
+        return Plan((*fft, *cheap, *robust), Newton(), fallbacks)
 
     def work(self, count: int, taps: int, r: int) -> Work:
         if r == 1 and taps >= _LONG:  # the steps of a problem that the FFTs fail are booked later

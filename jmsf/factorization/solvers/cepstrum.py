@@ -2,6 +2,8 @@
 
 Only the first n + 1 coefficients of each series matter. So a fine grid is taken as several shifted
 copies of a coarse one, whose short FFTs run side by side and stay in the cache.
+
+Sayed and Kailath (2001) describe the plain form, on one grid.
 """
 
 import math

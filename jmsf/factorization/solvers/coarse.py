@@ -20,7 +20,7 @@ LEAST_NOISE = 1e-10  # a smaller lift would be lost in doubling's own rounding
 WIDEST = 512  # degree x channels, at which this takes seconds
 _LIFTS = 2, 8  # times the noise. Rounding seldom takes P further below zero than the first.
 _LARGEST_ERROR = 0.05  # as for a structure that is imposed on a noisy P
-_ACCIDENT = 100  # times the root of the noise: a larger drift is the mark of a multiple zero
+_ACCIDENT = 100  # times the root of the noise: a larger displacement is the mark of a multiple zero
 # If P is singular on more than this share of the circle, a source is lost in the noise. The lift
 # replaces it by a white one, whose factor is no guide to the true one.
 _ISOLATED = 0.1
@@ -45,15 +45,17 @@ class Coarse(Solver):
         # At a zero of order m the distance grows like the 2m-th root of the lift, and so does the
         # sensitivity times the lift. The distance between the two solves is the growth of it.
         growth = xp.clip(4 * found.sensitivity[count:] / found.sensitivity[:count] - 1, 0.1, 1)
-        drift = linalg.largest(far - near) / linalg.largest(near) / growth
+        displacement = linalg.largest(far - near) / linalg.largest(near) / growth
 
         is_isolated = lift * found.sensitivity[:count] < _ISOLATED
-        stands = found.converged[:count] & is_isolated & (2 * drift < _LARGEST_ERROR)
+        stands = found.converged[:count] & is_isolated & (2 * displacement < _LARGEST_ERROR)
         if self.accidents:
             defect = half_band_defect(linalg.from_row(P))
-            stands = stands & (defect > noise.limit) & (drift < _ACCIDENT * noise.level**0.5)
+            stands = stands & (defect > noise.limit) & (displacement < _ACCIDENT * noise.level**0.5)
         evidence = Evidence(
-            stands, xp.ones_like(drift), singularity=Singularity(drift=drift, zeros=1)
+            stands,
+            xp.ones_like(displacement),
+            singularity=Singularity(displacement=displacement, zeros=1),
         )
         return Iterate(near, steps[:count], evidence)
 

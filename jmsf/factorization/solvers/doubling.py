@@ -2,7 +2,10 @@
 
 The matrix is block tridiagonal, with `K` on the diagonal and the coupling `C` above it. A step
 eliminates every other block, and `C` dies out. Both start as block Toeplitz matrices, and stay so
-near to that form that a few of their rows give all the others.
+near to that form that a few of their rows give all the others. Updating only those takes up to
+twenty times fewer operations but loses more digits, so what it fails to fit is doubled in full.
+
+Bini and Meini (2009) survey the method. They update whole blocks, as our plain step does.
 """
 
 import functools
@@ -41,7 +44,7 @@ _LEAST_SAVING_ON_CPU, _LEAST_SAVING = 5e4, 3e6
 class _Blocks(NamedTuple):
     inner: Lanes  # only its lower triangle counts
     coupling: Lanes  # its sign does not matter
-    first: Lanes  # the first r rows of a block that only its past has been eliminated from
+    first: Lanes  # the first r rows of the forward Schur complement
     last: Lanes  # the last r rows of one that only its future has
 
 
@@ -75,7 +78,7 @@ class Doubling(Solver):
         least_saving = _LEAST_SAVING_ON_CPU if platform is Platform.CPU else _LEAST_SAVING
         if dense - by_edges <= least_saving:
             return Plan((self,))
-        return Plan((_ByEdges(max_steps=self.max_steps),), reserves=(self,))
+        return Plan((_ByEdges(max_steps=self.max_steps),), fallbacks=(self,))
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         width = (taps - 1) * r

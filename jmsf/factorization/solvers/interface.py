@@ -31,7 +31,7 @@ class Plan(NamedTuple):
 
     routes: tuple["Solver", ...]
     polisher: "Solver | None" = None  # resumes from each factor that is in doubt
-    reserves: tuple["Solver", ...] = ()  # further routes, which few batches need
+    fallbacks: tuple["Solver", ...] = ()  # further routes, which few batches need
 
 
 class Router(eqx.Module):

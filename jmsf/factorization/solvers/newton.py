@@ -1,4 +1,7 @@
-"""Newton's method on the coefficients of the factor."""
+"""Newton's method on the coefficients of the factor.
+
+Wilson (1969) gave it for scalars. A step here is the same solve as the factor's derivative.
+"""
 
 import enum
 import functools

@@ -2,6 +2,8 @@
 
 Newton's method stays minimum phase from a constant start. Near a zero its step magnifies any error
 in the misfit, so the misfit is computed beyond double precision. This runs on the host.
+
+The iteration is that of Wilson (1969), to which we add the lift and the precise misfit.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,7 @@
-"""The Schur recursion, which walks down Bauer's Cholesky factor by columns."""
+"""The Schur recursion, which walks down Bauer's Cholesky factor by columns.
+
+Sayed and Kailath (2001) survey it. Ours runs on whole blocks, and can hand a slow problem on.
+"""
 
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, TypeVar
@@ -25,7 +28,7 @@ from jmsf.factorization.solvers.interface import (
 from jmsf.runtime.timing import Work
 
 _CPU_ENTRIES = 8192  # in one array of a chunk; the few arrays then stay in the second-level cache
-_LONG = 512  # taps, from which a doubt about a matrix factor takes Newton's method seconds
+_LONG = 512  # taps, from which polishing a matrix factor takes Newton's method seconds
 _DENSITY = 16  # samples for each tap, at which their FFT costs as much as a few dozen rows
 
 State = TypeVar("State")

@@ -1,4 +1,7 @@
-"""Wilson's iteration: Newton's method for the factor, sampled on a grid of frequencies."""
+"""Wilson's iteration: Newton's method for the factor, sampled on a grid of frequencies.
+
+The method is from Wilson (1972). Here a grid that is too coarse is noticed, and gives a status.
+"""
 
 from typing import NamedTuple
 

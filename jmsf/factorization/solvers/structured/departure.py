@@ -59,11 +59,11 @@ def rings(P: Lanes, H: Lanes, zeros: Zeros, group: Group) -> Rings:
         null = zeros.frames[0][:, : len(group.chains)]
         values = matmul(adjoint(null), matmul(values, null))
     speeds = departures(H, zeros, group).speeds.reshape(-1, group.size, count).max(axis=0) / m**0.5
-    drifts = speeds * widths(H[:rank], zeros, group) / float(np.sin(np.pi / 2 / m))
-    return Rings(linalg.diagonal(values).max(axis=0), drifts, xp.full_like(drifts, m))
+    displacements = speeds * widths(H[:rank], zeros, group) / float(np.sin(np.pi / 2 / m))
+    return Rings(linalg.diagonal(values).max(axis=0), displacements, xp.full_like(displacements, m))
 
 
-def drifts(leftovers: Lanes, speeds: Array) -> tuple[Array, Array]:
+def displacements(leftovers: Lanes, speeds: Array) -> tuple[Array, Array]:
     """How far H moves at the distances that fit best, and at those that unit noise could hide.
 
     `leftovers` is the triangular factor of what the fit leaves of each change, and last of P.

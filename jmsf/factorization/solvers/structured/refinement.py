@@ -1,6 +1,8 @@
 """Newton's method on `P = H H*`, among the factors that have given zeros on the circle.
 
 `Structured` and the search both impose their zeros here, and differ only in where they start.
+
+It is the iteration of Wilson (1969), with the zeros' conditions as further equations.
 """
 
 import functools
@@ -17,7 +19,7 @@ from jmsf.backends.dispatch import namespace
 from jmsf.core.arrays import AnyArray
 from jmsf.factorization.judge import Evidence, Singularity
 from jmsf.factorization.solvers.structured.conditions import Zeros, moved
-from jmsf.factorization.solvers.structured.departure import departures, drifts, rings
+from jmsf.factorization.solvers.structured.departure import departures, displacements, rings
 from jmsf.factorization.solvers.structured.pattern import Group
 from jmsf.factorization.solvers.structured.system import System
 from jmsf.polynomial.conventions import half_band_defect
@@ -37,8 +39,8 @@ class Fit(NamedTuple):
     squared_step: Array
     gain: Array  # the most by which an entry of H moves per unit of noise in P
     violation: Array
-    drift: Array
-    hidden_drift: Array
+    displacement: Array
+    hidden_displacement: Array
 
     def evidence(
         self, P: Lanes, groups: list[Group], minimum_phase: AnyArray, excludes_others: bool = False
@@ -49,11 +51,11 @@ class Fit(NamedTuple):
         joined = jax.tree.map(lambda *parts: xp.concatenate(parts), *multiple) if multiple else None
         singularity = Singularity(
             self.violation,
-            self.drift / size,
-            self.hidden_drift / size,
+            self.displacement / size,
+            self.hidden_displacement / size,
             half_band_defect(P),
             zeros=sum(group.total for group in groups),
-            rings=joined and joined._replace(drifts=joined.drifts / size),
+            rings=joined and joined._replace(displacements=joined.displacements / size),
             excludes_others=excludes_others,
         )
         return Evidence(minimum_phase, self.gain / size, singularity=singularity)
@@ -117,7 +119,7 @@ def _step(groups: list[Group], fit: Fit, difference: Lanes) -> Fit:
         (step**2).sum(axis=0),
         gain,
         xp.sqrt((leftovers[:, -1] ** 2).sum(axis=0)),
-        *drifts(leftovers, speeds),
+        *displacements(leftovers, speeds),
     )
 
 
