@@ -51,8 +51,8 @@ def factorize(
     """The minimum-phase spectral factor `H` of `P = H H*`.
 
     Works under `jit`, `vmap` and `grad`, and on sharded arrays. Where `det P` has zeros on the unit
-    circle, only the `Structured` solver has a derivative. `Bauer` has that of its truncated result, and the
-    others raise, or give NaN.
+    circle, `Structured` gives a derivative, and `Bauer` that of its truncated result. The others
+    raise, or give NaN.
 
     Args:
         P: `P_0 ... P_n`, of shape (..., n + 1, r, r), or (n + 1,) if scalar.
