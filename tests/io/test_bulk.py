@@ -42,3 +42,9 @@ def test_it_gives_what_the_general_reader_gives(odd, ending):
 def test_a_long_polynomial(tmp_path, form):
     np.savetxt(tmp_path / "P.txt", VALUES, form)
     np.testing.assert_array_equal(io.load(tmp_path / "P.txt"), VALUES.reshape(-1, 2, 2))
+
+
+def test_a_point_that_may_part_thousands_is_not_left_to_numpy():
+    rows = [f"{k};{900 + k % 90};5" for k in range(3000)]
+    rows[1500] = "1500;1.004;5"
+    assert "one with thousands" in outcome("\n".join(["t;a;b", *rows]), True)[1]
