@@ -1,6 +1,5 @@
 import functools
 
-import mpmath
 import numpy as np
 import pytest
 import scipy.linalg
@@ -48,12 +47,8 @@ def test_single_precision_is_within_its_estimate_or_flagged(family):
 
 
 def test_a_problem_on_which_one_round_loses_digits_gets_more():
-    A, B, Q, R = 1 + 2.0**-18, 2.0**-18, 1e-8, 1  # sampled fast, and with almost no cost
-    with mpmath.workdps(40):
-        a, b = mpmath.mpf(A), mpmath.mpf(B)
-        half = (a**2 - 1 + Q * b**2) / (2 * b**2)
-        true = float(half + mpmath.sqrt(half**2 + Q / b**2))
-    assert solve_discrete_are(A, B, Q, R)[0, 0] == pytest.approx(true, rel=1e-13)
+    system, true = solved_exactly("sampled at 1e-7 to 1e-4", 11)
+    assert relative_error(solve_discrete_are(*system), true) < 1e-12
 
 
 def test_a_closed_loop_pole_on_the_circle():
