@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.backends.dispatch import namespace
+from jmsf.backends.loops import varying_alike
 from jmsf.core.arguments import as_array, check_finite
 from jmsf.core.arrays import AnyArray, from_cpu, is_traced, x64_enabled
 from jmsf.factorization.derivative import factor_tangent
@@ -106,7 +107,7 @@ def _solved(G: Array, dP: Array) -> Array:
 
 
 def _product_change(H: Array, dH: Array) -> Array:
-    return jax.jvp(product_of, (H,), (dH,))[1]
+    return jax.jvp(product_of, *varying_alike(((H,), (dH,))))[1]
 
 
 _transformable = with_rules(_solve, _tangent)

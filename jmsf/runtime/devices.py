@@ -75,6 +75,16 @@ def spread_over(
     return jax.tree.map(lambda leaf: leaf[:count], result) if count % mesh.size else result
 
 
+def sharded_alike(arrays: Result, batch_ndim: int) -> Result:
+    """Arrays with one batch, each divided between the devices as any of them is."""
+    on_devices: list[Any] = [x for x in jax.tree.leaves(arrays) if isinstance(x, Array)]
+    for array in on_devices:
+        if any(spec := tuple(jax.typeof(array).sharding.spec)[:batch_ndim]):
+            mesh = (jax.typeof(array) if is_traced(array) else array).sharding.mesh
+            return jax.sharding.reshard(arrays, NamedSharding(mesh, PartitionSpec(*spec)))
+    return loops.varying_alike(arrays) if on_devices else arrays
+
+
 def placed_like(result: Result, array: Any) -> Result:
     """Host arrays on the device of another array, and committed to it if that one is."""
     return jax.device_put(result, array.sharding if getattr(array, "committed", False) else None)

@@ -19,7 +19,7 @@ from jmsf.core.limits import MAX_WIDTH, check_size
 from jmsf.factorization.solution import Status, describe_solution
 from jmsf.runtime.autodiff import nan_unless
 from jmsf.runtime.compilation import compiled
-from jmsf.runtime.devices import on_shards
+from jmsf.runtime.devices import on_shards, sharded_alike
 from jmsf.runtime.fronts import like_its_owner
 from jmsf.runtime.timing import Work
 from jmsf.statespace.matrices import as_matrices
@@ -150,11 +150,14 @@ def from_arma(
         column = noise[..., :0, :] if part is None else part.reshape(*batch, part.shape[-3] * r, r)
         return xp.pad(column, [(0, 0)] * len(batch) + [(0, n - column.shape[-2]), (0, 0)])
 
+    def constant(*eye: int) -> Array:
+        spread = xp.broadcast_to(np.eye(*eye, dtype=noise.dtype), (*batch, *eye[:2]))
+        return sharded_alike((spread, noise), len(batch))[0]
+
     moving, feedback = map(stacked, parts)
-    shift, C = (np.eye(*shape, dtype=noise.dtype) for shape in ((n, n - r), (r, n)))
-    A = xp.concatenate([feedback, xp.broadcast_to(shift, (*batch, n, n - r))], axis=-1)
+    A = xp.pad(feedback, [(0, 0)] * (len(batch) + 1) + [(0, n - r)]) + constant(n, n, r)
     cross = matmul(feedback + moving, noise)
-    Q, C = matmul(cross, adjoint(feedback + moving)), xp.broadcast_to(C, (*batch, r, n))
+    Q, C = matmul(cross, adjoint(feedback + moving)), constant(r, n)
     model = _innovations(A, C, (Q + adjoint(Q)) / 2, noise, cross, throw=bool(throw))
     if scalar and not batch:
         return dataclasses.replace(model, covariance=model.covariance[0, 0].real)

@@ -10,6 +10,7 @@ from jax import Array
 from jmsf.backends.dispatch import namespace
 from jmsf.core.arguments import as_array, common_batch
 from jmsf.core.limits import MAX_WIDTH, check_size
+from jmsf.runtime.devices import sharded_alike
 
 
 def as_matrices(given: Mapping[str, tuple[Any, str]]) -> list[Any]:
@@ -41,7 +42,7 @@ def as_matrices(given: Mapping[str, tuple[Any, str]]) -> list[Any]:
         name: xp.broadcast_to(xp.asarray(x, dtype), batch + x.shape[len(batches[name]) :])
         for name, x in arrays.items()
     }
-    return [spread.get(name) for name in given]
+    return sharded_alike([spread.get(name) for name in given], len(batch))
 
 
 def block(rows: list[list[Array]]) -> Array:

@@ -22,6 +22,7 @@ P_BAD = P * np.array([[1, 1], [1, 1], [1, 20], [1, 1]])[..., None, None]
 X = np.random.default_rng(0).normal(size=(4, 2, 64))
 S = np.asarray(jmsf.cross_spectrum(X, 2, window="boxcar", n_fft=16))
 S_BAD = S * np.array([1, 1, -1, 1])[:, None, None, None]
+A = X[..., :2] / 5
 
 
 def likelihood(band):
@@ -55,6 +56,13 @@ FUNCTIONS = {
     ),
     "swt": (lambda x: jmsf.iswt(jax.tree.map(abs, jmsf.swt(x, "sa4", 1)), "sa4"), X, None),
     "denoise": (lambda x: jmsf.denoise(x, axes=-1, level=1, shifts=1), X, None),
+    "riccati": (lambda A: jmsf.statespace.riccati(A, *[np.eye(2)] * 3).solution, A, None),
+    "lyapunov": (lambda A: jmsf.statespace.solve_discrete_lyapunov(A, np.eye(2)), A, None),
+    "from_arma": (
+        lambda A: jmsf.statespace.from_arma(A[:, None], 9 * A[:, None], np.eye(2)).gain,
+        A,
+        None,
+    ),
 }
 
 
@@ -101,6 +109,9 @@ FEWER = {
     "granger": ["explicit", "own shard_map", "strict", "vmap"],
     "minimum_phase": ["explicit", "strict", "grad, own shard_map"],
     "denoise": ["explicit", "own shard_map", "strict"],
+    "riccati": ["grad, explicit", "grad, own shard_map"],
+    "lyapunov": ["explicit", "grad, own shard_map"],
+    "from_arma": ["set_mesh", "own shard_map"],
 }
 CASES = [(name, how) for name in FUNCTIONS for how in FEWER.get(name, TRANSFORMATIONS)]
 
