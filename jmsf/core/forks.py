@@ -1,18 +1,21 @@
 """Keep a forked process from waiting for threads that it no longer has."""
 
-import contextlib
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import Any
 
 import jax
+import numpy as np
 
+from jmsf.core.arrays import is_traced
 from jmsf.core.jax_details import has_started
 
-_CANNOT_COMPILE = (
+_NEEDS_XLA = (
     "This call needs XLA, which would hang here: the process was forked after JAX had started. "
     "Start workers with multiprocessing.get_context('spawn'), or before the first call of jmsf."
 )
+_ALIGNMENT = 64  # bytes, which XLA asks of its buffers on a CPU
 _at_fork = getattr(os, "register_at_fork", lambda **_: None)  # Windows does not fork
 _without_xla = False
 
@@ -22,16 +25,27 @@ def has_lost_xla() -> bool:
     return _without_xla
 
 
-@contextlib.contextmanager
-def refusing_xla() -> Iterator[None]:
-    """Inside this, whatever would compile or run a program raises instead."""
+def call_without_xla(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+    """Whatever would compile, run a program or wait for one raises instead."""
+    leaves = jax.tree.leaves((arguments, keywords))
+    if not all(x.is_ready() for x in leaves if isinstance(x, jax.Array) and not is_traced(x)):
+        raise RuntimeError(f"An argument is a JAX array that XLA has yet to fill. {_NEEDS_XLA}")
     try:
         with jax.no_tracing(True), jax.no_execution(True):
-            yield
+            return function(*arguments, **keywords)
     except RuntimeError as error:
         if "no_tracing" not in str(error) and "no_execution" not in str(error):
             raise
-        raise RuntimeError(_CANNOT_COMPILE) from None
+        raise RuntimeError(_NEEDS_XLA) from None
+
+
+def aligned_copy(array: np.ndarray) -> np.ndarray:
+    """One that XLA takes as it is. Any other, if large, it would leave to its threads to copy."""
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    memory = np.empty(array.size * dtype.itemsize + _ALIGNMENT, np.uint8)
+    copy = np.ndarray(array.shape, dtype, memory, offset=-memory.ctypes.data % _ALIGNMENT)
+    copy[...] = array
+    return copy
 
 
 def fork_safe_lock() -> threading.Lock:

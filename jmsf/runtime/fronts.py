@@ -16,7 +16,7 @@ from jax import Array
 
 from jmsf.backends.settings import standard_settings
 from jmsf.core.arrays import NeedsValuesError, is_on_one_device, is_traced
-from jmsf.core.forks import has_lost_xla, refusing_xla
+from jmsf.core.forks import aligned_copy, call_without_xla, has_lost_xla
 from jmsf.runtime.compilation import is_running_in_numpy
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -102,6 +102,8 @@ def to_jax(tree: Any, device: jax.Device | None = None) -> Any:
 
 
 def _put(arrays: list[Any], device: jax.Device | None) -> list[Array]:
+    if has_lost_xla():
+        arrays = [aligned_copy(x) if type(x) is np.ndarray else x for x in arrays]
     # JAX may share an array's memory, and one that we cannot write to may be the caller's.
     own = [x.copy() if type(x) is np.ndarray and not x.flags.writeable else x for x in arrays]
     with jax.ensure_compile_time_eval():
@@ -111,7 +113,7 @@ def _put(arrays: list[Any], device: jax.Device | None) -> list[Array]:
 def _shielded(function: Callable[..., Any]) -> Callable[..., Any]:
     """Run without the caller's strict JAX settings, or NumPy's floating-point warnings."""
     shielded = standard_settings(np.errstate(all="ignore")(_explaining_traces(function)))
-    in_a_fork = refusing_xla()(shielded)
+    in_a_fork = functools.partial(call_without_xla, shielded)
     return lambda *given, **named: (in_a_fork if has_lost_xla() else shielded)(*given, **named)
 
 

@@ -48,6 +48,35 @@ def test_a_forked_child_stays_on_numpy_or_says_why_it_cannot(python):
     assert np.allclose([float(x) for x in lines[1].split()], [4000, 2])
 
 
+HANDED_OVER = """
+import os, signal, jax, numpy as np, jmsf
+from jmsf.runtime.fronts import to_jax
+
+def misaligned(dtype):
+    memory = np.ones(2**22 + 64, dtype)
+    return memory[-memory.ctypes.data % 64 // memory.itemsize + 1 :][: 2**22]
+
+jmsf.dwt(np.ones(2, "f"), "haar")
+if os.fork() == 0:
+    signal.alarm(60)
+    for dtype in "fd":
+        print(np.asarray(to_jax(misaligned(dtype))).sum(), flush=True)
+    x = jax.device_put(misaligned("f"))
+    try:
+        print(np.asarray(jmsf.dwt(x, "haar")[1]).sum() == 0, flush=True)
+    except RuntimeError as error:
+        print("spawn" in str(error), flush=True)
+    os._exit(0)
+os.wait()
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_waits_for_no_copy_by_xlas_threads(python):
+    *sums, answered = python("-W", "ignore", "-c", HANDED_OVER).communicate()[0].splitlines()
+    assert [*map(float, sums)] == [2**22] * 2 and answered == "True"
+
+
 def imported_by(python, *arguments):
     output = python("-X", "importtime", *arguments).communicate()[0]
     return set(re.findall(r"\| +([\w.]+)$", output, re.MULTILINE))
