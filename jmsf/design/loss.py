@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmsf.core.display import numbers, outline
+from jmsf.core.forks import call_without_xla, has_lost_xla
 from jmsf.runtime.fronts import returning_jax
 
 Arguments = ParamSpec("Arguments")
@@ -40,6 +41,8 @@ class Loss:
     )
 
     def __call__(self, filters: Any) -> Array:
+        if has_lost_xla():
+            return call_without_xla(self.function, filters)
         return self.function(filters)
 
     def __add__(self, other: Callable[[Any], Array] | float) -> "Loss":

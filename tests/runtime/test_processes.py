@@ -27,6 +27,9 @@ def forced(_):
     with jmsf.executor("xla"):
         return jmsf.numpy.factorize([5, 2]).factor.round(9).tolist()
 
+def own_loss(_):
+    return jmsf.design.losses.Loss(lambda bank: bank.lowpass.sum())(jmsf.bank("haar"))
+
 def in_a_child(task):
     with multiprocessing.get_context("fork").Pool(1) as pool:
         try:
@@ -36,7 +39,7 @@ def in_a_child(task):
 
 in_a_child(forced)
 forced(0)
-for task in (loop, forced, gradient):
+for task in (loop, forced, gradient, own_loss):
     in_a_child(task)
 """
 
@@ -44,7 +47,7 @@ for task in (loop, forced, gradient):
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_forked_child_stays_on_numpy_or_says_why_it_cannot(python):
     lines = python("-W", "ignore", "-c", FORKED).communicate()[0].splitlines()
-    assert lines[0] == "2.0 1.0" and lines[2:] == ["True", "True"]
+    assert lines[0] == "2.0 1.0" and lines[2:] == ["True"] * 3
     assert np.allclose([float(x) for x in lines[1].split()], [4000, 2])
 
 
