@@ -28,7 +28,8 @@ def has_lost_xla() -> bool:
 def call_without_xla(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
     """Whatever would compile, run a program or wait for one raises instead."""
     leaves = jax.tree.leaves((arguments, keywords))
-    if not all(x.is_ready() for x in leaves if isinstance(x, jax.Array) and not is_traced(x)):
+    arrays: list[Any] = [x for x in leaves if isinstance(x, jax.Array) and not is_traced(x)]
+    if not all(array.is_ready() for array in arrays):
         raise RuntimeError(f"An argument is a JAX array that XLA has yet to fill. {_NEEDS_XLA}")
     try:
         with jax.no_tracing(True), jax.no_execution(True):
