@@ -15,6 +15,7 @@ from jmsf.io.files import reading, writing
 from jmsf.io.images import formats, nodata
 from jmsf.io.sound import read_sound
 from jmsf.io.stored_types import to_dtype
+from jmsf.io.text.columns import read_columns
 from jmsf.io.text.editing import edited
 from jmsf.io.text.encoding import read_text
 from jmsf.io.text.hints import TextOptions
@@ -157,7 +158,7 @@ def _denoise_table(job: _Job, names: list[str], settings: TextOptions) -> None:
         table = Table.parse(content, settings)
         is_one_row = not names and table.block.first == table.block.last
         indices = table.numeric if is_one_row else [*map(table.find_column, names)]
-        columns = table.read(list(dict.fromkeys(indices)) or [table.find_column(None)])
+        columns = read_columns(table, list(dict.fromkeys(indices)) or [table.find_column(None)])
     values = columns.values
     signals = values.ravel() if is_one_row or len(columns.indices) == 1 else values
     cleaned = job.clean(signals, (0,)).reshape(values.shape)

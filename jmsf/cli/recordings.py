@@ -15,6 +15,7 @@ from jmsf.io import containers
 from jmsf.io.files import reading
 from jmsf.io.sound import read_sound
 from jmsf.io.text.cells import is_number
+from jmsf.io.text.columns import read_columns
 from jmsf.io.text.encoding import read_text
 from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.table import Table, describe_lines
@@ -41,7 +42,7 @@ def read_recording(asked: flags.Granger) -> Recording:
     with reading(path):
         if suffix == containers.TEXT and not asked.variable:
             text = read_text(path, options.encoding)[0]
-            return _from_table(Table.parse(text, options, in_bulk=True), asked)
+            return _from_table(Table.parse(text, options), asked)
         if suffix == ".wav":
             sound = read_sound(path)
             return _from_array(sound.samples.T[None], None, asked, sound.rate)
@@ -110,7 +111,7 @@ def _from_table(table: Table, asked: flags.Granger) -> Recording:
     chosen = [*map(table.find_column, asked.column or ())]
     # A hole in a column that was not chosen is no reason to refuse the table.
     whole = [i for i in table.numeric if not chosen or all(map(is_number, table.cells(i)))]
-    read = table.read(numeric := sorted({*chosen, *whole}))
+    read = read_columns(table, numeric := sorted({*chosen, *whole}))
     columns = [
         roles.of_numbers(name, read.values[:, numeric.index(index)].copy())
         if index in numeric
@@ -119,7 +120,7 @@ def _from_table(table: Table, asked: flags.Granger) -> Recording:
     ]
     for index, column in enumerate(columns):
         if column.role == Role.CHANNEL and column.values is None and not chosen:
-            table.read([index])
+            read_columns(table, [index])
     found = _settled(columns, asked, table.find_column, "line", read.lines, 1)
     # A comma at the end of each row makes a column that is not worth a word.
     empty = {f"column {index + 1}" for index, own in enumerate(columns) if own.reason == "is empty"}

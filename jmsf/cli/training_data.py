@@ -9,6 +9,7 @@ from jmsf.io import containers, text
 from jmsf.io.files import reading
 from jmsf.io.images import formats
 from jmsf.io.sound import read_sound
+from jmsf.io.text.columns import read_columns
 from jmsf.io.text.encoding import read_text
 from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.table import Table
@@ -26,4 +27,4 @@ def read_samples(path: Path) -> np.ndarray:
         if suffix == ".npy":
             return as_numpy(containers.choose(containers.open_variables(path), None), "It")
         table = Table.parse(read_text(path)[0], TextOptions())
-        return table.read([table.find_column(None)]).values[:, 0]
+        return read_columns(table, [table.find_column(None)]).values[:, 0]

@@ -5,6 +5,7 @@ import random
 import numpy as np
 import pytest
 
+from jmsf.io.text.columns import read_columns
 from jmsf.io.text.editing import edited
 from jmsf.io.text.encoding import read_text
 from jmsf.io.text.hints import TextOptions
@@ -63,7 +64,7 @@ def doubled(tmp_path, content, names):
     (tmp_path / "in.csv").write_bytes(content)
     text, encoding = read_text(tmp_path / "in.csv")
     table = Table.parse(text, TextOptions())
-    columns = table.read([table.find_column(name) for name in names])
+    columns = read_columns(table, [table.find_column(name) for name in names])
     rows = edited(table, columns, 2 * columns.values, table.layout.delimiter)
     return encoding.mark + encoding.encode("".join(rows))
 
@@ -97,9 +98,9 @@ def test_tables_as_instruments_and_people_write_them(tmp_path, template):
 
 def test_the_header_settles_the_number_of_columns():
     table = Table.parse("time,counts\n0,001\n1,011\n2,2031\n", TextOptions())
-    np.testing.assert_array_equal(table.read([1]).values[:, 0], [1, 11, 2031])
+    np.testing.assert_array_equal(read_columns(table, [1]).values[:, 0], [1, 11, 2031])
     table = Table.parse("volts\n12,5\n13,25\n", TextOptions())
-    np.testing.assert_array_equal(table.read([0]).values[:, 0], [12.5, 13.25])
+    np.testing.assert_array_equal(read_columns(table, [0]).values[:, 0], [12.5, 13.25])
 
 
 @pytest.mark.parametrize(
@@ -121,4 +122,4 @@ def test_the_header_settles_the_number_of_columns():
 def test_a_row_that_could_be_data_is_an_error(text, cause):
     with pytest.raises(ValueError, match=cause):
         table = Table.parse(text, TextOptions())
-        table.read([table.find_column("v")])
+        read_columns(table, [table.find_column("v")])

@@ -26,7 +26,7 @@ def format_grid(array: np.ndarray, delimiter: str) -> str:
 
 def read_grid(text: str, options: TextOptions, passed_over: dict[str, str]) -> np.ndarray:
     """The array. Whatever is not part of it is noted in `passed_over`."""
-    table = Table.parse(text, _with_numbered_columns(text, options), titled=True, in_bulk=True)
+    table = Table.parse(text, _with_numbered_columns(text, options), titled=True)
     skipped: dict[str, list[int]] = {}
     columns = _used_columns(table, skipped)
     names = table.header if len(table.header) >= columns.stop else []
