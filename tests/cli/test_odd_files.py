@@ -56,7 +56,19 @@ def test_what_a_tiff_loses_is_listed(command):
             "Scope",
             5,
         )
+
+
+@pytest.mark.parametrize(
+    "description",
+    [
+        '{"shape": [2, 5, 24, 32], "truncated": true}',
+        '{"truncated": true, "shape": [2, 5, 24, 32]}',  # as older versions of tifffile write it
+        '{"axes": "TZYX", "truncated": true, "shape": [2, 5, 24, 32]}',
+    ],
+)
+def test_a_stack_that_lists_only_its_first_page_keeps_its_axes(command, description):
     tifffile.imwrite("in.tif", np.tile(GREY, (2, 5, 1, 1)), truncate=True)
+    tifffile.tiffcomment("in.tif", description)
     assert not losses(command, "in.tif", "stack.tif")
     assert tifffile.imread("stack.tif").shape == (2, 5, 24, 32)
 

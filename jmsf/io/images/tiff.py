@@ -1,6 +1,7 @@
 """TIFF. Pages keep their order and description, and with them ImageJ's or OME's axes."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -21,6 +22,7 @@ _MODELS = {
 }
 _PHOTOMETRIC = {"L": "minisblack", "RGB": "rgb", "CMYK": "separated"}
 _NODATA = 42113  # GDAL's tag
+_TRUNCATED = re.compile(', "truncated": true|"truncated": true, ')  # at any place in the JSON
 _JPEG_COMPRESSION = 7  # whose YCbCr is decoded to RGB
 _LOSSLESS = 1, 5, 8, 32773, 32946, 50000  # none, LZW, Deflate, PackBits, Deflate and Zstandard
 # Tags that describe the stored samples, or that `Picture` has a field for.
@@ -124,7 +126,7 @@ def _native(file: tifffile.TiffFile, whole: bool) -> dict[str, Any]:
             layout |= {"resolution": exact, "resolutionunit": page.resolutionunit}
     expanded = page.photometric == tifffile.PHOTOMETRIC.PALETTE and not file.is_imagej
     if page.description and not (file.is_shaped and (expanded or not whole)):
-        text = page.description.replace(', "truncated": true', "")  # all pages are now listed
+        text = _TRUNCATED.sub("", page.description)  # all pages are now listed
         described = {"description": text.encode(), "metadata": None}
         if file.is_shaped and text.count(":") == 1:  # nothing but tifffile's shape
             layout |= described
