@@ -14,7 +14,6 @@ from jmsf.core.messages import Message, option
 from jmsf.io import containers
 from jmsf.io.files import reading
 from jmsf.io.sound import read_sound
-from jmsf.io.text.cells import is_number
 from jmsf.io.text.columns import read_columns
 from jmsf.io.text.encoding import read_text
 from jmsf.io.text.hints import TextOptions
@@ -110,7 +109,7 @@ def _from_array(
 def _from_table(table: Table, asked: flags.Granger) -> Recording:
     chosen = [*map(table.find_column, asked.column or ())]
     # A hole in a column that was not chosen is no reason to refuse the table.
-    whole = [i for i in table.numeric if not chosen or all(map(is_number, table.cells(i)))]
+    whole = table.without_holes() if chosen else table.numeric
     read = read_columns(table, numeric := sorted({*chosen, *whole}))
     columns = [
         roles.of_numbers(name, read.values[:, numeric.index(index)].copy())
@@ -123,7 +122,7 @@ def _from_table(table: Table, asked: flags.Granger) -> Recording:
             read_columns(table, [index])
     found = _settled(columns, asked, table.find_column, "line", read.lines, 1)
     # A comma at the end of each row makes a column that is not worth a word.
-    empty = {f"column {index + 1}" for index, own in enumerate(columns) if own.reason == "is empty"}
+    empty = {f"column {index + 1}" for index, own in enumerate(columns) if own.role == Role.EMPTY}
     unused = {key: reason for key, reason in found.passed_over.items() if key not in empty}
     return found._replace(passed_over=describe_lines(read.passed_over) | unused)
 
@@ -141,10 +140,11 @@ def _settled(
     chosen = [*dict.fromkeys(map(find, asked.column or ()))] or _channels(
         columns, asked.time, clock
     )
-    if constant := [columns[i].name for i in chosen if columns[i].reason == "is constant"]:
+    if constant := [columns[i].name for i in chosen if columns[i].role == Role.CONSTANT]:
         raise ValueError(f"Channel {constant[0]} is constant, so it can drive nothing.")
-    unused = {f"column {own.name}": own.reason for i, own in enumerate(columns) if i not in chosen}
-    findings = [f"{key} {reason}." for key, reason in unused.items() if "the unit" in reason]
+    others = [own for i, own in enumerate(columns) if i not in chosen]
+    unused = {f"column {own.name}": own.reason for own in others}
+    findings = [f"column {own.name} {own.reason}." for own in others if own.role == Role.WITH_UNIT]
     if len(chosen) < 2:
         left = "".join(f" Its {key} {reason}." for key, reason in unused.items())
         raise ValueError(f"It needs two or more channels, and has {len(chosen)}.{left}")

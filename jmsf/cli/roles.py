@@ -13,15 +13,16 @@ _TIME_NAME = re.compile(r"time|date|stamp|zeit|datum|^(t|x[-_ ]?(axis|value)|sec
 _MARKER_NAME = re.compile(r"marker|trig|event|label|stim|status|trial|epoch|condition|(^|[\W_])id$")
 _STEADY = 0.8  # of its steps are alike in a clock, with room for its gaps
 _FEW_VALUES = 8  # that a marker takes
-_SPARSE = (
-    0.1  # of its cells or fewer hold numbers in a column of events, or change in one of states
-)
+_SPARSE = 0.1  # of its cells or fewer hold numbers if they are events, or change if they are states
 
 
 class Role(enum.Enum):
     CHANNEL = enum.auto()
     TIME = enum.auto()
     UNUSED = enum.auto()
+    CONSTANT = enum.auto()
+    EMPTY = enum.auto()
+    WITH_UNIT = enum.auto()  # in each cell, without which it might be a channel
     MARKER = enum.auto()  # which is in doubt, unless all the channels are like it
     IN_DOUBT = enum.auto()
 
@@ -37,7 +38,7 @@ class Column(NamedTuple):
 def of_numbers(name: str, values: np.ndarray) -> Column:
     steps, heading = np.diff(values), name.casefold()
     if not steps.any():
-        return Column(name, Role.UNUSED, "is constant", values)
+        return Column(name, Role.CONSTANT, "is constant", values)
     is_whole, is_steady = (values == np.rint(values)).all(), steadiness(values) >= _STEADY
     is_sorted = (steps >= 0).all() or (steps <= 0).all()
     may_be_dates = is_whole and is_sorted and 1e7 < values.min() < values.max() < 3e7  # as 20240301
@@ -79,8 +80,8 @@ def of_text(name: str, cells: list[str]) -> Column:
         )
     if unit := next(filter(None, map(unit_of, some)), None):
         return Column(
-            name, Role.UNUSED, f"has the unit {unit!r} in its cells; remove that to use it"
+            name, Role.WITH_UNIT, f"has the unit {unit!r} in its cells; remove that to use it"
         )
-    is_empty = all(map(is_blank, some))
-    reason = "is empty" if is_empty else "has too few numbers" if share else "holds text"
-    return Column(name, Role.UNUSED, reason)
+    if all(map(is_blank, some)):
+        return Column(name, Role.EMPTY, "is empty")
+    return Column(name, Role.UNUSED, "has too few numbers" if share else "holds text")

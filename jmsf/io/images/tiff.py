@@ -31,13 +31,14 @@ _REWRITTEN = {
     *(284, 292, 293, 296, 297, 305, 317, 320, 322, 323, 324, 325, 338, 339, 340, 341, 347),
     *(529, 530, 531, 532, 32997, 32998, 34675),
 }
+_STORAGE = _REWRITTEN - {270}  # all of those but the description
 _POINTERS = {288, 289, 330, 400, 513, 514, 34412, 34665, 34853, 40965}  # to places in the old file
 
 
 def read_tiff(path: Path) -> Picture:
     with tifffile.TiffFile(path) as file:
-        page = file.pages.first
-        pixels, whole = _pages(file)
+        page, pages = file.pages.first, _full_size(file)
+        pixels, whole = _pages(file, pages)
         pixels = np.moveaxis(pixels, -3, -1) if page.axes == "SYX" else pixels
         pixels = pixels if "S" in page.axes else pixels[..., None]
         kind = tifffile.PHOTOMETRIC(page.photometric).name
@@ -58,8 +59,8 @@ def read_tiff(path: Path) -> Picture:
                 pixels = np.rint(pixels * (255 / (2**bits - 1))).astype(np.uint8)
             changes.append(f"{bits}-bit samples became {8 * pixels.itemsize}-bit")
         changes += [f"the tag {t.name} was dropped" for t in page.tags if t.code in _POINTERS]
-        pages = _full_size(file)
-        if not whole or any(_notes(other) - _notes(page) for other in pages[1:]):
+        notes = _notes(page)
+        if not whole or any(_notes(other) - notes for other in pages[1:]):
             changes.append("the pages became one stack, with the first one's tags")
         changes += ["its overviews and masks were dropped"] * (len(pages) < len(file.pages))
         if page.compression not in _LOSSLESS:
@@ -91,12 +92,12 @@ def _full_size(file: tifffile.TiffFile) -> list[Any]:
 
 def _notes(page: Any) -> set[tuple[int, str]]:
     """The tags that do not just say how the pixels are stored."""
-    return {(tag.code, str(tag.value)) for tag in page.tags if tag.code not in _REWRITTEN - {270}}
+    return {(tag.code, str(tag.value)) for tag in page.tags if tag.code not in _STORAGE}
 
 
-def _pages(file: tifffile.TiffFile) -> tuple[np.ndarray, bool]:
+def _pages(file: tifffile.TiffFile, pages: list[Any]) -> tuple[np.ndarray, bool]:
     """The pages in the file's order, and whether the first one's description covers them all."""
-    first, count = file.pages.first, len(pages := _full_size(file))
+    first, count = file.pages.first, len(pages)
     if any((page.shape, page.dtype) != (first.shape, first.dtype) for page in pages):
         raise ValueError("Its pages differ in size or type. Split it first.")
     if file.is_ome or count < len(file.pages):  # whose series may lie in other files, or be masks

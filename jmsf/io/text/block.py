@@ -82,6 +82,10 @@ def footer_or_data(row: Row, oddity: str, before: int, end: int) -> Message:
     )
 
 
+def label_of(row: Row) -> str:
+    return tidy(row.cells[0]).lower().rstrip(":")
+
+
 def is_summary(row: Row) -> bool:
     return len(row.cells) > 1 and bool(_SUMMARY.fullmatch(row.cells[0].strip(PADDING + ":")))
 
@@ -149,11 +153,8 @@ def _is_title(row: Row, layout: Layout) -> bool:
 def _is_footer(row: Row, layout: Layout) -> bool:
     if len(layout.numeric) == 1 or not is_word(row.cells[0]):
         return False
-    if (
-        is_summary(row)
-        or tidy(row.cells[0]).lower().rstrip(":") in EXTREMES
-        or (" " in row.body.strip() and len(filled(row.cells)) == 1)
-    ):
+    is_sentence = " " in row.body.strip() and len(filled(row.cells)) == 1
+    if is_summary(row) or label_of(row) in EXTREMES or is_sentence:
         return True
     return layout.numeric[0] and not any(map(is_number, row.cells))
 

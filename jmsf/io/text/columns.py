@@ -9,17 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jmsf.core.messages import Message, option
-from jmsf.io.text.block import ENOUGH_ROWS, EXTREMES, footer_or_data, is_summary
-from jmsf.io.text.cells import (
-    found_in,
-    has_digit,
-    is_blank,
-    is_number,
-    is_word,
-    number,
-    tidy,
-    unit_of,
-)
+from jmsf.io.text.block import ENOUGH_ROWS, EXTREMES, footer_or_data, is_summary, label_of
+from jmsf.io.text.cells import found_in, has_digit, is_blank, is_number, is_word, number, unit_of
 from jmsf.io.text.rows import SPACE, Row
 from jmsf.io.text.styles import Style
 from jmsf.io.text.table import Table
@@ -106,7 +97,7 @@ def _is_total(row: Row, found: Columns, cells: list[str]) -> bool:
     is_mean = labelled and len(values) > ENOUGH_ROWS
     units = (Style.of(cells[at :: len(sums)], found.decimal).unit for at in range(len(sums)))
     is_mean = is_mean and all(misses <= [0.51 * unit for unit in units])
-    label = tidy(row.cells[0]).lower().rstrip(":")
+    label = label_of(row)
     is_extreme = label in EXTREMES and (EXTREMES[label](values[:-1], axis=0) == values[-1]).all()
     if is_mean or is_extreme or (is_sum and not labelled):
         figure = label if is_extreme else "mean" if is_mean else "sum"

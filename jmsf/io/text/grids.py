@@ -43,13 +43,13 @@ def read_grid(text: str, options: TextOptions, passed_over: dict[str, str]) -> n
         return row.cells[columns.start : columns.stop]
 
     mark = table.decimal_mark((row.line, c) for row in table.data_rows({}) for c in cells(row))
-    values = []
+    values, lines = [], []
     for row in table.data_rows({}):
+        lines.append(row.line)
         for column, cell in zip(columns, cells(row), strict=True):
             if (value := number(cell, mark)) is None:
                 raise ValueError(f"{found_in(cell, row.line, column)}, not a number.")
             values.append(value)
-    lines = [row.line for row in table.data_rows({})]
     grid = table.with_bulk(np.array(values).reshape(-1, len(columns)), lines, columns)
 
     if own := _OWN_HEADER.match(text):

@@ -87,6 +87,13 @@ class Table:
     def numeric(self) -> list[int]:
         return [index for index, numeric in enumerate(self.layout.numeric) if numeric]
 
+    def without_holes(self) -> list[int]:
+        """The columns that have a number in every row. The bulk is known to have no hole."""
+        whole = self.numeric
+        for row in self.data_rows({}):
+            whole = [i for i in whole if i < len(row.cells) and is_number(row.cells[i])]
+        return whole
+
     def rows(self) -> Iterator[Row]:
         text, *left_out = self.bulk[:2] if self.bulk else [self.text]
         return split_rows(text, self.layout.delimiter, *left_out)
