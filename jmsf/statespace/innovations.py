@@ -17,6 +17,7 @@ from jmsf.core.arrays import from_cpu, known_size
 from jmsf.core.display import numbers, outline
 from jmsf.core.limits import MAX_WIDTH, check_size
 from jmsf.factorization.solution import Status, describe_solution
+from jmsf.factorization.stein import sum_series
 from jmsf.runtime.autodiff import nan_unless
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards, sharded_alike
@@ -183,14 +184,15 @@ def _innovations(A: Array, C: Array, Q: Array, R: Array, S: Array, throw: bool) 
     xp, raising = namespace(A), Raising(throw)
     found = solve_packed(adjoint(A), adjoint(C), Q, R, S, raising, filtering=True)
     covariance = R + matmul(matmul(C, found.solution), adjoint(C))
-    fixed = xp.stop_gradient((A, C, Q, R, covariance, found.solution, found.deviations))
+    gain = adjoint(found.gain)
+    fixed = xp.stop_gradient((A, gain, C, R, covariance, found.deviations))
     obstacle, error = from_cpu(on_shards(_checked, fixed, range(A.ndim - 2)))
     status = xp.where(found.status == Status.SUCCESS.value, obstacle, found.status)
     ok = status == Status.SUCCESS.value
     describe = functools.partial(describe_obstacle, filtering=True)
     model = InnovationsModel(
         A,
-        nan_unless(ok, adjoint(found.gain)),
+        nan_unless(ok, gain),
         C,
         nan_unless(ok, (covariance + adjoint(covariance)) / 2),
         xp.where(ok, error, np.inf),
@@ -204,20 +206,25 @@ def _innovations(A: Array, C: Array, Q: Array, R: Array, S: Array, throw: bool) 
 def _checked(A: Array, *others: Array) -> tuple[Array, Array]:
     """What else makes a solution no innovations model, and the error that it has as one."""
     xp, batch, deviations = namespace(A), A.shape[:-2], others[-1].reshape(-1, A.shape[-1]).T
-    A, C, Q, R, covariance, X = (
+    A, K, C, R, covariance = (
         linalg.lanes_last(x.reshape(-1, *x.shape[-2:])) for x in (A, *others[:-1])
     )
     eps, identity = np.finfo(A.dtype).eps, linalg.identity_like(R)
-    precision = (abs(linalg.whiten(covariance, identity)) ** 2).sum(axis=0)
+    whitener = linalg.whiten(covariance, identity)
     outputs = (abs(C) * deviations).sum(axis=1) ** 2 + eps * linalg.diagonal(covariance)
-    sizes = abs(linalg.diagonal(X)) + linalg.diagonal(Q)
-    states = xp.where(sizes > 0, deviations**2 / sizes, 0).max(axis=0)
-    error = xp.maximum((outputs * precision).sum(axis=0), states)
+    of_covariance = (outputs * (abs(whitener) ** 2).sum(axis=0)).sum(axis=0)
+    # With F = A - K C, an error dX changes T by the share `C (z I - F)^-1 F dX C^H Cov^-1`. So a
+    # state's error counts as far as the innovations show that state, which n lags are enough for.
+    seen, F = linalg.adjoint(linalg.matmul(whitener, C)), A - linalg.matmul(K, C)
+    gramian, _ = sum_series(linalg.adjoint(F), linalg.outer(seen, seen), len(A).bit_length())
+    shown = (xp.sqrt(abs(linalg.diagonal(gramian))) * deviations).sum(axis=0)
+    error = xp.maximum(of_covariance, shown * xp.sqrt(of_covariance))
     lift = identity * (eps**0.5 * abs(linalg.diagonal(R)) + np.finfo(A.dtype).tiny)
     causes = {
         Status.INDEFINITE: ~xp.isfinite(linalg.energy(linalg.whiten(R + lift, identity))),
-        Status.UNSTABLE: ~is_stable(A),
-        Status.SINGULAR: ~(error < 1),
+        Status.UNSTABLE: ~is_stable(A, or_marginal=True),
+        Status.SINGULAR: ~(of_covariance < 1),
+        Status.STALLED: ~(error < 1),
     }
     status = xp.select([*causes.values()], [*causes], Status.SUCCESS)
     return status.reshape(batch), error.reshape(batch)

@@ -10,7 +10,7 @@ from jmsf.factorization.solution import Status
 from jmsf.statespace.equation import Equation, on_diagonal
 
 _SQUARINGS = 30  # after which any pole that is inside by the margin has died out
-# A pole this far outside counts as on the circle. Rounding moves a double one by up to the second.
+# A pole this near counts as on the circle. Rounding moves a multiple one by up to the second.
 _MARGINS = 1e-6, 1e-3
 
 
@@ -22,19 +22,22 @@ def obstacle(given: Equation) -> Array:
     lift = on_diagonal(eps**0.5 * (abs(linalg.diagonal(cost)) + eps), cost)
     indefinite = ~xp.isfinite(linalg.energy(linalg.whiten(cost + lift, cost[:, :1])))
     causes = {
-        Status.UNSTABLE: ~is_stable(_unreached(equation) * (1 + 2 * _MARGINS[0])),
+        Status.UNSTABLE: ~is_stable(_unreached(equation), or_marginal=False),
         Status.INDEFINITE: indefinite,
         Status.SINGULAR: _is_singular(equation._replace(cost=cost), n),
     }
     return xp.select([*causes.values()], [*causes], Status.STALLED).astype(np.int32)
 
 
-def is_stable(A: Lanes) -> Array:
-    """Whether no pole is outside the circle, since some power of `A` is small."""
+def is_stable(A: Lanes, *, or_marginal: bool) -> Array:
+    """Whether some power of `A` is small. With `or_marginal`, poles may be on the circle too."""
     xp, power = namespace(A), A
     for _ in range(5):
         power = matmul(power, power)
-    margin = xp.clip(_MARGINS[0] * linalg.energy(power) / len(A), *_MARGINS)
+    # Rounding splits a multiple pole, and the further the faster its powers grow.
+    growth, eps = linalg.energy(power), np.finfo(A.dtype).eps
+    split = xp.maximum(_MARGINS[0] * growth / len(A), xp.sqrt(eps * growth) / 8)
+    margin = xp.clip(split, *_MARGINS) if or_marginal else -_MARGINS[0]
 
     def square(state: tuple[Lanes, Array, int]) -> tuple[Lanes, Array, int]:
         power, stable, count = state
@@ -43,7 +46,7 @@ def is_stable(A: Lanes) -> Array:
     def unfinished(state: tuple[Lanes, Array, int]) -> Array:
         return (~state[1] & xp.isfinite(linalg.energy(state[0]))).any() & (state[2] < _SQUARINGS)
 
-    return xp.while_loop(unfinished, square, (power / (1 + margin) ** 32, margin < 0, 0))[1]
+    return xp.while_loop(unfinished, square, (power / (1 + margin) ** 32, growth < 0, 0))[1]
 
 
 def _unreached(equation: Equation) -> Lanes:

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -73,6 +75,27 @@ def test_a_batch_of_vector_arma_models(p, q):
 def test_a_zero_on_the_circle_is_within_the_estimate():
     model = from_arma([0.5], [-1], 1)
     assert abs(model.impulse_response(2)[1] + 0.5) <= model.error < 1e-6
+
+
+def seasonal(*terms):
+    return functools.reduce(np.convolve, (np.r_[1, np.zeros(s - 1), -c] for s, c in terms), [1])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("ar", "ma"),
+    [
+        ([(1, 1), (12, 1)], [(1, 0.4), (12, 0.6)]),  # Box and Jenkins's airline model
+        ([(12, 0.8)], []),
+        ([(1, 0.5)], [(12, 1)]),
+    ],
+)
+def test_seasonal_models_whose_states_get_no_noise_of_their_own(ar, ma, dtype):
+    left, right = np.array(seasonal(*ar), dtype), np.array(seasonal(*ma), dtype)
+    model = from_arma(-left[1:], right[1:], dtype(2))
+    true = scipy.signal.lfilter(right.astype(float), left, np.eye(40)[0])
+    assert relative_error(model.impulse_response(40), true) <= model.error
+    assert model.error < 50 * np.finfo(dtype).eps ** 0.5
 
 
 def test_the_local_level_model_has_its_closed_form():

@@ -108,6 +108,7 @@ def test_an_empty_batch():
         ((2, 0, 1, 1), Status.UNSTABLE, "not stabilizable"),
         ((1, 0, 1, 1), Status.UNSTABLE, "not stabilizable"),
         ((2 * np.eye(2), [[1], [1]], np.eye(2), 1), Status.UNSTABLE, "not stabilizable"),
+        (([[1, 9], [0, 1]], [[0], [0]], np.eye(2), 1), Status.UNSTABLE, "not stabilizable"),
         ((0.5, 1, -1, 1), Status.INDEFINITE, "indefinite"),
         ((0.5, [[1, 1]], 1, np.zeros((2, 2))), Status.SINGULAR, "costs nothing"),
         ((np.inf, 1, 1, 1), Status.NOT_FINITE, "NaN or inf"),
