@@ -13,6 +13,7 @@ from jmsf.core.messages import Message, option
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _TIME_OF_DAY = re.compile(r"(?<!\d)(\d\d?):(\d\d)(?::(\d\d)(?:[.,:](\d{1,9}))?)? ?([AP]M)?.*", re.I)
+_MINUTES = re.compile(r"(\d+):(\d\d)[.,](\d+)")  # and seconds, as spreadsheets show a time
 _DAY = 86_400
 _JITTER = 0.35  # of a step, as in months, or in stamps that are rounded to a third of it
 _PROBED_STEPS = 5000  # which give a share to within a percent or two
@@ -31,6 +32,9 @@ def as_seconds(cells: Sequence[str]) -> np.ndarray | None:
     with contextlib.suppress(ValueError):
         stamps = map(datetime.datetime.fromisoformat, cells)
         return np.array([t.replace(tzinfo=t.tzinfo or datetime.UTC).timestamp() for t in stamps])
+    if all(minutes := [*map(_MINUTES.fullmatch, cells)]):
+        seconds = [60 * float(t[1]) + float(f"{t[2]}.{t[3]}") for t in minutes if t]
+        return np.unwrap(seconds, period=3600)
     try:
         fields = np.array([_fields(cell[:60]) for cell in cells])
     except ValueError:
@@ -73,11 +77,15 @@ def steadiness(values: np.ndarray) -> float:
     return float((abs(steps - usual) <= _JITTER * abs(usual)).mean()) if usual else 0.0
 
 
+def usual_step(times: np.ndarray) -> float:
+    steps = np.diff(times)
+    return float(np.median(steps[steps != 0]))
+
+
 def order_of(times: np.ndarray, name: str, place: str, numbers: np.ndarray) -> Order:
     """A sample is named as a `place`, such as "line", with its one of the `numbers`."""
-    steps = np.diff(times)
-    usual = np.median(steps[steps != 0])
-    steps, places = steps / usual, numbers[1:]
+    usual = usual_step(times)
+    steps, places = np.diff(times) / usual, numbers[1:]
     restarts = np.flatnonzero(steps < -_RESTART) + 1
     lengths = np.diff([0, *restarts, len(times)])
     if np.ptp(lengths) or (late := (steps < 0) & (steps >= -_RESTART)).mean() > 0.1:

@@ -22,7 +22,7 @@ from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.interface import Router
 from jmsf.filters.nearest import distance
 from jmsf.io import stream
-from jmsf.io.containers import SUFFIXES, map_npy
+from jmsf.io.containers import SUFFIXES, format_of, map_npy
 from jmsf.io.files import reading, refuse_existing
 from jmsf.io.polynomials import check_stored_degree, load_noting, one_sided
 from jmsf.io.text.encoding import is_text
@@ -155,7 +155,7 @@ def _solver(name: SolverName, size: int | None) -> Router | None:
 
 
 def _open(file: Path, variable: str | None, text: TextOptions) -> _Source:
-    if file.suffix.lower() == ".npy" and variable is None:
+    if variable is None and format_of(file) == ".npy":
         with reading(file):
             shape = map_npy(file).shape
         if len(shape) > 3 and math.prod(shape) > _CHUNK_ENTRIES:

@@ -1,15 +1,17 @@
 """Recordings of several channels, from a table, an array or a sound."""
 
+import itertools
 import re
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jmsf.cli import flags, roles
-from jmsf.cli.clocks import order_of, steadiness
+from jmsf.cli.clocks import order_of, steadiness, usual_step
 from jmsf.cli.roles import Column, Role
 from jmsf.core.arguments import as_numpy
+from jmsf.core.display import counted
 from jmsf.core.messages import Message, option
 from jmsf.io import containers
 from jmsf.io.files import reading
@@ -21,6 +23,7 @@ from jmsf.io.text.table import Table, describe_lines
 
 _UNITS = {r"ms|msec|millis\w*": 1e-3, r"[u\u00b5\u03bc]s|usec|micros\w*": 1e-6, "ns": 1e-9}
 _UNITS |= {r"s|sec\w*": 1, r"min\w*": 60, "h|hours?": 3600, "days?": 86_400}
+_WIDE = 10  # columns for each row, which no scan of many regions at few times comes near
 
 
 class Recording(NamedTuple):
@@ -111,11 +114,21 @@ def _from_table(table: Table, asked: flags.Granger) -> Recording:
     # A hole in a column that was not chosen is no reason to refuse the table.
     whole = table.without_holes() if chosen else table.numeric
     read = read_columns(table, numeric := sorted({*chosen, *whole}))
+    if not chosen and len(numeric) > _WIDE * len(read.lines):
+        raise ValueError(
+            f"It has {len(numeric):,} columns and only {counted(len(read.lines), 'row')}. Each "
+            "channel must be a column, so transpose it."
+        )
     columns = [
         roles.of_numbers(name, read.values[:, numeric.index(index)].copy())
         if index in numeric
         else roles.of_text(name, table.cells(index)[: len(read.lines)])
         for index, name in enumerate(table.names)
+    ]
+    headings = itertools.zip_longest(*table.headers, [""] * len(columns), fillvalue="")
+    columns = [
+        own._replace(headings=" ".join(above))
+        for own, above in zip(columns, headings, strict=False)
     ]
     for index, column in enumerate(columns):
         if column.role == Role.CHANNEL and column.values is None and not chosen:
@@ -136,10 +149,9 @@ def _settled(
     trials: int,
 ) -> Recording:
     """With the channels in the order of time, and every other column accounted for."""
-    clock = _clock(columns, asked.time, find)
-    chosen = [*dict.fromkeys(map(find, asked.column or ()))] or _channels(
-        columns, asked.time, clock
-    )
+    named = [*dict.fromkeys(map(find, asked.column or ()))]
+    clock = _clock(columns, asked.time, find, named)
+    chosen = named or _channels(columns, asked.time, clock)
     if constant := [columns[i].name for i in chosen if columns[i].role == Role.CONSTANT]:
         raise ValueError(f"Channel {constant[0]} is constant, so it can drive nothing.")
     others = [own for i, own in enumerate(columns) if i not in chosen]
@@ -150,15 +162,16 @@ def _settled(
         raise ValueError(f"It needs two or more channels, and has {len(chosen)}.{left}")
     x, rate = np.array([columns[i].values for i in chosen]), None
     if clock is not None and clock not in chosen:
-        name, _, _, times, in_seconds = columns[clock]
+        name, role, reason, times, in_seconds, headings = columns[clock]
         assert times is not None
         order = order_of(times, f"column {name}", place, numbers)
-        unit = 1 if in_seconds else _seconds_in(name, order.step)
+        unit = 1 if in_seconds else _seconds_in(headings, order.step)
         rate = unit and float(f"{1 / (order.step * unit):.6g}")
         trials = order.trials if trials == asked.trials == 1 else trials
         x, findings = x[:, :: -1 if order.is_reversed else 1], findings + order.findings
         unused[f"column {name}"] = (
-            f"is the time, in steps of {order.step:.6g}{' s' * in_seconds}"
+            (reason if role == Role.COUNTER else f"is the time, in steps of {order.step:.6g}")
+            + " s" * in_seconds
             + ", and runs backward, so the samples were reversed" * order.is_reversed
             + f", and restarts in each of {order.trials} trials" * (order.trials > 1)
         )
@@ -166,11 +179,12 @@ def _settled(
     return Recording(samples, [columns[i].name for i in chosen], rate, unused, findings, bool(rate))
 
 
-def _clock(columns: list[Column], named: str | None, find: Callable[[str], int]) -> int | None:
+def _clock(
+    columns: list[Column], named: str | None, find: Callable[[str], int], taken: list[int]
+) -> int | None:
+    """The column that orders the rows. Those that are `taken` as channels have no say."""
     if named is None:
-        clocks = {i: own.values for i, own in enumerate(columns) if own.role == Role.TIME}
-        merit = {i: round(steadiness(t), 1) for i, t in clocks.items() if t is not None}
-        return max(merit, key=lambda i: (merit[i], columns[i].in_seconds), default=None)
+        return _evident_clock({i: own for i, own in enumerate(columns) if i not in taken})
     if named.lower() == "none":
         return None
     if (times := columns[index := find(named)].values) is None or not np.ptp(times):
@@ -180,10 +194,35 @@ def _clock(columns: list[Column], named: str | None, find: Callable[[str], int])
     return index
 
 
+def _evident_clock(columns: dict[int, Column]) -> int | None:
+    def having(role: Role) -> dict[int, Any]:
+        return {i: own.values for i, own in columns.items() if own.role == role}
+
+    clocks = having(Role.TIME)
+    ways = {usual_step(times) > 0: columns[i].name for i, times in clocks.items()}
+    if len(ways) > 1:
+        doubt = f"Column {ways[True]} runs forward in time, and column {ways[False]} backward."
+        raise ValueError(Message(doubt, " Name the one to follow with ", option("time"), "."))
+    if not clocks and (falling := [columns[i] for i in having(Role.COUNTDOWN)]):
+        name, is_read = falling[0].name, falling[0].values is not None
+        raise ValueError(
+            Message(
+                f"Column {name} counts down, so the newest row may come first. If so, ",
+                Message("give ", option("time", name)) if is_read else "turn the rows round",
+                ". If not, give ",
+                option("time", "none"),
+                ".",
+            )
+        )
+    merit = {i: round(steadiness(t), 1) for i, t in (clocks or having(Role.COUNTER)).items()}
+    return max(merit, key=lambda i: (merit[i], columns[i].in_seconds), default=None)
+
+
 def _channels(columns: list[Column], time: str | None, clock: int | None) -> list[int]:
     sure = [i for i, own in enumerate(columns) if own.role == Role.CHANNEL and i != clock]
     for index, own in enumerate(columns):
-        is_answered = index == clock or (own.values is None and (time or clock is not None))
+        is_ordered = time or (clock is not None and columns[clock].role != Role.COUNTER)
+        is_answered = index == clock or (own.values is None and is_ordered)
         if not is_answered and (own.role == Role.IN_DOUBT or (own.role == Role.MARKER and sure)):
             picks = [part for i in sure[:3] for part in (" ", option("column", columns[i].name))]
             as_time = " If it is the time, give ", option("time", own.name), "."

@@ -2,16 +2,21 @@
 
 import enum
 import re
+import statistics
 from typing import NamedTuple
 
 import numpy as np
 
-from jmsf.cli.clocks import as_seconds, steadiness
+from jmsf.cli.clocks import as_seconds, steadiness, usual_step
 from jmsf.io.text.cells import is_blank, is_number, tidy, unit_of
 
-_TIME_NAME = re.compile(r"time|date|stamp|zeit|datum|^(t|x[-_ ]?(axis|value)|sec\w*|year)($|[\W_])")
+_TIME_NAME = re.compile(
+    r"(?<![a-z])(time|date|zeit|datum)|(time|stamp|zeit)(?![a-z])"
+    r"|^(t|x[-_ ]?(axis|value)|sec\w*|year)($|[\W_])"
+)
 _MARKER_NAME = re.compile(r"marker|trig|event|label|stim|status|trial|epoch|condition|(^|[\W_])id$")
 _STEADY = 0.8  # of its steps are alike in a clock, with room for its gaps
+_PROBED_CELLS = 1000  # of a column of text
 _FEW_VALUES = 8  # that a marker takes
 _SPARSE = 0.1  # of its cells or fewer hold numbers if they are events, or change if they are states
 
@@ -19,6 +24,8 @@ _SPARSE = 0.1  # of its cells or fewer hold numbers if they are events, or chang
 class Role(enum.Enum):
     CHANNEL = enum.auto()
     TIME = enum.auto()
+    COUNTER = enum.auto()  # which shows gaps where there is no time
+    COUNTDOWN = enum.auto()  # which is asked about, even if the channels are named
     UNUSED = enum.auto()
     CONSTANT = enum.auto()
     EMPTY = enum.auto()
@@ -33,6 +40,7 @@ class Column(NamedTuple):
     reason: str = ""  # as it follows the name in a sentence
     values: np.ndarray | None = None
     in_seconds: bool = False
+    headings: str = ""  # all that stands above it, where a unit may be
 
 
 def of_numbers(name: str, values: np.ndarray) -> Column:
@@ -50,15 +58,17 @@ def of_numbers(name: str, values: np.ndarray) -> Column:
         return Column(name, Role.IN_DOUBT, "is named like a time, but is in no order", values)
     if is_steady and not (is_whole and abs(np.median(steps)) == 1):
         return Column(name, Role.TIME, "moves in even steps, as a time does", values)
-    if is_steady and np.median(steps) > 0:
-        return Column(name, Role.UNUSED, "is a counter", values)
+    if is_steady and np.median(steps) < 0:
+        return Column(name, Role.COUNTDOWN, "counts down", values)
+    if is_steady:
+        return Column(name, Role.COUNTER if is_sorted else Role.UNUSED, "is a counter", values)
     is_coarse = is_whole and (
         steps.astype(bool).mean() < _SPARSE or len(np.unique(values)) <= _FEW_VALUES
     )
     if is_coarse and _MARKER_NAME.search(heading):
         return Column(name, Role.UNUSED, "is a marker", values)
-    if is_steady or is_sorted:
-        way = "falls" if np.median(steps[steps != 0]) < 0 else "rises"
+    if is_sorted:
+        way = "falls" if usual_step(values) < 0 else "rises"
         return Column(name, Role.IN_DOUBT, f"only {way}, so it may be a time or a channel", values)
     if is_coarse:
         return Column(
@@ -71,9 +81,11 @@ def of_text(name: str, cells: list[str]) -> Column:
     """A channel that is found here has cells that are no numbers, which reading it will name."""
     if (times := as_seconds([*map(tidy, cells)])) is not None and np.ptp(times):
         return Column(name, Role.TIME, "is the time", times, in_seconds=True)
-    some = cells[:: len(cells) // 1000 + 1]
+    some = cells[:: len(cells) // _PROBED_CELLS + 1]
     if (share := np.mean([*map(is_number, some)])) > _SPARSE:
         return Column(name, Role.CHANNEL, "has cells that are no numbers")
+    if _counts_down(cells):
+        return Column(name, Role.COUNTDOWN, "counts down")
     if _TIME_NAME.search(name.casefold()) and len(set(some)) > 1:
         return Column(
             name, Role.IN_DOUBT, "holds times that cannot be read, so their order is unknown"
@@ -85,3 +97,12 @@ def of_text(name: str, cells: list[str]) -> Column:
     if all(map(is_blank, some)):
         return Column(name, Role.EMPTY, "is empty")
     return Column(name, Role.UNUSED, "has too few numbers" if share else "holds text")
+
+
+def _counts_down(cells: list[str]) -> bool:
+    """Whether one of the numbers in the cells mostly falls, as in dates of any language or form."""
+    numbers = [re.findall(r"\d{1,15}", cell[:60]) for cell in cells[:_PROBED_CELLS]]
+    usual = statistics.mode(map(len, numbers))
+    steps = np.diff(np.array([own for own in numbers if len(own) == usual], float), axis=0)
+    falls, rises = (steps < 0).sum(axis=0), (steps > 0).sum(axis=0)
+    return bool((falls > 2 * rises).any()) and len(set(cells)) > _FEW_VALUES

@@ -84,7 +84,8 @@ def as_numpy(data: Any, name: str) -> np.ndarray:
 
 def as_count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
     """`value` as a Python integer of at least `least`."""
-    value = operator.index(value) if is_traced(value) else value  # for JAX's error about tracing
+    if is_traced(value) or (getattr(value, "ndim", None) == 0 and "int" in str(value.dtype)):
+        value = operator.index(value)  # which for a tracer raises JAX's own error
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
     if most is not None:

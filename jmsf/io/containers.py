@@ -41,11 +41,10 @@ def suffix_of(path: Path, allowed: tuple[str, ...] = SUFFIXES) -> str:
 
 
 def format_of(path: Path, allowed: tuple[str, ...] = SUFFIXES) -> str:
-    """The suffix of a file to read, or `TEXT` for text under any name but another format's."""
+    """The suffix of a file to read, or `TEXT` for text under any name but JSON's."""
     suffix = path.suffix.lower()
-    if suffix in text.SUFFIXES or (suffix not in allowed and is_text(path)):
-        return TEXT
-    return TEXT if suffix == ".mat" and is_text(path) else suffix_of(path, allowed)
+    is_plain = suffix in text.SUFFIXES or (suffix != ".json" and is_text(path))
+    return TEXT if is_plain else suffix_of(path, allowed)
 
 
 def open_variables(

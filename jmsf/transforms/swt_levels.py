@@ -136,7 +136,7 @@ def _filter(padded: Array, taps: Array, axis: int, pair: _Pair) -> Array:
         )
         return functools.reduce(operator.add, terms)
     taps = xp.expand_dims(taps, tuple(range(3, 3 + len(behind))))
-    vectors = (window(start).reshape(*ahead, -1, inputs, *behind) for start in starts)
+    vectors = (window(start).reshape(*ahead, length // inputs, inputs, *behind) for start in starts)
     terms = (
         tap[:, i] * xp.slice_in_dim(own, i, i + 1, axis=axis + 1)
         for tap, own in zip(taps, vectors, strict=True)

@@ -55,8 +55,13 @@ def stamps(form, seconds):
         ("a", (STEPS / 256).round(3), 256),
         ("Time (ms)", 4 * STEPS, 250),
         ("t", STEPS, None),
+        (
+            "a",
+            [f"{(3590 + k / 10) // 60 % 60:02.0f}:{(50 + k / 10) % 60:04.1f}" for k in STEPS],
+            10,
+        ),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_time_column_gives_the_direction_and_the_rate(command, heading, cells, rate, order):
     write({"Fz": FZ, heading: cells, "Cz": CZ}, order)
@@ -102,12 +107,11 @@ def test_every_other_column_is_named_with_its_reason(command):
     ("name", "cells", "flags"),
     [
         ("price", abs(PZ).cumsum().round(3), "--time price"),
-        ("left", STEPS[::-1], "--time left"),
         ("state", STEPS // 70 % 3, "--column Fz --column Cz"),
         ("Datum", [f"{k % 28 + 1}. März" for k in STEPS], "--column Fz --column Cz"),
         ("Pz", [x if k < 150 else "" for k, x in enumerate(PZ)], "--rows 2:151"),
     ],
-    ids=range(5),
+    ids=range(4),
 )
 def test_a_column_in_doubt_is_asked_about(command, name, cells, flags):
     write({name: cells, "Fz": FZ, "Cz": CZ})
@@ -115,6 +119,48 @@ def test_a_column_in_doubt_is_asked_about(command, name, cells, flags):
     assert run.code == 1 and name in run.err and flags in run.err
     assert command(f"granger in.csv {flags}").code == 0
     assert f"column {name}" in answer(command, "--column Fz --column Cz")["passed_over"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "remedy"),
+    [
+        (40_000 + STEPS, "--time when"),
+        ([f"{1950 + k // 12}M{k % 12 + 1:02}" for k in STEPS], "turn the rows round"),
+        ([f"{k % 31 + 1}. März" for k in STEPS], "turn the rows round"),
+        ([f"0 days 00:{k // 60:02}:{k % 60:02}" for k in STEPS], "turn the rows round"),
+    ],
+    ids=range(4),
+)
+def test_whatever_counts_down_is_asked_about_even_if_the_channels_are_named(command, cells, remedy):
+    write({"when": cells, "Fz": FZ, "Cz": CZ})
+    assert "column when" in answer(command)["passed_over"]
+    write({"when": cells, "Fz": FZ, "Cz": CZ}, slice(None, None, -1))
+    for flags in ("", "--column Fz --column Cz"):
+        run = command(f"granger in.csv {flags}")
+        assert run.code == 1 and remedy in run.err and "--time none" in run.err
+    assert command("granger in.csv --time none").code == 0
+    if remedy.startswith("--"):
+        answer(command, remedy)
+
+
+def test_a_counter_shows_gaps_and_two_clocks_must_agree(command):
+    write({"sample": STEPS, "Fz": FZ, "Cz": CZ}, np.r_[:200, 230:600])
+    assert "1 gap of 30 samples" in answer(command)["warnings"][0]
+    days_newest_first = np.argsort(-(STEPS // 24), kind="stable")
+    hourly = {"Date": stamps("%F", 3600)[1:], "Time": stamps("%T", 3600)[1:], "Fz": FZ[1:]}
+    write(hourly | {"Cz": CZ[1:]}, days_newest_first[days_newest_first < COUNT - 1])
+    assert "Time runs forward in time, and column Date backward" in command("granger in.csv").err
+
+
+def test_a_row_of_units_gives_the_rate_and_a_word_inside_a_name_means_nothing(command):
+    write({"t": STEPS / 2, "a": FZ, "b": CZ}, top="t,sentiment,updates\nms,V,V")
+    assert answer(command, channels=("sentiment", "updates"))["sampling_rate"] == 2000
+
+
+def test_channels_that_lie_in_rows_get_a_short_answer(command):
+    np.savetxt("in.csv", [FZ, CZ], delimiter=",")
+    run = command("granger in.csv")
+    assert run.code == 1 and "only 2 rows" in run.err and len(run.err) < 200
 
 
 @pytest.mark.parametrize(
@@ -145,7 +191,8 @@ def test_a_failure_names_its_channels(command):
 def test_text_under_any_name_and_a_terminal_without_greek(command, monkeypatch):
     write({"Δ": FZ, "Ω": CZ}, name="in.log")
     Path("in.csv.gz").write_bytes(gzip.compress(Path("in.log").read_bytes()))
-    for name in ("in.log", "in.csv.gz"):
+    Path("in.npy").write_bytes(Path("in.log").read_bytes())
+    for name in ("in.log", "in.csv.gz", "in.npy"):
         answer(command, name=name, channels=("Δ", "Ω"))
     assert command("denoise in.log --column 1 -o out.log --shifts 1").code == 0
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))

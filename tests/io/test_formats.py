@@ -75,7 +75,7 @@ def npy_header(shape):
         ("P.npy", None, "no such file"),
         ("P.csv", b"", "empty"),
         ("P.xlsx", b"PK", "Save it as CSV"),
-        ("P.npy", b"1,2,3", "not in NumPy's format"),
+        ("P.npy", b"\x01\x02\x03", "not in NumPy's format"),
         ("P.npy", lambda path: np.save(path, np.array([{}])), "pickled"),
         ("P.npy", npy_header((2**20, 2**10, 4, 4)), "Too large"),
         ("P.npz", b"PK\x03\x04 cut off", "damaged"),

@@ -264,6 +264,8 @@ def test_other_kinds_of_data_and_of_arguments():
         found = front.wavedec2(data, bank, level=torch.tensor(1), axes=torch.tensor([1, 0]))
         np.testing.assert_allclose(found[1][0].detach(), expected, atol=1e-5)
     assert front.dwt(torch.ones(0, 8), "sa4")[0].shape == (0, 6)
+    assert front.iswt2(front.swt2(torch.ones(0, 8, 8), "sa4", 1), "sa4").shape == (0, 8, 8)
+    assert front.Bauer(torch.tensor(20)) == front.Bauer(20)
 
 
 def test_a_large_batch_goes_in_groups_and_its_bands_can_be_written_to():
