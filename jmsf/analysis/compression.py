@@ -14,6 +14,7 @@ from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.core.arguments import as_numpy, check_finite
+from jmsf.core.limits import MAX_RATES, check_size
 from jmsf.denoising.denoise import layout
 from jmsf.runtime.compilation import in_numpy
 from jmsf.transforms.arguments import Axes
@@ -79,7 +80,8 @@ def as_samples(data: ArrayLike, name: str) -> np.ndarray:
 
 
 def as_rates(rates: Any) -> np.ndarray:
-    found = as_numpy(rates, "rates").astype(float)
+    check_size("the number of rates", (found := as_numpy(rates, "rates")).size, MAX_RATES)
+    found = found.astype(float)
     if not (found.size and np.isfinite(found).all() and (found > 0).all()):
         raise ValueError(f"rates must be positive numbers of bits, not {rates!r}.")
     return found

@@ -14,6 +14,7 @@ MAX_DESIGN_ORDER = 256  # also of its delays and its r; far past any design that
 MAX_DESIGN_STEPS = 10**7
 MAX_FILTER_VALUES = 2**26  # of a function, or of the filter that several levels add up to
 MAX_SHIFTS = 2**16  # of the denoiser, which are all that differ in an image at eight levels
+MAX_RATES = 2**10  # on a rate-distortion curve, each of which quantizes the data 17 times
 MAX_ROWS = 10**9  # block rows of Bauer's method
 MAX_TEXT_BYTES = 2**28  # ten million rows of a few columns, which take minutes
 MAX_PIXELS = 2**28  # a square of 16,384 a side

@@ -31,7 +31,8 @@ _FEWEST_DETAILS = 2**12  # with fewer the median is off by over 2%, and other sh
 _ENOUGH_SAMPLES = 2**21  # which give the median to a fifth of a percent
 # The length of a run by the number of axes, which is so long that the joints hardly count.
 _RUNS = {1: 2**12, 2: 2**8, 3: 2**6}
-_SHORTEST_BLOCK, _LONGEST_BLOCK = 2**8, 2**12  # whose spectrum shows a floor between harmonics
+# Long blocks show a floor between close harmonics, and short ones between those that waver.
+_SHORT_BLOCK, _LONG_BLOCK = 2**8, 2**12
 _EDGE_REACH = 4  # coefficients whose filters can straddle one edge
 _HEADROOM = 2.0**30  # the unit for large samples, in which no sum of them overflows
 _LAST_PLACES = 8  # what rounding leaves in the details of a constant, of the samples' own size
@@ -41,7 +42,7 @@ def estimate_sigma(y: ArrayLike, *, axes: Axes = None) -> Array:
     """The standard deviation of white noise in `y`, from the median of its finest details.
 
     Exactly flat regions, such as a masked background, are left out together with their edges.
-    So are the harmonics of a steady tone in a signal. Fine texture inflates the estimate.
+    So are the harmonics of a tone in a signal. Fine texture inflates the estimate.
 
     Args:
         y: The noisy data.
@@ -123,32 +124,37 @@ def _estimate(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[in
     finest = abs(details(copies, bank))
     unsigned = jax.tree.map(abs, bank)
     rounding = details(abs(copies), unsigned) * np.finfo(y.dtype).eps
-    flat = finest <= _LAST_PLACES * rounding / 2 ** len(along)
+    flat = vanishing = finest <= _LAST_PLACES * rounding / 2 ** len(along)
     for axis in along if bank.r > 1 else ():
-        flat = functools.reduce(
-            xp.logical_or, (xp.roll(flat, k, axis) for k in range(-_EDGE_REACH, _EDGE_REACH + 1))
-        )
+        flat = _with_neighbours(flat, axis)
     left_out = xp.where(flat.all(pooled, keepdims=True), 0, np.nan).astype(finest.dtype)
     median = xp.nanmedian(xp.where(flat, left_out, finest), pooled, keepdims=True)[0]
     sigma = median / _MEDIAN_OF_ABS_NORMAL
-    if len(along) == 1 and y.shape[along[0] - 1] >= _SHORTEST_BLOCK:
-        sigma = _unless_tones(sigma, y, flat[0], along[0] - 1, axes)
+    if len(along) == 1 and (length := y.shape[axis := along[0] - 1]) >= _SHORT_BLOCK:
+        silent = ~_with_neighbours(~vanishing[0], axis)  # a tone's details vanish only singly
+        for size in dict.fromkeys([min(length, _LONG_BLOCK), _SHORT_BLOCK]):
+            sigma = _unless_tones(sigma, y, silent, axis, axes, size)
     return sigma * unit
 
 
-def _unless_tones(sigma: Array, y: Array, flat: Array, axis: int, axes: tuple[int, ...]) -> Array:
+def _with_neighbours(marks: Array, axis: int) -> Array:
+    xp, reach = namespace(marks), range(-_EDGE_REACH, _EDGE_REACH + 1)
+    return functools.reduce(xp.logical_or, (xp.roll(marks, k, axis) for k in reach))
+
+
+def _unless_tones(
+    sigma: Array, y: Array, silent: Array, axis: int, axes: tuple[int, ...], size: int
+) -> Array:
     """The floor of the spectrum's upper half, where that is clearly below `sigma`.
 
     A tone's harmonics are in every detail, but in few of the spectrum's bins.
     """
-    xp, size = namespace(y), min(y.shape[axis], _LONGEST_BLOCK)
-    count = y.shape[axis] // size
-
+    xp, count = namespace(y), y.shape[axis] // size
     window = (np.sin(np.pi * np.arange(size) / size) ** 2).astype(y.real.dtype)
     spectra = abs(xp.fft.fft(_in_blocks(y, axis, count, size) * window))[..., size // 4 : size // 2]
     # The modulus of a bin of noise has Rayleigh's distribution.
     floors = xp.median(spectra, axis=-1) / float(np.log(2) * (window**2).sum()) ** 0.5
-    has_gaps = _in_blocks(flat, axis, count, size // 2).any(axis=-1)
+    has_gaps = _in_blocks(silent, axis, count, size // 2).any(axis=-1)
     floor = xp.median(xp.where(has_gaps, sigma, floors), axes, keepdims=True)
     margin = min(1 - 4 / math.sqrt(count * size // 4), 0.9)  # four of its standard errors
     return xp.where(floor < margin * sigma, floor, sigma)

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jmsf.backends.dispatch import in_default_precision, namespace
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
+from jmsf.core.arguments import as_numpy, common_batch
 from jmsf.core.arrays import from_cpu, is_constant, known_values
 from jmsf.denoising.band_noise import band_variance, noise_covariances, vector_energy
 from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands, in_form
@@ -66,6 +67,7 @@ def threshold(
     def shrink(band: Array, covariances: list[Array]) -> Array:
         band = from_cpu(band)
         xp = namespace(band, cut, *covariances)
+        common_batch({"a band": band.shape, "sigma": cut.shape}, 1)
         unit = xp.where(cut > 0, cut, 1).astype(band.real.dtype)
         if kind == "vector":
             energy = vector_energy(band / unit, covariances, coeffs.axes)
@@ -107,7 +109,8 @@ def map_details(
 
 
 def as_magnitude(value: ArrayLike, name: str) -> Array:
-    seen = known_values(value)
-    if is_constant(seen) and not np.all(np.isfinite(seen) & np.greater_equal(seen, 0)):
-        raise ValueError(f"{name} must be finite and not negative, but is {seen}.")
+    if is_constant(seen := known_values(value)):
+        seen = as_numpy(seen, name)
+        if np.iscomplexobj(seen) or not np.all(np.isfinite(seen) & (seen >= 0)):
+            raise ValueError(f"{name} must be finite and not negative, but is {seen}.")
     return in_default_precision(from_cpu(value))

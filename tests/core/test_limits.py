@@ -21,6 +21,8 @@ HUGE, ROWS, COLUMNS = 10**10, np.ones((10**5, 1, 1, 1, 1)), np.ones((10**5, 1, 1
         lambda: jmsf.Schur(max_steps=HUGE),
         lambda: jmsf.Doubling(max_steps=HUGE),
         lambda: jmsf.denoise(np.arange(64), 1, shifts=HUGE),
+        lambda: jmsf.threshold(jmsf.wavedec(np.ones((10**5, 4)), "haar"), "haar", ROWS),
+        lambda: jmsf.analysis.rate_distortion(np.ones((8, 8)), "haar", np.ones(10**5)),
         lambda: jmsf.wavedecn(np.ones((2,) * 8), "db38", level=1),
         lambda: jmsf.cross_spectrum(np.ones((1, 10**5)), 10**5, bandwidth=0.9),
         lambda: jmsf.statespace.riccati(ROWS, COLUMNS, 1, 1),
@@ -36,6 +38,12 @@ HUGE, ROWS, COLUMNS = 10**10, np.ones((10**5, 1, 1, 1, 1)), np.ones((10**5, 1, 1
 def test_a_size_past_its_limit_is_refused(call):
     with pytest.raises(ValueError, match="Too large"):
         call()
+
+
+@pytest.mark.parametrize(("sigma", "cause"), [("soft", "numbers"), (np.ones(3), "broadcast")])
+def test_a_sigma_that_does_not_fit_is_named(sigma, cause):
+    with pytest.raises(ValueError, match=f"(?=.*sigma).*{cause}"):
+        jmsf.threshold(jmsf.wavedec(np.ones(16), "haar", level=1), "haar", sigma)
 
 
 def peak_of(call):
