@@ -1,7 +1,7 @@
 """Refuse the derivative of a causality between channels that are nearly copies of each other.
 
 If the others explain all but `1 / R` of a channel's power, rounding costs the derivative about R
-last places, while the derivative itself shrinks like the root of `1 / R`.
+last places. The derivative itself shrinks like a power of `1 / R`, from a half to one by direction.
 """
 
 import jax
@@ -19,7 +19,7 @@ from jmsf.runtime.raising import unless_any
 from jmsf.spectra.measures import whitener_of
 from jmsf.spectra.uncertainty import redundancy
 
-_LARGEST_LOSS = 3e-4  # by that count, of which about an eighth is the derivative's real error
+_POWER, _LARGEST_LOSS = 5 / 3, 2e-4  # of R, and by that count, of which at most half is real
 _NO_DERIVATIVE = (
     "The causality has no accurate derivative here, because at some frequency the channels are too "
     "nearly coherent for this precision. Use double precision, or add a floor to the diagonal of S."
@@ -49,7 +49,7 @@ def _is_steady(S: Array, conditional: bool) -> Array:
         inverse = xp.rsqrt(linalg.diagonal(samples))
         coherence = abs(samples * inverse[:, None] * inverse) - linalg.identity_like(samples.real)
         most = 1 / (1 - coherence.max(axis=(0, 1, 3)) ** 2)
-    return ~(np.finfo(S.dtype).eps * most**1.5 > _LARGEST_LOSS)
+    return ~(np.finfo(S.dtype).eps * most**_POWER > _LARGEST_LOSS)
 
 
 # The spectrum as it is, given whether the causality is conditional and whether a failure raises.

@@ -63,9 +63,9 @@ def test_an_empty_batch(executor):
 
 @pytest.mark.slow
 def test_the_gradient_for_coherent_channels_is_accurate_or_refused():
-    function, c, _, true = coherent_channels(0, gap=1e-7)
+    function, c, _, true = coherent_channels(0, gap=1e-6)
     assert jax.grad(function)(c) == pytest.approx(float(true), rel=1e-4)
-    function, c, *_ = coherent_channels(0, gap=1e-9)
+    function, c, *_ = coherent_channels(0, gap=3e-8)
     with pytest.raises(jmsf.FactorizationError, match="too nearly coherent"):
         jax.grad(function)(c)
     assert np.isnan(jax.grad(function)(c, throw=False))
