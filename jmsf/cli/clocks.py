@@ -10,10 +10,11 @@ import numpy as np
 
 from jmsf.core.display import counted
 from jmsf.core.messages import Message, option
+from jmsf.io.text.cells import tidy
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _TIME_OF_DAY = re.compile(r"(?<!\d)(\d\d?):(\d\d)(?::(\d\d)(?:[.,:](\d{1,9}))?)? ?([AP]M)?.*", re.I)
-_MINUTES = re.compile(r"(\d+):(\d\d)[.,](\d+)")  # and seconds, as spreadsheets show a time
+_MINUTES = re.compile(r" *\d+:\d\d[.,]\d+ *")  # and seconds, as spreadsheets show a time
 _DAY = 86_400
 _JITTER = 0.35  # of a step, as in months, or in stamps that are rounded to a third of it
 _PROBED_STEPS = 5000  # which give a share to within a percent or two
@@ -29,14 +30,14 @@ class Order(NamedTuple):
 
 def as_seconds(cells: Sequence[str]) -> np.ndarray | None:
     """Of dates or times. Where days and months could be swapped, the steadier reading is taken."""
-    with contextlib.suppress(ValueError):
-        stamps = map(datetime.datetime.fromisoformat, cells)
-        return np.array([t.replace(tzinfo=t.tzinfo or datetime.UTC).timestamp() for t in stamps])
-    if all(minutes := [*map(_MINUTES.fullmatch, cells)]):
-        seconds = [60 * float(t[1]) + float(f"{t[2]}.{t[3]}") for t in minutes if t]
-        return np.unwrap(seconds, period=3600)
+    with contextlib.suppress(ValueError, TypeError):  # the second if only some have a time zone
+        stamps = [*map(datetime.datetime.fromisoformat, map(str.strip, cells))]
+        return np.array([(t - stamps[0]).total_seconds() for t in stamps])
+    if all(map(_MINUTES.fullmatch, cells)):
+        minutes, seconds = np.array([c.replace(",", ".").split(":") for c in cells], float).T
+        return np.unwrap(60 * minutes + seconds, period=3600)
     try:
-        fields = np.array([_fields(cell[:60]) for cell in cells])
+        fields = np.array([_fields(tidy(cell)[:60]) for cell in cells])
     except ValueError:
         return None
     *date, time = fields.T

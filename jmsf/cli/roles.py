@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jmsf.cli.clocks import as_seconds, steadiness, usual_step
-from jmsf.io.text.cells import is_blank, is_number, tidy, unit_of
+from jmsf.io.text.cells import is_blank, is_number, unit_of
 
 _TIME_NAME = re.compile(
     r"(?<![a-z])(time|date|zeit|datum)|(time|stamp|zeit)(?![a-z])"
@@ -16,7 +16,7 @@ _TIME_NAME = re.compile(
 )
 _MARKER_NAME = re.compile(r"marker|trig|event|label|stim|status|trial|epoch|condition|(^|[\W_])id$")
 _STEADY = 0.8  # of its steps are alike in a clock, with room for its gaps
-_PROBED_CELLS = 1000  # of a column of text
+_PROBED_CELLS = 1000  # which show what a long column is like
 _FEW_VALUES = 8  # that a marker takes
 _SPARSE = 0.1  # of its cells or fewer hold numbers if they are events, or change if they are states
 
@@ -62,9 +62,8 @@ def of_numbers(name: str, values: np.ndarray) -> Column:
         return Column(name, Role.COUNTDOWN, "counts down", values)
     if is_steady:
         return Column(name, Role.COUNTER if is_sorted else Role.UNUSED, "is a counter", values)
-    is_coarse = is_whole and (
-        steps.astype(bool).mean() < _SPARSE or len(np.unique(values)) <= _FEW_VALUES
-    )
+    has_few = all(len(np.unique(part)) <= _FEW_VALUES for part in (values[:_PROBED_CELLS], values))
+    is_coarse = is_whole and (has_few or steps.astype(bool).mean() < _SPARSE)
     if is_coarse and _MARKER_NAME.search(heading):
         return Column(name, Role.UNUSED, "is a marker", values)
     if is_sorted:
@@ -79,7 +78,7 @@ def of_numbers(name: str, values: np.ndarray) -> Column:
 
 def of_text(name: str, cells: list[str]) -> Column:
     """A channel that is found here has cells that are no numbers, which reading it will name."""
-    if (times := as_seconds([*map(tidy, cells)])) is not None and np.ptp(times):
+    if (times := as_seconds(cells)) is not None and np.ptp(times):
         return Column(name, Role.TIME, "is the time", times, in_seconds=True)
     some = cells[:: len(cells) // _PROBED_CELLS + 1]
     if (share := np.mean([*map(is_number, some)])) > _SPARSE:

@@ -28,18 +28,20 @@ def outcome(text):
     )
 
 
+PLAIN = [None, '1,"2",3', "rest,1,2", '"a, b",1,2', '12" pipe,1,2', "Δ,1,2"]
+ODD = ["", "# note", "#1,2,3", "1,2", "1,2,3,4", "1,,3", "1,1e999,2", "1,2,-", "1,2,3 % why"]
+ODD += ["Total,1,2", '"mean",1,2', '"two\nlines",1,2', '"open,1,2', '1,"2,5",3', "1,2_0,3"]
+
+
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize(
-    "odd",
-    [None, "", "# note", "1,2", "1,2,3,4", "1,,3", "1,1e999,2", "Total,1,2", '1,"2",3', "1,2,-"],
-)
+@pytest.mark.parametrize("odd", PLAIN + ODD)
 def test_it_gives_what_the_general_reader_gives(odd, ending, monkeypatch):
     rows = [*ROWS[:1500], *[odd] * (odd is not None), *ROWS[1500:]]
     text = ending.join(["A title", "time,a,b", *rows, "Total,1,2", ""])
     was_used, found = outcome(text)
     monkeypatch.setattr("jmsf.io.text.table.find_bulk", lambda *_: None)
     assert found == outcome(text)[1]
-    assert was_used == (odd is None and ending != "\r")
+    assert was_used == (odd in PLAIN and ending != "\r")
 
 
 @pytest.mark.parametrize("form", ["%.18e %.18e", "%.4f\t%.4f", "%.4f;%.4f"])

@@ -87,7 +87,11 @@ def label_of(row: Row) -> str:
 
 
 def is_summary(row: Row) -> bool:
-    return len(row.cells) > 1 and bool(_SUMMARY.fullmatch(row.cells[0].strip(PADDING + ":")))
+    return len(row.cells) > 1 and names_a_summary(row.cells[0])
+
+
+def names_a_summary(label: str) -> bool:
+    return bool(_SUMMARY.fullmatch(label.strip(PADDING + ":")))
 
 
 def _likeness(layout: Layout) -> Callable[[Row], bool]:

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jmsf.io.text.block import names_a_summary
 from jmsf.io.text.cells import is_number, number
 from jmsf.io.text.layout import Layout
 from jmsf.io.text.rows import SPACE
 
-_PLAIN = b"0123456789+-.eE:/TZ \r\n"  # of numbers and of timestamps
 _END = 2**13  # characters at the end, where a total or a footer may be
 
 
@@ -27,21 +27,19 @@ def find_bulk(text: str, layout: Layout) -> Bulk | None:
     head, middle = text[:start], text[start : text.find("\n", stop)]
     cells = [cell for row in layout.typical for cell in layout.values(row.cells)]
     has_points = any(is_number(cell) and number(cell, ",") is None for cell in cells)
-    is_plain = not middle.encode("ascii", "replace").translate(
-        None, _PLAIN + layout.delimiter.encode()
-    )
+    is_plain = not any(mark[0] in middle and mark in middle for mark in ("#", "%", "//", "```"))
     is_even = head.count('"') % 2 == 0 and head.count("\r") == head.count("\r\n")
     if not (start < stop and is_plain and is_even and (has_points or "." not in middle)):
         return None
     kinds = [(str(index), float if own else object) for index, own in enumerate(layout.numeric)]
     delimiter, rows = None if layout.delimiter == SPACE else layout.delimiter, middle.split("\n")
     try:
-        found = np.loadtxt(rows, kinds, None, delimiter, ndmin=1)
+        found = np.loadtxt(rows, kinds, None, delimiter, ndmin=1, quotechar='"')
     except ValueError:
         return None
     columns = [found[name][:-1] for name, _ in kinds]
-    if len(found) != len(rows) or not all(
-        np.isfinite(x).all() for x in columns if x.dtype == float
-    ):
+    is_finite = all(np.isfinite(x).all() for x in columns if x.dtype == float)
+    labels = () if layout.numeric[0] else {cell for cell in columns[0] if not cell[:1].isdigit()}
+    if len(found) != len(rows) or not is_finite or any(map(names_a_summary, labels)):
         return None
     return Bulk(head + text[stop:], range(before + 1, before + len(rows)), columns)
