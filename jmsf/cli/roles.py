@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmsf.cli.clocks import as_seconds, steadiness, usual_step
+from jmsf.cli.clocks import steadiness, usual_step
+from jmsf.cli.dates import as_seconds
 from jmsf.io.text.cells import is_blank, is_number, unit_of
 
 _TIME_NAME = re.compile(

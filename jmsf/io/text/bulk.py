@@ -1,5 +1,6 @@
 """Leave the long middle of a table to NumPy, if it holds nothing but plain rows."""
 
+import io
 from typing import NamedTuple
 
 import numpy as np
@@ -32,14 +33,17 @@ def find_bulk(text: str, layout: Layout) -> Bulk | None:
     if not (start < stop and is_plain and is_even and (has_points or "." not in middle)):
         return None
     kinds = [(str(index), float if own else object) for index, own in enumerate(layout.numeric)]
-    delimiter, rows = None if layout.delimiter == SPACE else layout.delimiter, middle.split("\n")
+    delimiter, rows = (
+        None if layout.delimiter == SPACE else layout.delimiter,
+        middle.count("\n") + 1,
+    )
     try:
-        found = np.loadtxt(rows, kinds, None, delimiter, ndmin=1, quotechar='"')
+        found = np.loadtxt(io.StringIO(middle), kinds, None, delimiter, ndmin=1, quotechar='"')
     except ValueError:
         return None
     columns = [found[name][:-1] for name, _ in kinds]
     is_finite = all(np.isfinite(x).all() for x in columns if x.dtype == float)
     labels = () if layout.numeric[0] else {cell for cell in columns[0] if not cell[:1].isdigit()}
-    if len(found) != len(rows) or not is_finite or any(map(names_a_summary, labels)):
+    if len(found) != rows or not is_finite or any(map(names_a_summary, labels)):
         return None
-    return Bulk(head + text[stop:], range(before + 1, before + len(rows)), columns)
+    return Bulk(head + text[stop:], range(before + 1, before + rows), columns)
