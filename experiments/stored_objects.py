@@ -138,4 +138,5 @@ def check_with_torch(folder: Path) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # or an export holds local paths
     store(Path(sys.argv[1]))
