@@ -178,6 +178,14 @@ def test_one_source_on_many_channels(r, taps, complex_):
 
 
 @pytest.mark.any_executor
+@pytest.mark.parametrize(("r", "taps", "complex_"), [(12, 4, True), (16, 3, True), (20, 3, False)])
+def test_the_rounding_of_a_channel_basis_does_not_pass_for_a_lost_source(r, taps, complex_):
+    true = np.stack([one_source(seed, r, taps, complex_) for seed in range(40)])
+    solution = jmsf.factorize(product(true))
+    assert solution.residual.max() < 4e-15 and solution.error.max() < 1e-11
+
+
+@pytest.mark.any_executor
 def test_one_source_with_a_zero_on_the_circle():
     true = multiply(one_source(0, 4, 3), np.array([1, 2, 1])[:, None, None] * np.eye(4))
     solution = jmsf.factorize(product(true))

@@ -16,6 +16,7 @@ from jmsf.runtime.timing import Work
 # What a search may take: a few minutes, or about a second where it could gain little. That is so if
 # P's weakest direction nowhere rises eight digits above the noise, as in all of single precision.
 _LONG_SEARCH, _SHORT_SEARCH, _FEW_DIGITS = Work(in_libraries=8e12), Work(in_libraries=4e10), 1e8
+_WEAKEST_POLISHED = 1e-7  # a weaker direction's step could have a square above rounding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,8 +38,6 @@ class Problem:
         if rank in (0, r):
             return cls(P, rank, np.eye(r), dip, noise)
         basis = _range(P, rank, noise)
-        if rank < basis.shape[1]:
-            basis = basis @ _generic_rotation(basis.shape[1])
         reduced = adjoint(basis) @ P @ basis
         size = np.diagonal(reduced[0]).real.max()
         return cls(
@@ -80,10 +79,24 @@ def _range(P: np.ndarray, rank: int, noise: Noise) -> np.ndarray:
 
     `P_0` would show a weak combination only by its square, but all the lags together show it as is.
     """
-    directions, sizes, _ = np.linalg.svd(np.hstack([*P, *adjoint(P[1:])]), full_matrices=False)
+    lags = np.hstack([*P, *adjoint(P[1:])])
+    directions, sizes, _ = np.linalg.svd(lags, full_matrices=False)
     kept = max(rank, (sizes > 2 * noise.level * circle.spread(P)).sum())
     is_audible = P.any(axis=(0, 2))  # a silent channel has to stay exactly zero
-    return directions[:, :kept] * np.reshape(is_audible, (-1, 1))
+    basis = directions[:, :kept] * np.reshape(is_audible, (-1, 1))
+    return _polished(basis @ _generic_rotation(kept) if rank < kept else basis, lags)
+
+
+def _polished(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """After one Newton step toward the span of the `columns`, and one toward orthonormality.
+
+    The SVD's own error in either is tens of last places, which would pass for a misfit of P.
+    """
+    weights = adjoint(basis) @ columns
+    missed = columns - basis @ weights
+    missed -= basis @ (adjoint(basis) @ missed)
+    basis = basis + missed @ np.linalg.pinv(weights, _WEAKEST_POLISHED)
+    return basis - basis @ (adjoint(basis) @ basis - np.eye(len(weights))) / 2
 
 
 def _generic_rotation(size: int) -> np.ndarray:
