@@ -29,6 +29,7 @@ from jmsf.design.judged import as_if_completed
 from jmsf.design.loss import one_number
 from jmsf.design.methods import Bfgs
 from jmsf.factorization.factorize import factorize
+from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.auto import AUTO
 from jmsf.factorization.solvers.interface import Router
 from jmsf.polynomial.shapes import as_polynomial
@@ -101,13 +102,14 @@ def optimize_product_filter(
         if (P := as_polynomial(family(unflatten(first)), "The family's P")[0]).ndim != 3:
             raise ValueError(f"The family must give one P, not a batch of shape {P.shape}.")
         axes = _natural_axes(lambda x: family(unflatten(x)), first)
-        _check_start(family(unflatten(first)), solver)
+        tolerance = _tolerated_residual(family(unflatten(first)), solver)
 
         def member(at: Array) -> tuple[Any, Array, Array]:
             P = jnp.asarray(family(parameters := unflatten(first + matmul(axes, at))))
             # The default's search for zeros on the circle would find factors with no derivative.
             solution = factorize(P, solver or AUTO, throw=False)
-            return parameters, P, solution.factor * jnp.where(solution.ok, 1, np.nan)
+            fits = (solution.zeros_on_circle == 0) | (solution.residual <= tolerance)
+            return parameters, P, solution.factor * jnp.where(solution.ok & fits, 1, np.nan)
 
         def objective(at: Array, weights: Array) -> Array:
             _, P, H = member(at)
@@ -156,11 +158,16 @@ def _natural_axes(family: Callable[[Array], Array], start: Array) -> np.ndarray:
     return directions.T / np.where(gains > 1e-8, gains, 1) / units[:, None]
 
 
-def _check_start(P: Array, solver: Router | None) -> None:
+def _tolerated_residual(start: Array, solver: Router | None) -> float:
+    """Rounding, or as many digits as the family has shown at its start.
+
+    `Structured` allows any P twelve digits, and a descent would use that room to turn P negative.
+    """
     try:
-        factorize(P, solver)
+        solution = factorize(start, solver)
     except ValueError as error:
         raise ValueError(f"The start has no factor. {error}") from error
+    return max(Noise.of(None, solution.factor.dtype).fitting, 10 * float(solution.residual))
 
 
 def _barrier(P: Array, H: Array) -> Array:

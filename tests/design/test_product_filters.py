@@ -44,6 +44,16 @@ def test_it_reaches_the_linear_programs_optimum_in_any_units(taps, moments):
 
 
 @pytest.mark.slow
+def test_imposed_zeros_give_the_descent_no_room_to_turn_p_negative():
+    loss, solver = losses.stopband_energy(0.6 * np.pi), jmsf.Structured([(np.pi, 2)])
+    found = design.optimize_product_filter(*half_band_family(14, 2), loss, solver)
+    assert found.loss == pytest.approx(least_stopband_energy(14, 2, 0.6 * np.pi), rel=3e-3)
+    np.testing.assert_allclose(
+        product(found.factor[:, None, None]).ravel(), found.product_filter, 0, 1e-14
+    )
+
+
+@pytest.mark.slow
 def test_it_reaches_the_lattices_coding_gain():
     loss = losses.coding_gain(3)
     found = design.optimize_product_filter(*half_band_family(8, 0), loss)
