@@ -67,7 +67,8 @@ def threshold(
     def shrink(band: Array, covariances: list[Array]) -> Array:
         band = from_cpu(band)
         xp = namespace(band, cut, *covariances)
-        common_batch({"a band": band.shape, "sigma": cut.shape}, 1)
+        if all(isinstance(size, int) for size in (*band.shape, *cut.shape)):  # not an export's
+            common_batch({"a band": band.shape, "sigma": cut.shape}, 1)
         unit = xp.where(cut > 0, cut, 1).astype(band.real.dtype)
         if kind == "vector":
             energy = vector_energy(band / unit, covariances, coeffs.axes)
