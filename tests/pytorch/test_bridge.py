@@ -5,6 +5,7 @@ import doctest
 import gc
 import io
 import pickle
+import time
 import weakref
 
 import jax
@@ -139,6 +140,9 @@ def test_what_is_saved_for_a_gradient_is_freed_with_it():
         gc.collect()
         return sum(array.nbytes for array in jax.live_arrays())
 
+    def falls_to(level):  # XLA's threads let go of a call's arrays a moment after it ends
+        return any(held() <= level or time.sleep(0.05) for _ in range(100))
+
     H = noise(2000, 3, 2, 2)
     front.product_filter(H).sum().backward()
     before, saved = held(), []
@@ -149,9 +153,9 @@ def test_what_is_saved_for_a_gradient_is_freed_with_it():
 
     with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
         loss = front.product_filter(H).sum()
-    assert held() == before and len(saved) > 1
+    assert falls_to(before) and len(saved) > 1
     loss.backward()
-    assert held() == before and not any(tensor() is not None for tensor in saved)
+    assert falls_to(before) and not any(tensor() is not None for tensor in saved)
 
 
 def test_a_tensor_on_a_device_that_jax_lacks_goes_through_the_cpu():
