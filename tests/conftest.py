@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 import subprocess
 import sys
@@ -18,6 +19,9 @@ from jmsf.runtime import compilation, executors
 _QUICK = ["--xla_backend_optimization_level=0"]
 _QUICK += ["--xla_cpu_use_fusion_emitters=false"] * jax.__version__.startswith("0.10.")
 os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK))
+# Tracing is quicker without source locations, and with rarer searches for its many small objects.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "agg"
 
