@@ -11,12 +11,13 @@ from jmsf.factorization import banded_cholesky, banded_toeplitz
 jax.config.update("jax_enable_x64", True)
 
 SIGMA = 10.0
+SIZE = 1000  # in block rows; beyond it, rounding costs some members more than they gain
 clean = skimage.data.camera().astype(float)
 noisy = clean + SIGMA * np.random.default_rng(0).normal(size=clean.shape)
 
 sa4 = jmsf.bank("sa4")
 P = jmsf.product_filter(sa4.lowpass)
-band = banded_toeplitz(P, 2000)  # the block Toeplitz matrix
+band = banded_toeplitz(P, SIZE)  # the block Toeplitz matrix
 H = banded_cholesky(band)[-1]  # the last block row of its factor
 lowpass = exact_sa4(H)  # rotated by the closed-form angle, and averaged into symmetry
 bank = jmsf.complete(lowpass, tolerance=1e-4)
@@ -36,7 +37,7 @@ def denoised_corner(lowpass: jax.Array) -> jax.Array:
 # `Bauer` takes the first three steps for a batch, and keeps only the last row of each factor.
 t = np.linspace(3, 12, 4096)
 family = jax.vmap(lambda t: jmsf.bank("sa4", t=t).lowpass)(t)
-filters = exact_sa4(jmsf.factorize(jmsf.product_filter(family), jmsf.Bauer(15_400)).factor)
+filters = exact_sa4(jmsf.factorize(jmsf.product_filter(family), jmsf.Bauer(SIZE)).factor)
 psnr = jax.lax.map(denoised_corner, filters)
 print(
     f"its family: errors up to {filter_errors(filters, family).mae.max():.1e}, "

@@ -128,7 +128,7 @@ def numbers_printed_by(example, capsys):
 @pytest.mark.slow
 def test_the_pipeline_ends_in_banks_that_denoise(capsys):
     miss, before, after, worst, least, _, _ = numbers_printed_by("paper_pipeline.py", capsys)
-    assert miss < 1e-5 and after > before + 5 and worst < 1e-2 and least > before + 1
+    assert miss < 1e-5 and after > before + 5 and worst < 1e-5 and least > before + 1
 
 
 @pytest.mark.any_executor
