@@ -66,7 +66,7 @@ paper: .venv/with-experiments
 
 benchmarks: .venv/with-experiments benchmark-gpu
 	$(BIN)/pip install --quiet '$(TORCH)' ptwt
-	for name in banded postfactor scripts executors speed sweep accuracy honesty causality degenerate filters scaling spectrum riccati transforms denoising large_files tables compression pytorch; do \
+	for name in pipeline banded postfactor scripts executors speed sweep accuracy honesty causality degenerate filters scaling spectrum riccati transforms denoising large_files tables compression pytorch; do \
 		$(BIN)/python -m experiments.benchmarks.$$name || exit; \
 	done
 

@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-RELEASES = "a82b3a9", "64ed8a7", "54b098d"
+RELEASES = "a82b3a9", "64ed8a7", "54b098d", "4ea4bef"
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 ROOT = Path(__file__).parent.parent
 

@@ -45,7 +45,7 @@ MAKERS: dict[str, Callable[[], Any]] = {
     "solvers": lambda: (jmsf.Auto(), jmsf.Bauer(9), jmsf.Doubling(), jmsf.Schur(), jmsf.Wilson()),
     "structured": lambda: jmsf.Structured([(np.pi, 2)]),
     "failure": lambda: raised(lambda: jmsf.factorize([1, 0.6])),
-    "refusal": lambda: raised(lambda: jax.jit(jmsf.complete)(P)),
+    "refusal": lambda: raised(lambda: jax.jit(jmsf.circle_zeros)(P)),
     "spectrum": lambda: jmsf.factorize_spectrum(np.full(8, 4.0)),
     "bank": lambda: jmsf.bank("ghm"),
     "coefficients": lambda: jmsf.wavedec2(X, "sa4", level=1),

@@ -258,3 +258,15 @@ def half_band_family(taps, moments):
     free = np.zeros((taps, len(lags) - moments))
     free[1::2] = np.linalg.svd(lags ** (2 * np.arange(moments)[:, None]))[2][moments:].T
     return lambda parameters: base + free @ parameters, np.zeros(free.shape[1])
+
+
+def lattices(count, r, stages, seed=0, ranks=None):
+    """Orthogonal lowpass filters. By default their stages have any rank."""
+    rng = np.random.default_rng(seed)
+    blocks = np.linalg.qr(rng.normal(size=(count, 1, 2 * r, 2 * r)))[0][..., :r, :]
+    for _ in range(stages):
+        span = np.linalg.qr(rng.normal(size=(count, 1, 2 * r, 2 * r)))[0]
+        span = span * (np.arange(2 * r) < (ranks or rng.integers(1, 2 * r, (count, 1, 1, 1))))
+        delayed, zero = blocks @ span @ span.mT, 0 * blocks[:, :1]
+        blocks = np.hstack([blocks - delayed, zero]) + np.hstack([zero, delayed])
+    return blocks.reshape(count, -1, r, 2, r).swapaxes(2, 3).reshape(count, -1, r, r)

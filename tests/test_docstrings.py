@@ -10,6 +10,7 @@ import jmsf
 MODULES = (
     jmsf,
     jmsf.factorization,
+    jmsf.statespace,
     jmsf.analysis,
     jmsf.design,
     jmsf.design.losses,

@@ -27,18 +27,17 @@ before, after = (
 print(f"SA4: error {filter_errors(lowpass, sa4.lowpass).mae:.1e}, {before:.2f} to {after:.2f} dB")
 
 
-def denoised_corner(lowpass: jax.Array) -> jax.Array:
-    """The PSNR on a part of the image. The highpass filter is the paper's alternating flip."""
-    highpass = (-1) ** np.arange(4)[:, None, None] * lowpass[::-1, :, ::-1]
-    bank, part = jmsf.FilterBank(lowpass, highpass), np.s_[128:192, 192:256]
+def denoised_corner(bank: jmsf.FilterBank) -> jax.Array:
+    """The PSNR on a part of the image."""
+    part = np.s_[128:192, 192:256]
     return jmsf.psnr(clean[part], jmsf.denoise(noisy[part], SIGMA, bank=bank, shifts=1), peak=255)
 
 
 # `Bauer` takes the first three steps for a batch, and keeps only the last row of each factor.
 t = np.linspace(3, 12, 4096)
-family = jax.vmap(lambda t: jmsf.bank("sa4", t=t).lowpass)(t)
+family = jmsf.bank("sa4", t=t).lowpass
 filters = exact_sa4(jmsf.factorize(jmsf.product_filter(family), jmsf.Bauer(SIZE)).factor)
-psnr = jax.lax.map(denoised_corner, filters)
+psnr = jax.lax.map(denoised_corner, jmsf.complete(filters, tolerance=1e-3))
 print(
     f"its family: errors up to {filter_errors(filters, family).mae.max():.1e}, "
     f"{psnr.min():.2f} to {psnr.max():.2f} dB, best at t = {t[psnr.argmax()]:.2f}"

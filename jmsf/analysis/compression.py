@@ -64,7 +64,7 @@ def rate_distortion(
     data, wanted = as_samples(image, "image"), as_rates(rates)
     if not 0 < peak < math.inf:
         raise ValueError(f"peak must be positive, not {peak!r}.")
-    found, axes = catalog.bank(bank), layout(data.shape, axes, None)[0]
+    found, axes = catalog.one_bank(bank, "rate_distortion"), layout(data.shape, axes, None)[0]
     level = default_level(min(data.shape[a] for a in axes), found) if level is None else level
     _, psnr = operating_points(data / peak, found, wanted.ravel(), mode, level, axes)
     return in_default_precision(psnr.reshape(wanted.shape))

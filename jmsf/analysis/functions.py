@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 
 from jmsf.backends.dispatch import namespace
 from jmsf.banks import catalog
+from jmsf.banks.balancing import constant_direction
 from jmsf.banks.catalog import BankLike
-from jmsf.banks.filter_bank import constant_direction
 from jmsf.banks.steps import equivalent_filters
 from jmsf.core.arguments import as_count
 from jmsf.core.limits import check_size
@@ -23,7 +23,7 @@ class FunctionValues(NamedTuple):
 
 
 class Response(NamedTuple):
-    lowpass: Array  # (*omega.shape, r)
+    lowpass: Array  # (..., *omega.shape, r)
     highpass: Array
 
 
@@ -43,7 +43,7 @@ def function_values(bank: BankLike, level: int = 8) -> FunctionValues:
         >>> float(jmsf.analysis.function_values("sa4", 3).t[1])
         0.125
     """
-    bank = catalog.bank(bank)
+    bank = catalog.one_bank(bank, "function_values")
     level = as_count(level, "level")
     check_size("the number of function values", bank.taps * bank.r * 2 ** min(level, 64), 2**26)
     filters = np.asarray(bank.analysis, float)
@@ -79,12 +79,12 @@ def frequency_response(bank: BankLike, omega: ArrayLike) -> Response:
         omega: Frequencies in radians per sample, of any shape.
 
     Returns:
-        `lowpass` and `highpass`, each of shape `(*omega.shape, r)`.
+        `lowpass` and `highpass`, each of shape `(..., *omega.shape, r)`, with a bank's batch first.
 
     Example:
         >>> jmsf.analysis.frequency_response("sa4", np.linspace(0, np.pi, 5)).lowpass.shape
         (5, 2)
     """
     filters = equivalent_filters(catalog.bank(bank), 1)[0].analysis
-    response = on_the_circle(filters.T[:, None], omega)[..., 0, :]
+    response = on_the_circle(filters.mT[..., None, :], omega)[..., 0, :]
     return Response(*namespace(response).split(response, 2, axis=-1))

@@ -26,7 +26,7 @@ def coding_gain(bank: BankLike, level: int = 5, *, correlation: float = 0.95) ->
         correlation: Between neighbouring samples of the model signal, an AR(1) process.
 
     Returns:
-        One number.
+        One number for each bank.
 
     Example:
         >>> round(float(jmsf.analysis.coding_gain("haar", 1)), 2)
@@ -39,7 +39,7 @@ def coding_gain(bank: BankLike, level: int = 5, *, correlation: float = 0.95) ->
 
 
 def _work(bank: FilterBank, level: int, correlation: float) -> Work:
-    return Work(steps=20 * level, kernels=10 * level)
+    return Work(20 * level, operations=bank.lowpass.size * 2**level * 100, kernels=10 * level)
 
 
 @compiled(static=2, work=_work)
@@ -48,18 +48,19 @@ def _coding_gain(bank: FilterBank, level: int, correlation: float) -> Array:
     gain = xp.zeros((), bank.lowpass.dtype)
     for depth, (analysis, synthesis, hop) in enumerate(equivalent_filters(bank, level), 1):
         kept = slice(0 if depth == level else bank.r, None)
-        noise = variances(analysis[kept], correlation) * (synthesis[kept] ** 2).sum(axis=1)
-        gain = gain - 10 * xp.log10(noise).sum() / hop
+        energies = (synthesis[..., kept, :] ** 2).sum(axis=-1)
+        noise = variances(analysis[..., kept, :], correlation) * energies
+        gain = gain - 10 * xp.log10(noise).sum(axis=-1) / hop
     return gain
 
 
 def variances(filters: Array, correlation: float) -> Array:
     """The output variance of each row, for a signal with autocovariance `correlation^|k|`."""
-    length = filters.shape[1]
+    length = filters.shape[-1]
     lags = np.arange(2 * length)
     weights = np.fft.fft(correlation ** np.minimum(lags, 2 * length - lags)).real / (2 * length)
     response = namespace(filters).fft.fft(filters, 2 * length)
-    return ((response.real**2 + response.imag**2) * weights.astype(filters.dtype)).sum(axis=1)
+    return ((response.real**2 + response.imag**2) * weights.astype(filters.dtype)).sum(axis=-1)
 
 
 def table7_coding_gain(bank: BankLike, *, correlation: float = 0.95) -> float:
@@ -79,7 +80,9 @@ def table7_coding_gain(bank: BankLike, *, correlation: float = 0.95) -> float:
         >>> round(jmsf.analysis.table7_coding_gain("haar"), 2)
         5.05
     """
-    filters = np.hstack(list(np.asarray(catalog.bank(bank).analysis, float)))
+    filters = np.hstack(
+        list(np.asarray(catalog.one_bank(bank, "table7_coding_gain").analysis, float))
+    )
     covariance = scipy.linalg.toeplitz(_checked(correlation) ** np.arange(filters.shape[1]))
     noise = np.diagonal(filters @ covariance @ filters.T) * (np.linalg.pinv(filters) ** 2).sum(0)
     return float(-10 * np.log10(noise).mean())

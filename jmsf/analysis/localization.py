@@ -46,7 +46,7 @@ def time_frequency(bank: BankLike) -> Localization:
         >>> round(float(jmsf.analysis.time_frequency("haar").duration[0]) ** -2)
         12
     """
-    bank = catalog.bank(bank)
+    bank = catalog.one_bank(bank, "time_frequency")
     check_operator_size(bank.lowpass)
     return _localization(bank.lowpass, bank.highpass)
 

@@ -7,9 +7,10 @@ Lee and Tan (2000).
 import numpy as np
 
 from jmsf.banks import catalog
+from jmsf.banks.balancing import constant_direction
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.defects import orthogonality_defect, tolerance_for
-from jmsf.banks.filter_bank import FilterBank, balancing_prefilter, constant_direction
+from jmsf.banks.filter_bank import FilterBank, balancing_prefilter
 from jmsf.banks.steps import equivalent_filters
 from jmsf.core.arguments import as_count
 from jmsf.core.arrays import AnyArray
@@ -36,7 +37,7 @@ def approximation_order(bank: BankLike, *, tolerance: float | None = None) -> in
         >>> jmsf.analysis.approximation_order("ghm")
         2
     """
-    bank = catalog.bank(bank)
+    bank = catalog.one_bank(bank, "approximation_order")
     _, misses = in_numpy(sum_rules_of)(np.asarray(bank.lowpass, float), most_rules(bank.lowpass))
     order = _count_vanishing(misses, tolerance := tolerance_for(bank, tolerance))
     # For r > 1 the rules' vectors lose a digit with each order, and the functions' moments do not.
@@ -92,7 +93,7 @@ def vanishing_moments(bank: BankLike, level: int = 1, *, tolerance: float | None
         >>> jmsf.analysis.vanishing_moments("db3")
         3
     """
-    bank = catalog.bank(bank)
+    bank = catalog.one_bank(bank, "vanishing_moments")
     levels = equivalent_filters(bank, as_count(level, "level"))
     tolerance = tolerance_for(bank, tolerance)
     return min(_zero_moments(np.asarray(f.analysis[bank.r :], float), tolerance) for f in levels)
@@ -113,7 +114,7 @@ def balancing_order(bank: BankLike, *, tolerance: float | None = None) -> int:
         2
     """
     # Level 2 shows whether the lowpass values are again of the right form, and level 3 confirms it.
-    return vanishing_moments(bank, 3, tolerance=tolerance)
+    return vanishing_moments(catalog.one_bank(bank, "balancing_order"), 3, tolerance=tolerance)
 
 
 def gmp_order(bank: BankLike, *, tolerance: float | None = None) -> tuple[int, int, int]:
@@ -134,7 +135,7 @@ def gmp_order(bank: BankLike, *, tolerance: float | None = None) -> tuple[int, i
         >>> min(jmsf.analysis.gmp_order("sa4"))
         1
     """
-    bank = catalog.bank(bank)
+    bank = catalog.one_bank(bank, "gmp_order")
     prefilter = bank.prefilter
     if prefilter.pre.shape != (1, bank.r, bank.r):
         prefilter = balancing_prefilter(bank.lowpass, bank.highpass)

@@ -39,7 +39,7 @@ def sobolev_exponent(bank: BankLike, *, tolerance: float | None = None) -> float
         >>> round(jmsf.analysis.sobolev_exponent("ghm"), 6)
         1.5
     """
-    bank = catalog.bank(bank)
+    bank = catalog.one_bank(bank, "sobolev_exponent")
     check_operator_size(bank.lowpass)
     order = approximation_order(bank, tolerance=tolerance)
     lowpass = np.asarray(bank.lowpass, float)

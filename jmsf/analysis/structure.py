@@ -35,7 +35,7 @@ def symmetry(bank: BankLike, *, tolerance: float | None = None) -> Symmetry:
         >>> jmsf.analysis.symmetry("sa4").scaling
         (1, -1)
     """
-    bank = catalog.bank(bank)
+    bank = catalog.one_bank(bank, "symmetry")
     tolerance = tolerance_for(bank, tolerance)
     mirror = find_mirror(np.asarray(bank.lowpass, float), tolerance)
     if mirror is None:

@@ -49,7 +49,7 @@ def summarize(bank: BankLike) -> dict[str, Any]:
         >>> jmsf.analysis.summarize("ghm")["approximation_order"]
         2
     """
-    bank = catalog.bank(bank)
+    bank = catalog.one_bank(bank, "summarize")
     check_operator_size(bank.lowpass)  # the tightest limit, before anything is allocated
     largest = max(float(abs(taps).max()) for taps in jax.tree.leaves(bank))
     if largest > float(np.finfo(bank.lowpass.dtype).max) ** (1 / _HIGHEST_POWER):

@@ -3,13 +3,16 @@
 import functools
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jmsf.backends import loops
 from jmsf.backends.banded_taps import banded_taps
+from jmsf.core import jax_details
 from jmsf.core.jax_details import SymbolicZero
 
 _PRODUCT_WIDTH = 16  # inputs to a row of a matrix product, below which its kernel idles
@@ -21,21 +24,23 @@ def slide(taps: Array, x: Array, axis: int, parts: int) -> list[Array]:
 
     The rows of the taps are cut into equal parts, and each part's results lie end to end too.
     """
-    count, outputs, inputs = taps.shape
-    if inputs >= _PRODUCT_WIDTH:
+    if taps.shape[-1] >= _PRODUCT_WIDTH:
         return _as_products(taps, x, axis, parts, group=1)
-    ahead, behind = x.shape[:axis], x.shape[axis + 1 :]
+    if axis < x.ndim - 1:
+        return _as_sums(taps, x, axis, parts)
+    *ahead, samples = x.shape
+    signals = x.reshape(math.prod(ahead), samples // taps.shape[-1], taps.shape[-1])
+    (whole,) = _convolution.bind(*loops.varying_alike((taps, signals)))
+    shape = *ahead, whole.shape[1] * whole.shape[2] // parts
+    return [part.reshape(shape) for part in jnp.split(whole, parts, axis=-1)]
+
+
+def _as_sums(taps: Array, x: Array, axis: int, parts: int) -> list[Array]:
+    """Whole rows at a time, which vectorizes as it stands."""
+    (count, outputs, inputs), ahead, behind = taps.shape, x.shape[:axis], x.shape[axis + 1 :]
     blocks = x.reshape(*ahead, x.shape[axis] // inputs, inputs, *behind)
     length = blocks.shape[axis] - count + 1
-    shape = *ahead, length * outputs // parts, *behind
-    if not behind:
-        signals, layout = lax.collapse(blocks[None], 0, axis + 1), ("NWC", "WOI", "NWC")
-        whole = lax.conv_general_dilated(
-            signals, taps, (1,), "VALID", dimension_numbers=layout, precision="highest"
-        )
-        return [part.reshape(shape) for part in jnp.split(whole, parts, axis=-1)]
 
-    # Whole rows at a time, which vectorizes as it stands.
     def term(part: Array, j: int, i: int) -> Array:
         shifted = lax.slice_in_dim(blocks, j, j + length, axis=axis)
         return part[j, :, i] * lax.slice_in_dim(shifted, i, i + 1, axis=axis + 1)
@@ -44,7 +49,7 @@ def slide(taps: Array, x: Array, axis: int, parts: int) -> list[Array]:
     return [
         functools.reduce(
             operator.add, (term(part, j, i) for j in range(count) for i in range(inputs))
-        ).reshape(shape)
+        ).reshape(*ahead, length * outputs // parts, *behind)
         for part in jnp.split(weights, parts, axis=1)
     ]
 
@@ -88,3 +93,45 @@ def _as_products(taps: Array, x: Array, axis: int, parts: int, group: int) -> li
         whole = product.reshape(*ahead, windows * len(matrix), *behind)
         results.append(lax.slice_in_dim(whole, 0, length * outputs // parts, axis=axis))
     return results
+
+
+# XLA's convolution, as a primitive with its own rule for `vmap`. For a batch of taps JAX would make
+# it a grouped convolution, whose time on a CPU grows with the square of the batch.
+
+
+def _convolve(taps: Array, signals: Array) -> list[Array]:
+    """From (signals, blocks, inputs) to (signals, fewer blocks, outputs)."""
+    options: Any = {"dimension_numbers": ("NWC", "WOI", "NWC"), "precision": "highest"}
+    return [lax.conv_general_dilated(signals, taps, (1,), "VALID", **options)]
+
+
+def _convolve_by_sums(taps: Array, signals: Array) -> list[Array]:
+    (whole,) = _as_sums(taps, lax.collapse(signals, 1), 1, 1)
+    return [whole.reshape(_types(taps, jax.typeof(signals))[0].shape)]
+
+
+def _types(taps: Any, signals: Any) -> list[Any]:
+    count, outputs, _ = taps.shape
+    return [signals.update(shape=(signals.shape[0], signals.shape[1] - count + 1, outputs))]
+
+
+def _add_axis(arrays: Sequence[Array], axes: Sequence[int | None]) -> tuple[list[Array], list[int]]:
+    if axes[0] is not None:
+        return jax.vmap(_convolve_by_sums, tuple(axes))(*arrays), [0]
+    signals = jnp.moveaxis(arrays[1], axes[1] or 0, 0)
+    (whole,) = _convolution.bind(arrays[0], lax.collapse(signals, 0, 2))
+    return [whole.reshape(*signals.shape[:2], *whole.shape[1:])], [0]
+
+
+def _differentiate(arrays: Sequence[Array], changes: Sequence[Any]) -> tuple[list, list]:
+    """For a second derivative inside a loop, where JAX drops the rule of `slide`."""
+    return jax.jvp(_convolve_by_sums, list(arrays), [*map(jax_details.instantiate_zeros, changes)])
+
+
+_convolution = jax_details.primitive(
+    "jmsf_convolution",
+    _types,
+    _convolve,
+    lambda context, *operands: jax_details.lowered(_convolve, context, operands),
+)
+jax_details.give_rules(_convolution, _add_axis, _differentiate)

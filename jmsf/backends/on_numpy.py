@@ -264,6 +264,11 @@ def eigvalsh(S: ndarray) -> ndarray:
     return np.linalg.eigvalsh(S) if np.isfinite(S).all() else S[0].real * np.nan
 
 
+def eigenvectors(S: ndarray) -> ndarray:
+    finite = np.isfinite(S).all(axis=(-2, -1), keepdims=True)
+    return np.where(finite, np.linalg.eigh(np.where(finite, S, 0))[1], np.nan)
+
+
 def eig(A: ndarray) -> tuple[ndarray, ndarray, ndarray]:
     values, left, right = scipy.linalg.eig(A, left=True)
     return values, left.astype(values.dtype), right.astype(values.dtype)

@@ -55,7 +55,8 @@ sqrt, cos, sin, arctan2 = map(_of_arrays, ("sqrt", "cos", "sin", "arctan2"))
 matmul, multiply, outer = map(_of_arrays, ("matmul", "multiply", "outer"))
 remainder, ones_like = map(_of_arrays, ("remainder", "ones_like"))
 maximum = _of_arrays("maximum")
-moveaxis, roll, diagonal = map(_of_one, ("moveaxis", "roll", "diagonal"))
+roll, diagonal = map(_of_one, ("roll", "diagonal"))
+moveaxis = _of_one("moveaxis", torch.movedim)  # which, unlike its alias, has a rule for `vmap`
 broadcast_to, full_like = map(_of_one, ("broadcast_to", "full_like"))
 trace = _of_one("trace", lambda A: A.diagonal().sum())
 tile = _of_one("tile", lambda x, times: x.tile((times,)))
@@ -67,6 +68,7 @@ cholesky = _of_arrays("cholesky", lambda S: torch.linalg.cholesky_ex(S).L)
 solve_triangular = _of_arrays(
     "solve_triangular", functools.partial(torch.linalg.solve_triangular, upper=False)
 )
+eigenvectors = _of_one("eigenvectors", lambda S: torch.linalg.eigh(S).eigenvectors)
 linalg = types.SimpleNamespace(svd=_of_one("linalg.svd", torch.linalg.svd))
 
 
@@ -143,6 +145,23 @@ def added(array: Any, index: tuple[Any, ...], values: Any) -> torch.Tensor:
     """For an index that takes all of each axis but its last."""
     old, change = as_tensors(array, values)
     return old.index_add(len(index) - 1, as_tensor(index[-1], old.device, np.int64), change)
+
+
+def vmap(function: Callable[..., Any]) -> Callable[..., Any]:
+    def mapped(*trees: Any) -> Any:
+        leaves, structure = jax.tree.flatten(trees)
+        device = next(x.tensor.device for x in leaves if isinstance(x, TensorArray))
+        layout: list[Any] = []
+
+        def of_tensors(*tensors: torch.Tensor) -> list[torch.Tensor]:
+            given = jax.tree.unflatten(structure, map(TensorArray, tensors))
+            found, layout[:] = jax.tree.leaves(result := function(*given)), [result]
+            return [as_tensor(x, device, x.dtype) for x in found]
+
+        found = torch.vmap(of_tensors)(*(as_tensor(x, device, x.dtype) for x in leaves))
+        return jax.tree.unflatten(jax.tree.structure(*layout), map(TensorArray, found))
+
+    return mapped
 
 
 # The kernels of a wavelet transform.

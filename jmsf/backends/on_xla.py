@@ -53,8 +53,31 @@ linalg = types.SimpleNamespace(
 )
 
 
+_eigh = _sequential(jnp.linalg.eigh)
+
+
 def __getattr__(name: str) -> Any:
     return getattr(jnp, name)
+
+
+@jax.custom_jvp
+def eigenvectors(S: Array) -> Array:
+    """Those of real symmetric matrices, as columns, by rising eigenvalue."""
+    return _eigh(S)[1]
+
+
+@eigenvectors.defjvp
+def _eigenvectors_change(given: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    """`dv_j = sum_i v_i (v_i^T dS v_j) / (w_j - w_i)`, but with no term for equal eigenvalues.
+
+    JAX's own rule divides by zero there, and its NaN spoils the other eigenvectors too.
+    """
+    V = eigenvectors(*given)
+    values = (V * matmul(*given, V)).sum(axis=-2, keepdims=True)
+    gaps, size = values - values.mT, abs(values).max(axis=-1, keepdims=True)
+    apart = abs(gaps) > 30 * jnp.finfo(V.dtype).eps * size
+    weights = jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0)
+    return V, matmul(V, weights * matmul(V.mT, matmul(*changes, V)))
 
 
 def updated(array: Array, index: Any, values: Any) -> Array:

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jmsf.backends.dispatch import in_default_precision
 from jmsf.banks import alpert, published, sa4
-from jmsf.banks.filter_bank import FilterBank, Prefilter
+from jmsf.banks.filter_bank import FilterBank, Prefilter, batch_of
 from jmsf.banks.prefilters import match_name, with_prefilter
 from jmsf.banks.published import Filters
 from jmsf.core.arguments import as_array, check_finite
@@ -76,10 +76,10 @@ def bank(
         name: One of `bank_names()` or of PyWavelets' discrete wavelets, in any case. A
             `FilterBank` or a PyWavelets `Wavelet` is converted and returned.
         prefilter: A `Prefilter`, or the name of one that suits the bank.
-        t: The parameter of "sa4", by default `4 + sqrt(15)`.
+        t: The parameter of "sa4", by default `4 + sqrt(15)`. An array gives a batch of banks.
 
     Returns:
-        A `FilterBank`, whose filters have shape (taps, r, r).
+        A `FilterBank`, whose filters have shape (..., taps, r, r).
 
     Example:
         >>> jmsf.bank("ghm").lowpass.shape
@@ -102,6 +102,15 @@ def bank(
     return found if prefilter is None else from_cpu(with_prefilter(found, prefilter))
 
 
+def one_bank(given: BankLike, taker: str) -> FilterBank:
+    """`bank(given)`, for a `taker` that has no use for a batch."""
+    if batch := batch_of(found := bank(given)):
+        raise ValueError(
+            f"{taker} takes one bank, not a batch of shape {batch}. Take one out with banks[i]."
+        )
+    return found
+
+
 def _from_catalog(name: str, t: Any) -> FilterBank:
     if t is None:
         return _cached_bank(name, x64_enabled())
@@ -109,8 +118,6 @@ def _from_catalog(name: str, t: Any) -> FilterBank:
         raise ValueError(f"Only the bank named 'sa4' has the parameter t, and {name!r} does not.")
     t = as_array(t if isinstance(t, jax.Array | ForeignArray) else in_default_precision(t), "t")
     check_finite(t, "t")
-    if t.ndim:
-        raise ValueError(f"t must be one number, not an array of shape {t.shape}.")
     return from_cpu(with_prefilter(_assemble(_with_flip(sa4.sa4_lowpass(t)), name), "haar"))
 
 

@@ -1,114 +1,159 @@
-"""The highpass filter that goes with an orthogonal lowpass filter.
+"""The bank that goes with an orthogonal lowpass filter, for a whole batch and under a trace.
 
-It completes the constant of the degree-one factorization in Vaidyanathan (1993). A plain QR of the
-stacked coefficients, as in Kolev, Cooklev and Keinert, would not be orthogonal to its shifts.
+`complement.py` finds a highpass filter, and `wavelets.py` chooses among the mixtures of its rows.
 """
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
-from jmsf.banks import polyphase
-from jmsf.banks.filter_bank import FilterBank, as_filter
-from jmsf.banks.symmetry import Mirror, find_mirror
-from jmsf.core.arrays import NeedsValuesError, is_traced
+from jmsf.backends.dispatch import namespace
+from jmsf.banks.balancing import constant_direction
+from jmsf.banks.complement import complement
+from jmsf.banks.filter_bank import FilterBank, Prefilter, as_filters, balancing_towards
+from jmsf.banks.polyphase import duality_defect, lengthened
+from jmsf.banks.prefilters import with_prefilter
+from jmsf.banks.symmetry import Filters
+from jmsf.banks.wavelets import chosen_wavelets, with_leading_sign
+from jmsf.core.arrays import Values, from_cpu, is_traced, known_values
 from jmsf.core.limits import check_size
-from jmsf.core.messages import Message, option
+from jmsf.core.messages import Message, at_first_failure, option
+from jmsf.runtime.autodiff import nan_unless
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.devices import on_shards
+from jmsf.runtime.timing import Work
 
 _NEARLY_ORTHOGONAL = 0.1  # a larger defect is no table's rounding, and no truncation's
-_MOST_ENTRIES = 8192  # polishing solves a dense system in this many unknowns
+_MOST_ENTRIES = 8192  # a Newton step solves a dense system in half as many unknowns
+_MOST_MAGNIFIED = 100  # how far the highpass filter's misfit may exceed the lowpass filter's defect
 
 
-def complete(lowpass: ArrayLike, *, tolerance: float | None = None) -> FilterBank:
-    """The orthogonal bank with this lowpass filter, of shape (taps, r, r) or (taps,).
+class _Completion(NamedTuple):
+    """The first three are NaN where the bank has failed."""
+
+    lowpass: Filters
+    highpass: Filters
+    direction: Float[Values, "*batch r"]  # the constant vector that the lowpass filter keeps
+    defect: Float[Values, "*batch"]  # of the lowpass filter
+    misfit: Float[Values, "*batch"]  # of the highpass filter
+
+
+def complete(
+    lowpass: ArrayLike, *, tolerance: float | None = None, prefilter: Prefilter | str | None = None
+) -> FilterBank:
+    """The orthogonal bank with this lowpass filter, or one for each filter of a batch.
 
     For r = 1 the highpass filter is the alternating flip, `D_k = (-1)^k C_{n-k}`. Otherwise the
-    wavelets are symmetric or antisymmetric, in that order, when the scaling functions are.
-    Each one's sign is arbitrary. Runs on the host.
+    wavelets are symmetric or antisymmetric, in that order, when the scaling functions are. In each,
+    the first entry that is above a tenth of the filter's largest is positive.
+
+    It works under `jit`, `vmap` and `grad`. A filter that is not orthogonal is refused, or under
+    `jit` and `vmap` gets a bank of NaN.
 
     Args:
-        lowpass: A filter with `sum_k C_k C_{k+2l}^T = delta_l I`.
+        lowpass: Filters with `sum_k C_k C_{k+2l}^T = delta_l I`, of shape (..., taps, r, r), or
+            (taps,) for one scalar filter.
         tolerance: How far that may be off. The default is 1e-9, or 1e-4 in single precision.
+        prefilter: A `Prefilter` or its name, by default "balance". For a symmetric filter,
+            "symmetric" balances the bank too, and keeps each function's parity.
 
     Returns:
-        A `FilterBank`, whose highpass filter has shape (taps, r, r).
+        A `FilterBank` with the same batch. It has one tap more than a filter of a single tap, and
+        may have one more than a scalar filter of odd length.
 
     Example:
         >>> bank = jmsf.complete(jmsf.bank("ghm").lowpass)
         >>> jmsf.analysis.orthogonality_defect(bank) < 1e-14
         True
     """
-    given = as_filter(lowpass, "lowpass")
-    if is_traced(given):
-        raise NeedsValuesError(
-            "complete needs concrete values. To optimize a bank, use optimize_bank."
-        )
-    check_size("the number of entries of a filter to complete", given.size, _MOST_ENTRIES)
+    given = as_filters(lowpass, "lowpass")
+    taps, r, _ = given.shape[-3:]
+    check_size("the number of entries of a filter to complete", taps * r * r, _MOST_ENTRIES)
     eps = float(np.finfo(given.dtype).eps)
-    tolerance = max(1e-9, 1e3 * eps) if tolerance is None else tolerance
-    taps = np.asarray(given, float)
-    defect = polyphase.duality_defect(taps, taps)
-    if not defect <= tolerance:
-        remedy = (
-            Message(
-                "To accept it as it is, pass ", option("tolerance", float(f"{2 * defect:.1g}")), "."
-            )
-            if defect < _NEARLY_ORTHOGONAL
-            else "It needs sum_k C_k C_{k+2l}^T = I for l = 0, and zero for every other l."
-        )
+    tolerance = max(1e-9, 1e3 * eps) if tolerance is None else float(tolerance)
+    found = from_cpu(on_shards(_completed, (given,), range(given.ndim - 3), shared=(tolerance,)))
+    filters = found.lowpass, found.highpass
+    if not is_traced(defect := known_values(found.defect)):
+        _check(np.asarray(defect), np.asarray(known_values(found.misfit)), tolerance)
+        if r == 1 and taps % 2 and taps > 1 and _last_is_spare(known_values(given), defect).all():
+            filters = filters[0][..., :taps, :, :], filters[1][..., :taps, :, :]
+    bank = FilterBank(*filters, prefilter=balancing_towards(found.direction))
+    return bank if prefilter is None else with_prefilter(from_cpu(bank), prefilter)
+
+
+def _work(lowpass: Filters, _: float) -> Work:
+    *batch, taps, r, _ = lowpass.shape
+    count, entries = math.prod(batch), taps * r * r
+    if r == 1:
+        return Work(steps=taps + 20, operations=count * 20 * taps, kernels=40)
+    return Work(
+        steps=200 + 20 * taps * r + 2 * count, operations=count * entries * 2000, kernels=400
+    )
+
+
+@compiled(work=_work)
+def _completed(lowpass: Filters, tolerance: float) -> _Completion:
+    xp, (taps, r) = namespace(lowpass), lowpass.shape[-3:-1]
+    defect = misfit = duality_defect(*[xp.stop_gradient(lowpass)] * 2)
+    # A filter that has failed would only keep the iterations of the others waiting.
+    lowpass = xp.where((is_orthogonal := defect <= tolerance)[..., None, None, None], lowpass, 0)
+    if r == 1:
+        highpass, direction = _flipped(lowpass, defect), xp.ones_like(lowpass[..., 0, 0, :])
+        lowpass = lengthened(lowpass, highpass.shape[-3])
+    else:
+        highpass, misfit = complement(lowpass := lengthened(lowpass, max(taps, 2)))
+        direction = constant_direction(lowpass, highpass)
+        highpass = chosen_wavelets(lowpass, highpass, direction)
+    valid = is_orthogonal & (misfit <= _allowed_misfit(defect, tolerance))
+    found = lowpass, with_leading_sign(highpass), direction
+    lowpass, highpass, direction = (nan_unless(valid, x) for x in found)
+    return _Completion(lowpass, highpass, direction, defect, xp.stop_gradient(misfit))
+
+
+def _flipped(lowpass: Filters, defect: Values) -> Filters:
+    """The flip needs an even length. An orthogonal filter of odd length has a spare end."""
+    xp, taps = namespace(lowpass), lowpass.shape[-3]
+    signs = ((-1) ** np.arange(taps + taps % 2)).astype(lowpass.dtype)[:, None, None]
+    flip = lengthened(lowpass, len(signs))[..., ::-1, :, :] * signs
+    if taps % 2 == 0 or taps == 1:
+        return flip
+    shorter = lengthened(flip[..., 2:, :, :], len(signs))
+    return xp.where(_last_is_spare(lowpass, defect)[..., None, None, None], shorter, flip)
+
+
+def _last_is_spare(lowpass: Filters, defect: Values) -> Values:
+    noise = namespace(defect).maximum(defect, np.finfo(lowpass.dtype).eps)
+    return abs(lowpass[..., -1, 0, 0]) <= 10 * noise
+
+
+def _allowed_misfit(defect: Values, tolerance: float) -> Values:
+    xp = namespace(defect)
+    return xp.maximum(tolerance, _MOST_MAGNIFIED * (defect + np.finfo(defect.dtype).eps))
+
+
+def _check(defect: np.ndarray, misfit: np.ndarray, tolerance: float) -> None:
+    def to_accept(sizes: np.ndarray) -> Message:
+        enough = option("tolerance", float(f"{2 * sizes.max():.1g}"))
+        return Message("To accept it as it is, pass ", enough, ".")
+
+    if (failed := ~(defect <= tolerance)).any():
+        rule = "It needs sum_k C_k C_{k+2l}^T = I for l = 0, and zero for every other l."
         raise ValueError(
             Message(
-                f"The lowpass filter is not orthogonal: its defect is {defect:.3g}, above the "
-                f"tolerance {tolerance:.3g}. ",
-                remedy,
+                f"The lowpass filter is not orthogonal{at_first_failure(failed, 'filters')}: its "
+                f"defect is {defect[failed][0]:.3g}, above the tolerance {tolerance:.3g}. ",
+                to_accept(defect) if defect.max() < _NEARLY_ORTHOGONAL else rule,
             )
         )
-    highpass = (_flipped if taps.shape[-1] == 1 else _by_stages)(taps, max(defect, eps))
-    rows = highpass.transpose(1, 0, 2).reshape(taps.shape[-1], -1)
-    leading = np.take_along_axis(rows, (abs(rows) > abs(rows).max() / 10).argmax(1)[:, None], 1)
-    return FilterBank(given, (highpass * np.where(leading < 0, -1, 1)).astype(given.dtype))
-
-
-def _flipped(taps: np.ndarray, defect: float) -> np.ndarray:
-    """The flip needs an even length. An orthogonal filter of odd length has a spare end."""
-    if len(taps) % 2:
-        is_spare = len(taps) > 1 and abs(taps[-1]) <= 10 * defect
-        taps = taps[:-1] if is_spare else np.concatenate([taps, 0 * taps[:1]])
-    return taps[::-1] * (-1.0) ** np.arange(len(taps))[:, None, None]
-
-
-def _by_stages(taps: np.ndarray, defect: float) -> np.ndarray:
-    """Take off degree-one stages, complete the constant by QR, and multiply the stages back."""
-    r, low, accuracy = taps.shape[-1], polyphase.to_polyphase(taps), 100 * defect
-    constant, projectors = polyphase.peel(low, min(accuracy, 1e-8))
-    rest = np.linalg.qr(constant.T, mode="complete")[0][:, r:].T
-    highpass = polyphase.from_polyphase(polyphase.multiply_stages(rest[None], projectors))
-    highpass, misfit = _polish(taps, highpass)
-    if len(highpass) > len(taps):  # a further tap may be no more than magnified rounding
-        shorter, its_misfit = _polish(taps, highpass[: len(taps)])
-        highpass = shorter if its_misfit <= 10 * max(misfit, defect) else highpass
-    mirror = find_mirror(taps, min(max(1e-9, accuracy), 1e-2))
-    return _symmetrize(highpass, mirror) if mirror else highpass
-
-
-def _polish(lowpass: np.ndarray, highpass: np.ndarray) -> tuple[np.ndarray, float]:
-    """Restore orthogonality, since peeling a filter with small ends loses digits."""
-    both = np.concatenate(
-        [np.pad(lowpass, [(0, len(highpass) - len(lowpass)), (0, 0), (0, 0)]), highpass], 1
-    )
-    polished, misfit = polyphase.orthogonalized(both, fixed_rows=lowpass.shape[1])
-    return polished[:, lowpass.shape[1] :], misfit
-
-
-def _symmetrize(highpass: np.ndarray, mirror: Mirror) -> np.ndarray:
-    """Rotate the wavelets so that each has a parity. They stay as they are if none does that."""
-    taps, r, _ = highpass.shape
-    combinations = []
-    for sign in (1, -1):
-        for doubled_centre in range(taps + max(mirror.doubled_centres)):
-            overlap = sign * (highpass @ mirror.image(highpass, doubled_centre).mT).sum(axis=0)
-            values, vectors = np.linalg.eigh(overlap + overlap.T)
-            combinations += list(vectors.T[values > 2 - 1e-3])
-    if len(combinations) != r:
-        return highpass
-    left, _, right = np.linalg.svd(combinations)
-    return left @ right @ highpass
+    if (failed := ~(misfit <= _allowed_misfit(defect, tolerance))).any():
+        raise ValueError(
+            Message(
+                f"No orthogonal highpass filter was found{at_first_failure(failed, 'filters')}. "
+                f"The best has the defect {misfit[failed][0]:.3g}, above the tolerance "
+                f"{tolerance:.3g}, although the lowpass filter's is {defect[failed][0]:.3g}. ",
+                to_accept(misfit),
+            )
+        )

@@ -1,6 +1,9 @@
 """How far a bank is from reconstructing and from being orthogonal."""
 
+from typing import Any
+
 import numpy as np
+from jax import Array
 
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
@@ -8,38 +11,44 @@ from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.polyphase import duality_defect
 
 
-def reconstruction_defect(bank: BankLike) -> float:
+def reconstruction_defect(bank: BankLike) -> Any:
     """The largest error in the duality of the analysis and synthesis filters.
 
     Args:
         bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
 
     Returns:
-        A number that is zero if the bank reconstructs perfectly.
+        A number that is zero if the bank reconstructs perfectly, or for a batch an array of them.
 
     Example:
         >>> jmsf.analysis.reconstruction_defect("bih52s") < 1e-14
         True
     """
     bank = catalog.bank(bank)
-    return duality_defect(np.asarray(bank.analysis, float), np.asarray(bank.synthesis, float))
+    return _defect(bank.analysis, bank.synthesis)
 
 
-def orthogonality_defect(bank: BankLike) -> float:
+def orthogonality_defect(bank: BankLike) -> Any:
     """The largest error in the paraunitarity of the analysis filters.
 
     Args:
         bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
 
     Returns:
-        A number that is zero for an orthogonal bank.
+        A number that is zero for an orthogonal bank, or for a batch an array of them.
 
     Example:
         >>> jmsf.analysis.orthogonality_defect("sa4") < 1e-14
         True
     """
-    filters = np.asarray(catalog.bank(bank).analysis, float)
-    return duality_defect(filters, filters)
+    filters = catalog.bank(bank).analysis
+    return _defect(filters, filters)
+
+
+def _defect(filters: Array, duals: Array) -> Any:
+    """In double precision, so that it measures the filters' rounding and not its own."""
+    defects = duality_defect(np.asarray(filters, float), np.asarray(duals, float))
+    return defects.astype(filters.dtype) if defects.ndim else float(defects)
 
 
 def tolerance_for(bank: FilterBank, given: float | None) -> float:

@@ -1,98 +1,169 @@
 """The polyphase form of a filter, and its factorization into degree-one paraunitary stages.
 
-The factorization is in Vaidyanathan (1993). Our stages are projectors of any rank.
+A filter `F_0, F_1, ...` has the polyphase matrix `E(z) = sum_j [F_2j, F_2j+1] z^-j`. If the filter
+is orthogonal to its even shifts, then
+
+    E(z) = constant V_1(z) V_2(z) ...,    V(z) = I - Q + Q z^-1,
+
+for projectors `Q`. This is in Vaidyanathan (1993). Our projectors may have any rank.
 """
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Bool, Float
 
-from jmsf.backends.dispatch import namespace
+from jmsf.backends.dispatch import matmul, namespace
+from jmsf.core.arrays import Values
 
 _MOST_POLISHES = 60  # a regular filter takes five, and one with tiny ends halves its misfit in each
 
 
-def to_polyphase(taps: Any) -> Any:
-    """Blocks `[F_2j, F_2j+1]`: (taps, rows, p) to (ceil(taps / 2), rows, 2 p)."""
-    count, rows, p = taps.shape
-    padded = namespace(taps).pad(taps, ((0, 1), (0, 0), (0, 0))) if count % 2 else taps
-    pairs = padded.reshape(len(padded) // 2, 2, rows, p)
-    return pairs.transpose(0, 2, 1, 3).reshape(len(pairs), rows, 2 * p)
+def to_polyphase(taps: Float[Values, "*batch taps rows p"]) -> Float[Values, "*batch n rows 2*p"]:
+    """The blocks `[F_2j, F_2j+1]`. An odd number of taps is filled up with a zero one."""
+    *batch, count, rows, p = taps.shape
+    pairs = lengthened(taps, count + count % 2).reshape(*batch, (count + 1) // 2, 2, rows, p)
+    return pairs.swapaxes(-3, -2).reshape(*batch, (count + 1) // 2, rows, 2 * p)
 
 
-def from_polyphase(blocks: Any) -> Any:
-    count, rows, width = blocks.shape
-    return blocks.reshape(count, rows, 2, -1).transpose(0, 2, 1, 3).reshape(-1, rows, width // 2)
+def from_polyphase(blocks: Float[Values, "*batch n rows w"]) -> Float[Values, "*batch 2*n rows p"]:
+    *batch, count, rows, width = blocks.shape
+    pairs = blocks.reshape(*batch, count, rows, 2, width // 2)
+    return pairs.swapaxes(-3, -2).reshape(*batch, 2 * count, rows, width // 2)
 
 
-def shifted_products(A: np.ndarray, B: np.ndarray) -> np.ndarray:
-    """`sum_j A_j B_{j+l}^T` for each shift `l`, with zero in the middle. Batches broadcast."""
-    count = A.shape[-3]
-    padded = np.pad(B, [(0, 0)] * (B.ndim - 3) + [(count - 1, count - 1), (0, 0), (0, 0)])
-    shifts = range(2 * count - 1)
-    return np.stack([(A @ padded[..., s : s + count, :, :].mT).sum(-3) for s in shifts], axis=-3)
+def as_rows(taps: Float[Values, "*batch taps rows p"]) -> Float[Values, "*batch rows taps*p"]:
+    """`[F_0 F_1 ...]`, in which each row is a scalar filter."""
+    *batch, count, rows, p = taps.shape
+    return taps.swapaxes(-3, -2).reshape(*batch, rows, count * p)
 
 
-def duality_defect(filters: np.ndarray, duals: np.ndarray) -> float:
+def lengthened(
+    taps: Float[Values, "*batch taps rows p"], length: int, before: int = 0
+) -> Float[Values, "*batch length rows p"]:
+    """With so many zero taps `before` it, and as many after it as make this `length`."""
+    if length == taps.shape[-3]:
+        return taps
+    widths = (before, length - before - taps.shape[-3]), (0, 0), (0, 0)
+    return namespace(taps).pad(taps, [*[(0, 0)] * (taps.ndim - 3), *widths])
+
+
+def shifted_products(
+    A: Float[Values, "*#batch n a w"], B: Float[Values, "*#batch n b w"]
+) -> Float[Values, "*batch 2*n-1 a b"]:
+    """`sum_j A_j B_{j+l}^T` for each shift `l`, with zero in the middle."""
+    xp, (count, _, width) = namespace(A, B), A.shape[-3:]
+    rows, padded = as_rows(A), as_rows(lengthened(B, 3 * count - 2, before=count - 1))
+
+    def at_shift(shift: Values) -> Values:
+        return matmul(rows, xp.dynamic_slice_in_dim(padded, shift * width, count * width, -1).mT)
+
+    return xp.moveaxis(xp.in_turn(at_shift, xp.arange(2 * count - 1)), 0, -3)
+
+
+def duality_defect(
+    filters: Float[Values, "*batch taps rows p"], duals: Float[Values, "*batch taps rows p"]
+) -> Float[Values, "*batch"]:
     """The largest entry of `sum_k F_k G_{k+2l}^T - delta_l I`."""
     products = shifted_products(to_polyphase(filters), to_polyphase(duals))
-    products[len(products) // 2] -= np.eye(products.shape[-1])
-    return float(np.abs(products).max())
+    return abs(products - _unit_impulse(products)).max(axis=(-3, -2, -1))
 
 
-def orthogonalized(filters: np.ndarray, fixed_rows: int = 0) -> tuple[np.ndarray, float]:
-    """Orthogonal filters near these, of shape (taps, rows, r), by Gauss-Newton; and their misfit.
-
-    The first rows stay as they are, and their own misfit does not count.
-    """
-    fixed, own = np.split(filters, [fixed_rows], axis=1)
-    fixed, units = to_polyphase(fixed), np.eye(own.size).reshape(-1, *own.shape)
-    units = np.stack([to_polyphase(unit) for unit in units])
-    best, least = own, np.inf
+def orthogonalized(filters: Float[np.ndarray, "taps rows r"]) -> Float[np.ndarray, "taps rows r"]:
+    """Orthogonal filters near these, by Gauss-Newton."""
+    units = to_polyphase(np.eye(filters.size).reshape(-1, *filters.shape))
+    best, least = filters, np.inf
     for _ in range(_MOST_POLISHES):
-        blocks = to_polyphase(own)
+        blocks = to_polyphase(filters)
         gram = shifted_products(blocks, blocks)
-        gram[len(blocks) - 1] -= np.eye(own.shape[1])
-        errors = np.append(shifted_products(blocks, fixed), gram)
+        errors = (gram - _unit_impulse(gram)).ravel()
         if (size := np.abs(errors).max()) < least:
-            best, least = own, size
+            best, least = filters, size
         if size < 10 * np.finfo(float).eps:
             break
         half = shifted_products(units, blocks)
-        parts = shifted_products(units, fixed), half + half[:, ::-1].mT
-        slopes = np.hstack([part.reshape(own.size, -1) for part in parts]).T
+        slopes = (half + half[:, ::-1].mT).reshape(filters.size, -1).T
         # Directions that matter less than the misfit would take the step far from linear.
-        own = own - np.linalg.lstsq(slopes, errors, rcond=size)[0].reshape(own.shape)
-    return np.concatenate([filters[:, :fixed_rows], best], axis=1), float(least)
+        filters = filters - np.linalg.lstsq(slopes, errors, rcond=size)[0].reshape(filters.shape)
+    return best
 
 
-def peel(blocks: np.ndarray, negligible: float) -> tuple[np.ndarray, np.ndarray]:
-    """Write paraunitary rows as `constant V_1(z) V_2(z) ...`, with `V = I - Q + Q z^-1`.
+def peel(
+    blocks: Float[Values, "*batch n rows w"], negligible: Float[Values, "*batch"] | float
+) -> tuple[Float[Values, "*batch rows w"], Float[Values, "n-1 *batch w w"]]:
+    """The constant and the projectors, each of the least rank that will do.
 
-    Returns the constant and the projectors `Q`, each of the least rank that will do.
+    The first and the last block have orthogonal row spaces. If `Q` projects on the last one's, then
+    `E(z) V(z)^-1` is one block shorter. A part of that block below `negligible` is taken as zero.
     """
-    projectors = []
-    while len(blocks) > 1:
-        first, last = blocks[0], blocks[-1]
-        # The end blocks have orthogonal row spaces. Weighing one against the other gives a small
-        # direction to whichever knows it better.
-        values, vectors = np.linalg.eigh(_modulus(last) - _modulus(first))
-        delayed = vectors[:, values > negligible * np.abs(values).max()]
-        projectors.append(delayed @ delayed.T)
-        blocks = blocks[:-1] + (blocks[1:] - blocks[:-1]) @ projectors[-1]
-    return blocks[0], np.reshape(projectors[::-1], (-1, *[blocks.shape[-1]] * 2))
+    xp, (*batch, count, rows, width) = namespace(blocks), blocks.shape
+    is_last = np.arange(2 * rows) >= rows
+
+    def shorten(blocks: Values, end: Values) -> tuple[Values, Values]:
+        last = xp.dynamic_slice_in_dim(blocks, end, 1, -3)[..., 0, :, :]
+        # Taken together, the two ends give a direction to whichever of them knows it better.
+        both = xp.concatenate([blocks[..., 0, :, :], last], axis=-2)
+        basis, delayed = pivoted_basis(both, width, negligible, is_last)
+        projector = matmul(basis.mT, basis * delayed[..., None])
+        return blocks + _times(xp.roll(blocks, -1, -3) - blocks, projector), projector
+
+    if count == 1:
+        return blocks[..., 0, :, :], xp.zeros((0, *batch, width, width), blocks.dtype)
+    blocks, projectors = xp.scan(shorten, blocks, xp.arange(1, count), reverse=True)
+    return blocks[..., 0, :, :], projectors
 
 
-def multiply_stages(start: Any, projectors: Any) -> Any:
+def multiply_stages(
+    start: Float[Values, "*batch delays rows w"], projectors: Float[Values, "stages *batch w w"]
+) -> Float[Values, "*batch delays+stages rows w"]:
     """The inverse of `peel`, for a `start` that has an axis of delays."""
     xp = namespace(start, projectors)
 
-    def delay(blocks: Any, projector: Any) -> tuple[Any, None]:
-        return blocks + xp.matmul(xp.roll(blocks, 1, 0) - blocks, projector), None
+    def delay(blocks: Values, projector: Values) -> tuple[Values, None]:
+        return blocks + _times(xp.roll(blocks, 1, -3) - blocks, projector), None
 
-    return xp.scan(delay, xp.pad(start, ((0, len(projectors)), (0, 0), (0, 0))), projectors)[0]
+    return xp.scan(delay, lengthened(start, start.shape[-3] + len(projectors)), projectors)[0]
 
 
-def _modulus(block: np.ndarray) -> np.ndarray:
-    _, values, rows = np.linalg.svd(block, full_matrices=False)
-    return rows.T * values @ rows
+def pivoted_basis(
+    rows: Float[Values, "*batch m w"],
+    count: int,
+    negligible: Float[Values, "*batch"] | float,
+    marked: Bool[np.ndarray, " m"] | bool = False,
+) -> tuple[Float[Values, "*batch count w"], Bool[Values, "*batch count"]]:
+    """Gram-Schmidt, with the largest remaining row first, until that one is `negligible`.
+
+    It gives `count` orthonormal or zero rows, and says which of them came from `marked` ones.
+    """
+    xp, (*batch, m, width) = namespace(rows), rows.shape
+
+    def extend(k: Values, state: tuple[Values, Values, Values]) -> tuple[Values, Values, Values]:
+        rest, basis, origins = state
+        energies = (rest**2).sum(axis=-1)
+        is_pivot = energies.argmax(axis=-1)[..., None] == np.arange(m)
+        pivot = xp.where(is_pivot[..., None], rest, 0).sum(axis=-2, keepdims=True)
+        # A second projection removes what the rounding of larger rows has left in a small one.
+        pivot = pivot - (_dots(basis, pivot) * basis).sum(axis=-2, keepdims=True)
+        size = xp.sqrt(_dots(pivot, pivot))
+        unit = pivot / xp.where(size > xp.asarray(negligible)[..., None, None], size, np.inf)
+        is_new = np.arange(count) == k
+        return (
+            xp.where(is_pivot[..., None], 0, rest - _dots(rest, unit) * unit),
+            xp.where(is_new[:, None], unit, basis),
+            xp.where(is_new, (is_pivot & marked).any(axis=-1, keepdims=True), origins),
+        )
+
+    start = rows, xp.zeros((*batch, count, width), rows.dtype), xp.zeros((*batch, count), bool)
+    return xp.fori_loop(0, count, extend, start)[1:]
+
+
+def _dots(rows: Values, row: Values) -> Values:
+    return (rows * row).sum(axis=-1, keepdims=True)
+
+
+def _times(blocks: Values, matrix: Values) -> Values:
+    return matmul(blocks, matrix[..., None, :, :])
+
+
+def _unit_impulse(products: Values) -> np.ndarray:
+    """`delta_l I`, in the layout of `shifted_products`."""
+    shifts, rows, _ = products.shape[-3:]
+    return (np.arange(shifts) == shifts // 2)[:, None, None] * np.eye(rows, dtype=products.dtype)

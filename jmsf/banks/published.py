@@ -49,8 +49,8 @@ def _cl3() -> Filters:
 
 def alternating_flip(lowpass: Any) -> Any:
     """`D_k = (-1)^k C_{n-k} X`, the highpass filter of the symmetric four-tap banks."""
-    signs = (-1) ** np.arange(len(lowpass), dtype=np.int8)[:, None, None]
-    return signs * lowpass[::-1, :, ::-1]
+    signs = (-1) ** np.arange(lowpass.shape[-3], dtype=np.int8)[:, None, None]
+    return signs * lowpass[..., ::-1, :, ::-1]
 
 
 def _integer_haar() -> Filters:

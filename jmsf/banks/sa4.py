@@ -32,7 +32,8 @@ class Errors(NamedTuple):
 
 
 def sa4_lowpass(t: Any = T) -> Any:
-    """The lowpass filter of the SA4 family, in NumPy unless `t` is a JAX value."""
+    """The lowpass filter of the SA4 family, with the axes of `t` in front."""
+    t = t[..., None, None, None] if hasattr(t, "shape") else t
     ones = np.array([[[1, 0], [1, 0]], [[0, 0], [0, 0]], [[0, 0], [0, 0]], [[1, 0], [-1, 0]]])
     linear = np.array([[[0, 1], [0, -1]], [[0, 1], [0, 1]], [[0, -1], [0, 1]], [[0, -1], [0, -1]]])
     square = np.array([[[0, 0], [0, 0]], [[1, 0], [-1, 0]], [[1, 0], [1, 0]], [[0, 0], [0, 0]]])

@@ -4,21 +4,24 @@ Vectors are stored with their components interleaved, so every level acts on a s
 The prefilter is folded into the first level, and needs no pass of its own.
 """
 
+import functools
+import operator
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jmsf.backends.dispatch import einsum, matmul, namespace
 from jmsf.banks.filter_bank import FilterBank
-from jmsf.banks.polyphase import to_polyphase
+from jmsf.banks.polyphase import as_rows, lengthened, to_polyphase
 from jmsf.core.limits import MAX_FILTER_VALUES, check_size
 
 
 class Step(NamedTuple):
     """Output block m is `sum_j analysis[j] @ x[block m + j]`: r lowpass values, then r highpass."""
 
-    analysis: Array  # (blocks, 2 r, hop)
+    analysis: Array  # (..., blocks, 2 r, hop)
     synthesis: Array
 
     @property
@@ -27,7 +30,7 @@ class Step(NamedTuple):
 
 
 class Level(NamedTuple):
-    """The filters from the signal to one level's lowpass and highpass values, (2 r, length)."""
+    """From the signal to one level's lowpass and highpass values, (..., 2 r, length)."""
 
     analysis: Array
     synthesis: Array
@@ -50,30 +53,37 @@ def equivalent_filters(bank: FilterBank, levels: int) -> list[Level]:
         MAX_FILTER_VALUES,
     )
     first, _ = steps_of(bank)
-    analysis, synthesis = (blocks.swapaxes(0, 1).reshape(2 * bank.r, -1) for blocks in first)
-    found = [Level(analysis, synthesis, first.hop)]
+    found = [Level(as_rows(first.analysis), as_rows(first.synthesis), first.hop)]
     while len(found) < levels:
-        analysis, synthesis, hop = found[-1]
-        analysis = refine(bank.analysis, analysis[: bank.r], hop)
-        found.append(Level(analysis, refine(bank.synthesis, synthesis[: bank.r], hop), 2 * hop))
+        *finer, hop = found[-1]
+        analysis, synthesis = (
+            refine(taps, rows[..., : bank.r, :, None], hop)[..., 0]
+            for taps, rows in zip((bank.analysis, bank.synthesis), finer, strict=True)
+        )
+        found.append(Level(analysis, synthesis, 2 * hop))
     return found
 
 
-def refine(taps: Array, rows: Array, hop: int) -> Array:
-    """`sum_k taps[k] @ rows`, with term k delayed by `k hop` along the second axis."""
-    r, length, *rest = rows.shape
+def refine(
+    taps: Float[Array, "*batch taps outputs r"], rows: Float[Array, "*batch r length p"], hop: int
+) -> Float[Array, "*batch outputs longer p"]:
+    """`sum_k taps[k] @ rows`, with term k delayed by `k hop`."""
+    (count, outputs, _), (*batch, r, length, p) = taps.shape[-3:], rows.shape
     blocks = -(-length // hop)
-    padded = namespace(rows).pad(rows, [(0, 0), (0, blocks * hop - length), *[(0, 0)] * len(rest)])
-    delay = np.arange(blocks + len(taps) - 1)[:, None] - np.arange(blocks)
-    picks = (delay[..., None] == np.arange(len(taps))).astype(taps.dtype)
-    toeplitz = einsum("mjk,kab->ambj", picks, taps).reshape(-1, r * blocks)
-    total = matmul(toeplitz, padded.reshape(r * blocks, -1))
-    return total.reshape(taps.shape[1], -1, *rest)[:, : length + (len(taps) - 1) * hop]
+    widths = [(0, 0)] * (len(batch) + 1) + [(0, blocks * hop - length), (0, 0)]
+    padded = namespace(rows).pad(rows, widths).reshape(*batch, r * blocks, hop * p)
+    delay = np.arange(longer := blocks + count - 1)[:, None] - np.arange(blocks)
+    picks = (delay[..., None] == np.arange(count)).astype(taps.dtype)
+    toeplitz = einsum("mjk,...kab->...ambj", picks, taps)
+    total = matmul(toeplitz.reshape(*taps.shape[:-3], outputs * longer, r * blocks), padded)
+    total = total.reshape(*total.shape[:-2], outputs, longer * hop, p)
+    return total[..., : length + (count - 1) * hop, :]
 
 
 def _convolve(taps: Array, pre: Array) -> Array:
-    xp, total = namespace(taps, pre), matmul(taps, pre[0])
-    for k in range(1, len(pre)):
-        delayed = xp.pad(matmul(taps, pre[k]), ((k, 0), (0, 0), (0, 0)))
-        total = xp.pad(total, ((0, 1), (0, 0), (0, 0))) + delayed
-    return total
+    length = taps.shape[-3] + pre.shape[-3] - 1
+    terms = (
+        lengthened(matmul(taps, pre[..., k : k + 1, :, :]), length, before=k)
+        for k in range(pre.shape[-3])
+    )
+    return functools.reduce(operator.add, terms)

@@ -1,6 +1,6 @@
 """What is known of an array: whether it is traced, where it lives, and its values."""
 
-from typing import Any, ClassVar, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,13 @@ class ForeignArray:
     def values(self) -> np.ndarray | None:
         """None unless they are at hand."""
         raise NotImplementedError
+
+
+# The same as a class, to which jaxtyping can give a shape.
+if TYPE_CHECKING:
+    Values: TypeAlias = AnyArray
+else:
+    Values = np.ndarray | np.generic | Array | ForeignArray
 
 
 def read_only(array: AnyArray) -> np.ndarray:

@@ -48,7 +48,10 @@ def primitive(
 
 
 def give_rules(
-    operation: Any, vmap: Callable[..., Any], jvp: Callable[..., Any], transpose: Callable[..., Any]
+    operation: Any,
+    vmap: Callable[..., Any],
+    jvp: Callable[..., Any],
+    transpose: Callable[..., Any] | None = None,
 ) -> None:
     def batched(_: Any, arrays: Sequence[Any], axes: Sequence[Any], **settings: Any) -> Any:
         if any(axis is not None for axis in axes):
@@ -58,7 +61,8 @@ def give_rules(
 
     batching.fancy_primitive_batchers[operation] = batched
     ad.primitive_jvps[operation] = jvp
-    ad.primitive_transposes[operation] = transpose
+    if transpose:
+        ad.primitive_transposes[operation] = transpose
 
 
 def lowered(function: Callable[..., Any], context: Any, operands: Sequence[Any]) -> Any:

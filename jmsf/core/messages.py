@@ -8,6 +8,8 @@ import shlex
 import warnings
 from typing import NamedTuple
 
+import numpy as np
+
 
 class Remedy(NamedTuple):
     in_python: str
@@ -42,6 +44,14 @@ def warn(message: str) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(UserWarning(message), stacklevel=level)
+
+
+def at_first_failure(failed: np.ndarray, members: str) -> str:
+    """A clause that says where a batch has `failed`. For a single problem it is empty."""
+    if not failed.ndim:
+        return ""
+    index = tuple(map(int, np.argwhere(failed)[0]))
+    return f" for {failed.sum()} of the {members}, first at index {index}"
 
 
 def _both_wordings(part: object) -> Remedy:

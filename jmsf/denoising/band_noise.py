@@ -26,7 +26,7 @@ def noise_covariances(bank: BankLike, level: int) -> list[Covariances]:
         level: The number of levels.
 
     Returns:
-        A dictionary of (r, r) arrays for each level.
+        A dictionary of (..., r, r) arrays for each level.
 
     Example:
         >>> jmsf.noise_covariances("ghm", 2)[0]["d"].shape
@@ -35,10 +35,10 @@ def noise_covariances(bank: BankLike, level: int) -> list[Covariances]:
     levels = equivalent_filters(catalog.bank(bank), as_count(level, "level"))
     return [
         {
-            key: matmul(rows, rows.T)
-            for key, rows in zip("ad", namespace(f.analysis).split(f.analysis, 2), strict=True)
+            key: matmul(rows, rows.mT)
+            for key, rows in zip("ad", namespace(filters).split(filters, 2, -2), strict=True)
         }
-        for f in levels
+        for filters, _, _ in levels
     ]
 
 

@@ -92,7 +92,7 @@ def denoise_with(
     counts: bool | float,
 ) -> Array:
     """`denoise`, where `sigma` may also be what `noise_levels` gives."""
-    noisy, bank = as_array(y, "y"), catalog.bank(bank)
+    noisy, bank = as_array(y, "y"), catalog.one_bank(bank, "denoise")
     if np.iscomplexobj(noisy):
         raise ValueError("y is complex. Denoise its real and imaginary parts separately.")
     _check_reconstruction(bank)

@@ -6,7 +6,9 @@ from Downie and Silverman (1998). We raise that threshold where it would keep no
 
 import math
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import numpy as np
 import scipy.special
 from jax import Array
@@ -14,10 +16,15 @@ from jax.typing import ArrayLike
 
 from jmsf.backends.dispatch import in_default_precision, namespace
 from jmsf.banks.catalog import BankLike
-from jmsf.banks.filter_bank import FilterBank, Prefilter
-from jmsf.core.arguments import as_numpy, common_batch
+from jmsf.banks.filter_bank import FilterBank, Prefilter, batch_of
+from jmsf.core.arguments import as_numpy, as_operand, common_batch
 from jmsf.core.arrays import from_cpu, is_constant, known_values
 from jmsf.denoising.band_noise import band_variance, noise_covariances, vector_energy
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.extremes import minding_the_range
+from jmsf.runtime.timing import Work
+from jmsf.transforms.bank_batches import with_banks
+from jmsf.transforms.cache_blocking import Bands
 from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands, in_form
 
 _KEPT_NOISE = 5e-5  # what the paper's threshold keeps with r = 2 in an image of 512 x 512
@@ -37,7 +44,7 @@ def threshold(
 
     Args:
         coeffs: From `wavedec`, `wavedec2` or `wavedecn`.
-        bank: The bank that made them.
+        bank: The bank that made them, or the batch of banks.
         sigma: A number, or an array that broadcasts against the bands.
         kind: "vector" judges the r values at each place together (r x r in an image), by
             `sqrt(v^T Cov^-1 v)`. "scalar" judges each by its own standard deviation.
@@ -63,21 +70,53 @@ def threshold(
     if value is None:
         value = _default_value(coeffs, kind)
     cut = as_magnitude(sigma, "sigma") * as_magnitude(value, "value")
-
-    def shrink(band: Array, covariances: list[Array]) -> Array:
-        band = from_cpu(band)
-        xp = namespace(band, cut, *covariances)
+    bank, details = coeffs.origin.bank_for(bank, prefilter), list(map(as_bands, coeffs[1:]))
+    details = [
+        {k: x if x is None else as_operand(x, "a band") for k, x in d.items()} for d in details
+    ]
+    if not (bands := jax.tree.leaves(details)):
+        return coeffs.copy()
+    for band in bands:
         if all(isinstance(size, int) for size in (*band.shape, *cut.shape)):  # not an export's
             common_batch({"a band": band.shape, "sigma": cut.shape}, 1)
+
+    # The bands and the cut get the same number of axes, so that both can be mapped over the banks.
+    ndim = max(bands[0].ndim, cut.ndim)
+    given = jax.tree.map(lambda x: _with_axes(x, ndim), (details, cut))
+    axes = tuple(axis + ndim - bands[0].ndim for axis in coeffs.axes)
+    if batch_of(bank):
+        details = with_banks(_shrunk, given, (bank,), axes, kind, rule)
+    else:  # which leaves a sharded batch to XLA, since `cut` need not have its shape
+        details = _shrunk(given[0], given[1], bank, axes, kind, rule)
+    return _with_details(coeffs, details)
+
+
+def _with_axes(array: Array, ndim: int) -> Array:
+    return array if array.ndim == ndim else from_cpu(array)[(None,) * (ndim - array.ndim)]
+
+
+def _work(details: list[Bands], _: Array, bank: FilterBank, axes: tuple, *__: str) -> Work:
+    bands = jax.tree.leaves(details)
+    steps = 10 * len(bands) * len(axes)
+    return Work(steps, 10 * len(axes) * sum(band.size for band in bands), kernels=20 + steps)
+
+
+@minding_the_range
+@compiled(static=3, work=_work)
+def _shrunk(
+    details: list[Bands], cut: Array, bank: FilterBank, axes: tuple[int, ...], kind: str, rule: str
+) -> list[Bands]:
+    def shrink(band: Array, covariances: list[Array]) -> Array:
+        xp = namespace(band, cut, *covariances)
         unit = xp.where(cut > 0, cut, 1).astype(band.real.dtype)
         if kind == "vector":
-            energy = vector_energy(band / unit, covariances, coeffs.axes)
+            energy = vector_energy(band / unit, covariances, axes)
         else:
-            energy = abs(band / unit) ** 2 / band_variance(band, covariances, coeffs.axes)
+            energy = abs(band / unit) ** 2 / band_variance(band, covariances, axes)
         gain = energy > 1 if rule == "hard" else 1 - xp.maximum(energy, 1) ** -0.5
         return xp.where(cut > 0, gain * band, band)
 
-    return map_details(shrink, coeffs.origin.bank_for(bank, prefilter), coeffs)
+    return _map_levels(shrink, bank, details)
 
 
 def _default_value(coeffs: Coefficients, kind: str) -> float:
@@ -95,18 +134,31 @@ def map_details(
     function: Callable[..., Array], bank: FilterBank, coeffs: Coefficients, *guides: Coefficients
 ) -> Coefficients:
     """Replace each detail band by `function(band, covariances, *matching bands of the guides)`."""
-    levels = [coeffs[0]]
-    noise = noise_covariances(bank, len(coeffs) - 1)[::-1] if len(coeffs) > 1 else []
-    for index, covariances in enumerate(noise, 1):
-        others = [as_bands(guide[index]) for guide in guides]
-        bands = {
+    levels = _map_levels(function, bank, *([*map(as_bands, x[1:])] for x in (coeffs, *guides)))
+    return _with_details(coeffs, levels)
+
+
+def _map_levels(
+    function: Callable[..., Array], bank: FilterBank, details: list[Bands], *guides: list[Bands]
+) -> list[Any]:
+    noise = noise_covariances(bank, len(details))[::-1] if details else []
+    return [
+        {
             key: function(band, [covariances[c] for c in key], *(other[key] for other in others))
             if band is not None
-            else None
-            for key, band in as_bands(coeffs[index]).items()
+            else band
+            for key, band in bands.items()
         }
-        levels.append(in_form(bands, type(coeffs[index])) if bands else None)
-    return coeffs.replace(levels)
+        for covariances, bands, *others in zip(noise, details, *guides, strict=True)
+    ]
+
+
+def _with_details(coeffs: Coefficients, details: list[Bands]) -> Coefficients:
+    """Each level in the form that it has in `coeffs`."""
+    forms = zip(details, map(type, coeffs[1:]), strict=True)
+    return coeffs.replace(
+        [coeffs[0], *(in_form(own, form) if own else None for own, form in forms)]
+    )
 
 
 def as_magnitude(value: ArrayLike, name: str) -> Array:

@@ -88,7 +88,7 @@ def optimize_bank(
         start = catalog.bank(lifting())
         taps, find = start.taps, functools.partial(design_lifted, lifting)
     else:
-        start = catalog.bank(bank)
+        start = catalog.one_bank(bank, "optimize_bank")
         taps = checked_taps(start, taps, odd=symmetric)
         Stages.of(start, taps)  # refuses a bank that is not orthogonal, before anything else
         start, symmetry = with_symmetry(start, taps) if symmetric else (start, None)

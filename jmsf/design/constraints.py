@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 
 from jmsf.backends.dispatch import matmul
+from jmsf.banks.balancing import constant_direction, rotation_between
 from jmsf.banks.defects import tolerance_for
-from jmsf.banks.filter_bank import FilterBank, Prefilter, constant_direction, rotation_between
+from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.banks.symmetry import Mirror, find_mirror
 from jmsf.core.arguments import as_count
 from jmsf.core.limits import MAX_DESIGN_ORDER
@@ -61,7 +62,7 @@ class Symmetry(NamedTuple):
             lowpass = mirror.reflection @ filters[:, :r]
             rows = np.concatenate([lowpass, np.array(self.parities)[:, None] * filters[:, r:]], 1)
             centres = *mirror.doubled_centres, *self.doubled_centres
-            return np.hstack([mirror.image(rows[:, [i]], c) for i, c in enumerate(centres)])
+            return mirror.image(rows, np.array(centres))
 
         units = np.eye(taps * 2 * r * r).reshape(-1, taps, 2 * r, r)
         _, sizes, rows = np.linalg.svd(np.stack([(x - image(x)).ravel() for x in units], axis=1))

@@ -73,7 +73,7 @@ def _peeled(bank: FilterBank, defect: float) -> tuple[np.ndarray, list[np.ndarra
     """Peeling magnifies the defect of a filter with small ends. That one is mended first."""
     given, eps = np.asarray(bank.analysis, float), float(jnp.finfo(bank.lowpass.dtype).eps)
     for mended in (False, True):
-        filters = polyphase.orthogonalized(given)[0] if mended else given
+        filters = polyphase.orthogonalized(given) if mended else given
         constant, projectors = polyphase.peel(polyphase.to_polyphase(filters), 100 * eps)
         constant = scipy.linalg.polar(constant)[0]
         blocks = polyphase.multiply_stages(constant[None], projectors)
@@ -106,7 +106,7 @@ class Lattice(eqx.Module):
     _prefilter: FrozenPrefilter = eqx.field(static=True, repr=False)
 
     def __init__(self, bank: BankLike, taps: int | None = None):
-        start = catalog.bank(bank)
+        start = catalog.one_bank(bank, "Lattice")
         stages = Stages.of(start, checked_taps(start, taps))
         self.angles = to_jax(np.zeros(stages.shape, start.lowpass.dtype))
         self._stages = tuple(map(Frozen.of, stages))

@@ -70,7 +70,7 @@ class Lifting(eqx.Module):
         symmetric: bool = False,
         balanced: bool = False,
     ):
-        start = catalog.bank(bank)
+        start = catalog.one_bank(bank, "Lifting")
         steps, taps, r = as_count(steps, "steps"), as_count(taps, "taps"), start.r
         check_size("the lifted bank's taps", start.taps + 2 * steps * max(taps - 1, 1), _MOST_TAPS)
         if not (defect := reconstruction_defect(start)) <= EXACT_DEFECT:

@@ -31,7 +31,7 @@ from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.polynomial.products import product_of
 from jmsf.runtime.callbacks import on_host_if
 from jmsf.runtime.chunks import pad_batch
-from jmsf.runtime.compilation import in_numpy
+from jmsf.runtime.compilation import in_numpy, is_running_in_numpy
 
 # A try goes through every waiting problem, and under XLA compiles for seconds. The search takes a
 # hundredth of a second for each, so from this many expected matches on a script gets that back.
@@ -50,8 +50,7 @@ _SMALLEST_TRY = 128  # a try is padded to a power of two, so that few shapes are
 
 def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solution:
     """Solve again, with structure imposed, each problem of a flat batch that needs it."""
-    # A callback cannot compile for a pattern, so there each problem has its own search.
-    shares_patterns, is_lean = not is_traced(solution.status), is_traced(P)
+    is_lean = is_traced(P)
 
     def solve_each(solution: Any, P: np.ndarray, noise: Noise) -> Solution:
         noise = jax.tree.map(float, noise)
@@ -65,7 +64,7 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
         is_coarse = noise.level >= coarse.LEAST_NOISE and (taps - 1) * r <= coarse.WIDEST
         if is_coarse and waiting.sum() <= _ACCIDENTAL_SHARE * len(P):
             waiting[_try(P, solution, waiting, Coarse(accidents=True), noise)] = False
-        _search(P, solution, waiting, noise, shares_patterns)
+        _search(P, solution, waiting, noise)
         if is_coarse:  # so that a problem which stands as an accident also stands alone
             _try(P, solution, solution.status == Status.UNRESOLVED, Coarse(accidents=False), noise)
         return solution
@@ -100,9 +99,7 @@ def _is_unfinished(solution: Any) -> Any:
     )
 
 
-def _search(
-    P: np.ndarray, solution: Any, waiting: np.ndarray, noise: Noise, shares_patterns: bool
-) -> None:
+def _search(P: np.ndarray, solution: Any, waiting: np.ndarray, noise: Noise) -> None:
     seen: collections.Counter = collections.Counter()
     sampled = 0
     # In a random order, the problems so far are a fair sample of the rest.
@@ -113,7 +110,7 @@ def _search(
         if waiting.any():
             report(f"{waiting.sum() + 1} degenerate problems to go")
         solver = _resolve_one(P, solution, index, noise)
-        if solver is None or not shares_patterns:
+        if solver is None:
             continue
         seen[solver] += 1
         if seen[solver] * waiting.sum() >= _FEWEST_MATCHES * sampled:
@@ -149,10 +146,10 @@ def _try(
         return places
     problems: Any = P[places].astype(np.result_type(P, float))
     with jax.enable_x64(True):  # as in the search, so that both give one answer
-        if isinstance(solver, Structured):
+        if isinstance(solver, Structured) and not is_running_in_numpy():
             padded = max(1 << (len(places) - 1).bit_length(), _SMALLEST_TRY)
             found = solve_batch(pad_batch(problems, padded), solver, noise)
-        else:  # which gets few problems, and so is never worth compiling
+        else:  # in a callback, which cannot compile, or for too few problems to be worth it
             found = in_numpy(solve_batch)(problems, solver, noise)
     found = jax.tree.map(lambda field: np.asarray(field)[: len(places)], found)
     fits = found.ok & ~_underflows(P[places])

@@ -32,7 +32,7 @@ def save_bank(path: PathLike, bank: BankLike, *, overwrite: bool = False) -> Non
         >>> jmsf.io.load_bank("mine.json").name
         'ghm'
     """
-    path, bank = Path(path), catalog.bank(bank)
+    path, bank = Path(path), catalog.one_bank(bank, "save_bank")
     lag_axis = -1 if suffix_of(path, NAMED_SUFFIXES) == ".mat" else 0
     filters = {name: getattr(bank, name) for name in FILTERS}
     filters |= {"pre": bank.prefilter.pre, "post": bank.prefilter.post}
@@ -73,6 +73,8 @@ def load_bank(path: PathLike) -> FilterBank:
             array = variables[name]()
             if label("dtype", "") == "float32":
                 array = array.astype(np.float32)
+            if array.ndim > 3:
+                raise ValueError(f"It is not one bank: {name!r} has the shape {array.shape}.")
             if name in FILTERS and array.ndim == 2 and min(array.shape) == 1:
                 return array.reshape(-1, 1, 1)  # MATLAB has rows and columns, but no vectors
             return np.moveaxis(np.atleast_3d(array), -1, 0) if has_lag_last(path) else array

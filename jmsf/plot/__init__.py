@@ -52,7 +52,7 @@ def functions(bank: BankLike) -> "Figure":
         >>> jmsf.plot.functions("sa4").savefig("functions.png")
     """
     figure, axes = _subplots(1, 2, (9, 3.2))
-    draw_functions(axes, bank)
+    draw_functions(axes, catalog.one_bank(bank, "functions"))
     return figure
 
 
@@ -69,7 +69,7 @@ def responses(bank: BankLike) -> "Figure":
         >>> jmsf.plot.responses("sa4").savefig("responses.png")
     """
     figure, axis = _subplots(1, 1, (5.5, 3.5))
-    draw_responses(axis, bank)
+    draw_responses(axis, catalog.one_bank(bank, "responses"))
     return figure
 
 
@@ -102,7 +102,7 @@ def overview(bank: BankLike) -> "Figure":
     Example:
         >>> jmsf.plot.overview("sa4").savefig("overview.png")
     """
-    bank = catalog.bank(bank)
+    bank = catalog.one_bank(bank, "overview")
     figure, axes = _subplots(2, 2, (9, 6.4))
     draw_functions(axes[0], bank)
     draw_responses(axes[1, 0], bank)

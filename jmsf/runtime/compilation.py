@@ -67,6 +67,7 @@ def compiled(
             return jitted(*arguments)
 
         outermost = staged(static=static, work=work)(run)
+        run.work = work  # type: ignore[attr-defined]
         return cast(Function, run)
 
     return decorate

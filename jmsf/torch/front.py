@@ -49,6 +49,8 @@ def returning_torch(function: Callable[..., Any]) -> Callable[..., Any]:
     """The results have the device of the first tensor, and its precision if that is half."""
     in_jax, signature = returning_jax(function), inspect.signature(function)
     native = _is_native(function)
+    # A defect is read off a bank that is being trained, and has no derivative to lose.
+    is_report = inspect.unwrap(function).__module__ == "jmsf.banks.defects"
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
@@ -56,6 +58,8 @@ def returning_torch(function: Callable[..., Any]) -> Callable[..., Any]:
             return in_jax(*arguments, **keywords)  # as when an optimizer calls a loss
         given = _by_annotation(signature, (arguments, keywords), _as_setting)
         given = jax.tree.map(_as_floating, given)
+        if is_report:
+            given = jax.tree.map(lambda x: x.detach() if torch.is_tensor(x) else x, given)
         tensors = _tensors_in(given)
         compiles = forced_executor() == "xla" and not any(
             tensor.is_meta or is_recorded(tensor) for tensor in tensors

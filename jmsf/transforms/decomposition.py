@@ -16,17 +16,10 @@ from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.core.arguments import as_operand
 from jmsf.core.limits import MAX_ENTRIES, check_size
 from jmsf.runtime.compilation import compiled
-from jmsf.runtime.devices import on_shards
 from jmsf.runtime.extremes import minding_the_range
 from jmsf.runtime.timing import Work
-from jmsf.transforms.arguments import (
-    Axes,
-    also_takes,
-    choose_level,
-    normalize_axes,
-    other_axes,
-    two_axes,
-)
+from jmsf.transforms.arguments import Axes, also_takes, choose_level, normalize_axes, two_axes
+from jmsf.transforms.bank_batches import with_banks
 from jmsf.transforms.boundary import Modes, adds_coefficients, as_modes
 from jmsf.transforms.cache_blocking import Bands, in_groups
 from jmsf.transforms.coefficients import Coefficients, in_form
@@ -49,7 +42,8 @@ def wavedec(
 
     Args:
         x: The signal, of any size, also called `data`. Other axes are batch axes.
-        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`, also called `wavelet`.
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`, also called `wavelet`. A batch of
+            banks broadcasts against the batch axes of `x`.
         mode: How the signal continues past its ends: any of PyWavelets' modes, or "nonexpansive"
             for a symmetric bank. That and "periodization" add no coefficients.
         level: By default, as many as leave some coefficient untouched by the boundaries.
@@ -147,10 +141,8 @@ def _wavedec(
     entries = math.prod(size + added.get(axis, 0) for axis, size in enumerate(signal.shape))
     check_size("the number of coefficients", entries * bool(level), 2 * MAX_ENTRIES)
     origin = Origin.of(signal.shape, axes, modes, bank)
-    batch_axes = other_axes(axes, signal.ndim)
-    approximation, details = on_shards(
-        _decompose, (signal,), batch_axes, (axes, modes, level), folded(bank, modes)
-    )
+    filters = folded(bank, modes)
+    approximation, details = with_banks(_decompose, (signal,), filters, axes, modes, level)
     return Coefficients((approximation, *(in_form(bands, form) for bands in details)), origin)
 
 

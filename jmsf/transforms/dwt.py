@@ -5,7 +5,9 @@ from collections.abc import Mapping, Sequence
 from jax import Array
 from jax.typing import ArrayLike
 
+from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
+from jmsf.banks.filter_bank import batch_of
 from jmsf.transforms.arguments import Axes, also_takes, two_axes
 from jmsf.transforms.boundary import Modes
 from jmsf.transforms.coefficients import as_bands, in_form
@@ -149,7 +151,8 @@ def idwtn(
         coeffs: The bands by key. One that is missing or None counts as zeros.
         wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
         mode: How the data continues past its ends, as in `wavedec`.
-        axes: The axes to transform. By default they are the first, one for each letter of a key.
+        axes: The axes to transform. By default they are the first, one for each letter of a key,
+            after those of a batch of banks.
 
     Returns:
         The data, with extra samples at the end of an axis whose length was no multiple of 2 r.
@@ -162,4 +165,5 @@ def idwtn(
         raise ValueError("coeffs must be the dictionary of bands that dwtn gives.")
     details, dimensions = dict(coeffs), max(map(len, coeffs))
     levels = [details.pop("a" * dimensions, None), details]
-    return waverecn(levels, wavelet, mode, range(dimensions) if axes is None else axes)
+    first = len(batch_of(bank := catalog.bank(wavelet)))
+    return waverecn(levels, bank, mode, range(first, first + dimensions) if axes is None else axes)

@@ -11,13 +11,19 @@ from jax import Array
 from jmsf.backends.dispatch import in_default_precision
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
-from jmsf.banks.filter_bank import FilterBank, Prefilter
-from jmsf.banks.prefilters import prefilter_names
-from jmsf.core.arrays import is_constant, is_traced
+from jmsf.banks.filter_bank import FilterBank, Prefilter, batch_of
+from jmsf.banks.prefilters import known_prefilters
+from jmsf.core.arrays import host_values, is_constant, is_traced
 from jmsf.core.forks import fork_safe_lock
 
 _SAME = 1e-5  # one filter in single and in double precision, or from two tables, is this close
+_MOST_FETCHED = 2**14  # entries of an array that is copied to the host only to be remembered
+_IF_MEANT = "If that is meant, pass list(coeffs) and the mode."
 _lock = fork_safe_lock()
+
+
+def _is_local(array: Array) -> bool:
+    return host_values(array) is not None
 
 
 class Table:
@@ -48,7 +54,8 @@ class Table:
 
     @classmethod
     def of(cls, *arrays: Array) -> "Table | None":
-        if not all(map(is_constant, arrays)):
+        """None if the values are not at hand, or are a large batch's on another device."""
+        if not all(is_constant(x) and (x.size <= _MOST_FETCHED or _is_local(x)) for x in arrays):
             return None
         return cls(
             (len(arrays), *arrays[0].shape),
@@ -61,7 +68,8 @@ class Table:
 
     def agrees_with(self, other: "Table", tolerance: float = _SAME) -> bool:
         return self is other or (
-            self.shape == other.shape and np.abs(self.values - other.values).max() <= tolerance
+            self.shape == other.shape
+            and np.allclose(self.values, other.values, rtol=0, atol=tolerance, equal_nan=True)
         )
 
 
@@ -129,7 +137,7 @@ class Origin(NamedTuple):
             self._pin()
             tables = (in_default_precision(table.values[0]) for table in (pre, post))
             return catalog.bank(found, prefilter=Prefilter(*tables, name=self.prefilter))
-        if prefilter is None and self.prefilter in prefilter_names(found):
+        if prefilter is None and self.prefilter in known_prefilters(found):
             return catalog.bank(found, prefilter=self.prefilter)
         raise ValueError(
             f"Pass the prefilter {self.prefilter!r} that made these coefficients. The one given, "
@@ -140,6 +148,11 @@ class Origin(NamedTuple):
         name, r, taps = self.bank
         if self.filters and (given := Table.of(found.lowpass, found.highpass)):
             self._pin()
+            if (batch := self.filters.shape[1:-3]) != batch_of(found):
+                raise ValueError(
+                    f"The coefficients come from {_describe(batch)}, and this is "
+                    f"{_describe(batch_of(found))}. {_IF_MEANT}"
+                )
             same = self.filters.agrees_with(given)
         else:
             renamed = name != found.name and catalog.is_known(name) and catalog.is_known(found.name)
@@ -148,8 +161,12 @@ class Origin(NamedTuple):
             raise ValueError(
                 f"The coefficients do not fit the bank: they come from {name} (r = {r}, {taps} "
                 f"taps), and {found.name} (r = {found.r}, {found.taps} taps) has other filters. "
-                "If that is meant, pass list(coeffs) and the mode."
+                f"{_IF_MEANT}"
             )
+
+
+def _describe(batch: tuple[int, ...]) -> str:
+    return f"a batch of banks of shape {batch}" if batch else "a single bank"
 
 
 class Signature:

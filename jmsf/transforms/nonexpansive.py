@@ -9,6 +9,7 @@ input's first and last vectors before they are filtered. Each band has an end ve
 mirror, with as much room left empty, and there the two parts are carried.
 """
 
+import math
 from typing import Any, NamedTuple, NoReturn
 
 import jax
@@ -17,12 +18,14 @@ from jax import Array
 
 from jmsf.backends.dispatch import einsum, matmul, namespace
 from jmsf.banks.defects import least_tolerance
-from jmsf.banks.filter_bank import FilterBank
+from jmsf.banks.filter_bank import FilterBank, batch_of, with_batch
+from jmsf.banks.prefilters import with_prefilter
 from jmsf.core.arrays import ForeignArray, from_cpu, is_constant, known_values
 from jmsf.runtime.autodiff import batched_natively
-from jmsf.runtime.compilation import compiled
+from jmsf.runtime.compilation import compiled, in_numpy
 from jmsf.runtime.raising import unless_any
 from jmsf.runtime.timing import Work
+from jmsf.transforms.bank_batches import for_each_bank
 
 _NEEDS = 'The mode "nonexpansive" needs'
 # Where the filters of output m are centred, in half vectors past input 2 m.
@@ -73,7 +76,10 @@ def carry_between(mirror: Array, band_mirrors: list, on_first: tuple[Array, ...]
     # Any matrix in general position pairs the input's odd parts with the bands' vacant ones.
     generic = np.random.default_rng(0).standard_normal((r, r)).astype(mirror.dtype)
     pairing = matmul(matmul(occupied, _on_diagonal([np.vstack([generic] * 2)] * 2)), spare)
-    left, sizes, right = xp.linalg.svd(xp.stop_gradient(pairing), full_matrices=False)
+    pairing = xp.stop_gradient(pairing)  # which is NaN for a bank that has failed
+    left, sizes, right = xp.linalg.svd(
+        xp.where(pairing == pairing, pairing, 0), full_matrices=False
+    )
     isometry = matmul(left * (sizes > np.finfo(mirror.dtype).eps ** 0.5), right)
     return Carry(spare, isometry, occupied, matmul(spare, matmul(isometry.T, occupied)))
 
@@ -126,43 +132,79 @@ def folded(bank: FilterBank, modes: tuple[str, ...]) -> tuple[FilterBank, Foldin
     """The bank with its folding, if these modes need one. A bank that has none is refused."""
     if "nonexpansive" not in modes:
         return bank, None
-    if bank.prefilter.pre.shape != (1, bank.r, bank.r):
+    if bank.prefilter.pre.shape[-3:] != (1, bank.r, bank.r):
         raise ValueError(
             f"{_NEEDS} a prefilter that is one square matrix, and {bank.prefilter.name!r} of "
-            f"{bank.name} is not."
+            f"{bank.name} is not.{_remedy(bank)}"
         )
+    leaves, structure = jax.tree.flatten(bank := with_batch(bank, batch_of(bank)))
 
-    def refuse(*_: Any) -> NoReturn:
+    def refuse(index: tuple[int, ...], count: int, _: int, *filters: np.ndarray) -> NoReturn:
+        failed = jax.tree.unflatten(structure, filters)
+        which = f" Of the batch, {count} are not, first at index {index}." if index else ""
         raise ValueError(
             f"{_NEEDS} functions that are all symmetric or antisymmetric about the filters' "
             f"middle, as those of sa4, cl and bior4.4 are, and a prefilter that keeps this. "
-            f"{bank.name} with the prefilter {bank.prefilter.name!r} is not such a bank."
+            f"{failed.name} with the prefilter {failed.prefilter.name!r} is not such a bank."
+            f"{which}{_remedy(failed)}"
         )
 
-    if all(map(is_constant, jax.tree.leaves(bank))):
+    if all(map(is_constant, leaves)):
         with jax.ensure_compile_time_eval():
             folds, lopsided = from_cpu(_find_folds(bank))
-            return refuse() if lopsided else (bank, _with_carry(folds, bool(folds[""].on_first)))
+            unless_any(lopsided, None, refuse, *leaves)
+            return bank, _with_carry(folds, bool(folds[""].on_first.any()))
     folds, lopsided = _find_folds(bank)
     # A tensor that cannot be read cannot raise either, and only spoils the result.
     if not isinstance(seen := known_values(lopsided), ForeignArray):
-        lopsided = batched_natively(lambda failed: unless_any(failed, failed, refuse), seen)
-    spoiled = jax.tree.map(
-        lambda leaf: namespace(leaf, lopsided).where(lopsided, np.nan, leaf), bank
-    )
+        lopsided = batched_natively(
+            lambda failed, *filters: unless_any(failed, failed, refuse, *filters),
+            seen,
+            *map(known_values, leaves),
+        )
+    xp = namespace(lopsided, *leaves)
+    spoiled = jax.tree.map(lambda x: xp.where(lopsided[..., None, None, None], np.nan, x), bank)
     return spoiled, _with_carry(folds, may_be_on_vectors=True)
 
 
+def _remedy(bank: FilterBank) -> str:
+    """It names the prefilter "symmetric" only once that has been tried on the bank."""
+    if not all(is_constant(known_values(leaf)) for leaf in jax.tree.leaves(bank)):
+        return ""
+    try:
+        bank = jax.tree.map(lambda leaf: np.asarray(known_values(leaf)), bank)
+        lopsided = in_numpy(lambda: _find_folds(with_prefilter(bank, "symmetric"))[1])()
+    except ValueError:
+        return ""
+    return "" if lopsided.any() else ' With prefilter="symmetric" it would do.'
+
+
 def _with_carry(folds: dict[str, Fold], may_be_on_vectors: bool) -> Folding:
-    given, low, high = (folds[key].mirror for key in ("", "a", "d"))
-    needed = may_be_on_vectors and np.size(given) > 1
-    on_first = folds[""].on_first, folds["a"].on_first, folds["d"].on_first
-    return Folding(folds, carry_between(given, [low, high], on_first) if needed else None)
+    needed = may_be_on_vectors and folds[""].mirror.shape[-1] > 1
+    return Folding(folds, _find_carries(folds) if needed else None)
 
 
-@compiled(work=lambda _: Work(kernels=20))
-def _find_folds(bank: FilterBank) -> tuple[dict[str, Fold], Array]:
-    """The folds, and whether the bank fails to have their symmetry."""
+def _work(batch: tuple[int, ...]) -> Work:
+    return Work(steps=20 * (math.prod(batch) - 1), kernels=20)
+
+
+@compiled(work=lambda folds: _work(folds[""].on_first.shape))
+def _find_carries(folds: dict[str, Fold]) -> Carry:
+    def carry(folds: dict[str, Fold]) -> Carry:
+        given, low, high = (folds[key] for key in ("", "a", "d"))
+        on_first = given.on_first, low.on_first, high.on_first
+        return carry_between(given.mirror, [low.mirror, high.mirror], on_first)
+
+    return for_each_bank(carry, folds[""].on_first.shape, folds)
+
+
+@compiled(work=lambda banks: _work(batch_of(banks)))
+def _find_folds(banks: FilterBank) -> tuple[dict[str, Fold], Array]:
+    """The folds, and whether each bank fails to have their symmetry."""
+    return for_each_bank(_folds_of, batch_of(banks), banks)
+
+
+def _folds_of(bank: FilterBank) -> tuple[dict[str, Fold], Array]:
     xp, r = namespace(*jax.tree.leaves(bank)), bank.r
     mirror = matmul(bank.prefilter.pre[0, :, ::-1], bank.prefilter.post[0])
     filters, duals = (
@@ -185,5 +227,6 @@ def _find_folds(bank: FilterBank) -> tuple[dict[str, Fold], Array]:
     # The lowpass band is the next level's input, and so must be mirrored like this one's.
     misfit = xp.maximum(misfits.min(axis=0).max(), abs(own[0] - mirror).max())
     rounding = xp.maximum(abs(filters).max() ** 2 * abs(duals).max(), 1)  # in a product of three
-    symmetric = misfit <= least_tolerance(mirror.dtype) * rounding
-    return folds, ~symmetric | (between[0] != between[1])
+    # A bank of NaN, which has failed earlier, is not lopsided. It spoils only its own signal.
+    lopsided = misfit > least_tolerance(mirror.dtype) * rounding
+    return folds, lopsided | (between[0] != between[1])

@@ -12,10 +12,10 @@ from jmsf.banks.filter_bank import FilterBank
 from jmsf.core.arguments import as_count, as_operand
 from jmsf.core.arrays import from_cpu
 from jmsf.runtime.compilation import compiled
-from jmsf.runtime.devices import on_shards
 from jmsf.runtime.extremes import minding_the_range
 from jmsf.runtime.timing import Work
-from jmsf.transforms.arguments import Axes, also_takes, normalize_axes, other_axes
+from jmsf.transforms.arguments import Axes, also_takes, normalize_axes
+from jmsf.transforms.bank_batches import with_banks
 from jmsf.transforms.cache_blocking import in_groups
 from jmsf.transforms.coefficients import PLANE_KEYS, band_keys
 from jmsf.transforms.level import decompose, filters_by_level, reconstruct, transform_work
@@ -82,15 +82,14 @@ def from_packets(bands: ArrayLike, bank: BankLike, axes: Axes = (-1,)) -> Array:
             f"bands has shape {stack.shape}, but needs a power of {2 ** len(own)} subbands on axis "
             f"{min(own)}, with lengths that are multiples of r = {found.r}."
         )
-    return from_cpu(_run(_merge, stack, found, own, level)).squeeze(min(own))
+    return from_cpu(_run(_merge, stack, found, own, level)).squeeze(min(own) - stack.ndim)
 
 
 def _run(
     function: Callable[..., Array], stack: Array, bank: FilterBank, own: tuple[int, ...], level: int
 ) -> Array:
     axes = tuple(axis + 1 for axis in own)
-    batch_axes = other_axes((min(own), *axes), stack.ndim)
-    return on_shards(function, (stack,), batch_axes, (axes, level), (bank,))
+    return with_banks(function, (stack,), (bank,), axes, level, held=(min(own),))
 
 
 def _keys(dimensions: int) -> list[str]:

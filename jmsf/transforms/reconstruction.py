@@ -12,10 +12,10 @@ from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.core.arguments import as_operand
 from jmsf.runtime.compilation import compiled
-from jmsf.runtime.devices import on_shards
 from jmsf.runtime.extremes import minding_the_range
 from jmsf.runtime.timing import Work
-from jmsf.transforms.arguments import Axes, also_takes, normalize_axes, other_axes, two_axes
+from jmsf.transforms.arguments import Axes, also_takes, normalize_axes, two_axes
+from jmsf.transforms.bank_batches import with_banks
 from jmsf.transforms.boundary import Modes, as_modes, block_count
 from jmsf.transforms.cache_blocking import Bands, in_groups
 from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands, band_keys
@@ -144,10 +144,7 @@ def _waverec(
         modes = as_modes("symmetric" if mode is None else mode, len(axes))
     filters = folded(bank, modes)
     sizes = _level_lengths(approximation, details, bank, axes, modes, signal)
-    batch_axes = other_axes(axes, given[0].ndim)
-    return on_shards(
-        _reconstruct, (approximation, details), batch_axes, (axes, modes, sizes), filters
-    )
+    return with_banks(_reconstruct, (approximation, details), filters, axes, modes, sizes)
 
 
 def _level_lengths(
@@ -160,7 +157,7 @@ def _level_lengths(
 ) -> tuple[Shape, ...]:
     """Along the axes: those of each level's bands, coarsest first, and then the signal's."""
 
-    r, taps, (pre_taps, _, width) = bank.r, bank.taps, bank.prefilter.pre.shape
+    r, taps, (pre_taps, _, width) = bank.r, bank.taps, bank.prefilter.pre.shape[-3:]
 
     def geometry(depth: int) -> tuple[int, int]:
         return (2 * width, (taps + pre_taps) // 2) if depth == 1 else (2 * r, (taps + 1) // 2)

@@ -11,10 +11,11 @@ from jax.typing import ArrayLike
 from jmsf.backends.dispatch import namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
+from jmsf.banks.filter_bank import batch_of
 from jmsf.core.arguments import as_count, as_operand
 from jmsf.core.arrays import from_cpu
-from jmsf.runtime.devices import on_shards
-from jmsf.transforms.arguments import Axes, also_takes, normalize_axes, other_axes, two_axes
+from jmsf.transforms.arguments import Axes, also_takes, normalize_axes, two_axes
+from jmsf.transforms.bank_batches import with_banks
 from jmsf.transforms.coefficients import as_bands, band_keys, in_form
 from jmsf.transforms.swt_levels import analyse, synthesize
 
@@ -167,8 +168,8 @@ def swtn(
             f"{start + level} stationary levels need a length that is a multiple of "
             f"{block} x 2^{start + level}, but the data has shape {x.shape}. Pad it first."
         )
-    options = axes, range(start, start + level), bool(norm), bool(trim_approx)
-    levels = on_shards(analyse, (x,), other_axes(axes, x.ndim), options, (bank,))
+    options = range(start, start + level), bool(norm), bool(trim_approx)
+    levels = with_banks(analyse, (x,), (bank,), axes, *options)
     return [levels[-1].pop("a" * len(axes)), *levels[::-1]] if trim_approx else levels[::-1]
 
 
@@ -179,7 +180,7 @@ def iswtn(coeffs: Sequence, wavelet: BankLike, axes: Axes = None, norm: bool = F
     Args:
         coeffs: From `swtn`.
         wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
-        axes: The axes to transform, by default all.
+        axes: The axes to transform, by default all but those of a batch of banks.
         norm: As it was in `swtn`.
 
     Returns:
@@ -205,7 +206,8 @@ def iswtn(coeffs: Sequence, wavelet: BankLike, axes: Axes = None, norm: bool = F
         }
         for bands in levels
     ]
-    axes, bank = normalize_axes(axes, x.shape), catalog.bank(wavelet)
+    bank = catalog.bank(wavelet)
+    axes = normalize_axes(range(len(batch_of(bank)), x.ndim) if axes is None else axes, x.shape)
     for bands in details:
         if sorted(bands) != band_keys(len(axes))[1:] or any(
             band.shape != x.shape for band in bands.values()
@@ -215,9 +217,7 @@ def iswtn(coeffs: Sequence, wavelet: BankLike, axes: Axes = None, norm: bool = F
             )
     if any(x.shape[axis] % bank.r for axis in axes):
         raise ValueError(f"Bands of shape {x.shape} do not fit a bank with r = {bank.r}.")
-    return on_shards(
-        synthesize, (x, details), other_axes(axes, x.ndim), (axes, bool(norm)), (bank,)
-    )
+    return with_banks(synthesize, (x, details), (bank,), axes, bool(norm))
 
 
 def _in_form(levels: list, form: type) -> list:

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import pywt
@@ -7,7 +8,7 @@ import jmsf
 from experiments.paper.printed import TABLE_5_HIGHPASS, TABLE_5_LOWPASS
 from jmsf.banks.catalog import CATALOG
 
-from references import multiply, paraunitarity_defect, up_to_row_signs
+from references import GHM, lattices, multiply, paraunitarity_defect, sa4_family, up_to_row_signs
 
 ORTHOGONAL = [name for name, own in CATALOG.items() if own.kind == "orthogonal" and own.r <= 5]
 
@@ -78,3 +79,107 @@ def test_the_papers_best_filter_is_refused_with_a_tolerance_that_admits_it():
     assert "product filter" not in str(refusal.value)
     tolerance = float(str(refusal.value).split("tolerance=")[1].rstrip("."))
     assert paraunitarity_defect(jmsf.complete(lowpass, tolerance=tolerance).analysis) < tolerance
+
+
+@pytest.mark.parametrize(("r", "stages"), [(3, 2), (1, 3), (2, 0), (2, 7), (5, 1)])
+def test_each_member_of_a_batch_gets_the_bank_that_it_gets_alone(r, stages):
+    lowpass = lattices(6, r, stages).reshape(2, 3, -1, r, r)
+    banks = jmsf.complete(lowpass)
+    assert banks.highpass.shape == lowpass.shape and banks.prefilter.pre.shape == (2, 3, 1, r, r)
+    for index in np.ndindex(2, 3):
+        assert paraunitarity_defect(banks[index].analysis) < 1e-12
+        with jmsf.executor("numpy"):
+            alone = jmsf.complete(lowpass[index])
+        np.testing.assert_allclose(banks[index].highpass, alone.highpass, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["sa4", "cl", "haar", "db2", "db7", "sym4"])
+def test_a_symmetric_or_scalar_filter_gets_its_published_wavelets_with_a_fixed_sign(name):
+    true = jmsf.bank(name)
+    highpass = np.asarray(jmsf.complete(true.lowpass).highpass)
+    np.testing.assert_allclose(up_to_row_signs(highpass, true.highpass), true.highpass, atol=1e-11)
+    for row in highpass.swapaxes(0, 1).reshape(true.r, -1):
+        assert row[abs(row) > abs(highpass).max() / 10][0] > 0
+
+
+@pytest.mark.parametrize(("padding", "taps"), [((0, 1), 7), ((1, 0), 8), ((2, 1), 9)])
+def test_a_scalar_filter_of_odd_length_gains_a_tap_only_if_it_needs_one(padding, taps):
+    assert jmsf.complete(np.pad(pywt.Wavelet("db3").rec_lo, padding)).taps == taps
+
+
+def test_single_precision_is_kept_and_completed_to_its_rounding():
+    banks = jmsf.complete(lattices(20, 3, 2).astype(np.float32))
+    assert banks.highpass.dtype == banks.prefilter.pre.dtype == np.float32
+    assert max(paraunitarity_defect(np.asarray(x, float)) for x in banks.analysis) < 3e-6
+
+
+@pytest.mark.any_executor
+def test_the_refusal_of_a_batch_says_which_member_failed():
+    lowpass = sa4_family(np.linspace(5, 9, 6)).reshape(2, 3, 4, 2, 2)
+    lowpass[1, 1] *= 1.01
+    with pytest.raises(ValueError, match=r"1 of the filters, first at index \(1, 1\).*0\.0201"):
+        jmsf.complete(lowpass)
+    assert jmsf.complete(lowpass[:0]).highpass.shape == (0, 3, 4, 2, 2)
+
+
+@pytest.mark.any_executor
+@pytest.mark.slow
+def test_under_a_trace_a_failed_member_is_nan_and_harms_no_other():
+    good = sa4_family(np.linspace(5, 9, 4))
+    lowpass = good * np.array([1, 1.01, np.nan, 1])[:, None, None, None]
+
+    def total(lowpass):
+        banks = jax.vmap(jmsf.complete)(lowpass)
+        return (banks.highpass[::3] ** 3).sum(), banks
+
+    (_, banks), slopes = jax.jit(jax.value_and_grad(total, has_aux=True))(lowpass)
+    assert all(np.isnan(leaf[1:3]).all() for leaf in jax.tree.leaves(banks))
+    np.testing.assert_allclose(banks.highpass[::3], jmsf.complete(good[::3]).highpass, atol=1e-13)
+    assert np.isfinite(slopes[::3]).all() and abs(slopes[::3]).max() > 0.1
+    signals = np.random.default_rng(0).normal(size=(4, 32))
+    rebuilt = jmsf.waverec(jmsf.wavedec(signals, banks, "nonexpansive", 2), banks)
+    np.testing.assert_allclose(rebuilt[::3], signals[::3], atol=1e-12)
+
+
+@pytest.mark.any_executor
+@pytest.mark.slow
+@pytest.mark.parametrize("names", [("sa4", "ghm"), ("cl",), ("db3",)])
+def test_gradients_agree_with_finite_differences(names):
+    lowpass = np.stack([jmsf.bank(name).lowpass for name in names])
+    rng = np.random.default_rng(0)
+    weights = [rng.normal(size=x.shape) for x in jax.tree.leaves(jmsf.complete(lowpass))]
+
+    def loss(lowpass):
+        leaves = jax.tree.leaves(jmsf.complete(lowpass, tolerance=1e-3))
+        return sum((leaf * weight).sum() for leaf, weight in zip(leaves, weights, strict=True))
+
+    slopes = jax.jit(jax.grad(loss))(lowpass)
+    for _ in range(3):  # turning the rows and the columns keeps a filter orthogonal
+        skew = [A - A.mT for A in rng.normal(size=(2, *lowpass.shape[-2:]))]
+        change = skew[0] @ lowpass + lowpass @ skew[1] + lowpass * rng.normal()
+        with jmsf.executor("numpy"):
+            difference = (loss(lowpass + 1e-7 * change) - loss(lowpass - 1e-7 * change)) / 2e-7
+        assert (slopes * change).sum() == pytest.approx(float(difference), rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["alpert3", "sa4", "cl", "alpert4", "db2"])
+def test_the_symmetric_prefilter_balances_a_bank_and_keeps_its_parities(name):
+    bank = jmsf.complete(jmsf.bank(name).lowpass, prefilter="symmetric")
+    assert bank.prefilter.name == "symmetric" and jmsf.analysis.balancing_order(bank) >= 1
+    pre = np.asarray(bank.prefilter.pre[0])
+    np.testing.assert_allclose(pre @ pre.T, np.eye(bank.r), atol=1e-13)
+    np.testing.assert_allclose(pre[:, ::-1], pre * (-1) ** np.arange(bank.r)[:, None], atol=1e-12)
+
+
+@pytest.mark.any_executor
+def test_the_symmetric_prefilter_is_named_only_where_it_helps():
+    signal, bank = np.cos(np.arange(48.0) ** 2), jmsf.complete(jmsf.bank("alpert3").lowpass)
+    with pytest.raises(ValueError, match='prefilter="symmetric"'):
+        jmsf.wavedec(signal, bank, "nonexpansive", 1)
+    coeffs = jmsf.wavedec(signal, bank, "nonexpansive", 2, prefilter="symmetric")
+    np.testing.assert_allclose(jmsf.waverec(coeffs, bank), signal, atol=1e-13)
+    for lopsided in ("db3", jmsf.complete(GHM)):
+        with pytest.raises(ValueError, match=r"is not such a bank\.$"):
+            jmsf.wavedec(signal, lopsided, "nonexpansive", 1)
+    with pytest.raises(ValueError, match="even or odd about one centre"):
+        jmsf.complete(lattices(1, 2, 2)[0], prefilter="symmetric")

@@ -16,6 +16,11 @@ from references import HAAR, SA4, canonical, daubechies, error, multiply, produc
 
 pytestmark = pytest.mark.any_executor
 BINOMIAL = np.array([70, 56, 28, 8, 1]) / 64
+# Of twelve problems. The others are rightly flagged, as past what their precision can resolve.
+FEWEST_SOLVED = {
+    "seasonal, over twelve zeros and a near miss": 11,
+    "ill-conditioned, single precision": 5,
+}
 
 
 @pytest.fixture
@@ -34,7 +39,7 @@ def test_both_estimates_hold(name):
         solved += solution.ok
         assert solution.error <= solution.worst_error
         assert not solution.ok or error(solution.factor, H) <= max(1e-6, 10 * solution.error)
-    assert solved >= 4
+    assert solved >= FEWEST_SOLVED.get(name, 12)
 
 
 @pytest.mark.parametrize("solver", [None, jmsf.Structured([(0, 2)])], ids=["default", "given"])

@@ -19,6 +19,7 @@ IN_CI = {
     ("cross_spectrum", "gradient", "float32"),
     ("waverec2", "gradient", "float32"),
     ("threshold", "gradient", "float64"),
+    ("complete (the pipeline, by Bauer and closed form)", "gradient", "float64"),
 }
 # A GPU scatters complex128 in a loop over the places, so whatever gathers is tried with it too.
 ALSO_COMPLEX = {
@@ -48,6 +49,7 @@ def cases():
         differentiated = CAPABILITIES[name.split(" (")[0]][1] == "yes"
         for kind in ["value"] + ["gradient"] * differentiated:
             also = ["complex128"] * (name in ALSO_COMPLEX and kind == "gradient")
-            for dtype in ("float32", "float64", *also):
+            # Single precision cannot place SA4's six zeros on the circle.
+            for dtype in (*["float32"] * ("pipeline" not in name), "float64", *also):
                 slow = () if (name, kind, dtype) in IN_CI else pytest.mark.slow
                 yield pytest.param(name, kind, dtype, marks=slow)

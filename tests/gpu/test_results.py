@@ -26,7 +26,8 @@ def test_it_agrees_with_the_cpu(name, kind, dtype, as_accelerator):
     with contextlib.nullcontext() if card() else as_accelerator():
         found = run(function, x, card() or cpu)
     # The two sum in other orders, and may take other routes. TF32 would be off by 1e-3.
-    tolerance = 2e-4 if dtype == "float32" else 1e-9
+    # Bauer's method magnifies the rounding of SA4's family by the cube of its size.
+    tolerance = 2e-4 if dtype == "float32" or "by Bauer" in name else 1e-9
     for ours, theirs in zip(found, expected, strict=True):
         assert np.isfinite(theirs).all() and ours.dtype == theirs.dtype
         size = abs(theirs.astype(complex)).max()

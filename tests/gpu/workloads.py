@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jmsf
+from experiments import pipeline
 from jmsf import analysis, design, factorization, statespace
 from jmsf.design import losses
 from tests import references
@@ -164,6 +165,16 @@ def of_systems(function, n=4, batch=100_000):
     return Workload(call, lambda count: noise(n, n + 2)(count) / (2 * n), batch, trips=64)
 
 
+def of_pipeline(solver, postfactor):
+    """Each row has the parameter of a product filter, and then the signal for its bank."""
+
+    def make(count):
+        return np.c_[np.linspace(5, 9, count), noise(256)(count) / 16]
+
+    loss = pipeline.whole(solver, postfactor)
+    return Workload(lambda rows: loss(rows[:, 0], rows[:, 1:]), make, 4096, trips=500)
+
+
 def responses(model):
     return model.spectrum(64), model.impulse_response(16)
 
@@ -219,6 +230,13 @@ WORKLOADS = {
     "bank": Workload(
         jax.vmap(lambda t: jmsf.bank("sa4", t=t)), lambda n: np.linspace(5, 9, n), 4096
     ),
+    "complete": Workload(jmsf.complete, family, 100_000),
+    "complete (r = 3)": Workload(jmsf.complete, lambda n: references.lattices(n, 3, 2), 4096),
+    **{
+        f"complete (the pipeline, by {solver} and {postfactor})": of_pipeline(solver, postfactor)
+        for solver in ("Bauer", "Structured")
+        for postfactor in ("closed form", "descent")
+    },
     **dict(transforms()),
     "packets": of_images(lambda x: jmsf.packets(x, "sa4", 2, PLANE)),
     "from_packets": of_images(

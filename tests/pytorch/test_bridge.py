@@ -24,6 +24,7 @@ from experiments import stored_objects
 
 from pages import PAGES, ROOT, assert_prints, blocks
 from references import SA4, paraunitarity_defect, product, stable_batch, stable_factor
+from released import assert_kept, released_in
 
 
 def variable(values):
@@ -113,7 +114,7 @@ def test_forward_mode_and_torch_func_have_the_closed_form():
     H = variable([1 + 2j, 3j])
     assert gradcheck(lambda H: front.evaluate(H, [1.0]), H, check_forward_ad=True)
     with pytest.raises(ValueError, match="no rule for vmap"):
-        func.vmap(front.complete)(torch.tensor(SA4)[None])
+        func.vmap(front.determinant_zeros)(torch.tensor(SA4)[None])
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -261,8 +262,8 @@ def test_losses_give_gradients_and_a_trained_bank_can_be_saved(tmp_path):
 
 
 def test_what_has_no_gradient_says_so():
-    with pytest.raises(ValueError, match="complete has no derivative"):
-        front.complete(variable(SA4))
+    with pytest.raises(ValueError, match="determinant_zeros has no derivative"):
+        front.determinant_zeros(variable(SA4))
     with pytest.raises(jmsf.FactorizationError, match="indefinite"):
         front.factorize(variable([1.0, 2]))
     with pytest.raises(ValueError, match="NaN"):
@@ -307,6 +308,12 @@ def test_the_code_in_the_manual_runs(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "trained.json").exists()
 
 
-def test_what_the_last_release_saved_still_loads():
+@pytest.mark.parametrize("name", released_in("jmsf.torch"))
+def test_a_released_name_keeps_its_arguments_and_members(name):
+    assert_kept("jmsf.torch", name)
+
+
+@pytest.mark.parametrize("release", ["54b098d", "4ea4bef"])
+def test_what_a_release_saved_still_loads(release):
     with jax.enable_x64(True):  # for the checks, which use plain jmsf
-        stored_objects.check_with_torch(ROOT / "tests" / "frontends" / "stored" / "54b098d")
+        stored_objects.check_with_torch(ROOT / "tests" / "frontends" / "stored" / release)

@@ -297,3 +297,28 @@ loader = torch.utils.data.DataLoader(range(100), collate_fn=corner, num_workers=
 print(round(float(sum(loader))))
 """
     assert python("-W", "ignore", "-c", script).communicate()[0] == "400\n"
+
+
+@pytest.mark.parametrize("mode", ["symmetric", "nonexpansive"])
+def test_a_batch_of_banks_agrees_with_jax(mode):
+    def there_and_back(jmsf, x, t):
+        banks = jmsf.bank(jmsf.bank("sa4", t=t)[1:], prefilter="symmetric")
+        coeffs = jmsf.wavedec(x, banks, mode, 2, axis=0)
+        shrunk = jmsf.threshold(coeffs, banks, 0.2, rule="soft")
+        return coeffs, jmsf.waverec(shrunk, banks), jmsf.packets(x[:, 0], banks, 2)
+
+    assert_as_in_jax(there_and_back, noise(32, 3), np.array([4.0, 5, 6, 7]))
+
+
+def test_a_fixed_batch_of_banks_transforms_tensors_and_a_trained_one_is_measured():
+    t, x = torch.tensor([5.0, 7], dtype=torch.float64), torch.tensor(noise(2, 32))
+    banks = front.bank("sa4", t=t)
+    for bank, signal, bands in zip(banks, x, front.swt(x, banks, 1)[0][1], strict=True):
+        torch.testing.assert_close(bands, front.swt(signal, bank, 1)[0][1])
+    trained = front.complete(front.bank("sa4", t=t.requires_grad_()).lowpass)
+    assert "a batch of shape (2,)" in repr(trained) and len(trained[torch.tensor([1])]) == 1
+    defects = front.analysis.orthogonality_defect(trained)
+    assert defects.shape == (2,) and defects.max() < 1e-14
+    (slope,) = torch.autograd.grad(front.analysis.coding_gain(trained).sum(), t)
+    gains = [front.analysis.coding_gain(front.bank("sa4", t=t.detach() + h)) for h in (1e-6, -1e-6)]
+    torch.testing.assert_close(slope, (gains[0] - gains[1]) / 2e-6, rtol=1e-5, atol=0)
