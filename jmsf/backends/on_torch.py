@@ -17,9 +17,17 @@ import torch
 
 from jmsf.backends import on_numpy
 from jmsf.backends.banded_taps import banded_taps
-from jmsf.backends.tensors import TensorArray, as_tensor, as_tensors, dtype_on, is_readable
+from jmsf.backends.tensors import (
+    TensorArray,
+    as_tensor,
+    as_tensors,
+    dtype_on,
+    in_full_precision,
+    is_readable,
+)
 
 _HOP = 24  # samples from one window to the next; more would multiply more zeros
+_MOST_COPIES = 2  # of each sample, among windows that are one block apart
 
 
 def __getattr__(name: str) -> Any:
@@ -52,7 +60,8 @@ def _of_one(name: str, function: Callable[..., Any] | None = None) -> Callable[.
 
 
 sqrt, cos, sin, arctan2 = map(_of_arrays, ("sqrt", "cos", "sin", "arctan2"))
-matmul, multiply, outer = map(_of_arrays, ("matmul", "multiply", "outer"))
+multiply, outer = map(_of_arrays, ("multiply", "outer"))
+matmul = _of_arrays("matmul", functools.partial(in_full_precision, torch.matmul))
 remainder, ones_like = map(_of_arrays, ("remainder", "ones_like"))
 maximum = _of_arrays("maximum")
 roll, diagonal = map(_of_one, ("roll", "diagonal"))
@@ -94,7 +103,7 @@ def where(condition: Any, this: Any, other: Any) -> torch.Tensor:
 
 @_or_numpy
 def einsum(subscripts: str, *operands: Any) -> torch.Tensor:
-    return torch.einsum(subscripts, *as_tensors(*operands))
+    return in_full_precision(functools.partial(torch.einsum, subscripts), *as_tensors(*operands))
 
 
 @_or_numpy
@@ -178,13 +187,18 @@ def slide(taps: Any, x: Any, axis: int, parts: int) -> tuple[torch.Tensor, ...]:
     """As products of a banded matrix with overlapping windows, which beat a convolution."""
     (count, outputs, inputs), rows = taps.shape, as_tensors(x, taps)[0]
     ahead, samples, behind = x.shape[:axis], int(x.shape[axis]), x.shape[axis + 1 :]
-    length = windows = samples // inputs - count + 1
-    # The band's zeros would spread a NaN, so only data that is seen to have none gets a wide one.
-    if is_readable(rows) and rows.detach().sum().isfinite():
-        windows = max(length * inputs // _HOP, 1)
-    group = -(-length // min(windows, length))
-    windows, width, columns = -(-length // group), (group + count - 1) * inputs, math.prod(behind)
-    rows = rows.reshape(math.prod(ahead), samples, *[columns] * bool(behind))
+    length, columns = samples // inputs - count + 1, math.prod(behind)
+    group = -(-length // min(max(length * inputs // _HOP, 1), length))
+    rows, spoiled = rows.reshape(math.prod(ahead), samples, *[columns] * bool(behind)), None
+    # The band's zeros would spread a NaN. Unless the data is seen to have none, short filters get
+    # a band without zeros. For long ones that would copy the data too often, so NaN is masked.
+    if not (is_readable(rows) and rows.detach().sum().isfinite()):
+        if count <= _MOST_COPIES or is_readable(rows):
+            group = 1
+        else:
+            rows = rows.masked_fill(spoiled := ~rows.isfinite(), 0)
+            spoiled = spoiled.unfold(1, count * inputs, inputs).any(-1).unsqueeze(2)
+    windows, width = -(-length // group), (group + count - 1) * inputs
     if windows > 1:  # gathered, since the gradient of `unfold` takes several times as long
         starts = torch.arange(windows, device=rows.device) * (group * inputs)
         places = starts[:, None] + torch.arange(width, device=rows.device)
@@ -192,14 +206,19 @@ def slide(taps: Any, x: Any, axis: int, parts: int) -> tuple[torch.Tensor, ...]:
     banded = banded_taps(TensorArray.namespace, taps, group, parts).reshape(-1, width)
     matrix, total = as_tensor(banded, rows.device, rows.dtype), math.prod(ahead) * windows
     if behind:
-        products = torch.bmm(matrix.expand(total, -1, -1), rows.reshape(total, width, columns))
+        each = matrix, rows.reshape(total, width, columns)
+        products = in_full_precision(lambda A, B: torch.bmm(A.expand(total, -1, -1), B), *each)
     else:
-        products = rows.reshape(total, width) @ matrix.T
+        products = in_full_precision(torch.matmul, rows.reshape(total, width), matrix.T)
     shape, kept = (*ahead, windows * len(matrix) // parts, *behind), length * outputs // parts
     # Copies, since PyTorch would not let a caller write to one of several views.
     pieces = [piece.clone() for piece in products.chunk(parts, 1)] if parts > 1 else [products]
     results = [piece.reshape(shape) for piece in pieces]
-    return tuple(y.narrow(axis, 0, kept) if kept < shape[axis] else y for y in results)
+    results = [y.narrow(axis, 0, kept) if kept < shape[axis] else y for y in results]
+    if spoiled is None:
+        return tuple(results)
+    spoiled = spoiled.expand(-1, -1, outputs // parts, *[-1] * bool(behind))
+    return tuple(y.masked_fill(spoiled.reshape(y.shape), math.nan) for y in results)
 
 
 TensorArray.namespace = sys.modules[__name__]

@@ -1,5 +1,6 @@
 """A PyTorch tensor with the methods of a NumPy array, so that one source serves both."""
 
+import contextvars
 import math
 import operator
 from collections.abc import Callable, Iterator
@@ -16,6 +17,10 @@ _IN_NUMPY = {getattr(torch, name): np.dtype(name) for name in _NAMES}
 _IN_TORCH = {dtype: own for own, dtype in _IN_NUMPY.items()}
 _SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 _WITH_DOUBLE = "cpu", "cuda", "meta"  # Apple's GPUs, for one, have no double precision
+
+# Whether the caller is under autocast. It is turned off for our own operations, but a compiler
+# traces their backward pass later, when it is on again.
+under_autocast = contextvars.ContextVar("under_autocast", default=False)
 
 
 def dtype_on(device: torch.device, dtype: Any) -> torch.dtype:
@@ -55,7 +60,25 @@ def as_tensor(array: Any, device: torch.device, dtype: Any) -> torch.Tensor:
     own = dtype_on(device, dtype)
     if isinstance(array, TensorArray):
         return array.tensor if array.tensor.dtype == own else array.tensor.to(own)
-    return torch.tensor(np.array(array, _IN_NUMPY[own], order="C"), device=device)
+    values = np.array(array, _IN_NUMPY[own], order="C")
+    if device.type == "cuda":  # where a plain upload would wait for all the work that is queued
+        return torch.tensor(values, device="cpu").to(device, non_blocking=True)
+    return torch.tensor(values, device=device)
+
+
+def in_full_precision(product: Callable[..., torch.Tensor], *factors: torch.Tensor) -> torch.Tensor:
+    """Where PyTorch would round a product's float32 factors, they go in as float64.
+
+    Its settings are the user's, and a product in TF32 or bfloat16 would not reconstruct.
+    """
+    dtype, device = factors[0].dtype, factors[0].device
+    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    setting = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
+    is_exact = (setting or torch.get_float32_matmul_precision()) in ("ieee", "none", "highest")
+    if is_exact and not (under_autocast.get() and any(map(is_recorded, factors))):
+        return product(*factors)
+    wide = dtype_on(device, torch.promote_types(dtype, torch.float64))
+    return product(*(factor.to(wide) for factor in factors)).to(dtype)
 
 
 def _binary(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[..., Any]:

@@ -4,11 +4,10 @@ import functools
 import json
 from collections.abc import Callable
 from importlib import resources
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import jax
 import numpy as np
-import pywt
 from jax.typing import ArrayLike
 
 from jmsf.backends.dispatch import in_default_precision
@@ -23,9 +22,20 @@ from jmsf.factorization.factorize import factorize
 from jmsf.polynomial.products import product_filter
 from jmsf.runtime.compilation import in_numpy
 
-BankLike: TypeAlias = FilterBank | str | pywt.Wavelet
+
+@runtime_checkable
+class Wavelet(Protocol):
+    """What is read of a PyWavelets `Wavelet`. That library is loaded only for its own tables."""
+
+    name: str
+    filter_bank: tuple[list[float], ...]
+
+
+BankLike: TypeAlias = FilterBank | str | Wavelet
 
 _LISTED_DAUBECHIES = 20  # the rest of PyWavelets' wavelets are known by name, but not listed
+_NEEDS_PYWAVELETS = "Scalar wavelets other than haar come from PyWavelets, which is not installed."
+_HAAR = np.sqrt([0.5, 0.5]), np.sqrt(0.5) * np.array([1, -1])
 # Our own computations, which experiments/design_catalog.py repeats.
 _DESIGNED = json.loads((resources.files("jmsf.banks") / "designed.json").read_text("utf-8"))
 
@@ -64,7 +74,7 @@ def bank_names() -> list[str]:
 
 
 def is_known(name: str) -> bool:
-    return name in _ALL
+    return name in CATALOG or name in _all_entries()
 
 
 def bank(
@@ -86,7 +96,7 @@ def bank(
         (4, 2, 2)
     """
     if isinstance(name, str):
-        found = _from_catalog(match_name(name, _ALL, "bank"), t)
+        found = _from_catalog(name if name in CATALOG else _spelled_by(name), t)
     elif t is not None:
         raise ValueError("Only the bank named 'sa4' has the parameter t.")
     elif isinstance(name, FilterBank):
@@ -111,6 +121,15 @@ def one_bank(given: BankLike, taker: str) -> FilterBank:
     return found
 
 
+def _spelled_by(given: str) -> str:
+    try:
+        return match_name(given, _all_entries(), "bank")
+    except ValueError as error:
+        if _all_entries() is CATALOG:
+            raise ValueError(f"{error} {_NEEDS_PYWAVELETS}") from None
+        raise
+
+
 def _from_catalog(name: str, t: Any) -> FilterBank:
     if t is None:
         return _cached_bank(name, x64_enabled())
@@ -126,8 +145,8 @@ def _from_catalog(name: str, t: Any) -> FilterBank:
 def _cached_bank(name: str, x64: bool) -> FilterBank:
     """Built in NumPy, so that no trace, mesh or device gets into it."""
     with jax.enable_x64(True):
-        filters = _ALL[name].build()
-    found = with_prefilter(_assemble(filters, name), _ALL[name].prefilter)
+        filters = (entry := CATALOG.get(name) or _all_entries()[name]).build()
+    found = with_prefilter(_assemble(filters, name), entry.prefilter)
     for table in jax.tree.leaves(found):
         table.flags.writeable = False
     return found
@@ -165,13 +184,21 @@ def _designed(listed: list) -> Entry:
     return Entry(filters[0].shape[-1], len(filters[0]), *labels, lambda: filters)
 
 
-def _tabulated(name: str) -> Entry:
-    wavelet = pywt.Wavelet(name)
+def _daubechies(order: int) -> Entry:
+    def build() -> Filters:
+        if (entries := _all_entries()) is CATALOG:
+            raise ValueError(f"db{order} is not at hand. {_NEEDS_PYWAVELETS}")
+        return entries[f"db{order}"].build()
+
+    return Entry(1, 2 * order, "orthogonal", "none", build if order > 1 else lambda: _HAAR)
+
+
+def _tabulated(wavelet: Any) -> Entry:
     kind = "orthogonal" if wavelet.orthogonal else "biorthogonal"
     return Entry(1, wavelet.dec_len, kind, "none", lambda: _filters_of(wavelet))
 
 
-def _filters_of(wavelet: pywt.Wavelet) -> Filters:
+def _filters_of(wavelet: Any) -> Filters:
     # PyWavelets convolves where we correlate, so its analysis filters are stored reversed.
     low, high, dual_low, dual_high = (np.array(taps) for taps in wavelet.filter_bank)
     filters: Filters = low[::-1], high[::-1], dual_low, dual_high
@@ -190,6 +217,16 @@ CATALOG: dict[str, Entry] = {
     **{name: _published(name) for name in published.BANKS},
     **{f"alpert{r}": _alpert(r) for r in range(1, alpert.MOST_POLYNOMIALS + 1) if r != 2},
     **{name: _designed(filters) for name, filters in _DESIGNED.items()},
-    **{name: _tabulated(name) for name in ["haar", *pywt.wavelist("db")[:_LISTED_DAUBECHIES]]},
+    "haar": _daubechies(1),
+    **{f"db{order}": _daubechies(order) for order in range(1, _LISTED_DAUBECHIES + 1)},
 }
-_ALL = CATALOG | {name: _tabulated(name) for name in pywt.wavelist(kind="discrete")}
+
+
+@functools.cache
+def _all_entries() -> dict[str, Entry]:
+    """The catalog and every discrete wavelet of PyWavelets, or without that the catalog itself."""
+    try:
+        import pywt
+    except ImportError:
+        return CATALOG
+    return CATALOG | {x: _tabulated(pywt.Wavelet(x)) for x in pywt.wavelist(kind="discrete")}

@@ -24,7 +24,7 @@ from jmsf.core.arrays import (
 from jmsf.core.limits import MAX_ENTRIES, check_size
 from jmsf.core.messages import warn
 
-_DLPACK_CPU = 1
+_DLPACK_HOSTS = 1, 3, 11  # ordinary memory, and the pinned memory of CUDA and of ROCm
 _SINGLE = np.dtype(np.float32), np.dtype(np.complex64)
 _DOUBLE = np.dtype(np.float64), np.dtype(np.complex128)
 
@@ -32,14 +32,18 @@ _DOUBLE = np.dtype(np.float64), np.dtype(np.complex128)
 def as_array(data: Any, name: str) -> AnyArray:
     """`data` as a floating or complex array of at least single precision.
 
-    It is NumPy's, and cannot be written to, unless `data` is traced or not on one CPU.
+    It is NumPy's, and cannot be written to, unless `data` is traced or not at hand.
     """
     if isinstance(data, ForeignArray):
         return data
     _refuse_autograd(data, name)
     if _is_on_accelerator(data):
         data = _from_accelerator(data, name)
+    if _is_pinned(data):
+        data = np.asarray(data)
     if _holds_tracer(data) or isinstance(data := numpy_view(data), Array):
+        if isinstance(data, Array) and data.dtype in _DOUBLE and not is_traced(data):
+            data = _in_usable_precision(data, name)
         array = jnp.asarray(data)
         if not jnp.issubdtype(array.dtype, jnp.inexact):
             return array.astype(float)
@@ -49,7 +53,9 @@ def as_array(data: Any, name: str) -> AnyArray:
 
 def as_operand(data: Any, name: str) -> AnyArray:
     """`as_array` for a compiled function, which takes an array of a usable dtype as it is."""
-    usable = _is_ready(data) or (isinstance(data, Array) and _is_usable(data.dtype))
+    if _is_ready(data):
+        return data
+    usable = isinstance(data, Array) and _is_usable(data.dtype) and not _is_pinned(data)
     return data if usable else as_array(data, name)
 
 
@@ -119,7 +125,7 @@ def _is_ready(data: Any) -> bool:
     return type(data) is np.ndarray and data.size <= MAX_ENTRIES and _is_usable(data.dtype)
 
 
-def _in_usable_precision(array: np.ndarray, name: str) -> np.ndarray:
+def _in_usable_precision(array: AnyArray, name: str) -> AnyArray:
     if _is_usable(array.dtype):
         return array
     if array.dtype.kind in "biu":
@@ -148,16 +154,30 @@ def _holds_tracer(data: Any) -> bool:
 def _is_on_accelerator(data: Any) -> bool:
     """Whether this is another library's array, such as torch's or CuPy's, on a GPU."""
     foreign = hasattr(data, "__dlpack_device__") and not isinstance(data, Array | np.ndarray)
-    return foreign and data.__dlpack_device__()[0] != _DLPACK_CPU
+    return foreign and data.__dlpack_device__()[0] not in _DLPACK_HOSTS
+
+
+def _is_pinned(data: Any) -> bool:
+    """Whether JAX keeps an array in the host's memory, which a device's program cannot read."""
+    is_concrete = isinstance(data, Array) and not is_traced(data)
+    return is_concrete and data.sharding.memory_kind == "pinned_host"
 
 
 def _from_accelerator(data: Any, name: str) -> Any:
+    """By way of a fresh copy, since XLA takes no view with gaps or at an odd address."""
     try:
-        return jnp.from_dlpack(data)
-    except (TypeError, ValueError, RuntimeError, BufferError) as error:
         if _is_tensor(data):
-            return _on_host(data)
-        raise ValueError(f"{name} is on a device from which JAX cannot take it: {error}") from error
+            compact = data.resolve_conj().resolve_neg().contiguous().clone()
+        else:
+            compact = data.copy() if hasattr(data, "copy") else data
+        with jax.enable_x64(True):  # so that any rounding is done by us, with a warning
+            return jnp.from_dlpack(compact)
+    except (TypeError, ValueError, RuntimeError, BufferError) as error:
+        try:
+            return _on_host(data) if _is_tensor(data) else np.from_dlpack(data, device="cpu")
+        except (TypeError, ValueError, RuntimeError, BufferError):
+            cause = f"{name} is on a device from which JAX cannot take it: {error}"
+            raise ValueError(cause) from error
 
 
 def _is_tensor(data: Any) -> bool:

@@ -1,5 +1,7 @@
 """What is known of an array: whether it is traced, where it lives, and its values."""
 
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeVar
 
 import jax
@@ -14,6 +16,10 @@ from jmsf.core.limits import MAX_ENTRIES
 AnyArray: TypeAlias = Any
 
 Result = TypeVar("Result")
+
+# Entries on an accelerator. Copying so few to the host takes about as long as starting one kernel,
+# and saves compiling a program for each small operation on them.
+_MOST_FETCHED = 2**14
 
 
 class NeedsValuesError(ValueError):
@@ -45,18 +51,48 @@ def read_only(array: AnyArray) -> np.ndarray:
 
 
 def from_cpu(tree: Result) -> Result:
-    """With NumPy's view of each JAX array that is on one CPU. Using a view compiles nothing."""
-    return jax.tree.map(numpy_view, tree)
+    """With NumPy's view of each JAX array that is on one CPU. Using a view compiles nothing.
+
+    Arrays on an accelerator are copied instead, if all of them together are small.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    fetches = is_at_hand(*leaves)
+    views = (np.asarray(x) if _is_local(x) and (fetches or is_on_cpu(x)) else x for x in leaves)
+    return jax.tree.unflatten(structure, views)
+
+
+def is_at_hand(*arrays: Any) -> bool:
+    """Whether NumPy can read those that are concrete and on one device, at next to no cost."""
+    return sum(x.size for x in arrays if _is_local(x) and not is_on_cpu(x)) <= _MOST_FETCHED
+
+
+def anywhere(condition: Callable[..., Any], *arrays: Any) -> bool:
+    """Whether `condition(*arrays)` has a true entry. It is found where the concrete arrays are.
+
+    On a device that takes one program, and only the answer comes to the host. The program is kept
+    for the `condition`, which therefore must not be made anew for each call.
+    """
+    arrays = from_cpu(arrays)
+    if not any(isinstance(x, Array) for x in jax.tree.leaves(arrays)):
+        return bool(condition(*arrays).any())
+    with jax.ensure_compile_time_eval():
+        return bool(_on_the_device(condition, *arrays))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _on_the_device(condition: Callable[..., Any], *arrays: Any) -> Array:
+    return condition(*arrays).any()
+
+
+def is_not_finite(*arrays: Any) -> Any:
+    """For each of them, whether it has NaN or inf."""
+    xp: Any = jnp if any(map(is_traced, arrays)) else np
+    return ~xp.stack([xp.isfinite(x).all() for x in arrays])
 
 
 def is_known_to_fail(array: Any) -> bool:
     """Whether the values are known, and one of them is NaN or inf."""
-    if not is_constant(array := known_values(array)):
-        return False
-    if isinstance(array := numpy_view(array), Array):  # which may be spread over processes
-        with jax.ensure_compile_time_eval():
-            return not jnp.isfinite(array).all()
-    return not np.isfinite(array).all()
+    return is_constant(array := known_values(array)) and anywhere(is_not_finite, array)
 
 
 def known_values(array: Any) -> Any:
@@ -67,7 +103,7 @@ def known_values(array: Any) -> Any:
 
 
 def host_values(array: Any) -> np.ndarray | None:
-    """None unless they are known and on one CPU, so that reading them waits for no transfer."""
+    """None unless they are known and at hand, so that reading them waits for no long transfer."""
     values = array if type(array) is np.ndarray else numpy_view(known_values(array))
     return np.asarray(values) if isinstance(values, np.ndarray | np.generic) else None
 
@@ -108,5 +144,9 @@ def x64_enabled() -> bool:
 
 
 def numpy_view(array: Any) -> Any:
-    is_local = isinstance(array, Array) and is_on_one_device(array) and is_on_cpu(array)
-    return np.asarray(array) if is_local else array
+    """`from_cpu` for one array."""
+    return np.asarray(array) if _is_local(array) and is_at_hand(array) else array
+
+
+def _is_local(array: Any) -> bool:
+    return type(array) is not np.ndarray and isinstance(array, Array) and is_on_one_device(array)

@@ -10,7 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmsf.core.arrays import AnyArray, host_values, is_on_one_device, known_values
+from jmsf.core.arrays import (
+    AnyArray,
+    anywhere,
+    from_cpu,
+    is_not_finite,
+    is_on_one_device,
+    known_values,
+)
 
 TOLERATED_UNDERFLOW = 1e-5  # of a channel's size; a smaller loss to underflow is not reported
 
@@ -38,10 +45,17 @@ def describe_overflow(what: str, like: Any) -> str:
 
 def check_variances(P: AnyArray, name: str) -> None:
     """Refuse product filters in which a channel underflows."""
-    if is_on_one_device(P := known_values(P)):
-        first = P[:1] if P.ndim == 1 else np.diagonal(np.asarray(P)[..., 0, :, :], 0, -2, -1)
-        if message := describe_underflow(np.asarray(first).real, name):
-            raise ValueError(message)
+    if is_on_one_device(P := known_values(P)) and anywhere(_has_weak_channel, P):
+        raise ValueError(describe_underflow(_variances(np.asarray(P)), name))
+
+
+def _variances(P: AnyArray) -> AnyArray:
+    return (P[:1] if P.ndim == 1 else P[..., 0, :, :].diagonal(0, -2, -1)).real
+
+
+def _has_weak_channel(P: AnyArray) -> AnyArray:
+    sizes = abs(_variances(P))
+    return (sizes > 0) & (sizes < np.finfo(P.dtype).tiny / TOLERATED_UNDERFLOW)
 
 
 def check_squares(sizes: Callable[[], np.ndarray], result: AnyArray, what: str) -> None:
@@ -49,30 +63,37 @@ def check_squares(sizes: Callable[[], np.ndarray], result: AnyArray, what: str) 
 
     It has shape (..., length, r, r), and `sizes` finds how large each channel was beforehand.
     """
-    if not is_on_one_device(result):
+    if not is_on_one_device(result) or not anywhere(_is_out_of_range, result):
         return
-    powers = abs(np.diagonal(np.asarray(result), 0, -2, -1).real).max(axis=-2)
-    lost = powers < np.finfo(powers.dtype).tiny / TOLERATED_UNDERFLOW
-    if lost.any() or not np.isfinite(powers).all():
-        given = sizes()
-        if (np.isfinite(given) & ~np.isfinite(powers)).any():
-            raise ValueError(describe_overflow(what, powers))
-        if (lost & (given > 0)).any():
-            raise ValueError(f"{what} underflows {powers.dtype}. {_remedy(powers)}")
+    powers, given = _powers(np.asarray(result)), sizes()
+    if (np.isfinite(given) & ~np.isfinite(powers)).any():
+        raise ValueError(describe_overflow(what, powers))
+    if (np.isfinite(powers) & _is_out_of_range(np.asarray(result)) & (given > 0)).any():
+        raise ValueError(f"{what} underflows {powers.dtype}. {_remedy(powers)}")
+
+
+def _powers(result: AnyArray) -> AnyArray:
+    return abs(result.diagonal(0, -2, -1).real).max(axis=-2)
+
+
+def _is_out_of_range(result: AnyArray) -> AnyArray:
+    powers, limits = _powers(result), np.finfo(result.dtype)
+    return ~((powers >= limits.tiny / TOLERATED_UNDERFLOW) & (powers <= limits.max))
 
 
 def check_overflow(given: Any, result: Any, what: str) -> None:
     """Refuse arrays in a `result` that are not finite, although all those `given` were."""
-    leaves = jax.tree.leaves(result)
-    if not all(map(_seems_finite, leaves)) and all(map(_seems_finite, jax.tree.leaves(given))):
-        raise ValueError(describe_overflow(what, leaves[0]))
+    if not _seems_finite(result) and _seems_finite(given):
+        raise ValueError(describe_overflow(what, jax.tree.leaves(result)[0]))
 
 
-def _seems_finite(array: Any) -> bool:
-    if (values := host_values(array)) is None or values.dtype.kind not in "fc":
-        return True
+def _seems_finite(tree: Any) -> bool:
+    arrays = from_cpu([known_values(leaf) for leaf in jax.tree.leaves(tree)])
+    far = [x for x in arrays if isinstance(x, jax.Array) and is_on_one_device(x)]
+    near = (x for x in arrays if isinstance(x, np.ndarray | np.generic) and x.dtype.kind in "fc")
     # A sum takes a third of the time, and is finite unless a term is not or it overflows itself.
-    return cmath.isfinite(np.einsum("i->", values.ravel("K"))) or bool(np.isfinite(values).all())
+    suspects = [x for x in near if not cmath.isfinite(np.einsum("i->", x.ravel("K")))]
+    return not any(group and anywhere(is_not_finite, *group) for group in (suspects, far))
 
 
 def _remedy(like: Any) -> str:

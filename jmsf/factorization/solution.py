@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Inexact, Int
 
-from jmsf.core.arrays import from_cpu, is_on_one_device
+from jmsf.core.arrays import anywhere, from_cpu, is_on_one_device
 from jmsf.core.display import counted, described, numbers, outline, polynomial, values_of
 from jmsf.runtime.fronts import like_its_owner
 
@@ -120,5 +120,8 @@ def describe_solution(solution: Any, fields: dict[str, str]) -> str:
 
 def is_known_to_succeed(solution: Solution) -> bool:
     """Whether the statuses are at hand, and none is a failure. It is quick enough for any call."""
-    status = solution.status
-    return is_on_one_device(status) and not np.count_nonzero(np.asarray(status))
+    return is_on_one_device(solution.status) and not anywhere(_is_failure, solution.status)
+
+
+def _is_failure(status: Array) -> Array:
+    return status != Status.SUCCESS.value

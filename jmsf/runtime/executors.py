@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import jax
 
-from jmsf.core.arrays import is_on_cpu, is_on_one_device
+from jmsf.core.arrays import is_at_hand, is_on_one_device
 from jmsf.core.forks import fork_safe_lock, has_lost_xla
 from jmsf.runtime import timing
 from jmsf.runtime.timing import Work
@@ -34,7 +34,7 @@ def executor(name: Literal["auto", "numpy", "xla"]) -> Iterator[None]:
 
     Args:
         name: "numpy" compiles nothing, and "xla" compiles each new shape at once. The default,
-            "auto", takes NumPy on a CPU until compiling pays.
+            "auto", takes NumPy until compiling pays, unless a large array is on an accelerator.
 
     Returns:
         A context manager.
@@ -71,7 +71,7 @@ def dictated(arrays: Sequence[Any]) -> str | None:
         return "xla"
     if name == "numpy" or has_lost_xla():
         return "numpy"
-    return None if all(map(is_on_cpu, arrays)) else "xla"
+    return None if is_at_hand(*arrays) else "xla"
 
 
 def compiling_pays(shape: Hashable, work: Work) -> bool:

@@ -3,6 +3,7 @@
 Tensors are copied on the way in and out, since either side may hold on to what the other edits.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -18,6 +19,8 @@ from jmsf.backends.tensors import dtype_on, is_recorded, is_transformed
 from jmsf.core.arrays import NeedsValuesError
 
 OfArrays = Callable[..., list[Array]]
+
+_ALIGNMENT = 16  # bytes
 
 
 def through_jax(
@@ -78,14 +81,17 @@ class _InJax(torch.autograd.Function):
     @staticmethod
     @jax.enable_x64(True)
     def forward(call: _Call, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
-        arrays = [*map(_to_jax, tensors)]
-        if any(call.wanted):
-            results, transposed = _linearized(call.function, call.wanted, arrays)
-            residuals, call.pull_back = jax.tree.flatten(transposed)
-            call.residuals = [_to_torch(jnp.asarray(residual)) for residual in residuals]
-        else:
-            results = call.function(*arrays)
-        return tuple(_to_torch(array).clone() for array in results)
+        device = tensors[0].device
+        # DLPack takes a tensor only from the current CUDA device.
+        with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+            arrays = [_to_jax(_aligned(tensor)) for tensor in tensors]
+            # JAX's default device may be a GPU, and whatever it put there would not come back.
+            with jax.default_device(home := arrays[0].device):
+                results = jax.device_put(_run(call, arrays, home), home)
+            copies = tuple(_to_torch(array).clone() for array in results)
+            if device.type == "cuda":  # JAX may reuse its buffers once `results` is dropped
+                torch.cuda.current_stream().synchronize()
+        return copies
 
     @staticmethod
     def setup_context(context: Any, inputs: tuple[Any, ...], output: tuple[Any, ...]) -> None:
@@ -138,6 +144,15 @@ class _InJax(torch.autograd.Function):
         return results, (0,) * len(results)
 
 
+def _run(call: _Call, arrays: list[Array], device: jax.Device) -> list[Array]:
+    if not any(call.wanted):
+        return call.function(*arrays)
+    results, transposed = _linearized(call.function, call.wanted, arrays)
+    residuals, call.pull_back = jax.tree.flatten(transposed)
+    call.residuals = [_to_torch(jax.device_put(jnp.asarray(x), device)) for x in residuals]
+    return results
+
+
 def _linearized(
     function: OfArrays, wanted: Sequence[bool], arrays: Sequence[Array]
 ) -> tuple[list[Array], Any]:
@@ -162,9 +177,14 @@ def _spread(items: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
     return [next(given) if flag else None for flag in flags]
 
 
+def _aligned(tensor: torch.Tensor) -> torch.Tensor:
+    """A gradient may be a view at any address, which XLA's GPU runtime would refuse."""
+    plain = tensor.detach().as_subclass(torch.Tensor).resolve_conj().resolve_neg().contiguous()
+    return plain.clone() if plain.data_ptr() % _ALIGNMENT else plain
+
+
 def _to_jax(tensor: torch.Tensor) -> Array:
-    plain = tensor.detach().as_subclass(torch.Tensor).resolve_conj().resolve_neg()
-    return jnp.from_dlpack(plain.contiguous())
+    return jnp.from_dlpack(tensor)
 
 
 def _to_torch(array: Array) -> torch.Tensor:

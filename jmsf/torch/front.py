@@ -4,7 +4,7 @@ import contextlib
 import functools
 import inspect
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ except ImportError as error:
     raise ImportError("jmsf.torch needs PyTorch: pip install 'jmsf[torch]'") from error
 
 from jmsf.backends import on_torch  # which gives a `TensorArray` its namespace
-from jmsf.backends.tensors import TensorArray, as_tensor, is_readable, is_recorded
+from jmsf.backends.tensors import TensorArray, as_tensor, is_readable, is_recorded, under_autocast
 from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.core.arguments import as_array
 from jmsf.core.arrays import is_traced
@@ -157,10 +157,16 @@ def _base(tensor: torch.Tensor) -> torch.Tensor:
     return tensor if tensor._base is None else tensor._base
 
 
-def _without_autocast(platform: str) -> Any:
+@contextlib.contextmanager
+def _without_autocast(platform: str) -> Iterator[None]:
     """Products in half precision would not reconstruct."""
     is_on = torch.amp.is_autocast_available(platform) and torch.is_autocast_enabled(platform)
-    return torch.autocast(platform, enabled=False) if is_on else contextlib.nullcontext()
+    token = under_autocast.set(is_on or under_autocast.get())
+    try:
+        with torch.autocast(platform, enabled=False) if is_on else contextlib.nullcontext():
+            yield
+    finally:
+        under_autocast.reset(token)
 
 
 def _by_annotation(

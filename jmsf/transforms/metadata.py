@@ -13,17 +13,12 @@ from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter, batch_of
 from jmsf.banks.prefilters import known_prefilters
-from jmsf.core.arrays import host_values, is_constant, is_traced
+from jmsf.core.arrays import is_at_hand, is_constant, is_traced
 from jmsf.core.forks import fork_safe_lock
 
 _SAME = 1e-5  # one filter in single and in double precision, or from two tables, is this close
-_MOST_FETCHED = 2**14  # entries of an array that is copied to the host only to be remembered
 _IF_MEANT = "If that is meant, pass list(coeffs) and the mode."
 _lock = fork_safe_lock()
-
-
-def _is_local(array: Array) -> bool:
-    return host_values(array) is not None
 
 
 class Table:
@@ -55,7 +50,7 @@ class Table:
     @classmethod
     def of(cls, *arrays: Array) -> "Table | None":
         """None if the values are not at hand, or are a large batch's on another device."""
-        if not all(is_constant(x) and (x.size <= _MOST_FETCHED or _is_local(x)) for x in arrays):
+        if not all(map(is_constant, arrays)) or not is_at_hand(*arrays):
             return None
         return cls(
             (len(arrays), *arrays[0].shape),
