@@ -10,12 +10,14 @@ from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.dispatch import einsum, matmul, namespace
 from jmsf.banks.alpert import discrete_legendre
 from jmsf.core.arrays import Values
+from jmsf.runtime.compilation import in_one_program
 
 Filters = Float[Values, "*batch taps r r"]
 Matrices = Float[Values, "*batch r r"]
 Vectors = Float[Values, "*batch r"]
 
 
+@in_one_program
 def constant_direction(lowpass: Filters, highpass: Filters | None = None) -> Vectors:
     """The unit vector whose constant sequence passes the lowpass filter alone, or most nearly."""
     xp = namespace(lowpass, highpass)
@@ -26,6 +28,7 @@ def constant_direction(lowpass: Filters, highpass: Filters | None = None) -> Vec
     return _positive(xp.eigenvectors(-matmul(misfit.mT, misfit))[..., -1])
 
 
+@in_one_program
 def least_rotation(direction: Vectors) -> Matrices:
     """The one that takes a constant signal to this `direction`, or to its opposite if nearer."""
     target = _positive(direction)

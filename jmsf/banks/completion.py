@@ -18,7 +18,7 @@ from jmsf.banks.polyphase import duality_defect, lengthened
 from jmsf.banks.prefilters import with_prefilter
 from jmsf.banks.symmetry import Filters
 from jmsf.banks.wavelets import chosen_wavelets, with_leading_sign
-from jmsf.core.arrays import Values, from_cpu, is_traced, known_values
+from jmsf.core.arrays import Values, from_cpu, is_known_to_fail, is_traced, known_values
 from jmsf.core.limits import check_size
 from jmsf.core.messages import Message, at_first_failure, option
 from jmsf.runtime.autodiff import nan_unless
@@ -77,7 +77,8 @@ def complete(
     found = from_cpu(on_shards(_completed, (given,), range(given.ndim - 3), shared=(tolerance,)))
     filters = found.lowpass, found.highpass
     if not is_traced(defect := known_values(found.defect)):
-        _check(np.asarray(defect), np.asarray(known_values(found.misfit)), tolerance)
+        if is_known_to_fail(found.direction):
+            _check(np.asarray(defect), np.asarray(known_values(found.misfit)), tolerance)
         if r == 1 and taps % 2 and taps > 1 and _last_is_spare(known_values(given), defect).all():
             filters = filters[0][..., :taps, :, :], filters[1][..., :taps, :, :]
     bank = FilterBank(*filters, prefilter=balancing_towards(found.direction))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -9,6 +10,8 @@ from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.polyphase import duality_defect
+from jmsf.core.arrays import is_at_hand
+from jmsf.runtime.compilation import in_one_program
 
 
 def reconstruction_defect(bank: BankLike) -> Any:
@@ -47,8 +50,16 @@ def orthogonality_defect(bank: BankLike) -> Any:
 
 def _defect(filters: Array, duals: Array) -> Any:
     """In double precision, so that it measures the filters' rounding and not its own."""
-    defects = duality_defect(np.asarray(filters, float), np.asarray(duals, float))
-    return defects.astype(filters.dtype) if defects.ndim else float(defects)
+    if filters.ndim == 3 or is_at_hand(filters, duals):
+        defects = duality_defect(np.asarray(filters, float), np.asarray(duals, float))
+        return defects.astype(filters.dtype) if defects.ndim else float(defects)
+    with jax.enable_x64(True):
+        return _on_the_device(filters, duals)
+
+
+@in_one_program
+def _on_the_device(filters: Array, duals: Array) -> Array:
+    return duality_defect(filters.astype(float), duals.astype(float)).astype(filters.dtype)
 
 
 def tolerance_for(bank: FilterBank, given: float | None) -> float:

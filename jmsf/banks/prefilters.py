@@ -22,6 +22,7 @@ from jmsf.banks.symmetry import NEARLY_SYMMETRIC
 from jmsf.core.arguments import common_batch
 from jmsf.core.arrays import Values, from_cpu, is_constant, known_values
 from jmsf.core.messages import at_first_failure
+from jmsf.runtime.compilation import in_one_program
 
 _MOST_LISTED = 30  # names in a message
 _HAAR = np.array([[1, 1], [-1, 1]]) / np.sqrt(2)
@@ -83,6 +84,7 @@ def _symmetric_prefilter(bank: FilterBank) -> Prefilter:
     return orthogonal_prefilter(spoiled, "symmetric")
 
 
+@in_one_program
 def _symmetric_rotation(bank: FilterBank) -> tuple[Values, Values]:
     """The matrix, and whether it keeps the parities. That for r = 1 has nothing to mix."""
     rotation = moment_rotation(bank.lowpass, constant_direction(bank.lowpass, bank.highpass))

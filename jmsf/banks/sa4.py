@@ -14,9 +14,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.backends.dispatch import as_parameter, matmul, namespace
-from jmsf.core.arrays import AnyArray, is_traced, known_values
+from jmsf.core.arrays import anywhere, is_traced, known_values
 from jmsf.core.messages import warn
 from jmsf.polynomial.shapes import as_polynomial
+from jmsf.runtime.compilation import in_one_program
 
 T = 4 + 15**0.5
 
@@ -31,6 +32,7 @@ class Errors(NamedTuple):
     mse: Array
 
 
+@in_one_program
 def sa4_lowpass(t: Any = T) -> Any:
     """The lowpass filter of the SA4 family, with the axes of `t` in front."""
     t = t[..., None, None, None] if hasattr(t, "shape") else t
@@ -40,6 +42,7 @@ def sa4_lowpass(t: Any = T) -> Any:
     return (t * linear + t**2 * square + ones) / (2**0.5 * (1 + t**2))
 
 
+@in_one_program
 def approximate_sa4(factor: ArrayLike) -> Array:
     """H(1): swap the columns of a Bauer factor, and average its magnitudes into symmetry.
 
@@ -62,6 +65,7 @@ def approximate_sa4(factor: ArrayLike) -> Array:
     return xp.where(is_odd, signed, _mirrored(signed))
 
 
+@in_one_program
 def closed_form_angle(factor: ArrayLike) -> Array:
     """The angle of the postfactor that takes a factor to SA4, in radians.
 
@@ -101,22 +105,32 @@ def apply_angle(factor: ArrayLike, angle: ArrayLike | None = None) -> Array:
         True
     """
     taps = _four_taps(factor)
-    closed = _reflected(taps, closed_form_angle(taps))
-    lowpass = closed if angle is None else _reflected(taps, as_parameter(angle, taps))
-    if not any(map(is_traced, known := [known_values(x) for x in (closed, lowpass)])):
-        misses = np.minimum(*(_miss_of_form(np.asarray(x)) for x in known))
-        if (far := misses > _FAR_FROM_FORM).any():
-            where = f" at index {tuple(map(int, np.argwhere(far)[0]))}" * bool(far.ndim)
-            warn(
-                f"The factor{where} is not of SA4's form: after the paper's angle it misses "
-                f"symmetry or the sum rule by {misses[far].flat[0]:.2g}. Use optimize_postfactor."
-            )
+    lowpass, misses = _turned(taps, angle if angle is None else as_parameter(angle, taps))
+    if not is_traced(misses := known_values(misses)) and anywhere(_is_far, misses):
+        far = _is_far(misses := np.asarray(misses))
+        where = f" at index {tuple(map(int, np.argwhere(far)[0]))}" * bool(far.ndim)
+        warn(
+            f"The factor{where} is not of SA4's form: after the paper's angle it misses "
+            f"symmetry or the sum rule by {misses[far].flat[0]:.2g}. Use optimize_postfactor."
+        )
     return lowpass
 
 
-def _miss_of_form(taps: AnyArray) -> np.ndarray:
+@in_one_program
+def _turned(taps: Array, angle: Array | None) -> tuple[Array, Array]:
+    """The filter, and how far the nearer of it and the closed form's is from SA4's form."""
+    closed = _reflected(taps, closed_form_angle(taps))
+    lowpass = closed if angle is None else _reflected(taps, angle)
+    return lowpass, namespace(taps, angle).minimum(_miss_of_form(closed), _miss_of_form(lowpass))
+
+
+def _miss_of_form(taps: Array) -> Array:
     at_zero = abs(taps[..., 0, 0].sum(axis=-1) / 2**0.5 - 1)
-    return np.maximum(abs(taps - _mirrored(taps)).max(axis=(-3, -2, -1)), at_zero)
+    return namespace(taps).maximum(abs(taps - _mirrored(taps)).max(axis=(-3, -2, -1)), at_zero)
+
+
+def _is_far(misses: Array) -> Array:
+    return misses > _FAR_FROM_FORM
 
 
 def _reflected(taps: Array, theta: Array) -> Array:
@@ -140,10 +154,15 @@ def exact_sa4(factor: ArrayLike) -> Array:
         >>> np.allclose(jmsf.design.exact_sa4(H), jmsf.bank("sa4").lowpass)
         True
     """
-    taps = apply_angle(factor)
+    return _with_averaged_sizes(apply_angle(factor))
+
+
+@in_one_program
+def _with_averaged_sizes(taps: Array) -> Array:
     return namespace(taps).sign(taps) * (abs(taps) + abs(taps[..., ::-1, :, :])) / 2
 
 
+@in_one_program
 def filter_errors(found: ArrayLike, true: ArrayLike) -> Errors:
     """MAE and MSE over all the coefficients, per filter.
 

@@ -11,6 +11,7 @@ from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.steps import equivalent_filters
 from jmsf.core.arguments import as_array, as_count
+from jmsf.runtime.compilation import in_one_program
 
 Covariances = dict[str, Array]
 
@@ -73,6 +74,7 @@ def vector_energy(band: Array, covariances: list[Array], axes: tuple[int, ...]) 
     return energy
 
 
+@in_one_program
 def psnr(reference: ArrayLike, estimate: ArrayLike, *, peak: float = 255) -> Array:
     """The peak signal-to-noise ratio in dB, `10 log10(peak^2 / mean squared error)`.
 

@@ -18,10 +18,11 @@ from jax.typing import ArrayLike
 from jmsf.backends import on_xla
 from jmsf.backends.dispatch import matmul
 from jmsf.banks.filter_bank import as_filters
+from jmsf.banks.polyphase import duality_defect
 from jmsf.core.arguments import as_count
-from jmsf.core.arrays import from_cpu, is_traced, known_values
+from jmsf.core.arrays import anywhere, from_cpu, is_known_to_fail, is_traced, known_values
 from jmsf.core.limits import MAX_DESIGN_ORDER, check_size
-from jmsf.core.messages import warn
+from jmsf.core.messages import at_first_failure, warn
 from jmsf.core.progress import progress_bar
 from jmsf.design import search
 from jmsf.design.judged import as_if_completed
@@ -37,7 +38,6 @@ from jmsf.design.postfactor_starts import (
     objective,
     turned,
 )
-from jmsf.polynomial.products import product_filter
 from jmsf.runtime.chunks import as_flat, cover_on_host, from_flat, map_chunks_anywhere
 from jmsf.runtime.closures import Closure
 from jmsf.runtime.compilation import compiled
@@ -112,7 +112,7 @@ def optimize_postfactor(
 
     if not is_traced(taken := known_values(taken)):
         names = [*map(repr, terms), *["the averaging"] * (task.average is not False)]
-        _check(names, *(np.asarray(known_values(x)) for x in (factors, found.loss, misfits)))
+        _check(names, *map(known_values, (factors, found.loss, misfits)))
         history = from_cpu(found.history)[..., : np.asarray(taken).max(initial=1)]
         found = PostfactorDesign(**vars(found) | {"history": history})
     return found
@@ -129,16 +129,13 @@ def _with_room(factors: Array, delays: int) -> Array:
     return jnp.pad(factors, widths) if delays > unused else factors
 
 
-def _check(names: list[str], H: np.ndarray, loss: np.ndarray, misfits: np.ndarray) -> None:
-    def first(failed: Any) -> tuple[tuple[int, ...], str]:
-        index = tuple(map(int, np.argwhere(failed)[0]))
-        return index, f" for {failed.sum()} of the factors, first at index {index}" * bool(index)
-
-    if not np.isfinite(loss).all():
-        where = first(~np.isfinite(loss))[1]
+def _check(names: list[str], H: Array, loss: Array, misfits: Array) -> None:
+    if is_known_to_fail(loss):
+        where = at_first_failure(~np.isfinite(loss), "factors")
         raise ValueError(f"The loss or its gradient is NaN or infinite at every start{where}.")
-    if names and (far := misfits > _expected_misfit(H)[..., None]).any():
-        index, where = first(far.any(axis=-1))
+    if names and anywhere(_is_far, H, misfits):
+        far = _is_far(np.asarray(H), misfits := np.asarray(misfits))
+        index, where = tuple(np.argwhere(far)[0, :-1]), at_first_failure(far.any(-1), "factors")
         missed = np.flatnonzero(far[index])
         listed = " and ".join(f"{names[k]} by {misfits[index][k]:.2g}" for k in missed)
         warn(
@@ -148,11 +145,9 @@ def _check(names: list[str], H: np.ndarray, loss: np.ndarray, misfits: np.ndarra
         )
 
 
-def _expected_misfit(H: np.ndarray) -> np.ndarray:
+def _is_far(H: Array, misfits: Array) -> Array:
     """A factor with double zeros on the circle may be off by the fourth root of its residual."""
-    even = np.array(product_filter(H))[..., ::2, :, :]
-    even[..., 0, :, :] -= np.eye(H.shape[-1])
-    return np.clip(abs(even).max(axis=(-3, -2, -1)), np.finfo(H.dtype).eps, _FAR**4) ** 0.25
+    return misfits > duality_defect(H, H).clip(np.finfo(H.dtype).eps, _FAR**4)[..., None] ** 0.25
 
 
 def _in_chunks(factors: Array, captured: list[Array], task: Task, progress: bool) -> Any:

@@ -10,8 +10,10 @@ from jmsf.core.arguments import check_finite
 from jmsf.core.arrays import is_traced
 from jmsf.polynomial.products import largest
 from jmsf.polynomial.shapes import as_polynomial, restore_form
+from jmsf.runtime.compilation import in_one_program
 
 
+@in_one_program
 def is_half_band(P: ArrayLike, *, tolerance: float | None = None) -> Array:
     """Whether `P(z) + P(-z) = 2 I`, per problem. The default tolerance is `eps^(2/3)`.
 

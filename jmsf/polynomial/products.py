@@ -15,7 +15,7 @@ from jmsf.core.arrays import AnyArray, from_cpu
 from jmsf.core.overflow import check_squares, check_variances
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial, check_degree, restore_form
-from jmsf.runtime.compilation import compiled
+from jmsf.runtime.compilation import compiled, in_one_program
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.timing import Work
 
@@ -42,9 +42,8 @@ def product_filter(H: ArrayLike) -> Array:
     factor, scalar = as_polynomial(H, "H")
     check_degree(factor.shape)
     P = from_cpu(on_shards(_product, (factor,), range(factor.ndim - 3)))
-    check_squares(
-        lambda: abs(np.asarray(factor)).max((-3, -1)), P[..., :1, :, :], "The product filter"
-    )
+    first = namespace(P).slice_in_dim(P, 0, 1, axis=-3)
+    check_squares(lambda: abs(np.asarray(factor)).max((-3, -1)), first, "The product filter")
     return restore_form(P, scalar)
 
 
@@ -152,9 +151,13 @@ def residual(P: ArrayLike, H: ArrayLike) -> Array:
         raise ValueError(f"P has shape {product.shape} but H has shape {factor.shape}.")
     common_batch({"P": product.shape[:-3], "H": factor.shape[:-3]}, math.prod(factor.shape[-3:]))
     check_variances(product, "P")
-    scale = largest(product)
-    misfit = largest(product - from_cpu(_product(factor)))
-    return misfit / namespace(scale).where(scale == 0, 1, scale)
+    return _relative_distance(product, from_cpu(_product(factor)))
+
+
+@in_one_program
+def _relative_distance(P: Array, other: Array) -> Array:
+    scale = largest(P)
+    return largest(P - other) / namespace(scale).where(scale == 0, 1, scale)
 
 
 def largest(polynomial: Array) -> Array:

@@ -12,6 +12,7 @@ from jmsf.backends.dispatch import namespace
 from jmsf.backends.settings import standard_settings
 from jmsf.core.arrays import is_traced
 from jmsf.core.jax_details import SymbolicZero, custom_vmap
+from jmsf.runtime.compilation import in_one_program
 from jmsf.runtime.executors import executor
 from jmsf.runtime.fronts import returning_jax
 
@@ -71,6 +72,7 @@ def _with_axis(array: Array, has_it: bool, size: int) -> Array:
     return array if has_it else jnp.broadcast_to(array, (size, *array.shape))
 
 
+@in_one_program
 def nan_unless(valid: Array, values: Array) -> Array:
     """Spoil only the failed problems, which lead the axes. Being linear, it suits either mode."""
     xp = namespace(valid, values)

@@ -30,7 +30,7 @@ def on_host_if(
             needed(result).any(), lambda: call_host(function, result, *inputs), lambda: result
         )
     with jax.ensure_compile_time_eval():
-        if not np.asarray(needed(from_cpu(result))).any():
+        if not needed(from_cpu(result)).any():
             return result
     with single_threaded_blas():
         found = function(*jax.tree.map(np.asarray, (result, *inputs)))

@@ -11,12 +11,13 @@ import inspect
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar, cast
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from jmsf.backends import on_numpy
 from jmsf.backends.blas import single_threaded_blas
-from jmsf.core.arrays import is_traced, read_only
+from jmsf.core.arrays import is_at_hand, is_traced, read_only
 from jmsf.core.forks import fork_safe_lock
 from jmsf.runtime import timing
 from jmsf.runtime.executors import charge, compiling_pays, dictated
@@ -108,6 +109,21 @@ def staged(
         return cast(Function, choose)
 
     return decorate
+
+
+def in_one_program(function: Function) -> Function:
+    """For a few array operations that read no values, and are not worth compiling on a CPU.
+
+    On an accelerator each of them would be compiled on its own, so there they are taken together.
+    """
+    jitted = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def run(*arguments: Any, **keywords: Any) -> Any:
+        is_far = not is_at_hand(*jax.tree.leaves((arguments, keywords)))
+        return (jitted if is_far else function)(*arguments, **keywords)
+
+    return cast(Function, run)
 
 
 def in_numpy(function: Function) -> Function:

@@ -8,7 +8,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any, Protocol
 
-import numpy as np
 from jax import Array
 
 from jmsf.core.arrays import from_cpu, is_traced
@@ -64,7 +63,7 @@ def run_stages(batch: Array, shared: Any, plan: Plan, platform: Platform) -> Any
     for stage in later:
         if plan.is_finished(result):
             break
-        if is_traced(needed := stage.takes(from_cpu(result))) or np.asarray(needed).any():
+        if is_traced(needed := stage.takes(from_cpu(result))) or needed.any():
             result = run_later(batch, shared, result, stage, platform)
     return result
 

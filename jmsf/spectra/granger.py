@@ -20,7 +20,7 @@ from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial
 from jmsf.runtime.autodiff import batched_natively, nan_unless
 from jmsf.runtime.chunks import Platform, map_batch, map_chunks
-from jmsf.runtime.compilation import compiled, staged
+from jmsf.runtime.compilation import compiled, in_one_program, staged
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.fronts import to_jax
 from jmsf.runtime.raising import unless_any
@@ -121,9 +121,12 @@ def named_granger(
         failed = (status != 0).any(axis=-1)
         return unless_any(failed, failed, refusal(describe, hint=""), S, status, error)
 
-    xp = namespace(spectrum, found.error)
-    failed = batched_natively(check, *xp.stop_gradient((spectrum, found.status, found.worst)))
-    causality = nan_unless(~failed, found.causality)  # which also ties the result to the check
+    details = from_cpu((found.status, found.worst))
+    failed = batched_natively(
+        check, *namespace(spectrum, *details).stop_gradient((spectrum, *details))
+    )
+    # Under a trace this ties the result to the check, which XLA would otherwise drop.
+    causality = nan_unless(~failed, found.causality) if is_traced(failed) else found.causality
     return (causality, found.error) if return_error else causality
 
 
@@ -243,9 +246,7 @@ def _for_subsets(
     found = (
         map_chunks(measure, most, *each, platform=platform) if tasks.size != 0 else measure(*each)
     )
-    return jax.tree.map(
-        lambda x: x.reshape(S.shape[0], len(subsets), *x.shape[1:]), from_cpu(found)
-    )
+    return from_cpu(found)
 
 
 def _name(channels: np.ndarray, labels: np.ndarray) -> str:
@@ -256,12 +257,18 @@ def _name(channels: np.ndarray, labels: np.ndarray) -> str:
 
 
 def _placed(found: _Measured, targets: np.ndarray, sources: np.ndarray, r: int) -> _Measured:
-    """From (recordings, subsets, frequencies, members) to matrices."""
+    """From (recordings x subsets, frequencies, members) to each recording's matrices."""
     places = np.full((r, r), targets.size)  # the diagonal points at an added zero
     places[targets, sources] = np.arange(targets.size).reshape(targets.shape)
+    return _gathered(found, places, len(targets))
+
+
+@in_one_program
+def _gathered(flat: _Measured, places: np.ndarray, subsets: int) -> _Measured:
+    found = jax.tree.map(lambda x: x.reshape(x.shape[0] // subsets, subsets, *x.shape[1:]), flat)
 
     def as_matrices(F: Array) -> Array:
-        values = F.swapaxes(1, 2).reshape(F.shape[0], F.shape[2], targets.size)
+        values = F.swapaxes(1, 2).reshape(F.shape[0], F.shape[2], subsets * F.shape[3])
         return namespace(F).pad(values, ((0, 0), (0, 0), (0, 1)))[..., places]
 
     error = as_matrices(found.error[:, :, None])[:, 0]

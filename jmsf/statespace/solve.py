@@ -20,7 +20,7 @@ from jmsf.factorization.solution import Status, describe_solution
 from jmsf.factorization.stein import solve_stein
 from jmsf.runtime.autodiff import batched_natively, nan_unless, with_rules, zero_tangent
 from jmsf.runtime.chunks import map_batch, map_chunks_anywhere
-from jmsf.runtime.compilation import compiled
+from jmsf.runtime.compilation import compiled, in_one_program
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.fronts import like_its_owner
 from jmsf.runtime.raising import unless_any
@@ -192,9 +192,14 @@ def solve_packed(
     A: Array, B: Array, Q: Array, R: Array, S: Array, raising: Raising, filtering: bool
 ) -> Outcome:
     """For matrices of one dtype and one batch."""
-    dynamics = block([[A, B], [0 * adjoint(B), 0 * R]])
-    packed = namespace(A).stack([dynamics, block([[Q, S], [adjoint(S), R]])], axis=-3)
+    packed = _packed(A, B, Q, R, S)
     return from_cpu(_transformable(packed, _Options(A.shape[-1], raising, filtering)))
+
+
+@in_one_program
+def _packed(A: Array, B: Array, Q: Array, R: Array, S: Array) -> Array:
+    dynamics = block([[A, B], [0 * adjoint(B), 0 * R]])
+    return namespace(A).stack([dynamics, block([[Q, S], [adjoint(S), R]])], axis=-3)
 
 
 def _solve(packed: Array, options: _Options) -> Outcome:

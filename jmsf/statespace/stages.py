@@ -8,7 +8,7 @@ from jax import Array
 
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.dispatch import namespace
-from jmsf.core.arrays import is_traced
+from jmsf.core.arrays import from_cpu, is_traced
 from jmsf.factorization.solution import Status
 from jmsf.runtime.chunks import Platform, chunk_size
 from jmsf.runtime.timing import Work
@@ -118,4 +118,4 @@ class Stages(NamedTuple):
         return Work(steps=100 + 100 * count, operations=200 * count * self.n**2, kernels=250)
 
     def is_finished(self, result: Outcome) -> bool:
-        return not is_traced(result.status) and not np.asarray(result.status).any()
+        return not is_traced(result.status) and not from_cpu(result.status).any()

@@ -10,8 +10,10 @@ from jmsf.backends.dispatch import adjoint, namespace
 from jmsf.core.arguments import as_count
 from jmsf.core.limits import check_size
 from jmsf.polynomial.shapes import as_polynomial
+from jmsf.runtime.compilation import in_one_program
 
 
+@in_one_program
 def dense_toeplitz(P: ArrayLike, size: int) -> Array:
     """The matrix with `size` block rows, of shape (..., size * r, size * r).
 
@@ -46,6 +48,7 @@ def leading_blocks(product: Array, rows: int, columns: int) -> Array:
     return blocks[..., index, :, :].swapaxes(-3, -2).reshape(*batch, rows * r, columns * r)
 
 
+@in_one_program
 def banded_toeplitz(P: ArrayLike, size: int) -> Array:
     """The lower band, of shape (..., size, n + 1, r, r): entry [i, k] is block (i, i - k).
 
