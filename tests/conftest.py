@@ -3,6 +3,7 @@ import gc
 import os
 import subprocess
 import sys
+import types
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import jax
 import pytest
 
 import jmsf
-from jmsf.backends import mapping
+from jmsf.backends import loops, mapping
 from jmsf.cli import main
 from jmsf.runtime import compilation, executors
 
@@ -116,7 +117,7 @@ def as_accelerator(monkeypatch):
     @contextlib.contextmanager
     def context():
         with monkeypatch.context() as patch:
-            patch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
+            patch.setattr(loops, "target_platform", types.SimpleNamespace(value="cuda"))
             patch.setattr(mapping, "_in_turn_on_cpu", in_turn)
             patch.setattr(compilation, "_kept", type(compilation._kept)())
             jax.clear_caches()

@@ -78,7 +78,7 @@ CALLS = {
     "cross_spectrum": (IMAGE, lambda f, x: f(x, 4)),
     **{
         f"factorization.{name}": (P[None], lambda f, x: f(x))
-        for name in ("banded_cholesky", "banded_logdet", "to_lapack")
+        for name in ("banded_cholesky", "banded_logdet", "banded_inverse", "to_lapack")
     },
     **{
         f"factorization.banded_solve{kind}": (P[None], lambda f, x: f(x, x[0, 0, 0]))

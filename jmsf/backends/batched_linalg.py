@@ -114,7 +114,7 @@ def drop_first_block(row: Lanes) -> Lanes:
 
 
 def matmul(A: Lanes, B: Lanes, unrolled: bool = False) -> Lanes:
-    """Here and below, `unrolled` rules a library out, as `run_loop` may require."""
+    """Here and below, `unrolled` rules a library out, as a loop in one kernel requires."""
     if not (unrolled or unrolls(B)):
         return lanes_last(namespace(A, B).matmul_by_parts(lanes_first(A), lanes_first(B)))
     return functools.reduce(operator.add, (A[:, k, None] * B[k] for k in range(len(B))))
@@ -251,19 +251,6 @@ def solve_lower(L: Lanes, B: Lanes, unrolled: bool = False) -> Lanes:
         rows.append(B[0] / L[j, j])
         B = B[1:] - L[j + 1 :, j, None] * rows[-1]
     return xp.stack(rows)
-
-
-def run_loop(loop: Callable[..., Result], r: int, *arrays: Array, copies: int = 1) -> Result:
-    """`loop(*arrays, unroll=...)`, for many small steps. Its state is the first of the arrays.
-
-    Starting each operation would take longer than running it. So a CPU gets the loop as one kernel
-    if that fits, and an accelerator several steps at a time, whose kernels it can merge.
-    """
-    xp, plain = namespace(*arrays), functools.partial(loop, unroll=1)
-    fits = fits_one_kernel(arrays[0], r, copies)
-    on_cpu = functools.partial(xp.in_one_kernel, plain) if fits else plain
-    merged = functools.partial(loop, unroll=max(LARGEST_UNROLLED // r, 1))
-    return xp.platform_dependent(*arrays, cpu=on_cpu, default=merged)
 
 
 def fits_one_kernel(state: Lanes, r: int, copies: int = 1) -> bool:

@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
+from jmsf.core.jax_details import target_platform
+
 State = TypeVar("State")
 
 
@@ -67,6 +69,9 @@ def cond(
 def platform_dependent(
     *inputs: Any, cpu: Callable[..., State], default: Callable[..., State]
 ) -> State:
+    """Both branches are traced, unless it is already known what the program is for."""
+    if platform := target_platform.value:
+        return _marking(cpu if platform == "cpu" else default)(*inputs)
     return lax.platform_dependent(*inputs, cpu=_marking(cpu), default=_marking(default))
 
 

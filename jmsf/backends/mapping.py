@@ -61,6 +61,15 @@ def member_of(batch: Any, axes: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(batch.shape[axes:], batch.dtype)
 
 
+def with_leading_axis(arrays: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
+    """With the axis of a `vmap` in front of each array, also of those that lacked it."""
+    size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
+    return [
+        jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(arrays, axes, strict=True)
+    ]
+
+
 def _apply(
     function: Callable[..., Any], spread: Callable[..., Any], axes: int, arrays: Sequence[Array]
 ) -> Any:
@@ -118,11 +127,7 @@ def _types(*arrays: Any, mapping: Mapping) -> list[Any]:
 def _add_axis(
     arrays: Sequence[Array], axes: Sequence[int | None], mapping: Mapping
 ) -> tuple[list[Array], list[int]]:
-    size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
-    leading = [
-        jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
-        for x, axis in zip(arrays, axes, strict=True)
-    ]
+    leading = with_leading_axis(arrays, axes)
     return mapping._replace(axes=mapping.axes + 1)(*leading), [0] * len(mapping.results)
 
 
@@ -175,11 +180,7 @@ def _call_with(
 def _lower(context: Any, *operands: Any, mapping: Mapping) -> Any:
     if mapping.spread is _one_kernel_on_cpu and jax_details.is_partitioned(context):
         mapping = mapping._replace(spread=_in_turn_on_cpu)  # one kernel cannot ask for its device
-    double = any(x.dtype in (jnp.float64, jnp.complex128) for x in context.avals_in)
-    with (
-        jax.enable_x64(double or jax.enable_x64.value),
-        jax.sharding.use_abstract_mesh(AbstractMesh((), ())),
-    ):
+    with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
         return jax_details.lowered(mapping.written_out, context, operands)
 
 

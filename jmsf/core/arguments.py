@@ -44,7 +44,7 @@ def as_array(data: Any, name: str) -> AnyArray:
     if _holds_tracer(data) or isinstance(data := numpy_view(data), Array):
         if isinstance(data, Array) and data.dtype in _DOUBLE and not is_traced(data):
             data = _in_usable_precision(data, name)
-        array = jnp.asarray(data)
+        array = data if isinstance(data, Array) else jnp.asarray(data)
         if not jnp.issubdtype(array.dtype, jnp.inexact):
             return array.astype(float)
         return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array
@@ -97,6 +97,13 @@ def as_count(value: Any, name: str, least: int = 1, most: int | None = None) -> 
     if most is not None:
         check_size(name, int(value), most)
     return int(value)
+
+
+def as_flag(value: Any, name: str) -> bool:
+    """Any text would count as true, even LAPACK's "N" for no."""
+    if isinstance(value, str):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def common_batch(batches: Mapping[str, tuple[int, ...]], entries: int) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmsf.core.jax_details import Tracer
+from jmsf.core.jax_details import Tracer, eval_context
 from jmsf.core.limits import MAX_ENTRIES
 
 # A NumPy or a JAX array. Inside the package, `Array` in an annotation stands for either too.
@@ -72,10 +72,10 @@ def anywhere(condition: Callable[..., Any], *arrays: Any) -> bool:
     On a device that takes one program, and only the answer comes to the host. The program is kept
     for the `condition`, which therefore must not be made anew for each call.
     """
-    arrays = from_cpu(arrays)
+    arrays = arrays if all(type(x) is np.ndarray for x in arrays) else from_cpu(arrays)
     if not any(isinstance(x, Array) for x in jax.tree.leaves(arrays)):
         return bool(condition(*arrays).any())
-    with jax.ensure_compile_time_eval():
+    with eval_context():
         return bool(_on_the_device(condition, *arrays))
 
 

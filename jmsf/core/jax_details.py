@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 from jax._src import xla_bridge
-from jax.core import ShapedArray, Tracer, eval_jaxpr
+from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental.buffer_callback import buffer_callback
@@ -19,6 +19,10 @@ from jax.interpreters.ad import Zero, instantiate_zeros, is_undefined_primal
 
 # XLA does not document the marks of `as_one_kernel`, so they are set only where they were tried.
 HAS_KERNEL_MARKS = jax.__version_info__ < (0, 13)
+
+
+# The one platform that the code now being traced is for, if that is known. JAX's caches heed it.
+target_platform = jax.make_user_context(None)
 
 
 def as_one_kernel(results: Any) -> Any:
@@ -71,7 +75,11 @@ def lowered(function: Callable[..., Any], context: Any, operands: Sequence[Any])
         [ShapedArray(x.shape, x.dtype) for x in types]
         for types in (context.avals_in, context.avals_out)
     )
-    return mlir.lower_fun(function)(context.replace(avals_in=inputs, avals_out=outputs), *operands)
+    double = any(x.dtype in ("float64", "complex128") for x in inputs)
+    first, *others = context.platforms or context.module_context.platforms
+    with jax.enable_x64(double or jax.enable_x64.value), target_platform(None if others else first):
+        plain = context.replace(avals_in=inputs, avals_out=outputs)
+        return mlir.lower_fun(function)(plain, *operands)
 
 
 def device_count(context: Any) -> int:

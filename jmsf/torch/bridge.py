@@ -17,6 +17,7 @@ from jax import Array
 
 from jmsf.backends.tensors import dtype_on, is_recorded, is_transformed
 from jmsf.core.arrays import NeedsValuesError
+from jmsf.runtime.adjoints import conjugate
 
 OfArrays = Callable[..., list[Array]]
 
@@ -120,7 +121,7 @@ class _InJax(torch.autograd.Function):
             else:
                 transposed = jax.tree.unflatten(structure, arrays[:count])
             # PyTorch's complex gradients are the conjugates of JAX's.
-            return [*map(_conjugate, transposed([*map(_conjugate, arrays[count:])]))]
+            return [*map(conjugate, transposed([*map(conjugate, arrays[count:])]))]
 
         given = [x.clone() if anew else x for x in _chosen(gradients, context.inexact)]
         return None, *_spread(_apply(slopes, [*kept, *given]), wanted)
@@ -193,7 +194,3 @@ def _to_torch(array: Array) -> torch.Tensor:
 
 def _is_inexact(array: Array) -> bool:
     return jnp.issubdtype(array.dtype, jnp.inexact)
-
-
-def _conjugate(array: Array) -> Array:
-    return array.conj() if np.iscomplexobj(array) else array

@@ -31,6 +31,7 @@ ALSO_COMPLEX = {
     "factorization.dense_toeplitz",
     "factorization.banded_cholesky",
     "factorization.banded_solve",
+    "factorization.banded_inverse",
     "factorization.to_lapack",
     "factorization.from_lapack",
     "statespace.riccati",

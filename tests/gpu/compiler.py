@@ -7,6 +7,7 @@ The target is the machine's own GPU, or else an A100, for which XLA needs only a
 import collections
 import dataclasses
 import functools
+import math
 import re
 
 import jax
@@ -82,6 +83,7 @@ class Program:
     code: Block  # in which a choice counts as its longest branch
     work_bytes: int  # beyond the arguments and the results
     kernels: int  # the different ones in all its branches, each of which is compiled on its own
+    one_by_one: list[str]  # the calls of a library that loops over their batch
 
 
 def compile_for_gpu(function, *arrays):
@@ -91,7 +93,26 @@ def compile_for_gpu(function, *arrays):
     compiled = jax.jit(function).lower(*shapes).compile()
     computations, entry = _computations(compiled.as_text())
     work = compiled.memory_analysis().temp_size_in_bytes
-    return Program(_block(entry, computations), work, len(set(_kernel_names(computations))))
+    looping = [line for lines in computations.values() for _, line in lines if _loops(line)]
+    kernels = len(set(_kernel_names(computations)))
+    return Program(_block(entry, computations), work, kernels, looping)
+
+
+def _loops(line):
+    """By jaxlib's conditions for taking a batched routine, from the first result's shape."""
+    if not (
+        call := re.search(r'= \(?\w+\[([\d,]+)\].*custom_call_target="cusolver_(\w+)_ffi"', line)
+    ):
+        return False
+    *batch, rows, columns = 1, *map(int, call[1].split(","))
+    count = math.prod(batch)
+    return count > 1 and {
+        "orgqr": True,
+        "gesvd": True,
+        "gesvdj": max(rows, columns) > 32,
+        "geqrf": rows // count > 128,
+        "getrf": rows != columns or rows // count > 128,
+    }.get(call[2], False)
 
 
 def _kernel_names(computations):

@@ -2,15 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
+from jmsf import factorization
 from jmsf.runtime.chunks import ACCELERATOR_BYTES
 from tests.gpu.cases import CAPABILITIES, cases
 from tests.gpu.compiler import compile_for_gpu
 from tests.gpu.workloads import WORKLOADS
-
-ONE_MATRIX_AT_A_TIME = {"cusolver_orgqr_ffi", "cusolver_gesvd_ffi"}
 
 
 def program(name, kind="value", dtype=float, batch=None):
@@ -42,24 +40,67 @@ def test_the_counts_are_those_of_a_known_program():
     assert 2**24 <= found.work_bytes < 2**26
 
 
+@pytest.mark.parametrize(
+    ("routine", "rows", "columns", "loops"),
+    [
+        ("svd", 32, 32, False),
+        ("svd", 33, 33, True),
+        ("qr", 8, 4, False),
+        ("qr", 2000, 4, True),
+        ("lu", 8, 8, False),
+        ("lu", 9, 8, True),
+    ],
+)
+def test_a_library_that_loops_over_its_batch_is_noticed(routine, rows, columns, loops):
+    function = {
+        "svd": jnp.linalg.svd,
+        "qr": lambda A: jnp.linalg.qr(A, "r"),
+        "lu": jax.lax.linalg.lu,
+    }
+    found = compile_for_gpu(function[routine], jax.ShapeDtypeStruct((8, rows, columns), float))
+    assert bool(found.one_by_one) == loops
+
+
 @pytest.mark.parametrize(("name", "kind", "dtype"), list(cases()))
 def test_it_keeps_to_the_memory_and_takes_the_batch_at_once(name, kind, dtype):
     # Complex data has as many bytes in a smaller batch.
     found = program(name, kind, dtype, WORKLOADS[name].batch // (1 + 2 * (dtype == "complex128")))
     assert found.work_bytes <= ACCELERATOR_BYTES
     assert longest_loop(found.code) <= WORKLOADS[name].trips
-    assert not ONE_MATRIX_AT_A_TIME & set(found.code.all_libraries())
+    assert not found.one_by_one
+    assert not any("callback" in library for library in found.code.all_libraries())
 
 
-@pytest.mark.parametrize("batch", [1, 256, 100_000])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
-    ("name", "rows"), [("factorization.banded_cholesky", 500), ("factorize (Bauer)", 1000)]
+    ("dtype", "batch"),
+    [
+        pytest.param(dtype, batch, marks=() if (dtype, batch) == ("f8", 256) else pytest.mark.slow)
+        for dtype in ("f4", "f8")
+        for batch in (1, 256, 100_000)
+    ],
 )
-def test_a_block_row_takes_at_most_seven_launches(name, rows, dtype, batch):
+@pytest.mark.parametrize(
+    ("name", "rows", "most"),
+    [("factorization.banded_cholesky", 500, 2), ("factorize (Bauer)", 1000, 1)],
+)
+def test_a_block_row_takes_few_launches(name, rows, most, dtype, batch):
     found = program(name, dtype=dtype, batch=batch)
-    assert rows < found.code.total() <= 7 * rows
+    assert rows / 8 < found.code.total() <= most * rows * (1 + 3 * (batch > 256))  # in chunks
     assert found.work_bytes <= ACCELERATOR_BYTES
+
+
+def logdet(band):
+    return factorization.banded_logdet(factorization.banded_cholesky(band)).sum()
+
+
+def test_the_gradient_of_a_log_determinant_takes_ten_launches_for_a_row():
+    found = compile_for_gpu(jax.grad(logdet), jax.ShapeDtypeStruct((256, 500, 4, 2, 2), float))
+    assert 500 < found.code.total() <= 10 * 500
+
+
+def test_a_pass_over_a_long_band_takes_few_launches():
+    found = compile_for_gpu(logdet, jax.ShapeDtypeStruct((100_000, 4, 2, 2), float))
+    assert 100 < found.code.total() <= 3000
 
 
 @pytest.mark.parametrize("name", ["factorize", "factorize (Wilson)", "factorization.banded_solve"])

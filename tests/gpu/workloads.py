@@ -264,6 +264,7 @@ WORKLOADS = {
         lambda L: factorization.banded_solve_triangular(L, right_side(L))
     ),
     "factorization.banded_logdet": of_bands(factorization.banded_logdet),
+    "factorization.banded_inverse": of_bands(factorization.banded_inverse),
     "factorization.to_lapack": of_bands(factorization.to_lapack, bands),
     "factorization.from_lapack": Workload(
         lambda ab: factorization.from_lapack(ab, 2), noise(7, 1000), 4096

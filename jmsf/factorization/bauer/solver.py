@@ -4,37 +4,45 @@ Bauer (1956) gave it for scalars, and Youla and Kazanjian (1978) for matrices. H
 rows are kept, and a breakdown from rounding is tried again with the diagonal slightly raised.
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Inexact
 
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes
 from jmsf.backends.dispatch import adjoint, namespace
-from jmsf.core.arguments import as_count, check_finite
-from jmsf.core.arrays import from_cpu, is_known_to_fail, is_traced, known_values
-from jmsf.core.limits import MAX_ROWS, check_size
+from jmsf.core.arguments import as_array, as_count, check_finite
+from jmsf.core.arrays import Values, anywhere, from_cpu, is_traced, known_values
+from jmsf.core.limits import MAX_ROWS, MAX_WIDTH, check_size
 from jmsf.core.overflow import check_variances
-from jmsf.factorization.bauer import recursion
-from jmsf.factorization.bauer.cholesky import explain_breakdown, factor_batch, last_pivots
-from jmsf.factorization.bauer.toeplitz import banded_toeplitz
+from jmsf.factorization.bauer import recursion, sizing
+from jmsf.factorization.bauer.cholesky import explain_breakdown, factor_batch, has_failed
+from jmsf.factorization.bauer.derivatives import factor_adjoint, factor_change
+from jmsf.factorization.bauer.sizing import LEAP
+from jmsf.factorization.bauer.storage import Band
+from jmsf.factorization.bauer.toeplitz import toeplitz_band
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.interface import Iterate, Solver, fits_to_rounding
-from jmsf.polynomial.shapes import as_polynomial, restore_form
+from jmsf.polynomial.shapes import block_shape, restore_form, with_blocks
+from jmsf.runtime.adjoints import Rules
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.timing import Work
 
 _MOST_LAST_PLACES = 8  # a larger lift would hide a P that really is indefinite
-_LEAP = 16  # samples; a higher power of the transition would blur its multiple eigenvalues
-_INDEFINITE = "So P is not positive semidefinite, and jmsf.factorize(P) says at which frequency."
+_NOT_DEFINITE = (
+    "So P is either singular at every frequency, which jmsf.factorize(P) can take, or negative at "
+    "some, which it names."
+)
+
+Products = Inexact[Values, "*batch taps r r"]
 
 
 class Bauer(Solver):
@@ -57,20 +65,23 @@ class Bauer(Solver):
         xp = namespace(P)
         lift = self._halfway_and_last(xp.stop_gradient(P))[0]
         row = linalg.from_polynomials(lifted(P, lift))
-        last = recursion.toeplitz_rows(row, self.size, self._stretches(*P.shape[1:3]))[-1]
+        last = recursion.toeplitz_rows(
+            row, self.size, sizing.bauer_checkpoints(self.size, P.shape[1])
+        )[-1]
         return adjoint(linalg.to_polynomials(last))
 
     def derivative_entries(self, taps: int, r: int) -> int:
         """What reverse mode keeps for one problem, in the measure of `work_entries`."""
-        return (self._stretches(taps, r) + 1) * (taps * r) ** 2 // 4 + 1
+        return (sizing.bauer_checkpoints(self.size, taps) + 1) * (taps * r) ** 2 // 4 + 1
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
         xp = namespace(P)
         halfway, factor = self._halfway_and_last(linalg.to_polynomials(P))[1]
         converged = fits_to_rounding(P, factor)
         steps = xp.full(P.shape[-1], self.size, np.int32)
-        # Past a certain size the row no longer changes, and the size says nothing of its memory.
         sensitivity = _inverse_energy(factor, self.size)
+        # `memory` is how many rows of rounding errors reach the last one. The recursion forgets
+        # them as the response of `H^-1` dies away, so beyond that more rows add no more error.
         memory = xp.minimum(self.size, 16 * sensitivity)
         # At worst the error falls like 1 / size, and then as much remains as the second half took.
         # Until both rows are full, their difference is no guide.
@@ -81,19 +92,13 @@ class Bauer(Solver):
         )
 
     def cpu_lanes(self, taps: int, r: int) -> int:
-        """As many as fit one kernel. No rows are stored, so more lanes cost no more cache."""
-        fitting = linalg.MOST_IN_ONE_KERNEL // (taps * r) ** 2
-        return min(1 << fitting.bit_length() - 1, 32) if fitting >= 4 else 1
+        return sizing.bauer_lanes(taps, r)
 
     def work(self, count: int, taps: int, r: int) -> Work:
-        return recursion.rows_work(self.size, count * taps * r * r).times(1, programs=2)
+        return sizing.bauer_work(count, self.size, taps, r)
 
     def work_entries(self, taps: int, r: int) -> int:
-        return taps * r * r * max(taps, _LEAP // 4)
-
-    def _stretches(self, taps: int, r: int) -> int:
-        """So many that their updates take as much memory as the rows of one."""
-        return math.isqrt(4 * self.size // taps) + 1
+        return taps * r * r * max(taps, LEAP // 4)
 
     def _halfway_and_last(self, P: Array) -> tuple[Array, Array]:
         def run(P: Array) -> tuple[Array, Array]:
@@ -120,36 +125,54 @@ def bauer_rows(P: ArrayLike, size: int) -> Array:
         >>> print(jmsf.factorization.bauer_rows([5, 2], 30)[-1].round(6))
         [2. 1.]
     """
-    product, scalar = as_polynomial(P, "P")
+    product, size = as_array(P, "P"), as_count(size, "size")
+    shape = block_shape(product.shape, "P")
     check_finite(product, "P")
     check_variances(product, "P")
     if not product.size:
         raise ValueError(f"P has shape {product.shape}, and so holds no problems.")
-    size = as_count(size, "size")
     check_size("the number of entries of the band", product.size * size)
-    rows = from_cpu(on_shards(_all_rows, (product,), range(product.ndim - 3), (size,)))
-    if is_known_to_fail(last_pivots(rows)):
-        explain_breakdown(banded_toeplitz(known_values(product), size), rows, _INDEFINITE)
-    return restore_form(rows, scalar)
+    check_size("degree x channels", (shape[-3] - 1) * shape[-1], MAX_WIDTH)
+    rows = from_cpu(on_shards(_rows_of_shard, (product,), range(product.ndim - 3), (size,)))
+    L = from_cpu(known_values(rows)).reshape(*shape[:-3], size, *shape[-3:])
+    if not is_traced(L) and anywhere(has_failed, L):
+        explain_breakdown(toeplitz_band(known_values(product), size=size), L, _NOT_DEFINITE)
+    return rows
 
 
-def lifted(P: Array, lift: Array) -> Array:
+def lifted(P: Products, lift: Float[Values, "..."]) -> Products:
     """With the diagonal of each `P_0` larger by the fraction `lift`, of the batch's shape."""
     taps, r, _ = P.shape[-3:]
     on_diagonal = (np.arange(taps) == 0)[:, None, None] & np.eye(r, dtype=bool)
     return namespace(P, lift).where(on_diagonal, P * (1 + lift[..., None, None, None]), P)
 
 
-@compiled(static=1, work=lambda P, size: recursion.rows_work(size, P.size))
-def _all_rows(P: Array, size: int) -> Array:
-    def run(P: Array) -> tuple[Array, Array]:
-        L = factor_batch(banded_toeplitz(P, size))
-        return L, last_pivots(L)[..., -1].real
+@compiled(static=1, work=lambda P, size: sizing.over_lapack((size, *block_shape(P.shape, "P"))))
+def _all_rows(P: Values, size: int) -> Values:
+    def run(P: Products) -> tuple[Band, Values]:
+        L = factor_batch(toeplitz_band(P, size=size))
+        return L, L[..., 0, -1, -1].real.sum(axis=-1)
 
-    shape = *P.shape[:-3], size, *P.shape[-3:]
-    lift, rows = _despite_rounding(run, namespace(P).stop_gradient(P), shape)
-    # The search for the lift has no derivative, but the rows at that lift have.
-    return run(lifted(P, lift))[0] if is_traced(P) else rows
+    blocks = with_blocks(P, "P")
+    shape = *blocks.shape[:-3], size, *blocks.shape[-3:]
+    return restore_form(_despite_rounding(run, blocks, shape)[1], P.ndim == 1)
+
+
+def _push_rows(rows: Values, _: Values, change: Values, size: int) -> Values:
+    band = toeplitz_band(change, size=size)
+    return factor_change(rows.reshape(band.shape), band).reshape(rows.shape)
+
+
+def _pull_rows(rows: Values, P: Values, weight: Values, size: int) -> Sequence[Values]:
+    L, C = (x[..., None, None] if P.ndim == 1 else x for x in (rows, weight))
+    return toeplitz_band.pull(L, P, from_cpu(factor_adjoint(L, C)), size)
+
+
+_rows = Rules(lambda P, size: _all_rows(P, size), _push_rows, _pull_rows)
+
+
+def _rows_of_shard(P: Values, size: int) -> Values:
+    return _rows(P, size=size)
 
 
 def _inverse_energy(factor: Lanes, samples: int) -> Array:
@@ -164,17 +187,17 @@ def _inverse_energy(factor: Lanes, samples: int) -> Array:
 
     # Long division is linear in the remainder, so dividing the identity gives a leap's matrices.
     identity = linalg.identity_like(xp.zeros((width, width, count), factor.dtype))
-    transition, quotients = xp.scan(divide, identity, length=_LEAP)
-    outputs, lag = quotients.swapaxes(0, 1).reshape(width, -1, count), np.arange(_LEAP * r) // r
+    transition, quotients = xp.scan(divide, identity, length=LEAP)
+    outputs, lag = quotients.swapaxes(0, 1).reshape(width, -1, count), np.arange(LEAP * r) // r
 
     def leap(index: Array, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
         remainder, squares = state
-        wanted = (index * _LEAP + lag < samples)[:, None]
+        wanted = (index * LEAP + lag < samples)[:, None]
         response = xp.where(wanted, linalg.matmul(remainder, outputs), 0)
         return linalg.matmul(remainder, transition), squares + (response * response.conj()).real
 
     start = identity[:r], xp.zeros_like(outputs[:r].real)
-    return xp.fori_loop(0, -(-samples // _LEAP), leap, start)[1].sum(axis=(0, 1))
+    return xp.fori_loop(0, -(-samples // LEAP), leap, start)[1].sum(axis=(0, 1))
 
 
 def _despite_rounding(

@@ -1,34 +1,83 @@
-"""How a block band is stored, what can be wrong with one, and LAPACK's layout of the same.
+"""How a block band is stored, and what can be wrong with one.
 
 A band has shape (..., size, n + 1, r, r), and entry [i, k] is block (i, i - k). The entries with
 `k > i` lie outside the matrix.
 """
 
+from typing import TypeAlias
+
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Inexact, Int
 
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes
 from jmsf.backends.dispatch import adjoint, namespace
-from jmsf.core.arguments import as_array, as_count, as_operand, check_finite
-from jmsf.core.arrays import AnyArray, is_traced, known_values
-from jmsf.core.limits import check_size
+from jmsf.core.arguments import as_operand, check_finite
+from jmsf.core.arrays import Values
 from jmsf.core.overflow import TOLERATED_UNDERFLOW
+
+Band: TypeAlias = Inexact[Values, "*batch size taps r r"]
 
 # Of a diagonal block, relative to its diagonal. This lets pass what single precision leaves, and
 # the steps of a check by finite differences.
 _TOLERATED_SKEW = 1e-5
+_MOST_PIVOT_ROUNDING = 16  # units; the errors of many terms mostly cancel
 
 
-def as_band(data: ArrayLike, name: str) -> Array:
+def as_band(data: ArrayLike, name: str) -> Band:
     band = as_operand(data, name)
-    if band.ndim < 4 or band.shape[-1] != band.shape[-2] or 0 in band.shape[-4:]:
+    is_square = band.ndim >= 4 and band.shape[-1] == band.shape[-2] != 0
+    if not is_square or (band.shape[-4] and not band.shape[-3]):
         raise ValueError(
             f"{name} has shape {band.shape}, not (..., size, n + 1, r, r). "
             "jmsf.factorization.from_lapack converts from SciPy's layout."
         )
     return band
+
+
+def blocks_at(
+    band: Band, row: Int[Values, "..."], lag: Int[Values, "..."]
+) -> Inexact[Values, "..."]:
+    """The blocks `(row, row - lag)`, which are zero outside the matrix or the band."""
+    xp, (*batch, size, taps, rows, columns) = namespace(band, row, lag), band.shape
+    flat = band.reshape(*batch, size * taps, rows, columns)
+    found = xp.take_clipped(flat, row * taps + lag, len(batch))
+    is_inside = (lag >= 0) & (lag < taps) & (lag <= row) & (row < size)
+    return xp.where(is_inside[..., None, None], found, 0)
+
+
+def inside(band: Band, triangular: bool = False) -> Band:
+    """With zeros outside the matrix, and if it is `triangular` above the diagonal too."""
+    xp, (size, taps, r) = namespace(band), band.shape[-4:-1]
+    lag, i, j = np.indices((taps, r, r), np.int32)
+    is_inside = lag <= xp.arange(size, dtype=np.int32)[:, None, None, None]
+    return xp.where(is_inside & ((lag > 0) | (i >= j) | (not triangular)), band, 0)
+
+
+def diagonal(band: Band) -> Inexact[Values, "*batch size r"]:
+    found = band[..., 0, :, :].diagonal(0, -2, -1)
+    # NumPy's innermost loop follows the order in memory, and should run down the band.
+    return found.mT.copy().mT if isinstance(band, np.ndarray) else found
+
+
+def with_diagonal(values: Inexact[Values, "*batch size r"], like: Band) -> Band:
+    """The band of a diagonal matrix."""
+    lag, i, j = np.indices(like.shape[-3:])
+    found = namespace(values).where((lag == 0) & (i == j), values[..., None, :, None], 0)
+    return found.astype(like.dtype)
+
+
+def has_sound_pivots(pivots: Values, variances: Values, width: int) -> Bool[Values, "..."]:
+    """Whether each `L_jj^2` exceeds the rounding of the `width` terms that were taken from `A_jj`.
+
+    A matrix with a smaller pivot is singular to working precision. NaN and inf fail too.
+    """
+    return pivots**2 > min(2 * width, _MOST_PIVOT_ROUNDING) * np.finfo(pivots.dtype).eps * variances
+
+
+def is_large_enough(variances: Values) -> Bool[Values, "..."]:
+    return variances >= np.finfo(variances.dtype).tiny / TOLERATED_UNDERFLOW
 
 
 def hermitian(rows: Lanes, r: int) -> Lanes:
@@ -40,7 +89,7 @@ def hermitian(rows: Lanes, r: int) -> Lanes:
     block = np.arange(len(rows)) // r
     on_diagonal = (block[:, None] == block)[..., None]
     variances = xp.stack([square[j, j].real for j in range(len(rows))])
-    sound = variances >= np.finfo(rows.dtype).tiny / TOLERATED_UNDERFLOW
+    sound = is_large_enough(variances)
     if r > 1 or np.iscomplexobj(rows):
         half = square / 2
         skew = xp.where(on_diagonal, abs(half - linalg.adjoint(half)), 0)
@@ -51,13 +100,13 @@ def hermitian(rows: Lanes, r: int) -> Lanes:
     return xp.concatenate([xp.where(sound, square, np.nan), rows[:, len(rows) :]], axis=1)
 
 
-def is_by_columns(bands: AnyArray) -> AnyArray:
+def is_by_columns(bands: Band) -> Bool[Values, "*batch"]:
     """Whether each band has values outside its matrix, and zeros just where LAPACK pads its own."""
     size, taps = bands.shape[-4:-2]
     ends, lag = np.indices((min(size, taps), taps))[..., None, None]
     head, tail = bands[..., :taps, :, :, :], bands[..., -taps:, :, :, :][..., ::-1, :, :, :]
 
-    def holds_values(rows: Array, where: np.ndarray) -> Array:
+    def holds_values(rows: Values, where: np.ndarray) -> Values:
         return (where & (abs(rows) > 0)).any(axis=(-4, -3, -2, -1))
 
     padded = ~holds_values(tail, ends < lag) & holds_values(tail, (ends == lag) & (lag > 0))
@@ -66,7 +115,7 @@ def is_by_columns(bands: AnyArray) -> AnyArray:
 
 def check_band(band: np.ndarray, name: str) -> None:
     """Refuse what is wrong with a matrix's band and with a factor's alike."""
-    check_finite(_inside(band), name)
+    check_finite(inside(band), name)
     if len(wrong := np.argwhere(is_by_columns(band))):
         raise ValueError(
             f"{name}{at_index(wrong[0])} looks laid out by columns, with block (i + k, i) at "
@@ -77,9 +126,18 @@ def check_band(band: np.ndarray, name: str) -> None:
         )
 
 
+def check_factor(L: np.ndarray) -> None:
+    check_band(L, "L")
+    if len(zeros := np.argwhere(diagonal(L) == 0)):
+        *problem, row, _ = zeros[0]
+        raise ValueError(
+            f"L{at_index(problem)} is singular: its diagonal has a zero in block row {row}."
+        )
+
+
 def check_hermitian(band: np.ndarray) -> None:
     half = band[..., 0, :, :] / 2
-    deviations = np.sqrt(abs(np.diagonal(band[..., 0, :, :], 0, -2, -1)))
+    deviations = np.sqrt(abs(diagonal(band)))
     skew = abs(half - adjoint(half)) / deviations[..., None] / deviations[..., None, :]
     if len(wrong := np.argwhere(skew > _skew_limit(band.dtype))):
         *problem, row, _, _ = wrong[0]
@@ -96,81 +154,6 @@ def at_index(problem: ArrayLike) -> str:
     """Words for a problem's place in its batch, if it has one."""
     index = tuple(map(int, np.ravel(problem)))
     return f" at index {index}" if index else ""
-
-
-def to_lapack(band: ArrayLike) -> Array:
-    """A band in the layout of SciPy's `cholesky_banded` with `lower=True`.
-
-    Entry [d, j] is the matrix's (j + d, j). Of each diagonal block only the lower triangle is kept.
-
-    Args:
-        band: A matrix's or a factor's, of shape (..., size, n + 1, r, r).
-
-    Returns:
-        Shape (..., (n + 1) * r, size * r), with zeros outside the matrix.
-
-    Example:
-        >>> print(jmsf.factorization.to_lapack(jmsf.factorization.banded_toeplitz([5, 2], 3)))
-        [[5. 5. 5.]
-         [2. 2. 0.]]
-    """
-    blocks = as_array(as_band(band, "band"), "band")
-    xp = namespace(blocks)
-    *batch, size, taps, r, _ = blocks.shape
-    column = xp.arange(size * r, dtype=np.int32)
-    row = column + xp.arange(taps * r, dtype=np.int32)[:, None]
-    lag = row // r - column // r
-    places = ((row // r * taps + lag) * r + row % r) * r + column % r
-    found = xp.take_clipped(blocks.reshape(*batch, size * taps * r * r), places, len(batch))
-    return xp.where((row < size * r) & (lag < taps), found, 0)
-
-
-def from_lapack(ab: ArrayLike, r: int = 1, *, triangular: bool = False) -> Array:
-    """The band of r x r blocks, from the layout of SciPy's `cholesky_banded` with `lower=True`.
-
-    It undoes `to_lapack`. If `ab` has `(n + 1) * r` rows, its last `r - 1` reach into a further
-    block. That block is added if they have values there. Under `jit` it cannot be, and the band is
-    then NaN, so append a row of zeros to such an `ab`.
-
-    Args:
-        ab: Of shape (..., rows, size * r). Entry [d, j] is the matrix's (j + d, j).
-        r: The size of the blocks.
-        triangular: Whether `ab` is a factor. Otherwise the diagonal blocks are made Hermitian.
-
-    Returns:
-        Shape (..., size, n + 1, r, r), with zeros outside the matrix.
-
-    Example:
-        >>> print(jmsf.factorization.from_lapack([[5, 6, 7], [1, 2, 0]])[..., 0, 0])
-        [[5. 0.]
-         [6. 1.]
-         [7. 2.]]
-    """
-    diagonals, r = as_array(ab, "ab"), as_count(r, "r")
-    if diagonals.ndim < 2 or 0 in diagonals.shape[-2:] or diagonals.shape[-1] % r:
-        raise ValueError(f"ab has shape {diagonals.shape}, not (..., rows, size * {r}).")
-    xp = namespace(diagonals)
-    *batch, rows, columns = diagonals.shape
-    taps = -(-(rows - 1) // r) + 1
-    check_size("the number of entries of the band", diagonals.size // rows * taps * r)
-    lag, i, j = np.indices((taps, r, r), np.int32)
-    offset, is_upper = lag * r + i - j, (lag == 0) & (i < j)
-    start = r * xp.arange(columns // r, dtype=np.int32)[:, None, None, None]
-    column = start + np.where(is_upper, i, j) - lag * r
-    flat = diagonals.reshape(*batch, rows * columns)
-    found = xp.take_clipped(flat, abs(offset) * columns + column, len(batch))
-    found = xp.where(is_upper, 0 if triangular else found.conj(), found)
-    band = xp.where((column >= 0) & (abs(offset) < rows), found, 0)
-    if r == 1 or rows % r:
-        return band
-    overhangs = (known_values(band)[..., -1:, :, :] != 0).any(axis=(-4, -3, -2, -1), keepdims=True)
-    if is_traced(overhangs):
-        return xp.where(overhangs, np.nan, band[..., :-1, :, :])
-    return band if overhangs.any() else band[..., :-1, :, :]
-
-
-def _inside(band: np.ndarray) -> np.ndarray:
-    return np.where(np.tri(*band.shape[-4:-2], dtype=np.bool_)[..., None, None], band, 0)
 
 
 def _skew_limit(dtype: np.dtype) -> float:

@@ -5,11 +5,15 @@ It is that of Kolev, Cooklev and Keinert, section 3.1, whose figure has the bloc
 
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Inexact
 
 from jmsf.backends.dispatch import adjoint, namespace
-from jmsf.core.arguments import as_count
+from jmsf.core.arguments import as_array, as_count
+from jmsf.core.arrays import Values
 from jmsf.core.limits import check_size
-from jmsf.polynomial.shapes import as_polynomial
+from jmsf.factorization.bauer.storage import Band, inside
+from jmsf.polynomial.shapes import as_polynomial, block_shape, with_blocks
+from jmsf.runtime.adjoints import Rules
 from jmsf.runtime.compilation import in_one_program
 
 
@@ -36,7 +40,9 @@ def dense_toeplitz(P: ArrayLike, size: int) -> Array:
     return leading_blocks(product, size, size)
 
 
-def leading_blocks(product: Array, rows: int, columns: int) -> Array:
+def leading_blocks(
+    product: Inexact[Values, "*batch taps r r"], rows: int, columns: int
+) -> Inexact[Values, "*batch height width"]:
     """The matrix's top left corner, of so many block rows and columns."""
     xp = namespace(product)
     *batch, taps, r, _ = product.shape
@@ -48,7 +54,6 @@ def leading_blocks(product: Array, rows: int, columns: int) -> Array:
     return blocks[..., index, :, :].swapaxes(-3, -2).reshape(*batch, rows * r, columns * r)
 
 
-@in_one_program
 def banded_toeplitz(P: ArrayLike, size: int) -> Array:
     """The lower band, of shape (..., size, n + 1, r, r): entry [i, k] is block (i, i - k).
 
@@ -63,9 +68,20 @@ def banded_toeplitz(P: ArrayLike, size: int) -> Array:
         >>> jmsf.factorization.banded_toeplitz([5, 2], 3).shape
         (3, 2, 1, 1)
     """
-    product, _ = as_polynomial(P, "P")
-    size = as_count(size, "size")
+    product, size = as_array(P, "P"), as_count(size, "size")
+    block_shape(product.shape, "P")
     check_size("the number of entries of the band", product.size * size)
-    xp = namespace(product)
-    inside = xp.arange(product.shape[-3]) <= xp.arange(size)[:, None]
-    return xp.where(inside[..., None, None], adjoint(product)[..., None, :, :, :], 0)
+    return toeplitz_band(product, size=size)
+
+
+@in_one_program
+def _band(P: Inexact[Values, "..."], size: int) -> Band:
+    row = adjoint(with_blocks(P, "P"))[..., None, :, :, :]
+    return inside(namespace(P).broadcast_to(row, (*row.shape[:-4], size, *row.shape[-3:])))
+
+
+def _pull(_: Band, P: Values, weight: Band, size: int) -> list[Values]:
+    return [adjoint(inside(weight).sum(axis=-4)).reshape(P.shape)]
+
+
+toeplitz_band = Rules(_band, lambda _, __, change, size: _band(change, size), _pull)

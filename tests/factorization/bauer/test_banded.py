@@ -1,5 +1,7 @@
 """Block banded matrices, beside dense algebra and SciPy's LAPACK."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import scipy.linalg
 import jmsf
 from jmsf.factorization import (
     banded_cholesky,
+    banded_inverse,
     banded_logdet,
     banded_solve,
     banded_solve_triangular,
@@ -15,7 +18,7 @@ from jmsf.factorization import (
     from_lapack,
     to_lapack,
 )
-from jmsf.factorization.bauer import recursion
+from jmsf.factorization.bauer import sizing
 
 from references import adjoint, gaussian
 
@@ -75,6 +78,7 @@ def test_it_agrees_with_dense_algebra_whatever_lies_outside(batch, size, r, n, d
         (banded_solve(untidy, b), np.linalg.solve(A, b)),
         (banded_solve_triangular(untidy, b), np.linalg.solve(true, b)),
         (banded_solve_triangular(untidy, b, adjoint=True), np.linalg.solve(adjoint(true), b)),
+        (dense(np.asarray(banded_inverse(untidy))), np.linalg.inv(A) * (dense(0 * L + 1) != 0)),
         (banded_logdet(untidy), np.linalg.slogdet(A)[1]),
     ):
         assert found.shape == expected.shape and np.finfo(found.dtype) == np.finfo(dtype)
@@ -82,10 +86,10 @@ def test_it_agrees_with_dense_algebra_whatever_lies_outside(batch, size, r, n, d
 
 
 @pytest.mark.parametrize(("size", "r", "n"), [(203, 2, 3), (131, 1, 2), (300, 1, 45)])
-def test_a_band_that_is_taken_in_stretches_has_lapacks_factor(size, r, n, monkeypatch):
-    monkeypatch.setattr(recursion, "_CACHED_ENTRIES", 1)
+def test_a_band_that_is_taken_in_parts_has_lapacks_factor(size, r, n, monkeypatch):
+    monkeypatch.setattr(sizing, "_CACHED_ENTRIES", 1)
     band = definite_band((), size, r, n)
-    assert recursion._count_stretches(band[None], recursion._group_size(n + 1, r)) > 2
+    assert sizing.count_parts(1, size, n + 1, r) > 2
     expected = scipy.linalg.cholesky_banded(np.asarray(to_lapack(band)), lower=True)
     np.testing.assert_allclose(to_lapack(banded_cholesky(band)), expected, atol=1e-13)
 
@@ -127,6 +131,15 @@ def test_scipys_layout_in_blocks_of_any_size(rows, r):
     np.testing.assert_array_equal(from_lapack(to_lapack(band), r), band)
     theirs = from_lapack(scipy.linalg.cholesky_banded(ab, lower=True), r, triangular=True)
     np.testing.assert_allclose(banded_cholesky(band), theirs, atol=1e-14)
+
+    upper = np.stack([np.roll(ab[d].conj(), d) for d in reversed(range(rows))])
+    np.testing.assert_array_equal(from_lapack(upper, r, lower=False), band)
+    theirs = scipy.linalg.cholesky_banded(upper)
+    np.testing.assert_allclose(
+        from_lapack(theirs, r, triangular=True, lower=False), banded_cholesky(band), atol=1e-14
+    )
+    ours = to_lapack(banded_cholesky(band), lower=False)[-rows:]
+    np.testing.assert_allclose(ours, theirs * np.tri(12, rows).T[::-1], atol=1e-14)
 
 
 def test_under_jit_a_diagonal_that_does_not_fit_is_not_dropped():
@@ -201,6 +214,12 @@ def test_near_misses_of_those_faults_pass():
         (lambda L, b: banded_solve(spoiled((4, 0, 1, 1), 0), b), r"\(1,\) is singular.* row 4"),
         (lambda L, b: banded_logdet(spoiled((4, 0, 1, 1), 0)), "singular"),
         (lambda L, b: banded_logdet(L * np.nan), "L contains NaN"),
+        (lambda L, b: banded_logdet(spoiled((9, 1, 0, 1), np.nan)), "L contains NaN"),
+        (lambda L, b: banded_inverse(spoiled((4, 0, 1, 1), 0)), "singular"),
+        (lambda L, b: banded_inverse(by_columns()), "by columns"),
+        (lambda L, b: banded_solve(spoiled((9, 0, 1, 1), np.inf), b), "L contains NaN or inf"),
+        (lambda L, b: banded_solve_triangular(L, b, "N"), "adjoint must be True or False"),
+        (lambda L, b: jmsf.factorization.bauer_rows([np.diag([5, 0])], 3), "either singular"),
         (lambda L, b: banded_cholesky(np.ones((2, 5))), "from_lapack"),
         (lambda L, b: from_lapack(np.ones((2, 5)), 2), r"size \* 2"),
     ],
@@ -210,9 +229,36 @@ def test_bad_input_is_named(call, message):
         call(definite_band((3,), 40, 2, 2), np.ones((3, 80, 1)))
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize(
+    ("order", "size"), [(1, 2), (1, 100), (1, 3000), (2, 50), (2, 500), (3, 90)]
+)
+def test_a_singular_band_is_refused_or_warned_of_in_any_units(order, size, dtype):
+    differences = np.diff(np.eye(size), order, axis=0)
+    A = differences.T @ differences
+    ab = np.stack([np.pad(np.diag(A, -d), (0, d)) for d in range(order + 1)])
+    for scale in 0.5, 1, 2, 3, 7 * 2.0**-30, 1e3:
+        with (
+            warnings.catch_warnings(),
+            pytest.raises((ValueError, UserWarning), match="working pre"),
+        ):
+            warnings.simplefilter("error")
+            banded_cholesky(from_lapack((scale * ab).astype(dtype)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        ab[0] *= 1 + 100 * np.finfo(dtype).eps
+        banded_cholesky(from_lapack(ab.astype(dtype)))
+
+
+def test_an_empty_band_has_empty_results():
+    L = banded_cholesky(from_lapack(np.ones((2, 0))))
+    assert L.shape == banded_inverse(L).shape == (0, 2, 1, 1) and to_lapack(L).shape == (2, 0)
+    assert banded_solve(L, np.ones((0, 3))).shape == (0, 3) and banded_logdet(L) == 0
+
+
 def likelihood(band, b):
     L = banded_cholesky(band)
-    parts = banded_solve(L, b), banded_solve_triangular(L, b), to_lapack(L)
+    parts = banded_solve(L, b), banded_solve_triangular(L, b), to_lapack(L), banded_inverse(L)
     return banded_logdet(L).sum() + sum((abs(1 + part) ** 2).sum() for part in parts)
 
 
@@ -222,7 +268,7 @@ def likelihood(band, b):
     ("size", "r", "n", "complex_"), [(70, 2, 2, True), (9, 1, 3, False), (45, 1, 42, True)]
 )
 def test_gradients_agree_with_finite_differences(size, r, n, complex_, monkeypatch):
-    monkeypatch.setattr(recursion, "_CACHED_ENTRIES", 1)
+    monkeypatch.setattr(sizing, "_CACHED_ENTRIES", 1)
     rng, band = np.random.default_rng(0), definite_band((5,), size, r, n, complex_)
     point = np.where(outside(band), np.nan, band), gaussian(rng, (5, size * r, 2), complex_)
     step = [gaussian(rng, x.shape, complex_) for x in point]

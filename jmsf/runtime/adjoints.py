@@ -1,0 +1,111 @@
+"""Derivatives from a function's own two rules, for forward mode and for reverse mode.
+
+JAX would find the reverse rule by transposing a trace of the forward one, and compile that. A rule
+that is given can run in NumPy instead, so a backward pass on concrete arrays compiles nothing.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import AbstractMesh
+
+from jmsf.backends import loops
+from jmsf.backends.mapping import with_leading_axis
+from jmsf.core import jax_details
+from jmsf.core.arrays import Values, from_cpu, is_traced
+from jmsf.runtime.fronts import returning_jax
+
+
+class Rules(NamedTuple):
+    """A function of arrays with one array as its result. Call this in place of the `function`.
+
+    `push(result, *arrays, *changes)` is the result's change. `pull(result, *arrays, weight)` is a
+    list, and its adjoint: `Re <weight, push(changes)> = Re <pull(weight), changes>`. Higher
+    derivatives are those of these two. All three take the same keywords, which are static.
+    """
+
+    function: Callable[..., Values]
+    push: Callable[..., Values]
+    pull: Callable[..., Sequence[Values]]
+
+    def __call__(self, *arrays: Values, **options: Any) -> Values:
+        if not any(map(is_traced, arrays)):
+            return self.function(*arrays, **options)
+        bound = Rules(*(_with_options(rule, *options.items()) for rule in self))
+        return _outer(bound, *loops.varying_alike(arrays))
+
+
+def is_differentiated(array: Values) -> bool:
+    """Whether a derivative is being taken. One from outside an enclosing `jit` is not seen yet."""
+    seen = []
+    probe = jax.custom_jvp(lambda x: x)
+
+    @probe.defjvp
+    def note(given: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+        seen.append(True)
+        return given[0], changes[0]
+
+    return is_traced(array) and probe(array) is not None and bool(seen)
+
+
+@functools.lru_cache(1024)
+def _with_options(rule: Callable[..., Any], *options: tuple[str, Any]) -> Callable[..., Any]:
+    """It gives JAX arrays. Concrete ones go in as NumPy's views, on which nothing compiles."""
+    return returning_jax(lambda *arrays: rule(*from_cpu(arrays), **dict(options)))
+
+
+def _rule(rules: Rules, arrays: Sequence[Array], changes: Sequence[Array]) -> tuple[Array, Array]:
+    result = _outer(rules, *arrays)
+    return result, _change.bind(*loops.varying_alike((result, *arrays, *changes)), rules=rules)[0]
+
+
+# Inside a scan JAX may inline the outer rule, and a second derivative then finds the inner one.
+_inner = jax.custom_jvp(lambda rules, *arrays: rules.function(*arrays), nondiff_argnums=(0,))
+_outer = jax.custom_jvp(lambda rules, *arrays: _inner(rules, *arrays), nondiff_argnums=(0,))
+_inner.defjvp(_rule)
+_outer.defjvp(_rule)
+
+
+def _push(*operands: Array, rules: Rules) -> list[Array]:
+    return [rules.push(*operands)]
+
+
+def _lower(context: Any, *operands: Any, rules: Rules) -> Any:
+    with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+        return jax_details.lowered(functools.partial(_push, rules=rules), context, operands)
+
+
+def _add_axis(operands: Sequence[Array], axes: Sequence[int | None], rules: Rules) -> Any:
+    return _change.bind(*with_leading_axis(operands, axes), rules=Rules(*map(jax.vmap, rules))), [0]
+
+
+def _differentiate(operands: Sequence[Array], tangents: Sequence[Any], rules: Rules) -> Any:
+    tangents = [jax_details.instantiate_zeros(tangent) for tangent in tangents]
+    second = jax.jvp(rules.push, list(operands), tangents)[1]
+    return _change.bind(*operands, rules=rules), [second]
+
+
+def _transpose(cotangents: Sequence[Any], *operands: Any, rules: Rules) -> list[Array | None]:
+    """JAX's cotangents are the conjugates of an adjoint's weights."""
+    known = operands[: len(operands) // 2 + 1]
+    if type(cotangents[0]) is jax_details.Zero:
+        return [None] * len(operands)
+    pulled = map(conjugate, rules.pull(*known, conjugate(cotangents[0])))
+    changes = zip(operands[len(known) :], pulled, strict=True)
+    return [None] * len(known) + [
+        y if jax_details.is_undefined_primal(x) else None for x, y in changes
+    ]
+
+
+@returning_jax
+def conjugate(array: Values) -> Values:
+    return from_cpu(array).conj() if np.iscomplexobj(array) else array
+
+
+# Its operands are the result, the arrays and their changes, and it is linear in the changes.
+_change = jax_details.primitive("jmsf_change", lambda result, *_, **__: [result], _push, _lower)
+jax_details.give_rules(_change, _add_axis, _differentiate, _transpose)
