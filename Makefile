@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder --ignore tests/pytorch --ignore tests/gpu
+TESTS ?= not slow
 TORCH ?= torch==2.13.0
 
 # XLA's GPU compiler has a folder of its own, where no other command finds it. With a card it needs
@@ -16,17 +17,20 @@ GPU_SETTINGS := JAX_PLATFORMS=cuda,cpu XLA_FLAGS= XLA_PYTHON_CLIENT_PREALLOCATE=
 endif
 ON_GPU := PYTHONPATH=$(GPU) $(GPU_SETTINGS)
 
-.PHONY: demo test test-slow test-torch test-gpu test-oldest test-newest lint docs pictures paper benchmarks benchmark-gpu
+.PHONY: demo test test-slow test-all test-torch test-gpu test-oldest test-newest lint docs pictures paper benchmarks benchmark-gpu
 
 demo: .venv/with-plot
 	$(BIN)/jmsf factorize experiments/examples/sa4_product_filter.csv
 	mkdir -p out && $(BIN)/jmsf build experiments/examples/sa4_product_filter.csv -o out/sa4.json --force
 
 test: .venv/with-test
-	$(BIN)/$(PYTEST) -m 'not slow'
+	$(BIN)/$(PYTEST) -m '$(TESTS) and not exhaustive'
 
 test-slow: .venv/with-test
-	$(BIN)/$(PYTEST) -m slow
+	$(BIN)/$(PYTEST) -m 'slow and not exhaustive'
+
+test-all: .venv/with-test
+	$(BIN)/$(PYTEST)
 
 test-torch: .venv/with-test
 	$(BIN)/pip install --quiet '$(TORCH)'

@@ -49,6 +49,19 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("_executor", both, indirect=True)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Compiling is most of the time. So of the cases that repeat one another, CI runs the first."""
+    seen = set()
+    for item in items:
+        is_twin = hasattr(item, "callspec") and item.callspec.params.get("_executor") == "xla"
+        has_a_place = item.get_closest_marker("twin_in_ci" if is_twin else "first_case_in_ci")
+        key = item.path, item.originalname, is_twin
+        if key in seen if has_a_place else is_twin:
+            item.add_marker(pytest.mark.exhaustive)
+        seen.add(key)
+
+
 @pytest.fixture(autouse=True)
 def _executor(request):
     with jmsf.executor(getattr(request, "param", "auto")):

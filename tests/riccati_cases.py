@@ -1,8 +1,11 @@
 """Riccati equations, and their solutions from eigenvectors in sixty-digit arithmetic."""
 
+from fractions import Fraction
+
 import mpmath
 import numpy as np
 import scipy.linalg
+import scipy.signal
 
 from tests.references import adjoint, gaussian
 
@@ -94,3 +97,68 @@ def exact_solution(A, B, Q, R, E, S):
 
 def relative_error(X, true):
     return abs(np.asarray(X) - true).max() / abs(true).max()
+
+
+# Models that are far from normal. Each is (A, Q) of a Lyapunov equation.
+
+
+def companion(ar, covariance=1.0):
+    """Of an autoregression with the coefficients (p, r, r), or (p,)."""
+    row = np.hstack(np.reshape(ar, (len(ar), *[round(np.size(ar[0]) ** 0.5)] * 2)))
+    r, n = row.shape
+    Q = scipy.linalg.block_diag(covariance * np.eye(r), np.zeros((n - r, n - r)))
+    return np.vstack([row, np.eye(n - r, n)]), Q
+
+
+def fitted(order, channels, edge, seed=0):
+    """The coefficients of an autoregression, by least squares on noise that was lowpassed."""
+    noise = np.random.default_rng(seed).normal(size=(4000, channels))
+    y = scipy.signal.sosfiltfilt(scipy.signal.butter(4, edge, output="sos"), noise, axis=0)[
+        200:-200
+    ]
+    past = np.hstack([y[order - k - 1 : -k - 1] for k in range(order)])
+    return np.linalg.lstsq(past, y[order:])[0].reshape(order, channels, channels).mT
+
+
+def classical(kind, order, edge, observed=False):
+    ripples = {"butter": (), "cheby1": (1,), "ellip": (1, 40), "bessel": ()}[kind]
+    A, B, C, _ = scipy.signal.tf2ss(*getattr(scipy.signal, kind)(order, *ripples, edge))
+    return (A.T, C.T @ C) if observed else (A, B @ B.T)
+
+
+def seasonal(period, pole):
+    season = np.r_[1, np.zeros(period - 1), -0.95]
+    return companion(-np.convolve(np.poly([pole] * 2), np.convolve(season, season))[1:])
+
+
+FAR_FROM_NORMAL = {
+    "fitted autoregressions": [
+        companion(fitted(p, r, edge))
+        for p, r, edge in [(12, 1, 0.2), (8, 1, 0.1), (20, 1, 0.25), (6, 3, 0.2), (17, 4, 0.3)]
+    ],
+    "classical filters": [
+        classical(kind, order, edge, observed)
+        for kind in ("butter", "cheby1", "ellip", "bessel")
+        for order, edge, observed in [
+            (6, 0.1, False),
+            (8, 0.2, True),
+            (12, 0.3, False),
+            (16, 0.4, False),
+        ]
+    ]
+    + [classical("butter", *x) for x in [(12, 0.15), (10, 0.1), (16, 0.2)]],
+    "repeated poles": [
+        companion(-np.poly([pole] * k)[1:])
+        for pole, k in [(0.9, 4), (0.9, 7), (0.99, 4), (-0.7, 12), (0.9999, 2)]
+    ],
+    "seasonal models": [seasonal(*x) for x in [(4, 0.9), (12, 0.5), (24, 0.95)]],
+}
+
+
+def exact_gramian(A, Q, bits=400):
+    """By the squared series in integers that stand for multiples of `2^-bits`."""
+    power, total = (np.vectorize(lambda x: int(Fraction(x) * 2**bits), [object])(M) for M in (A, Q))
+    while 2 ** (bits - 80) < abs(power).max():
+        assert abs(power).max() < 2 ** (2 * bits), "A is unstable"
+        total, power = total + (power @ total @ power.T >> 2 * bits), power @ power >> bits
+    return (total / 2**bits).astype(float)

@@ -1,5 +1,8 @@
 """Riccati equations beside a loop over SciPy, on one core, and the error of each."""
 
+import functools
+import warnings
+
 import jax
 import numpy as np
 import scipy.linalg
@@ -7,7 +10,14 @@ import scipy.linalg
 import jmsf
 from experiments.benchmarks import harness
 from jmsf import statespace
-from tests.riccati_cases import FAMILIES, exact_solution, random_system, relative_error
+from tests.riccati_cases import (
+    FAMILIES,
+    FAR_FROM_NORMAL,
+    exact_gramian,
+    exact_solution,
+    random_system,
+    relative_error,
+)
 
 SHAPES = (4096, 4, 2), (256, 12, 4), (16, 50, 10), (1, 200, 50), (1, 4, 2)
 MOST_FOR_SCIPY = 256  # problems, from whose time that of the whole loop follows
@@ -48,12 +58,31 @@ def accuracy(name: str) -> list[object]:
     return [name, failures[0], max(errors), max(ratios), failures[1], max(peers)]
 
 
+def lyapunov(name: str) -> list[object]:
+    """Called directly. The time is that of the family's largest model."""
+    solvers = statespace.solve_discrete_lyapunov, scipy.linalg.solve_discrete_lyapunov
+    models = FAR_FROM_NORMAL[name]
+    with jmsf.executor("auto"), warnings.catch_warnings(action="ignore"):
+        errors = np.array(
+            [[relative_error(f(*x), exact_gramian(*x)) for f in solvers] for x in models]
+        )
+        largest = max(models, key=lambda model: len(model[0]))
+        ours, theirs = harness.race(*(functools.partial(f, *largest) for f in solvers), budget=0.3)
+    worst = *errors.max(axis=0), (errors[:, 0] / errors[:, 1]).max()
+    return [f"{len(models)} {name}", *worst, len(largest[0]), 1e3 * ours, 1e3 * theirs]
+
+
 def main() -> None:
     harness.announce("Riccati equations")
     with harness.fresh_process(cores=1) as process:
         harness.print_table(
             "batch, states, inputs | jmsf, ms | SciPy, ms | ratio | first call, s | difference",
             (process.apply(speed, shape) for shape in SHAPES),
+        )
+        harness.print_table(
+            "Lyapunov equations | largest error | SciPy's | worst over SciPy's | states | ms | "
+            "SciPy, ms",
+            (process.apply(lyapunov, [name]) for name in FAR_FROM_NORMAL),
         )
     harness.print_table(
         "equations | flagged | largest error | error / estimate | SciPy fails | its largest error",

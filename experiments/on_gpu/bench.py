@@ -86,7 +86,7 @@ class Bench:
             yield
 
     def limits(self) -> tuple[float, float]:
-        """The bytes and the float64 operations a second, as a copy and a large product reach them."""
+        """Bytes and float64 operations a second, as a copy and a large product reach them."""
         side = self.size(4096, 128)
         A, long = self.put((np.ones((side, side)), np.ones(4 * side**2)))
         calls = [lambda: (long + 1).block_until_ready(), lambda: (A @ A).block_until_ready()]
@@ -101,7 +101,7 @@ class Bench:
         operations: float,
         peers: dict[str, Callable[[], Any]],
     ) -> None:
-        """A peer returns its result, which must be jmsf's. `operations` is the least that are needed."""
+        """A peer returns its result, which must be jmsf's. `operations` sets the floor."""
         with self.row(name):
             jitted, budget = jax.jit(function), self.size(400, 10) / 1000
             with self.turn(alone=False):

@@ -28,8 +28,8 @@ def machine(bench: Bench) -> None:
     bench.send(
         (
             "note",
-            f"{bench.device.device_kind}, with {os.cpu_count()} cores and JAX {jax.__version__}. It "
-            f"copies about {bandwidth / 1e9:.0f} GB/s, and multiplies at about "
+            f"{bench.device.device_kind}, with {os.cpu_count()} cores and JAX {jax.__version__}. "
+            f"It copies about {bandwidth / 1e9:.0f} GB/s, and multiplies at about "
             f"{arithmetic / 1e9:.0f} GFLOP/s in float64. Several tasks compile at once.",
         )
     )
@@ -65,7 +65,8 @@ def solvers(bench: Bench, dtype: str = "float64", allowed: float = 1e-10) -> Non
     for solver in jmsf.Auto(), jmsf.Bauer(200), jmsf.Doubling(), jmsf.Schur(), jmsf.Wilson(), at_pi:
         solve, given = functools.partial(factor, solver=solver), flat if solver is at_pi else P
         name = f"{type(solver).__name__}, {dtype}"
-        bench.check(name, solve, given.astype(dtype), allowed=allowed, jit=not bench.is_small)
+        jit = not bench.is_small or isinstance(solver, jmsf.Bauer)  # compiling is most of the time
+        bench.check(name, solve, given.astype(dtype), allowed=allowed, jit=jit)
     for r, n, complex_ in [(4, 8, True), (1, 200, False)][: bench.size(2, 0)]:
         wide = easy_products(256, r, n, complex_).astype(
             np.result_type(dtype, 1j if complex_ else 1)

@@ -269,6 +269,25 @@ def eigenvectors(S: ndarray) -> ndarray:
     return np.where(finite, np.linalg.eigh(np.where(finite, S, 0))[1], np.nan)
 
 
+def schur(A: ndarray) -> tuple[ndarray, ndarray]:
+    if not np.isfinite(A).all():
+        return (A * np.complex64(np.nan),) * 2
+    T, U = scipy.linalg.schur(A, check_finite=False)
+    if np.iscomplexobj(A):
+        return T, U
+    # The real form takes a third of the time. Each of its 2 x 2 blocks is [[a, b], [c, a]], with
+    # the eigenvector (sqrt(b c), c). SciPy's rsf2csf would rotate them one by one, in Python.
+    T, U, i = T + np.complex64(0), U + np.complex64(0), np.flatnonzero(T.diagonal(-1))
+    x, y = np.sqrt(T[i, i + 1] * T[i + 1, i]), T[i + 1, i]
+    c, s = np.array([x, y]) / np.hypot(abs(x), abs(y))
+    for M, p, q in (T, c, s), (U, c, s), (T.T, c.conj(), s.conj()):
+        M[:, i], M[:, i + 1] = (
+            M[:, i] * p + M[:, i + 1] * q,
+            M[:, i + 1] * p.conj() - M[:, i] * q.conj(),
+        )
+    return np.triu(T), U
+
+
 def eig(A: ndarray) -> tuple[ndarray, ndarray, ndarray]:
     values, left, right = scipy.linalg.eig(A, left=True)
     return values, left.astype(values.dtype), right.astype(values.dtype)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmsf.backends import convolution, loops
+from jmsf.backends import convolution, loops, qr_iteration
 from jmsf.backends.mapping import (
     for_each_matrix,
     in_one_kernel,  # noqa: F401
@@ -78,6 +78,15 @@ def _eigenvectors_change(given: tuple[Array], changes: tuple[Array]) -> tuple[Ar
     apart = abs(gaps) > 30 * jnp.finfo(V.dtype).eps * size
     weights = jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0)
     return V, matmul(V, weights * matmul(V.mT, matmul(*changes, V)))
+
+
+def schur(A: Array) -> tuple[Array, Array]:
+    """`T` and `U` of the complex Schur form `A = U T U^H`, for one matrix."""
+    A = A.astype(jnp.promote_types(A.dtype, jnp.complex64))
+    by_lapack = lambda A: tuple(lax.linalg.schur(A))  # noqa: E731
+    return for_each_matrix(
+        lambda A: platform_dependent(A, cpu=by_lapack, default=qr_iteration.schur), A
+    )
 
 
 def updated(array: Array, index: Any, values: Any) -> Array:

@@ -17,6 +17,7 @@ from jmsf.core.arguments import as_array, as_numpy, check_finite, common_batch
 from jmsf.core.arrays import from_cpu
 from jmsf.core.display import counted, described, polynomial, values_of
 from jmsf.polynomial.shapes import as_polynomial, check_degree
+from jmsf.runtime.compilation import in_one_program
 from jmsf.runtime.fronts import committed_device, like_its_owner, to_jax
 
 Filters = TypeVar("Filters")  # a bank, a prefilter, or any other tree of arrays of taps
@@ -236,6 +237,7 @@ def orthogonal_prefilter(matrix: Any, name: str) -> Prefilter:
     return Prefilter(matrix[..., None, :, :], matrix.mT[..., None, :, :], name=name)
 
 
+@in_one_program
 def _own_copy(taps: Any) -> Any:
     """A caller may go on to edit the array that it gave."""
     return namespace(taps).pad(taps, [(0, 0)] * taps.ndim)

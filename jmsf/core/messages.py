@@ -6,9 +6,10 @@ A file's name or a cell's text is only ever a part of its own, which nothing rew
 import inspect
 import shlex
 import warnings
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
+if TYPE_CHECKING:  # the command's help must not wait for NumPy
+    import numpy as np
 
 
 class Remedy(NamedTuple):
@@ -46,11 +47,11 @@ def warn(message: str) -> None:
     warnings.warn(UserWarning(message), stacklevel=level)
 
 
-def at_first_failure(failed: np.ndarray, members: str) -> str:
+def at_first_failure(failed: "np.ndarray", members: str) -> str:
     """A clause that says where a batch has `failed`. For a single problem it is empty."""
     if not failed.ndim:
         return ""
-    index = tuple(map(int, np.argwhere(failed)[0]))
+    index = tuple(int(places[0]) for places in failed.nonzero())
     return f" for {failed.sum()} of the {members}, first at index {index}"
 
 

@@ -36,7 +36,7 @@ def _chunk_tangent(H: Array, dP: Array) -> Array:
     if suits_dense_tangent(H.shape[1], H.shape[2], real=not jnp.iscomplexobj(H)):
         row = loops.platform_dependent(factor, change, cpu=tangent, default=dense_tangent)
     else:
-        row = tangent(factor, change)
+        row = tangent(factor, change, careful=True)
     return scale * adjoint(linalg.to_polynomials(row))
 
 

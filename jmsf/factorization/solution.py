@@ -29,8 +29,11 @@ class Status(enum.IntEnum):
     UNSTABLE = 10  # a state-space model has an unstable mode that no gain can move
 
 
-class FactorizationError(ValueError):
-    """A problem has no trustworthy factor. `index` is its place in the batch."""
+class FactorizationError(np.linalg.LinAlgError):
+    """A problem has no trustworthy factor. `index` is its place in the batch.
+
+    It is a `ValueError`, and the `numpy.linalg.LinAlgError` that SciPy's solvers raise.
+    """
 
     def __init__(self, message: str, index: tuple[int, ...] = ()):
         super().__init__(message)

@@ -20,10 +20,13 @@ _MOST_LEGS = 3  # which do two thirds of the work of one; more would save little
 _SHORTEST_DENSE = 16  # taps; the recursion for fewer is about as short as a library's own loops
 
 
-def tangent(factor: Lanes, change: Lanes) -> Lanes:
-    """The change of a factor's block row, for a `change` of the product filter's."""
+def tangent(factor: Lanes, change: Lanes, careful: bool = False) -> Lanes:
+    """The change of a factor's block row, for a `change` of the product filter's.
+
+    A derivative must be `careful`. Newton's step need not be, since its result is judged.
+    """
     if len(factor) > 1:
-        return _by_stein(factor, change)
+        return _by_stein(factor, change, careful)
     # NumPy works on numbers several times faster than on arrays of one lane.
     lane = 0 if isinstance(factor, np.ndarray) and factor.shape[-1] == 1 else slice(None)
     return _by_schur_cohn(factor[0, :, lane], change[0, :, lane]).reshape(factor.shape)
@@ -96,7 +99,7 @@ def _by_schur_cohn(a: Array, b: Array) -> Array:
     return x - (x[:1] - x[:1].conj()) / 2 / first[:1] * first if np.iscomplexobj(x) else x
 
 
-def _by_stein(factor: Lanes, change: Lanes) -> Lanes:
+def _by_stein(factor: Lanes, change: Lanes, careful: bool) -> Lanes:
     """For matrices, with the work of doubling and in memory `(n r)^2`.
 
     The Gram matrix of the stacked factor changes by `dP`, laid along its first block row and
@@ -114,7 +117,7 @@ def _by_stein(factor: Lanes, change: Lanes) -> Lanes:
         half = matmul(gain, outer(dP_0, gain) / 2 - change[:, r:])
         shift = xp.eye(width, width - r, dtype=factor.dtype)[..., None]
         companion = xp.concatenate([-gain, xp.repeat(shift, count, axis=-1)], axis=1)
-        S = solve_stein(companion, half + adjoint(half))
+        S = solve_stein(companion, half + adjoint(half), careful)
         change = change + xp.pad(S[:r], ((0, 0), (0, r), (0, 0)))
 
     # What remains is the derivative of the first block column of a Cholesky factor.

@@ -13,7 +13,7 @@ import numpy as np
 
 from jmsf.backends import loops
 from jmsf.backends.blas import single_threaded_blas
-from jmsf.core.arrays import from_cpu, is_on_cpu, is_traced
+from jmsf.core.arrays import from_cpu, is_at_hand, is_traced
 from jmsf.core.jax_details import buffer_callback
 from jmsf.runtime.compilation import in_numpy
 from jmsf.runtime.devices import placed_like
@@ -34,7 +34,7 @@ def on_host_if(
             return result
     with single_threaded_blas():
         found = function(*jax.tree.map(np.asarray, (result, *inputs)))
-    return found if is_on_cpu(inputs[0]) else placed_like(found, inputs[0])
+    return found if is_at_hand(inputs[0]) else placed_like(found, inputs[0])
 
 
 def call_host(function: Callable[..., Result], result: Result, *inputs: Any) -> Result:

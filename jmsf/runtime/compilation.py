@@ -14,10 +14,11 @@ from typing import Any, NamedTuple, TypeVar, cast
 import equinox as eqx
 import jax
 import numpy as np
+from jax import Array
 
 from jmsf.backends import on_numpy
 from jmsf.backends.blas import single_threaded_blas
-from jmsf.core.arrays import is_at_hand, is_traced, read_only
+from jmsf.core.arrays import from_cpu, is_at_hand, is_traced, read_only
 from jmsf.core.forks import fork_safe_lock
 from jmsf.runtime import timing
 from jmsf.runtime.executors import charge, compiling_pays, dictated
@@ -120,8 +121,13 @@ def in_one_program(function: Function) -> Function:
 
     @functools.wraps(function)
     def run(*arguments: Any, **keywords: Any) -> Any:
-        is_far = not is_at_hand(*jax.tree.leaves((arguments, keywords)))
-        return (jitted if is_far else function)(*arguments, **keywords)
+        leaves = jax.tree.leaves(given := (arguments, keywords))
+        if not is_at_hand(*leaves):
+            return jitted(*arguments, **keywords)
+        arguments, keywords = (
+            from_cpu(given) if any(isinstance(x, Array) for x in leaves) else given
+        )
+        return function(*arguments, **keywords)
 
     return cast(Function, run)
 

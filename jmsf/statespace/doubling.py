@@ -24,11 +24,15 @@ _MOST_ROUNDS = 16  # each may raise X by the root of the precision, and the last
 class Attempt(NamedTuple):
     X: Lanes
     K: Lanes
-    variances: Array  # the diagonal of a semidefinite matrix that is about as large as X's error
+    bound: Lanes  # a semidefinite matrix, with X's error between about it and its negative
     residual: Array
     steps: Array
     converged: Array
     smooth: Array  # whether the closed loop is clear of the circle, so that X has a derivative
+
+    @property
+    def variances(self) -> Array:
+        return abs(linalg.diagonal(self.bound))
 
 
 def solve_quickly(given: Equation) -> Attempt:
@@ -45,8 +49,9 @@ def solve_quickly(given: Equation) -> Attempt:
     residual, F = abs(equation.residual(X, K)), equation.closed_loop(K)
     sizes = xp.sqrt(abs(linalg.diagonal(X)) + 1)
     slack = equation.rounding(X, K) + (residual * (1 / sizes)).sum(axis=1) * sizes
-    error, stable = sum_series(adjoint(F), on_diagonal(slack, X), _QUICK_STEPS, rest=0.1)
-    return _unscaled(Attempt(X, K, linalg.diagonal(error), residual, steps, stable, stable), units)
+    bound, growth = sum_series(adjoint(F), on_diagonal(slack, X), _QUICK_STEPS, rest=0.1)
+    stable = growth < np.inf
+    return _unscaled(Attempt(X, K, bound, residual, steps, stable, stable), units)
 
 
 class _Round(enum.IntEnum):
@@ -83,7 +88,7 @@ def solve_carefully(given: Equation) -> Attempt:
         change, steps, converged = _correction(equation, K, spread, raised, True, running)
 
         size = abs(change).max(axis=0)
-        probed = old.variances / units[:n] ** 2
+        probed = abs(old.bound * (1 / squares)).max(axis=0)
         settles, probes = task == _Round.SETTLE.value, task == _Round.PROBE.value
         # Four times the change moves a regular X three times as far, and a marginal one once.
         is_linear = 2 * size.max(axis=0) <= probed.max(axis=0) * 0.75
@@ -91,7 +96,7 @@ def solve_carefully(given: Equation) -> Attempt:
         settled = converged & (size.max(axis=0) <= eps**0.5)
         found = old._replace(
             X=xp.where(settles | finishes, (X + change) * squares, old.X),
-            variances=xp.where(probes, size * units[:n] ** 2, old.variances),
+            bound=xp.where(probes, given.sign * change * squares, old.bound),
             steps=old.steps + steps,
             converged=xp.where(probes, converged, old.converged),
             smooth=old.smooth | (finishes & is_linear),
@@ -101,11 +106,11 @@ def solve_carefully(given: Equation) -> Attempt:
 
     X = on_diagonal(given.sign * start, given.cost[:n, :n])
     none = xp.zeros(X.shape[-1], np.int32)
-    first = _State(Attempt(X, X, start, start, none, none > 0, none > 0), none, none)
+    first = _State(Attempt(X, X, X, start, none, none > 0, none > 0), none, none)
     end = xp.while_loop(lambda state: (state.task < _Round.DONE.value).any(), advance, first).found
     K = given.gain(end.X)[0]
     residual = linalg.largest(given.residual(end.X, K))
-    return end._replace(K=K, variances=2 * end.variances, residual=residual)
+    return end._replace(K=K, bound=2 * end.bound, residual=residual)
 
 
 class _Doubled(NamedTuple):
@@ -164,6 +169,6 @@ def _unscaled(found: Attempt, units: Array) -> Attempt:
     return found._replace(
         X=found.X * (states[:, None] * states),
         K=found.K * (states / inputs[:, None]),
-        variances=found.variances * states**2,
+        bound=found.bound * (states[:, None] * states),
         residual=linalg.largest(found.residual * (states[:, None] * states)),
     )

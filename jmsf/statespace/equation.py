@@ -12,7 +12,7 @@ from jax import Array
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes, adjoint, matmul
 from jmsf.backends.dispatch import namespace
-from jmsf.statespace.extended import extended_product
+from jmsf.backends.extended import extended_product
 
 _OFF_ROUND = 1.09  # so that the start does not make W singular by a coincidence of round numbers
 

@@ -23,10 +23,11 @@ from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards, sharded_alike
 from jmsf.runtime.fronts import like_its_owner
 from jmsf.runtime.timing import Work
+from jmsf.statespace.equation import Equation
 from jmsf.statespace.matrices import as_matrices
-from jmsf.statespace.obstacles import describe_obstacle, is_stable
+from jmsf.statespace.obstacles import describe_obstacle, is_singular, is_unstable
 from jmsf.statespace.responses import impulse_response, transfer
-from jmsf.statespace.solve import Raising, solve_packed
+from jmsf.statespace.solve import Raising, pack, solve_packed
 
 
 class InnovationsModel(eqx.Module):
@@ -185,7 +186,7 @@ def _innovations(A: Array, C: Array, Q: Array, R: Array, S: Array, throw: bool) 
     found = solve_packed(adjoint(A), adjoint(C), Q, R, S, raising, filtering=True)
     covariance = R + matmul(matmul(C, found.solution), adjoint(C))
     gain = adjoint(found.gain)
-    fixed = xp.stop_gradient((A, gain, C, R, covariance, found.deviations))
+    fixed = xp.stop_gradient((A, gain, C, Q, R, S, covariance, found.bound))
     obstacle, error = from_cpu(on_shards(_checked, fixed, range(A.ndim - 2)))
     status = xp.where(found.status == Status.SUCCESS.value, obstacle, found.status)
     ok = status == Status.SUCCESS.value
@@ -205,25 +206,35 @@ def _innovations(A: Array, C: Array, Q: Array, R: Array, S: Array, throw: bool) 
 @compiled(work=lambda A, *_: Work(50, 20 * known_size(A.size) * min(A.shape[-1], 4), kernels=80))
 def _checked(A: Array, *others: Array) -> tuple[Array, Array]:
     """What else makes a solution no innovations model, and the error that it has as one."""
-    xp, batch, deviations = namespace(A), A.shape[:-2], others[-1].reshape(-1, A.shape[-1]).T
-    A, K, C, R, covariance = (
-        linalg.lanes_last(x.reshape(-1, *x.shape[-2:])) for x in (A, *others[:-1])
+    xp, batch = namespace(A), A.shape[:-2]
+    A, K, C, Q, R, S, covariance, bound = (
+        linalg.lanes_last(x.reshape(-1, *x.shape[-2:])) for x in (A, *others)
     )
     eps, identity = np.finfo(A.dtype).eps, linalg.identity_like(R)
     whitener = linalg.whiten(covariance, identity)
-    outputs = (abs(C) * deviations).sum(axis=1) ** 2 + eps * linalg.diagonal(covariance)
-    of_covariance = (outputs * (abs(whitener) ** 2).sum(axis=0)).sum(axis=0)
+    seen, F = linalg.adjoint(linalg.matmul(whitener, C)), A - linalg.matmul(K, C)
+
+    def weighed(weights: linalg.Lanes) -> Array:
+        """`trace(weights bound)`. The errors of the states cancel in it as the states do."""
+        terms = weights.conj() * bound
+        return abs(terms.sum(axis=(0, 1))) + eps * abs(terms).sum(axis=(0, 1))
+
+    of_rounding = eps * ((abs(whitener) ** 2).sum(axis=0) * linalg.diagonal(covariance)).sum(axis=0)
+    of_covariance = weighed(direct := linalg.outer(seen, seen)) + of_rounding
     # With F = A - K C, an error dX changes T by the share `C (z I - F)^-1 F dX C^H Cov^-1`. So a
     # state's error counts as far as the innovations show that state, which n lags are enough for.
-    seen, F = linalg.adjoint(linalg.matmul(whitener, C)), A - linalg.matmul(K, C)
-    gramian, _ = sum_series(linalg.adjoint(F), linalg.outer(seen, seen), len(A).bit_length())
-    shown = (xp.sqrt(abs(linalg.diagonal(gramian))) * deviations).sum(axis=0)
-    error = xp.maximum(of_covariance, shown * xp.sqrt(of_covariance))
+    gramian, _ = sum_series(linalg.adjoint(F), direct, len(A).bit_length())
+    error = xp.maximum(of_covariance, xp.sqrt(weighed(gramian) * of_covariance))
+
+    def is_degenerate() -> Array:
+        dual = map(linalg.lanes_first, (linalg.adjoint(A), linalg.adjoint(C), Q, R, S))
+        return is_singular(Equation.of(pack(*dual), len(A))) & ~(error < 1)
+
     lift = identity * (eps**0.5 * abs(linalg.diagonal(R)) + np.finfo(A.dtype).tiny)
     causes = {
         Status.INDEFINITE: ~xp.isfinite(linalg.energy(linalg.whiten(R + lift, identity))),
-        Status.UNSTABLE: ~is_stable(A, or_marginal=True),
-        Status.SINGULAR: ~(of_covariance < 1),
+        Status.UNSTABLE: is_unstable(A),
+        Status.SINGULAR: xp.cond((error < 1).all(), lambda: error < 0, is_degenerate),
         Status.STALLED: ~(error < 1),
     }
     status = xp.select([*causes.values()], [*causes], Status.SUCCESS)

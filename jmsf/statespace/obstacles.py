@@ -7,50 +7,50 @@ from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes, adjoint, matmul, outer
 from jmsf.backends.dispatch import namespace
 from jmsf.factorization.solution import Status
+from jmsf.factorization.stein import is_surely_unstable, sum_series
 from jmsf.statespace.equation import Equation, on_diagonal
 
-_SQUARINGS = 30  # after which any pole that is inside by the margin has died out
-# A pole this near counts as on the circle. Rounding moves a multiple one by up to the second.
-_MARGINS = 1e-6, 1e-3
+_MARGIN = 1e-6  # a pole this near counts as on the circle, as one does that was typed in
 
 
 def obstacle(given: Equation) -> Array:
     """`STALLED` only if a solution exists, as it does for a stabilizable pair and a valid cost."""
-    xp, n = namespace(given.cost), len(given.dynamics)
+    xp = namespace(given.cost)
     equation, eps = given.scaled(given.start())[0], float(np.finfo(given.cost.dtype).eps)
     cost = equation.cost * given.sign
     lift = on_diagonal(eps**0.5 * (abs(linalg.diagonal(cost)) + eps), cost)
     indefinite = ~xp.isfinite(linalg.energy(linalg.whiten(cost + lift, cost[:, :1])))
     causes = {
-        Status.UNSTABLE: ~is_stable(_unreached(equation), or_marginal=False),
+        Status.UNSTABLE: _has_lasting_mode(_unreached(equation)),
         Status.INDEFINITE: indefinite,
-        Status.SINGULAR: _is_singular(equation._replace(cost=cost), n),
+        Status.SINGULAR: is_singular(equation._replace(cost=cost)),
     }
     return xp.select([*causes.values()], [*causes], Status.STALLED).astype(np.int32)
 
 
-def is_stable(A: Lanes, *, or_marginal: bool) -> Array:
-    """Whether some power of `A` is small. With `or_marginal`, poles may be on the circle too."""
-    xp, power = namespace(A), A
-    for _ in range(5):
-        power = matmul(power, power)
-    # Rounding splits a multiple pole, and the further the faster its powers grow.
-    growth, eps = linalg.energy(power), np.finfo(A.dtype).eps
-    split = xp.maximum(_MARGINS[0] * growth / len(A), xp.sqrt(eps * growth) / 8)
-    margin = xp.clip(split, *_MARGINS) if or_marginal else -_MARGINS[0]
+def is_unstable(A: Lanes) -> Array:
+    """Whether a pole is surely outside the circle. Powers that soon die out spare the search."""
+    xp = namespace(A)
+    growth = sum_series(A, 0 * A, most=24, rest=0.5)[1]
+    doubtful = ~(growth < np.finfo(A.dtype).eps ** -0.25)
+    return xp.cond(
+        doubtful.any(), lambda: doubtful & is_surely_unstable(A, _MARGIN), lambda: doubtful
+    )
 
-    def square(state: tuple[Lanes, Array, int]) -> tuple[Lanes, Array, int]:
-        power, stable, count = state
-        return matmul(power, power), stable | (linalg.energy(power) < 1), count + 1
 
-    def unfinished(state: tuple[Lanes, Array, int]) -> Array:
-        return (~state[1] & xp.isfinite(linalg.energy(state[0]))).any() & (state[2] < _SQUARINGS)
-
-    return xp.while_loop(unfinished, square, (power / (1 + margin) ** 32, growth < 0, 0))[1]
+def _has_lasting_mode(A: Lanes) -> Array:
+    """On the circle or outside. Of a multiple pole that rounding has split, one part is outside."""
+    xp = namespace(A)
+    poles = xp.for_each_matrix(lambda A: xp.schur(A)[0].diagonal(), linalg.lanes_first(A))
+    return abs(poles).max(axis=-1) >= 1 - 4 * len(A) * np.finfo(A.dtype).eps
 
 
 def _unreached(equation: Equation) -> Lanes:
-    """`A` on the states that no input reaches, by Gram-Schmidt on a Krylov space."""
+    """`A` on the states that no input reaches, by Gram-Schmidt on a Krylov space.
+
+    An entry counts as zero only if it is within the rounding of its own terms. So a weak coupling
+    reaches its state, however weak it is.
+    """
     xp, n = namespace(equation.cost), len(equation.dynamics)
     A, eps = equation.dynamics[:, :n], np.finfo(equation.cost.dtype).eps
     identity, tiny = linalg.identity_like(A), np.finfo(A.dtype).tiny
@@ -59,27 +59,38 @@ def _unreached(equation: Equation) -> Lanes:
     unit = A - identity * linalg.diagonal(A).mean(axis=0)
     unit = unit / xp.maximum(linalg.largest(unit), tiny)
 
-    def reach_one_more(_: int, rest: Lanes) -> Lanes:
-        new = matmul(rest, matmul(rest, xp.concatenate([B, matmul(unit, identity - rest)], axis=1)))
+    def reach_one_more(_: int, reached: Lanes) -> Lanes:
+        moved = xp.concatenate([B, matmul(unit, reached)], axis=1)
+        terms = xp.concatenate([abs(B), matmul(abs(unit), abs(reached))], axis=1)
+        new = moved - matmul(reached, moved)
+        new = xp.where(abs(new) > 100 * eps * (terms + matmul(abs(reached), terms)), new, 0)
+        new = new - matmul(reached, new)
         sizes = (abs(new) ** 2).sum(axis=0)
         best = xp.where(np.arange(len(sizes))[:, None] == sizes.argmax(axis=0), new, 0)
         vector, size = best.sum(axis=1, keepdims=True), sizes.max(axis=0)
-        return rest - outer(vector, vector) / xp.where(size > (100 * eps) ** 2, size, np.inf)
+        return reached + outer(vector, vector) / xp.where(size > tiny, size, np.inf)
 
-    rest = xp.fori_loop(0, n, reach_one_more, identity)
+    rest = identity - xp.fori_loop(0, n, reach_one_more, 0 * identity)
     return matmul(rest, matmul(A, rest))
 
 
-def _is_singular(equation: Equation, n: int) -> Array:
-    """Whether some input costs nothing at a frequency in general position, and so at all."""
-    xp, eps = namespace(equation.cost), np.finfo(equation.cost.dtype).eps
+def is_singular(equation: Equation) -> Array:
+    """Whether some input costs nothing at a frequency in general position, and so at all.
+
+    With a definite `R` none does, even where rounding hides that.
+    """
+    xp, eps, n = namespace(equation.cost), np.finfo(equation.cost.dtype).eps, len(equation.dynamics)
     dynamics, cost = (x.astype(np.promote_types(x.dtype, np.complex64)) for x in equation)
     shifted = complex(np.exp(1j)) * linalg.identity_like(dynamics[:, :n]) - dynamics[:, :n]
     states = linalg.solve_general(shifted, dynamics[:, n:])
     response = xp.concatenate([states, linalg.identity_like(cost[n:, n:])])
     popov = matmul(adjoint(response), matmul(cost, response))
-    lowered = popov - on_diagonal(100 * eps * linalg.diagonal(popov), popov)
-    return ~xp.isfinite(linalg.energy(linalg.whiten(lowered, popov[:, :1])))
+
+    def is_definite(A: Lanes) -> Array:
+        lowered = A - on_diagonal(100 * eps * linalg.diagonal(A), A)
+        return xp.isfinite(linalg.energy(linalg.whiten(lowered, A[:, :1])))
+
+    return ~is_definite(popov) & ~is_definite(cost[n:, n:])
 
 
 _IN_CONTROL = {
@@ -98,9 +109,10 @@ _IN_CONTROL = {
         "inputs costs nothing."
     ),
     Status.STALLED: (
-        "A stabilizing solution exists, but doubling could not reach two digits of it. That "
-        "happens with large unstable poles and few inputs, or several closed-loop poles at one "
-        "place on the unit circle."
+        "The precision ran out: a stabilizing solution exists, but doubling could not reach two "
+        "digits of it. That happens with a mode that the inputs barely reach, large poles and few "
+        "inputs, or several closed-loop poles at one place on the unit circle. If the matrices "
+        "are in single precision, use double."
     ),
 }
 _IN_FILTERING = _IN_CONTROL | {

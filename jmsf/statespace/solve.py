@@ -159,7 +159,8 @@ def _riccati(a: Any, b: Any, q: Any, r: Any, e: Any, s: Any, raising: Raising) -
     found = solve_packed(matmul(inverse, A), matmul(inverse, B), Q, R, S, raising, filtering=False)
     X = matmul(adjoint(inverse), matmul(found.solution, inverse))
     fixed, size = xp.stop_gradient((abs(inverse), abs(X).max(axis=(-2, -1))))
-    miss = matmul(found.deviations[..., None, :], fixed).max(axis=(-2, -1)) ** 2
+    deviations = abs(found.bound.diagonal(0, -2, -1)) ** 0.5
+    miss = matmul(deviations[..., None, :], fixed).max(axis=(-2, -1)) ** 2
     # How much the inverse magnifies rounding, in a measure that no scaling of E changes.
     growth = (fixed * abs(xp.stop_gradient(E)).swapaxes(-1, -2)).sum(axis=-1).max(axis=-1)
     error = growth * xp.where(miss < size, xp.maximum(found.error, miss / size), found.error)
@@ -192,12 +193,12 @@ def solve_packed(
     A: Array, B: Array, Q: Array, R: Array, S: Array, raising: Raising, filtering: bool
 ) -> Outcome:
     """For matrices of one dtype and one batch."""
-    packed = _packed(A, B, Q, R, S)
+    packed = pack(A, B, Q, R, S)
     return from_cpu(_transformable(packed, _Options(A.shape[-1], raising, filtering)))
 
 
 @in_one_program
-def _packed(A: Array, B: Array, Q: Array, R: Array, S: Array) -> Array:
+def pack(A: Array, B: Array, Q: Array, R: Array, S: Array) -> Array:
     dynamics = block([[A, B], [0 * adjoint(B), 0 * R]])
     return namespace(A).stack([dynamics, block([[Q, S], [adjoint(S), R]])], axis=-3)
 

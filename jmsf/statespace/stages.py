@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
 
     solution: Array
     gain: Array
-    deviations: Array  # the error of entry (i, j) is about the product of the i-th and the j-th
+    bound: Array  # as in `Attempt`
     error: Array
     residual: Array
     status: Array
@@ -72,7 +72,7 @@ class _Stage(NamedTuple):
         return Outcome(
             linalg.lanes_first(xp.where(ok, found.X, np.nan)),
             linalg.lanes_first(xp.where(ok, found.K, np.nan)),
-            xp.sqrt(found.variances).T,
+            linalg.lanes_first(found.bound),
             xp.where(ok, error, np.inf),
             xp.where(ok, found.residual / scale, np.inf),
             status.astype(np.int32),

@@ -42,6 +42,7 @@ def test_order_smoothness_and_gain(name):
         assert analysis.table7_coding_gain(name) == pytest.approx(gain, abs=2e-6)
 
 
+@pytest.mark.twin_in_ci
 def test_the_rotated_sa4_is_rough():
     rough = jmsf.complete(SA4 * [1, -1])
     assert analysis.sobolev_exponent(rough) == pytest.approx(0.2485, abs=1e-4)
@@ -52,6 +53,7 @@ def test_five_level_coding_gain(name, gain):
     assert analysis.coding_gain(name) == pytest.approx(gain, abs=5e-4)
 
 
+@pytest.mark.twin_in_ci
 def test_coding_gain_agrees_with_the_covariance_of_pywavelets_subbands():
     wavelet, size = pywt.Wavelet("bior4.4"), 512
     covariance = scipy.linalg.toeplitz(0.95 ** np.arange(size))
@@ -66,6 +68,7 @@ def test_coding_gain_agrees_with_the_covariance_of_pywavelets_subbands():
     assert analysis.coding_gain(wavelet, level=2) == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.twin_in_ci
 def test_coding_gain_is_differentiable():
     def gain(t):
         return analysis.coding_gain(jmsf.bank("sa4", t=t), level=2)
@@ -114,6 +117,7 @@ def test_the_functions_of_ghm_are_orthonormal():
     np.testing.assert_allclose(both.T @ both * t[1], np.eye(4), atol=1e-3)
 
 
+@pytest.mark.twin_in_ci
 def test_responses_are_power_complementary():
     lowpass, highpass = analysis.frequency_response("sa4", np.linspace(0, np.pi, 9))
     np.testing.assert_allclose((abs(lowpass) ** 2 + abs(highpass) ** 2).sum(axis=1), 4)

@@ -24,6 +24,7 @@ def random_lowpass(seed):
 
 
 @pytest.mark.parametrize("name", ORTHOGONAL)
+@pytest.mark.twin_in_ci
 def test_each_orthogonal_bank_is_completed_with_its_symmetry(name):
     bank = jmsf.complete(jmsf.bank(name).lowpass)
     assert paraunitarity_defect(bank.analysis) < 1e-12
@@ -58,6 +59,7 @@ def test_a_scalar_table_gets_its_alternating_flip(name, decimals):
 
 
 @pytest.mark.parametrize("padding", [(0, 1), (1, 0), (2, 1), (1, 1)])
+@pytest.mark.twin_in_ci
 def test_a_padded_scalar_filter_is_completed(padding):
     bank = jmsf.complete(np.pad(pywt.Wavelet("db3").rec_lo, padding))
     assert paraunitarity_defect(bank.analysis) < 1e-15
@@ -82,6 +84,7 @@ def test_the_papers_best_filter_is_refused_with_a_tolerance_that_admits_it():
 
 
 @pytest.mark.parametrize(("r", "stages"), [(3, 2), (1, 3), (2, 0), (2, 7), (5, 1)])
+@pytest.mark.twin_in_ci
 def test_each_member_of_a_batch_gets_the_bank_that_it_gets_alone(r, stages):
     lowpass = lattices(6, r, stages).reshape(2, 3, -1, r, r)
     banks = jmsf.complete(lowpass)

@@ -28,6 +28,7 @@ def test_the_closed_form_angle_reaches_the_papers_accuracy(rows):
     np.testing.assert_allclose(jmsf.bank("sa4_exact").lowpass, SA4, atol=1e-5)
 
 
+@pytest.mark.twin_in_ci
 def test_the_product_filter_alone_gives_table_1():
     factor = jmsf.factorize(printed.TABLE_2).factor
     assert design.closed_form_angle(factor) == pytest.approx(np.arctan(T), abs=1e-12)

@@ -100,6 +100,7 @@ def settled(command, table):
 
 
 @pytest.mark.parametrize("first_seed", range(0, 400, 100))
+@pytest.mark.first_case_in_ci
 def test_tables_as_programs_write_them(command, first_seed):
     refusals = []
     for seed in range(first_seed, first_seed + 100):

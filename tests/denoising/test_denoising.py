@@ -11,6 +11,7 @@ def noise(*shape):
     return np.random.default_rng(shape).normal(size=shape)
 
 
+@pytest.mark.twin_in_ci
 def test_subband_covariances_are_those_of_transformed_white_noise():
     bank = jmsf.bank("ghm", prefilter="interpolating")
     responses = jmsf.wavedec(np.eye(64), bank, "periodization", level=2)
@@ -28,6 +29,7 @@ def test_scalar_thresholds_are_those_of_pywavelets(rule):
 
 
 @pytest.mark.parametrize("rule", ["hard", "soft"])
+@pytest.mark.twin_in_ci
 def test_vector_thresholds_judge_blocks_by_their_true_covariance(rule):
     bank = jmsf.bank("cl", prefilter="interpolating")
     coeffs = jmsf.wavedec2(noise(16, 16), bank, "periodization", level=1)
@@ -59,6 +61,7 @@ def test_psnr_is_that_of_scikit_image():
 
 @pytest.mark.parametrize("sigma", [10, 25])
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.twin_in_ci
 def test_the_default_beats_bayes_shrink(sigma):
     clean = skimage.data.camera()[60:188, 180:308].astype(float)
     noisy = clean + sigma * noise(*clean.shape)
@@ -124,6 +127,7 @@ def awkward_noise():
 
 
 @pytest.mark.parametrize("name", awkward_noise())
+@pytest.mark.twin_in_ci
 def test_sigma_of_awkward_arrays(name):
     assert jmsf.estimate_sigma(awkward_noise()[name]) == pytest.approx(1, rel=0.15)
 
@@ -134,6 +138,7 @@ def test_finding_no_noise_is_reported():
 
 
 @pytest.mark.parametrize(("name", "shape"), [("donovan3", (48, 48, 48)), ("sa4", (2000, 32))])
+@pytest.mark.twin_in_ci
 def test_the_default_threshold_keeps_hardly_any_noise(name, shape):
     axes = None if len(shape) == 3 else -1
     coeffs = jmsf.wavedecn(noise(*shape), name, "periodization", 1, axes)

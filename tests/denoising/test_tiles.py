@@ -42,6 +42,7 @@ def test_tiled_denoising_is_as_good_and_leaves_no_seam(monkeypatch):
 
 
 @pytest.mark.parametrize("batch", [(), (64,)])
+@pytest.mark.first_case_in_ci
 def test_work_memory_does_not_grow_with_the_data(monkeypatch, batch):
     monkeypatch.setattr(tiles, "_TILE_SAMPLES", 2**13)
     monkeypatch.setattr(noise_level, "_ENOUGH_SAMPLES", 2**14)

@@ -24,6 +24,7 @@ def test_nor_are_those_of_a_sweep_or_a_vibrato():
 
 
 @pytest.mark.filterwarnings("ignore:No noise was found")
+@pytest.mark.twin_in_ci
 def test_a_tone_whose_details_vanish_now_and_then_is_no_silence():
     x = np.sin(2 * np.pi * 3200 * np.arange(4000) / 8000)
     np.testing.assert_allclose(jmsf.denoise(x, shifts=4), x, atol=1e-9)

@@ -15,6 +15,7 @@ from references import CL, alpert, cascade_exponent, paraunitarity_defect, produ
 
 @pytest.mark.parametrize(("taps", "gain"), [(4, 9.85), (8, 9.95)])
 @pytest.mark.slow
+@pytest.mark.first_case_in_ci
 def test_designed_banks_code_better_than_sa4(taps, gain):
     bank = design.optimize_bank("sa4", losses.coding_gain(), taps, balanced=True, starts=2).bank
     assert bank.taps == taps
@@ -114,6 +115,7 @@ def test_a_scalar_filter_gets_smoother_and_keeps_its_sum_rules(name, rules, leas
     ],
 )
 @pytest.mark.slow
+@pytest.mark.first_case_in_ci
 def test_multiwavelets_get_smoother_and_keep_their_kind_of_symmetry(name, options, parities):
     bank = design.optimize_bank(
         name, losses.sobolev(), sum_rules=2, starts=1, steps=60, **options

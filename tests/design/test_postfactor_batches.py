@@ -31,6 +31,7 @@ def lowpass_of(H):
     "function",
     [lowpass_of, jax.jit(jax.vmap(lowpass_of)), lambda H: lowpass_of(H.reshape(2, 3, 4, 2, 2))],
 )
+@pytest.mark.first_case_in_ci
 def test_each_factor_of_a_batch_is_recovered(function):
     assert error(function(TURNED).reshape(FAMILY.shape), FAMILY).max() < 1e-11
 
@@ -97,6 +98,7 @@ def test_the_gradient_is_that_of_procrustes_closed_form():
     ],
 )
 @pytest.mark.filterwarnings("ignore:The best postfactor")
+@pytest.mark.first_case_in_ci
 def test_a_gradient_flows_back_to_the_product_filter(loss, options):
     rng = np.random.default_rng(1)
     P = product(SA4 + 0.02 * rng.normal(size=SA4.shape))

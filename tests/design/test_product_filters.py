@@ -28,6 +28,7 @@ def least_stopband_energy(taps, moments, edge):
 @pytest.mark.parametrize(
     ("taps", "moments"), [(10, 0), pytest.param(14, 2, marks=pytest.mark.slow)]
 )
+@pytest.mark.first_case_in_ci
 def test_it_reaches_the_linear_programs_optimum_in_any_units(taps, moments):
     family, start = half_band_family(taps, moments)
     units, edge = np.geomspace(1e-5, 1e5, len(start)), 0.65 * np.pi

@@ -37,6 +37,7 @@ def test_gaussian_problems_stay_on_the_device_and_match_a_riccati_solver(r, n, c
     assert error(solution.factor, np.stack([riccati_factor(one) for one in P])).max() < 1e-9
 
 
+@pytest.mark.twin_in_ci
 def test_hard_members_are_moved_on_alone_and_come_back_in_place():
     true = stable_batch(0, 70, 2, 12)
     hard = [3, 40, 69]
@@ -98,6 +99,7 @@ def test_single_precision_admits_that_a_zero_may_be_off_the_circle():
     assert error(sa4.factor, canonical(SA4)) < 1e-4 < sa4.error
 
 
+@pytest.mark.twin_in_ci
 def test_band_limited_responses_in_single_precision(no_host):
     echoes = np.random.default_rng(0).normal(size=(4, 200)) * np.exp(-np.arange(200) / 20)
     h = scipy.signal.lfilter([1, 1.6, 0.64], [1], echoes).astype(np.float32)

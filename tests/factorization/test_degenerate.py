@@ -95,6 +95,7 @@ def test_a_lifted_equiripple_filter():
     assert np.abs(np.roots(factor)).max() < 1 + 1e-6
 
 
+@pytest.mark.twin_in_ci
 def test_circle_zeros():
     zeros = jmsf.circle_zeros(TABLE_2)
     np.testing.assert_allclose([z.angle / np.pi for z in zeros], [-0.5, 0, 0.5, 1], atol=1e-12)
@@ -143,6 +144,7 @@ def test_a_structure_that_rounding_decides_is_right_or_flagged():
     assert error(solution.factor, true) <= (1e-9 if solution.ok else 10 * solution.error)
 
 
+@pytest.mark.twin_in_ci
 def test_a_batch_with_zeros_of_order_four_needs_few_searches(monkeypatch):
     searches, search = [], host.resolve
     monkeypatch.setattr(host, "resolve", lambda *given: searches.append(1) or search(*given))

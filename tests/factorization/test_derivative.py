@@ -5,8 +5,9 @@ import pytest
 
 import jmsf
 from experiments.paper.printed import TABLE_2
+from jmsf.factorization.derivative import factor_tangent
 
-from references import adjoint, gaussian, product, stable_batch
+from references import adjoint, error, gaussian, product, stable_batch
 
 
 def factor(P, solver=None, throw=True):
@@ -61,6 +62,7 @@ def test_the_gradient_of_a_large_batch_undoes_the_product(count, r):
     np.testing.assert_allclose(gradient[:, -1], 2 * H[:, -1], atol=1e-10)
 
 
+@pytest.mark.twin_in_ci
 def test_vmap_of_grad_is_the_gradient_of_the_batch():
     P = product(stable_batch(0, 3, 2, 3))
     np.testing.assert_allclose(jax.vmap(jax.grad(energy))(P), jax.grad(energy)(P), atol=1e-13)
@@ -86,3 +88,15 @@ def test_the_gradient_exports_for_cuda():
     gradient = jax.jit(jax.grad(lambda P: energy(P, solver=jmsf.Schur(), throw=False)))
     exported = jax.export.export(gradient, platforms=["cuda"])(np.zeros((5, 6, 2, 2)))
     assert exported.out_avals[0].shape == (5, 6, 2, 2)
+
+
+@pytest.mark.any_executor
+@pytest.mark.slow
+def test_a_factor_whose_companion_is_far_from_normal_keeps_the_digits_of_its_derivative():
+    rng = np.random.default_rng(0)
+    H = np.zeros((7, 2, 2))
+    H[:, 0, 0], H[:, 1, 1], H[1:, 1, 0] = np.poly([0.75] * 6), np.poly([-0.5] * 6), 0.25
+    dH = rng.integers(-8, 8, H.shape).astype(float)
+    dH[0] = np.tril(dH[0])
+    dP = (product(H + dH) - product(H - dH)) / 2  # which these dyadic numbers give exactly
+    assert error(np.asarray(factor_tangent(H[None], dP[None])[0]), dH) < 1e-6

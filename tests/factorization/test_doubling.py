@@ -25,6 +25,7 @@ def test_a_long_filter_is_doubled_by_its_edges(r, n, dtype, only_edges):
     assert solution.error.max() < (1e-3 if dtype == "f4" else 1e-9)
 
 
+@pytest.mark.twin_in_ci
 def test_nearly_dependent_channels_cost_the_edges_no_digits_and_show_in_the_error(only_edges):
     left, _, right = np.linalg.svd(np.random.default_rng(0).normal(size=(4, 4)))
     mix = left @ np.diag([1, 1, 1, 1e-3]) @ right

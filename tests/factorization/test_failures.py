@@ -77,6 +77,7 @@ def test_without_throw_failures_are_flagged_and_the_rest_is_unharmed():
     assert np.isinf(solution.error[~solution.ok]).all()
 
 
+@pytest.mark.twin_in_ci
 def test_a_failure_among_large_blocks_harms_no_other_problem():
     true = stable_batch(1, 4, 12, 4)
     P = product(true)

@@ -36,6 +36,7 @@ def scalar(*zeros, dtype=float):
 
 @pytest.mark.any_executor
 @pytest.mark.parametrize("first", range(0, 120, 30))
+@pytest.mark.first_case_in_ci
 def test_part_of_the_sweep(first):
     cases = [case for case in map(near_miss, range(first, first + 30)) if case.P.size < 100]
     solved = 0

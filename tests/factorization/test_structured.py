@@ -91,6 +91,7 @@ def test_several_chains_at_one_zero():
     assert_recovered(jmsf.factorize(product(true), jmsf.Structured(zeros)), true, 1e-11)
 
 
+@pytest.mark.twin_in_ci
 def test_a_zero_of_high_order():
     true = daubechies(16)
     solution = jmsf.factorize(product(true), jmsf.Structured([(np.pi, 16)]))

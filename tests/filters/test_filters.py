@@ -67,6 +67,7 @@ def test_hundreds_of_double_zeros_and_complex_coefficients():
     assert np.abs(solution.factor - true).max() < 1e-11
 
 
+@pytest.mark.twin_in_ci
 def test_an_unresolved_matrix_problem_still_reproduces_its_product_filter():
     P = product(alpert(9))
     solution = jmsf.factorize(P, throw=False)
@@ -76,6 +77,7 @@ def test_an_unresolved_matrix_problem_still_reproduces_its_product_filter():
 
 
 @pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.twin_in_ci
 def test_the_hosts_methods_for_long_scalars(complex_, monkeypatch):
     true = stable_batch(0, 1, 1, 50, complex_)[0]
     true /= np.linalg.norm(true)
@@ -94,6 +96,7 @@ def test_a_room_response():
     assert np.abs(solution.factor - jmsf.minimum_phase(h)).max() < solution.error * np.abs(h).max()
 
 
+@pytest.mark.twin_in_ci
 def test_a_very_long_complementary_polynomial():
     P = workloads.complementary(100_000)
     solution = jmsf.factorize(P, jmsf.Auto())
@@ -128,6 +131,7 @@ def test_the_nearest_product_filter_in_closed_form():
 
 
 @pytest.mark.parametrize("quiet", [1e-4, 1e-12])
+@pytest.mark.twin_in_ci
 def test_unrelated_groups_of_channels_are_moved_apart(quiet):
     rng = np.random.default_rng(0)
     pair, valid = product(gaussian(rng, (3, 2, 2))), np.array([1, 0.4, 0])

@@ -103,6 +103,7 @@ def test_a_long_filter_with_close_pairs_of_zeros():
     assert np.log(jmsf.minimum_phase(h)[0]) == pytest.approx(mean_log_magnitude(h), abs=1e-3)
 
 
+@pytest.mark.twin_in_ci
 def test_a_large_batch_in_single_precision_is_the_double_answer_rounded():
     H = np.random.default_rng(0).normal(size=(300, 6, 1, 1)).astype(np.float32)
     H[0, :, 0, 0] = scipy.signal.firwin(6, 0.3)

@@ -13,6 +13,7 @@ def test_the_product_filter_of_sa4_is_table_2():
     np.testing.assert_allclose(jmsf.product_filter(SA4), TABLE_2, atol=1e-15)
 
 
+@pytest.mark.twin_in_ci
 def test_a_product_filter_is_the_factor_times_its_adjoint_on_the_circle():
     omega = 2 * np.pi * np.arange(16) / 16
     values = np.fft.fft(H, 16, axis=1)

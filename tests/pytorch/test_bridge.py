@@ -317,3 +317,12 @@ def test_a_released_name_keeps_its_arguments_and_members(name):
 def test_what_a_release_saved_still_loads(release):
     with jax.enable_x64(True):  # for the checks, which use plain jmsf
         stored_objects.check_with_torch(ROOT / "tests" / "frontends" / "stored" / release)
+
+
+def test_a_banded_likelihood_and_its_backward_pass_compile_nothing(compilations):
+    parts, P = front.factorization, variable([5.0, 2, 0.5])
+    L = parts.banded_cholesky(parts.from_lapack(parts.to_lapack(parts.banded_toeplitz(P, 300))))
+    x = parts.banded_solve_triangular(L, torch.ones(300, dtype=P.dtype))
+    (parts.banded_logdet(L) + x @ x).backward()
+    # Scaling P by s adds 300 log s to the first term, and divides the second by s.
+    assert torch.isclose(P.grad @ P, 300 - x @ x) and not compilations

@@ -9,7 +9,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 import jmsf
 import jmsf.torch as front
-from jmsf.backends import tensors
+from jmsf.backends import on_torch, tensors
 from jmsf.transforms.boundary import MODES
 
 from references import SA4
@@ -322,3 +322,31 @@ def test_a_fixed_batch_of_banks_transforms_tensors_and_a_trained_one_is_measured
     (slope,) = torch.autograd.grad(front.analysis.coding_gain(trained).sum(), t)
     gains = [front.analysis.coding_gain(front.bank("sa4", t=t.detach() + h)) for h in (1e-6, -1e-6)]
     torch.testing.assert_close(slope, (gains[0] - gains[1]) / 2e-6, rtol=1e-5, atol=0)
+
+
+def test_autocast_and_coarse_products_round_neither_pass():
+    def loss(lattice, x):
+        return front.wavedec(x, lattice(), level=1)[1].square().mean()
+
+    lattice, exact, x = front.Lattice("sa4"), front.Lattice("sa4").double(), torch.randn(4, 64)
+    (true,) = torch.autograd.grad(loss(exact, x.double()), exact.angles)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        for function in loss, torch.compile(loss, backend="aot_eager"):
+            with torch.autocast("cpu", dtype=torch.bfloat16):
+                value = function(lattice, x)
+            (found,) = torch.autograd.grad(value, lattice.angles)
+            assert abs(found - true).max() < 1e-4 * abs(true).max()
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_nan_that_cannot_be_seen_as_on_a_gpu_reaches_no_further(axis, monkeypatch):
+    monkeypatch.setattr(on_torch, "is_readable", lambda _: False)
+    x = np.random.default_rng(0).normal(size=(90, 70))
+    x[40, 30] = np.nan
+    for ours, theirs in zip(
+        front.dwt(torch.tensor(x), "db8", axis=axis), pywt.dwt(x, "db8", axis=axis), strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs, atol=1e-12)

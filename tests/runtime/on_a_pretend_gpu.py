@@ -1,7 +1,7 @@
 """A second CPU device plays the GPU, for what its compiler cannot show.
 
-`test_processes.py` runs this file in a process of its own, which has two devices. There the second
-is JAX's default, and jmsf takes an accelerator's branches for it.
+`test_transformations.py` runs this file in a process of its own, which has two devices. There the
+second is JAX's default, and jmsf takes an accelerator's branches for it.
 """
 
 import sys
@@ -85,7 +85,7 @@ def test_a_direct_call_compiles_few_programs_and_fetches_little(name, compilatio
     function, given, most = DIRECT[name]
     found = function(jax.device_put(given, GPU))
     assert len(compilations) <= most, [x["fun_name"] for x in compilations]
-    assert found.device == GPU and max(fetched, default=0) < given.nbytes / 4
+    assert found.device == GPU and max(fetched, default=0) <= 2**17 < given.nbytes
     with jax.default_device(CPU):
         np.testing.assert_allclose(found, function(given), atol=1e-9)
 

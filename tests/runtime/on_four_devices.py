@@ -54,6 +54,13 @@ FUNCTIONS = {
         X,
         None,
     ),
+    "a bank for each signal": (
+        lambda x: jmsf.dwt(
+            x, jmsf.complete(jmsf.bank("sa4", t=7 + x[..., 0].mean(-1, keepdims=True)).lowpass)
+        )[1],
+        X,
+        None,
+    ),
     "swt": (lambda x: jmsf.iswt(jax.tree.map(abs, jmsf.swt(x, "sa4", 1)), "sa4"), X, None),
     "denoise": (lambda x: jmsf.denoise(x, axes=-1, level=1, shifts=1), X, None),
     "riccati": (lambda A: jmsf.statespace.riccati(A, *[np.eye(2)] * 3).solution, A, None),
@@ -108,12 +115,18 @@ FEWER = {
     "bauer_rows": ["explicit", "own shard_map"],
     "granger": ["explicit", "own shard_map", "strict", "vmap"],
     "minimum_phase": ["explicit", "strict", "grad, own shard_map"],
+    "a bank for each signal": ["explicit", "auto under jit", "own shard_map", "grad, explicit"],
     "denoise": ["explicit", "own shard_map", "strict"],
     "riccati": ["grad, explicit", "grad, own shard_map"],
     "lyapunov": ["explicit", "grad, own shard_map"],
     "from_arma": ["set_mesh", "own shard_map"],
 }
-CASES = [(name, how) for name in FUNCTIONS for how in FEWER.get(name, TRANSFORMATIONS)]
+# CI takes every other one, and starts with another for each function.
+CASES = [
+    pytest.param(name, how, marks=pytest.mark.exhaustive if (row + column) % 2 else ())
+    for row, name in enumerate(FUNCTIONS)
+    for column, how in enumerate(FEWER.get(name, TRANSFORMATIONS))
+]
 
 
 @functools.cache

@@ -121,6 +121,7 @@ def spectrum_change(dS):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.first_case_in_ci
 def test_gradients_for_each_member_take_the_memory_of_one_for_the_batch(f, shape, dtype):
     whole, each = (
         jax.jit(g).lower(jax.ShapeDtypeStruct(shape, dtype)).compile().memory_analysis()

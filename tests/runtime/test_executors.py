@@ -5,7 +5,6 @@ import threading
 import weakref
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import threadpoolctl
@@ -146,7 +145,7 @@ def test_a_shape_is_compiled_once_it_has_paid_and_at_the_same_call_each_time(com
         compilation._kept.clear()
         compilations.clear()
         for call in range(1, 10_000):
-            jmsf.factorization.banded_cholesky(np.ones((1000, 1, 1, 1)))
+            jmsf.factorization.banded_cholesky(np.ones((200_000, 1, 1, 1)))
             if compilations:
                 return call
 
@@ -178,13 +177,6 @@ def test_forcing_wins_over_the_choice_but_not_over_a_trace(compilations):
     assert len(compilations) == 3
     with pytest.raises(ValueError, match="'auto', 'numpy' or 'xla', not 'jax'"):
         jmsf.executor("jax").__enter__()
-
-
-def test_numpy_input_goes_to_xla_when_the_default_device_is_an_accelerator(monkeypatch):
-    assert executors.dictated([np.ones(2)]) is None
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert executors.dictated([np.ones(2)]) == "xla"
-    assert executors.dictated([jnp.ones(2)]) is None  # which is on a CPU all the same
 
 
 def test_old_code_is_freed_to_make_room_and_has_to_pay_again(compilations):

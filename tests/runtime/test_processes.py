@@ -145,3 +145,19 @@ def test_an_accelerators_callback_keeps_every_digit(as_accelerator):
     with as_accelerator():
         found = jax.jit(jmsf.factorize)(product(H[:, None, None]))
     np.testing.assert_allclose(found.factor.ravel(), H, atol=1e-13)
+
+
+def test_the_solvers_and_multiwavelets_need_neither_pywavelets_nor_an_image_library(run_python):
+    script = """
+import sys
+sys.modules.update(dict.fromkeys(["pywt", "imagecodecs", "PIL", "tifffile"]))
+import numpy as np
+import jmsf.numpy as jmsf
+from jmsf.numpy import analysis, design, factorization, io, statespace
+
+P = jmsf.product_filter(jmsf.bank("sa4").lowpass)
+bank = jmsf.complete(design.exact_sa4(jmsf.factorize(P).factor))
+for each in bank, "ghm", "haar":
+    assert np.allclose(jmsf.waverec(jmsf.wavedec(np.arange(64.0), each), each), np.arange(64))
+"""
+    run_python("-c", script)

@@ -88,7 +88,6 @@ def test_losses_can_be_pickled(module):
     [
         (jmsf.circle_zeros, product(SA4)),
         (jmsf.determinant_zeros, SA4),
-        (jmsf.complete, SA4),
         (jmsf.plot.zeros, SA4),
         (design.bank_from_product_filter, product(SA4)),
         (lambda H: design.reflect_zeros(H, [0]), SA4),

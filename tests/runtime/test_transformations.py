@@ -11,11 +11,19 @@ import jmsf
 
 @pytest.mark.timeout(900)
 @pytest.mark.slow
-def test_every_function_under_every_transformation_on_four_devices(python, monkeypatch):
-    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "4")
+@pytest.mark.parametrize(
+    ("file", "devices", "marks"),
+    [
+        ("on_four_devices.py", 4, "not exhaustive"),
+        pytest.param("on_four_devices.py", 4, "exhaustive", marks=pytest.mark.exhaustive),
+        ("on_a_pretend_gpu.py", 2, ""),
+    ],
+)
+def test_those_that_need_several_devices(file, devices, marks, python, monkeypatch):
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", str(devices))
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
-    file = Path(__file__).with_name("on_four_devices.py")
-    process = python("-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", file)
+    options = "-q", "--tb=short", "-p", "no:cacheprovider", "-m", marks
+    process = python("-m", "pytest", *options, Path(__file__).with_name(file))
     output = process.communicate(timeout=880)[0]
     assert process.returncode == 0, output
 

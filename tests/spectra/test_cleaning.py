@@ -11,6 +11,7 @@ NOISE = np.random.default_rng(0).normal(size=(2, 2, len(T)))
 
 @pytest.mark.parametrize("kind", ["linear", "constant"])
 @pytest.mark.parametrize("unit", [1, 1 + 2j])
+@pytest.mark.twin_in_ci
 def test_each_trial_is_detrended_as_by_scipy(kind, unit):
     x = NOISE + unit * np.array([3, -1])[:, None, None] * T
     found = jmsf.cross_spectrum(x, 32, trial_axis=0, detrend=kind)
@@ -19,6 +20,7 @@ def test_each_trial_is_detrended_as_by_scipy(kind, unit):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+@pytest.mark.twin_in_ci
 def test_hum_and_its_harmonics_go_and_the_rest_stays(dtype):
     phases = 2 * np.pi * 50.02 * T + np.array([[0], [1]])
     x = (NOISE + 10 * np.sin(phases) + 2 * np.cos(2 * phases)).astype(dtype)

@@ -55,6 +55,7 @@ def test_a_band_passed_recording_in_single_precision(order, band, transform):
 
 
 @pytest.mark.parametrize("executor", ["numpy", "xla"])
+@pytest.mark.twin_in_ci
 def test_an_empty_batch(executor):
     with jmsf.executor(executor):
         for conditional in False, True:

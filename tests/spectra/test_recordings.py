@@ -153,6 +153,7 @@ def test_a_failed_pair_is_named_and_spoils_no_other(monkeypatch):
 @pytest.mark.parametrize("conditional", [False, True])
 @pytest.mark.any_executor
 @pytest.mark.slow
+@pytest.mark.first_case_in_ci
 def test_gradients_from_a_recording_agree_with_differences(conditional):
     rng = np.random.default_rng(0)
     x, direction = rng.normal(size=(2, 3, 200))
@@ -181,6 +182,7 @@ def test_the_forward_derivative_of_a_complex_spectrum_in_closed_form():
         np.testing.assert_allclose(slope, true, atol=1e-7)
 
 
+@pytest.mark.twin_in_ci
 def test_the_plot_puts_each_pair_in_its_place():
     F = jmsf.granger(var_spectrum(CHAIN, NOISE, 256)[0])
     panel = jmsf.plot.spectra(F, fs=200, labels=["a", "b", "c"]).axes[3]

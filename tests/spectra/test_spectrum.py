@@ -33,6 +33,7 @@ def periodogram(trials):
 
 @pytest.mark.parametrize("n_fft", [256, 255])
 @pytest.mark.parametrize("scale", [1, 1e-26])
+@pytest.mark.twin_in_ci
 def test_a_var_process_on_both_grids(n_fft, scale):
     S, transfer = var_spectrum(A, scale * COVARIANCE, n_fft)
     half = n_fft // 2 + 1
@@ -132,6 +133,7 @@ def test_a_failure_leaves_the_rest_of_the_batch_unharmed():
     assert error(solution.transfer[1], TRANSFER) < 1e-9
 
 
+@pytest.mark.twin_in_ci
 def test_a_polynomial_spectrum_gives_back_its_product_filter():
     H = stable_batch(0, 2, 2, 3)
     values = np.fft.fft(H, 16, axis=1)

@@ -3,7 +3,7 @@ import functools
 import numpy as np
 import pytest
 import scipy.signal
-from riccati_cases import random_system, relative_error
+from riccati_cases import companion, exact_solution, fitted, random_system, relative_error
 
 import jmsf
 from jmsf import Status
@@ -72,6 +72,7 @@ def test_a_batch_of_vector_arma_models(p, q):
     assert relative_error(S, G[: len(S)] @ noise @ adjoint(G[: len(S)])) < 1e-12
 
 
+@pytest.mark.twin_in_ci
 def test_a_zero_on_the_circle_is_within_the_estimate():
     model = from_arma([0.5], [-1], 1)
     assert abs(model.impulse_response(2)[1] + 0.5) <= model.error < 1e-6
@@ -113,6 +114,7 @@ def test_single_precision_stays_single():
     assert relative_error(model.covariance, true) <= model.error < 1e-3
 
 
+@pytest.mark.twin_in_ci
 def test_an_empty_batch():
     model = factorize(np.zeros((0, 3, 3)), *model_of(0, 3, 2, 2)[1:])
     assert model.spectrum(4).shape == model.impulse_response(4).shape == (0, 4, 2, 2)
@@ -141,3 +143,32 @@ def test_bad_arguments():
         from_arma(np.eye(2) / 2, [], np.eye(2))
     with pytest.raises(ValueError, match="entries of the result"):
         from_arma([0.5], [], 1).transfer(10**10)
+
+
+SEASON = np.r_[1, np.zeros(11), -1]
+AUTOREGRESSIONS = {
+    "a triple unit root": np.poly([1] * 3),
+    "a fivefold one, rounded": np.poly([1] * 5 + [0.7]),
+    "seasonal unit roots": np.convolve([1, -1], np.convolve(SEASON, SEASON)),
+    "a repeated pole": np.poly([0.9] * 7),
+    "in single precision": np.poly([0.9] * 4).astype("f"),
+    "fitted": np.r_[1, -fitted(12, 1, 0.2).ravel()],
+}
+
+
+@pytest.mark.parametrize("name", AUTOREGRESSIONS)
+def test_a_model_that_is_far_from_normal_is_unstable_only_with_a_pole_outside(name):
+    a = AUTOREGRESSIONS[name]
+    model = from_arma(-a[1:], np.array([-0.4], a.dtype), 1)
+    assert abs(model.covariance - 1) <= max(model.error, 1e-14) < 1e-3
+    explosive = np.convolve(a, np.array([1, 1.01], a.dtype))
+    assert from_arma(-explosive[1:], [], 1, throw=False).status == Status.UNSTABLE
+
+
+@pytest.mark.parametrize("order", [6, 8, 10])
+def test_one_channel_of_a_fitted_model_has_a_true_and_useful_estimate(order):
+    A, Q = companion(fitted(order, 2, 0.15, seed=order))
+    B, C, D = Q[:, :2], A[:1], np.eye(1, 2)
+    model = factorize(A, B, C, D)
+    X = exact_solution(A.T, C.T, Q, D @ D.T, None, B @ D.T)
+    assert abs(model.covariance / (C @ X @ C.T + 1) - 1) < model.error < 1e-4

@@ -1,7 +1,10 @@
+import contextlib
+
+import jax
 import numpy as np
 import pytest
 import scipy.linalg
-from riccati_cases import random_system, relative_error
+from riccati_cases import FAR_FROM_NORMAL, classical, exact_gramian, random_system, relative_error
 
 import jmsf
 from jmsf.statespace import solve_discrete_lyapunov
@@ -11,7 +14,14 @@ from references import gaussian
 
 @pytest.mark.parametrize(
     ("n", "radius", "complex_"),
-    [(1, 0.5, False), (4, 0.999, True), (4, 3, True), (11, 1.7, False), (90, 0.95, False)],
+    [
+        (1, 0.5, False),
+        (4, 0.999, True),
+        (4, 3, True),
+        (11, 1.7, False),
+        (90, 0.95, False),
+        (150, 1.3, True),
+    ],
 )
 def test_it_has_scipys_results_for_any_q(n, radius, complex_):
     A = random_system(n, n, 1, complex_, radius)[0]
@@ -28,6 +38,7 @@ def test_a_batch_of_stable_and_unstable_diagonals_has_the_closed_form(dtype, tol
     np.testing.assert_allclose(X, 1 / (1 - poles[..., None] * poles[..., None, :]), rtol=tolerance)
 
 
+@pytest.mark.twin_in_ci
 def test_a_long_transient_is_solved():
     A = 0.9 * np.eye(9) + 3 * np.eye(9, k=1)
     true = sum(M @ M.T for M in (np.linalg.matrix_power(A, k) for k in range(2000)))
@@ -56,7 +67,7 @@ def test_an_empty_batch():
         (np.diag([2, 0.5]), "no unique solution"),
         (scipy.linalg.expm([[0, 1], [-1, 0]]), "no unique solution"),
         (np.float32([[1 - 1e-7]]), "no unique solution"),
-        (2 * np.eye(65), "over 64 states"),
+        (classical("butter", 14, 0.05)[0], "precision ran out"),
     ],
 )
 def test_what_has_no_solution_is_refused(A, message):
@@ -69,3 +80,44 @@ def test_bad_arguments():
         solve_discrete_lyapunov(np.nan, 1)
     with pytest.raises(ValueError, match="method"):
         solve_discrete_lyapunov(0.5, 1, "schur")
+
+
+@pytest.mark.filterwarnings("ignore::scipy.linalg.LinAlgWarning")
+@pytest.mark.parametrize("family", FAR_FROM_NORMAL)
+def test_models_that_are_far_from_normal_keep_scipys_digits_or_more(family):
+    for A, Q in FAR_FROM_NORMAL[family]:
+        true = exact_gramian(A, Q)
+        peers = relative_error(scipy.linalg.solve_discrete_lyapunov(A, Q), true)
+        assert relative_error(solve_discrete_lyapunov(A, Q), true) < min(10 * peers, 1e-7)
+
+
+def test_what_comes_back_in_single_precision_has_its_digits():
+    solved = 0
+    for order in range(2, 9):
+        A, Q = (M.astype("f") for M in classical("butter", order, 0.1))
+        with contextlib.suppress(jmsf.FactorizationError):
+            X = solve_discrete_lyapunov(A, Q)
+            assert relative_error(X, exact_gramian(A.astype(float), Q.astype(float))) < 1e-2
+            solved += 1
+    assert solved >= 4
+
+
+@pytest.mark.any_executor
+@pytest.mark.slow
+@pytest.mark.parametrize("accelerated", [False, True])
+def test_under_jit_so_does_the_gradient(accelerated, as_accelerator):
+    (A, Q), n = FAR_FROM_NORMAL["fitted autoregressions"][0], 12
+    others = np.roll(np.eye(n), 1, 0) / 2, np.eye(n, k=1) * 9, random_system(0, n, 1, radius=2)[0]
+    variance = jax.value_and_grad(lambda A: solve_discrete_lyapunov(A, Q)[0, 0])
+    with as_accelerator() if accelerated else contextlib.nullcontext():
+        values, slopes = jax.device_get(jax.jit(jax.vmap(variance))(np.stack([A, *others])))
+    X, Y = exact_gramian(A, Q), exact_gramian(A.T, Q)
+    assert relative_error(values[0], X[0, 0]) < 1e-10
+    assert relative_error(slopes[0], 2 * Y @ A @ X) < 1e-8
+    true = [scipy.linalg.solve_discrete_lyapunov(M, Q, "direct")[0, 0] for M in others]
+    np.testing.assert_allclose(values[1:], true, rtol=1e-9)
+
+
+def test_code_from_scipy_catches_a_failure():
+    with pytest.raises(np.linalg.LinAlgError):
+        solve_discrete_lyapunov(1, 1)

@@ -62,6 +62,7 @@ def test_a_nilpotent_example():
 
 
 @pytest.mark.parametrize(("n", "m", "complex_"), [(3, 5, True), (12, 4, False), (60, 7, True)])
+@pytest.mark.twin_in_ci
 def test_it_has_scipys_results_and_a_stable_closed_loop(n, m, complex_):
     A, B, Q, R, _, S = system = random_system(n, n, m, complex_, cross=True)
     found = riccati(*system)
@@ -124,6 +125,7 @@ def test_a_failure_names_its_cause(system, status, cause):
         solve_discrete_are(*system)
 
 
+@pytest.mark.twin_in_ci
 def test_a_nearly_singular_e_is_refused():
     A, B, Q, R, *_ = random_system(0, 2, 2)
     E = np.array([[1, 1], [1, 1 + 1e-14]])
@@ -145,3 +147,14 @@ def test_a_nearly_singular_e_is_refused():
 def test_wrong_shapes(shapes, message):
     with pytest.raises(ValueError, match=message):
         riccati(*map(np.ones, shapes))
+
+
+@pytest.mark.parametrize(("dtype", "coupling"), [("f4", 1e-12), ("f8", 1e-25)])
+def test_a_mode_that_is_barely_reached_is_not_called_unstabilizable(dtype, coupling):
+    A, B = np.array([[0.5, 0], [coupling, 1]], dtype), np.array([[1], [0]], dtype)
+    try:
+        riccati(A, B, np.eye(2, dtype=dtype), 1)
+    except jmsf.FactorizationError as error:
+        assert "precision ran out" in str(error)
+    A[1, 0] = 0
+    assert riccati(A, B, np.eye(2, dtype=dtype), 1, throw=False).status == Status.UNSTABLE

@@ -92,6 +92,7 @@ def test_banks_of_odd_length_carry_their_ends_without_extra_coefficients():
 
 
 @pytest.mark.parametrize("kind", ["vector", "scalar"])
+@pytest.mark.twin_in_ci
 def test_each_signal_is_thresholded_against_its_own_banks_noise(kind):
     banks, sigma = jmsf.bank(BANKS, prefilter="repeated_row"), np.array([0.2, 0.3, 0.5])
 

@@ -32,6 +32,7 @@ def test_it_is_half_of_the_transform_of_the_mirrored_signal():
 @pytest.mark.parametrize(
     ("name", "shape"), [("sa4", (101,)), ("cl3", (7, 13)), ("bior3.5", (11,)), ("sa4", (1101, 515))]
 )
+@pytest.mark.twin_in_ci
 def test_other_sizes_are_padded_to_whole_blocks_only(name, shape):
     x, r = signal(*shape), jmsf.bank(name).r
     coeffs = jmsf.wavedecn(x, name, "nonexpansive", 2)
@@ -112,6 +113,7 @@ def test_any_other_bank_is_refused(bank, cause):
         jmsf.wavedec(signal(16), bank, "nonexpansive")
 
 
+@pytest.mark.twin_in_ci
 def test_a_traced_bank_is_checked_too():
     def first_band(bank):
         return jmsf.wavedec(signal(16), bank, "nonexpansive", 1)[0].sum()

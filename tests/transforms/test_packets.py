@@ -26,6 +26,7 @@ def assert_same(ours, theirs):
         (pywt.WaveletPacketND, (4, 6, 3, 2), (3, 0, 1), 1),
     ],
 )
+@pytest.mark.twin_in_ci
 def test_packets_are_pywavelets(tree, shape, axes, level):
     x = signal(*shape)
     nodes = tree(x, "db2", "periodization", level, axes[0] if len(axes) == 1 else axes).get_level(
@@ -54,6 +55,7 @@ def test_packets_that_could_not_be_inverted_are_refused():
 
 
 @pytest.mark.parametrize(("axes", "mode"), [(None, "symmetric"), ((2, 0), ("zero", "periodic"))])
+@pytest.mark.twin_in_ci
 def test_one_level_is_pywavelets(axes, mode):
     x = signal(5, 6, 7)
     bands = pywt.dwtn(x, "db2", mode, axes)
@@ -64,6 +66,7 @@ def test_one_level_is_pywavelets(axes, mode):
 
 
 @pytest.mark.parametrize(("axes", "trim"), [(None, False), ((2, 0), True)])
+@pytest.mark.twin_in_ci
 def test_the_stationary_transform_is_pywavelets(axes, trim):
     x = signal(4, 8, 12)
     levels = pywt.swtn(x, "db2", 2, 0, axes, trim, trim)

@@ -37,6 +37,7 @@ def test_every_name():
         np.testing.assert_array_equal(jmsf.bank(name).synthesis[:, 1, 0], pywt.Wavelet(name).rec_hi)
 
 
+@pytest.mark.twin_in_ci
 def test_single_levels_with_a_mode_for_each_axis():
     x, modes = signal(9, 2, 12), ("antireflect", "periodization")
     cA, (cH, _, cD) = pywt.dwt2(x, "db3", modes, (2, 0))
@@ -59,6 +60,7 @@ def test_bands_can_be_assigned_and_left_out():
 
 
 @pytest.mark.parametrize("options", [{}, {"trim_approx": True, "norm": True}])
+@pytest.mark.twin_in_ci
 def test_stationary_transforms(options):
     x, norm = signal(8, 3, 24), options.get("norm", False)
     assert_agrees(lambda m: m.swt(x, "sym4", **options))
@@ -71,6 +73,7 @@ def test_stationary_transforms(options):
         assert_agrees(lambda m, c=edited, s=suffix: getattr(m, f"iswt{s}")(c, "db2", norm))
 
 
+@pytest.mark.twin_in_ci
 def test_a_stationary_multiwavelet_transform_holds_the_decimated_one():
     x = signal(32)
     ((cA, _), (_, cD)) = coeffs = jax.jit(lambda x: jmsf.swt(x, "sa4", 2))(x)
@@ -104,6 +107,7 @@ def test_packing(suffix, axes):
 
 
 @pytest.mark.parametrize(("shape", "axes"), [((904, 584), (0, 1)), ((70, 88, 88), (2, 1))])
+@pytest.mark.twin_in_ci
 def test_a_stationary_transform_in_strips(shape, axes):
     x = np.random.default_rng(0).normal(size=shape)
     assert_agrees(lambda m: m.swt2(x, "db2", 2, axes=axes))

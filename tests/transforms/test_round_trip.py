@@ -42,6 +42,7 @@ def test_approximate_sa4_loses_its_defect_at_one_level():
     assert 1 - gain == pytest.approx(0.0117, abs=2e-4)
 
 
+@pytest.mark.twin_in_ci
 def test_coefficients_remember_an_overriding_prefilter():
     x = np.arange(24.0)
     coeffs = jmsf.wavedec(x, "ghm", level=1, prefilter="repeated_row")

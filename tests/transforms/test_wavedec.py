@@ -96,6 +96,7 @@ def test_gradients_for_the_signal_and_the_bank():
     np.testing.assert_allclose(sum(jax.tree.leaves(slopes)), expected, 1e-6)
 
 
+@pytest.mark.twin_in_ci
 def test_a_round_trip_exports_for_cuda():
     round_trip = jax.jit(lambda x: jmsf.waverec2(jmsf.wavedec2(x, "sa4", level=2), "sa4"))
     exported = jax.export.export(round_trip, platforms=["cuda"])(signal(33, 20))

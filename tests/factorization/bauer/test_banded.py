@@ -62,6 +62,7 @@ SHAPES = [
 
 
 @pytest.mark.parametrize(("batch", "size", "r", "n", "dtype"), SHAPES)
+@pytest.mark.twin_in_ci
 def test_it_agrees_with_dense_algebra_whatever_lies_outside(batch, size, r, n, dtype):
     band = definite_band(batch, size, r, n, dtype[0] == "c").astype(dtype)
     b = gaussian(np.random.default_rng(0), (*batch, size * r, 3), dtype[0] == "c").astype(dtype)
@@ -142,6 +143,7 @@ def test_scipys_layout_in_blocks_of_any_size(rows, r):
     np.testing.assert_allclose(ours, theirs * np.tri(12, rows).T[::-1], atol=1e-14)
 
 
+@pytest.mark.twin_in_ci
 def test_under_jit_a_diagonal_that_does_not_fit_is_not_dropped():
     band = definite_band((2,), 5, 2, 1)
     ab = np.array(to_lapack(band))
@@ -267,6 +269,7 @@ def likelihood(band, b):
 @pytest.mark.parametrize(
     ("size", "r", "n", "complex_"), [(70, 2, 2, True), (9, 1, 3, False), (45, 1, 42, True)]
 )
+@pytest.mark.first_case_in_ci
 def test_gradients_agree_with_finite_differences(size, r, n, complex_, monkeypatch):
     monkeypatch.setattr(sizing, "_CACHED_ENTRIES", 1)
     rng, band = np.random.default_rng(0), definite_band((5,), size, r, n, complex_)

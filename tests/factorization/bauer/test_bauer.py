@@ -97,6 +97,7 @@ def test_toeplitz_blocks():
     assert not blocks[:, 0, :, 3].any()
 
 
+@pytest.mark.twin_in_ci
 def test_banded_cholesky_matches_lapack():
     dense = np.linalg.cholesky(dense_toeplitz(P, 5)).reshape(2, 5, 3, 5, 3)
     band = banded_cholesky(banded_toeplitz(P, 5))
@@ -110,6 +111,7 @@ def test_a_breakdown_names_its_row():
         bauer_rows([1, 2], 4)
 
 
+@pytest.mark.twin_in_ci
 def test_a_last_place_in_a_degenerate_product_filter_causes_no_breakdown():
     P = TABLE_2.copy()
     P[0] -= 2 * np.finfo(float).eps * np.eye(2)
@@ -126,6 +128,7 @@ def numbers_printed_by(example, capsys):
 
 @pytest.mark.any_executor
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_pipeline_ends_in_banks_that_denoise(capsys):
     miss, before, after, worst, least, _, _ = numbers_printed_by("paper_pipeline.py", capsys)
     assert miss < 1e-5 and after > before + 5 and worst < 1e-5 and least > before + 1
