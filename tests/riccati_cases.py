@@ -143,7 +143,7 @@ FAR_FROM_NORMAL = {
             (6, 0.1, False),
             (8, 0.2, True),
             (12, 0.3, False),
-            (16, 0.4, False),
+            (16, 0.55, False),
         ]
     ]
     + [classical("butter", *x) for x in [(12, 0.15), (10, 0.1), (16, 0.2)]],

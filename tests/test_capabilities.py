@@ -95,7 +95,10 @@ CALLS = {
     "analysis.rate_distortion": (IMAGE, lambda f, x: f(x, "haar")),
     "design.optimize_bank": (SA4, lambda f, x: f(bank(x), losses.gmp())),
     "design.optimize_postfactor": (SA4, lambda f, x: f(x, losses.gmp())),
-    "design.optimize_product_filter": (P, lambda f, x: f(abs, x, losses.gmp())),
+    "design.optimize_product_filter": (
+        P,
+        lambda f, x: f(lambda y: x + y, np.zeros(()), lambda H: H.sum()),
+    ),
     "design.reflect_zeros": (P, lambda f, x: f(x, [-0.4])),
     "losses.distance": (SA4, lambda f, x: f("sa4")(x)),
     "losses.rate_distortion": (SA4, lambda f, x: f(IMAGE.cumsum(), 1, level=1)(bank(x))),

@@ -1,20 +1,33 @@
-"""Coding gain for a first-order autoregressive signal."""
+"""Coding gain, for a first-order autoregressive signal or for any autocorrelation."""
 
 import numpy as np
 import scipy.linalg
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jmsf.backends.dispatch import namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.steps import equivalent_filters
-from jmsf.core.arguments import as_count
+from jmsf.core.arguments import as_array, as_count, check_finite, common_batch
+from jmsf.core.arrays import Values, host_values, is_known_to_fail
+from jmsf.core.limits import MAX_FILTER_VALUES, check_size
+from jmsf.core.messages import warn
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.timing import Work
 
+CORRELATION = 0.95
 
-def coding_gain(bank: BankLike, level: int = 5, *, correlation: float = 0.95) -> Array:
+
+def coding_gain(
+    bank: BankLike,
+    level: int = 5,
+    *,
+    correlation: float = CORRELATION,
+    autocorrelation: ArrayLike | None = None,
+) -> Array:
     """The gain in dB of a transform with `level` levels, prefilter included. It is differentiable.
 
     Each subband counts with its share of the samples, and with its variance times the energy of
@@ -24,6 +37,8 @@ def coding_gain(bank: BankLike, level: int = 5, *, correlation: float = 0.95) ->
         bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
         level: The number of levels.
         correlation: Between neighbouring samples of the model signal, an AR(1) process.
+        autocorrelation: `R_0, R_1, ...` of a signal, in place of that model. Its leading axes
+            broadcast with the bank's. It needs as many lags as the last level's filters have taps.
 
     Returns:
         One number for each bank.
@@ -35,32 +50,85 @@ def coding_gain(bank: BankLike, level: int = 5, *, correlation: float = 0.95) ->
     bank = catalog.bank(bank)
     if bank.prefilter.pre.shape[-1] != bank.r:
         raise ValueError("Coding gain is not defined with a prefilter that oversamples.")
-    return _coding_gain(bank, as_count(level, "level"), _checked(correlation))
+    level = as_count(level, "level")
+    R = lags_for(bank, level, signal_model(correlation, autocorrelation))
+    if is_known_to_fail(gain := _coding_gain(bank, R, level)) and autocorrelation is not None:
+        raise ValueError(
+            "A band has no positive variance, so autocorrelation is that of no signal."
+        )
+    return gain
 
 
-def _work(bank: FilterBank, level: int, correlation: float) -> Work:
+def signal_model(correlation: float, autocorrelation: ArrayLike | None) -> float | Values:
+    """The one of the two that applies."""
+    if autocorrelation is None:
+        return _checked(correlation)
+    if correlation != CORRELATION:
+        raise ValueError("Give correlation or autocorrelation, but not both.")
+    R = as_array(autocorrelation, "autocorrelation")
+    if np.iscomplexobj(R) or not R.ndim or not R.shape[-1]:
+        raise ValueError(
+            f"autocorrelation must be real, of shape (..., lags), not {R.dtype} {R.shape}."
+        )
+    check_finite(R, "autocorrelation")
+    if (known := host_values(R)) is not None and not (abs(known) < known[..., :1] * 1.000001).all():
+        raise ValueError(
+            "autocorrelation must start at lag 0, with a positive value that is its largest."
+        )
+    return R
+
+
+def lags_for(bank: FilterBank, level: int, model: float | Values) -> Float[Values, "*batch lags"]:
+    """The model's autocorrelation with `R_0 = 1`, as far as the last level's filters reach."""
+    pre, dtype = bank.prefilter.pre.shape[-3], bank.lowpass.dtype
+    check_size(
+        "the length of the filters",
+        blocks := (bank.taps - 1) * (2 ** min(level, 64) - 1) + pre,
+        MAX_FILTER_VALUES,
+    )
+    if isinstance(model, float):
+        return (model ** np.arange(blocks * bank.r)).astype(dtype)
+    common_batch({"the bank": bank.lowpass.shape[:-3], "autocorrelation": model.shape[:-1]}, blocks)
+    if (missing := blocks * bank.r - model.shape[-1]) > 0:
+        short = (
+            f"autocorrelation has {model.shape[-1]} lags, but level {level} needs {blocks * bank.r}"
+        )
+        known = host_values(model)
+        if known is not None and (_spectrum(known) < -1e-6 * known[..., :1]).any():
+            raise ValueError(f"{short}, and with zeros for the rest it is that of no signal.")
+        warn(f"{short}. The rest count as zero. If they are, append them.")
+        model = namespace(model).pad(model, [(0, 0)] * (model.ndim - 1) + [(0, missing)])
+    return (model[..., : blocks * bank.r] / model[..., :1]).astype(dtype)
+
+
+def _work(bank: FilterBank, R: Values, level: int) -> Work:
     return Work(20 * level, operations=bank.lowpass.size * 2**level * 100, kernels=10 * level)
 
 
-@compiled(static=2, work=_work)
-def _coding_gain(bank: FilterBank, level: int, correlation: float) -> Array:
-    xp = namespace(bank.lowpass)
+@compiled(static=1, work=_work)
+def _coding_gain(bank: FilterBank, R: Values, level: int) -> Array:
+    xp = namespace(bank.lowpass, R)
     gain = xp.zeros((), bank.lowpass.dtype)
     for depth, (analysis, synthesis, hop) in enumerate(equivalent_filters(bank, level), 1):
         kept = slice(0 if depth == level else bank.r, None)
         energies = (synthesis[..., kept, :] ** 2).sum(axis=-1)
-        noise = variances(analysis[..., kept, :], correlation) * energies
+        noise = variances(analysis[..., kept, :], R) * energies
         gain = gain - 10 * xp.log10(noise).sum(axis=-1) / hop
     return gain
 
 
-def variances(filters: Array, correlation: float) -> Array:
-    """The output variance of each row, for a signal with autocovariance `correlation^|k|`."""
+def variances(
+    filters: Float[Values, "*batch rows length"], R: Float[Values, "*signals lags"]
+) -> Float[Values, "... rows"]:
+    """The output variance of each row, by Parseval's theorem on a grid too fine to alias."""
     length = filters.shape[-1]
-    lags = np.arange(2 * length)
-    weights = np.fft.fft(correlation ** np.minimum(lags, 2 * length - lags)).real / (2 * length)
+    weights = _spectrum(R[..., :length])[..., None, :] / (2 * length)
     response = namespace(filters).fft.fft(filters, 2 * length)
-    return ((response.real**2 + response.imag**2) * weights.astype(filters.dtype)).sum(axis=-1)
+    return ((response.real**2 + response.imag**2) * weights).sum(axis=-1)
+
+
+def _spectrum(R: Values) -> Values:
+    return 2 * namespace(R).fft.fft(R, 2 * R.shape[-1]).real - R[..., :1]
 
 
 def table7_coding_gain(bank: BankLike, *, correlation: float = 0.95) -> float:

@@ -75,5 +75,10 @@ def platform_dependent(
     return lax.platform_dependent(*inputs, cpu=_marking(cpu), default=_marking(default))
 
 
+def is_only_for_cpu() -> bool:
+    """For an operation that no other platform has, which an export must not hold in any branch."""
+    return target_platform.value == "cpu"
+
+
 def _marking(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments: varying(function(*arguments))

@@ -82,11 +82,7 @@ def _eigenvectors_change(given: tuple[Array], changes: tuple[Array]) -> tuple[Ar
 
 def schur(A: Array) -> tuple[Array, Array]:
     """`T` and `U` of the complex Schur form `A = U T U^H`, for one matrix."""
-    A = A.astype(jnp.promote_types(A.dtype, jnp.complex64))
-    by_lapack = lambda A: tuple(lax.linalg.schur(A))  # noqa: E731
-    return for_each_matrix(
-        lambda A: platform_dependent(A, cpu=by_lapack, default=qr_iteration.schur), A
-    )
+    return for_each_matrix(qr_iteration.schur, A.astype(jnp.promote_types(A.dtype, jnp.complex64)))
 
 
 def updated(array: Array, index: Any, values: Any) -> Array:

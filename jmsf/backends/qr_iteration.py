@@ -1,7 +1,10 @@
-"""The complex Schur form `A = U T U^H` in plain JAX, for the platforms whose libraries have none.
+"""The complex Schur form `A = U T U^H` under XLA, which only a CPU's library provides.
 
-This is the QR algorithm with Wilkinson's shift (Golub and Van Loan, 2013, section 7.5). Rotations
+Elsewhere it is the QR algorithm with Wilkinson's shift (Golub and Van Loan, 2013). Rotations
 bring `A` to Hessenberg form, and each step then chases a bulge down its subdiagonal.
+
+The eigenvalues are sorted by modulus, which keeps conjugates together. In the order in which they
+converge, substitution in the `T` of a companion matrix can lose ten more digits.
 """
 
 import jax.numpy as jnp
@@ -17,9 +20,23 @@ _MOST_STEPS = 30  # for each eigenvalue
 
 
 def schur(A: Complex[Array, "n n"]) -> tuple[Complex[Array, "n n"], Complex[Array, "n n"]]:
-    n, negligible = len(A), jnp.finfo(A.dtype).eps * abs(A).max()
-    if n == 1:
+    if (n := len(A)) == 1:
         return A, jnp.ones_like(A)
+
+    def insert(j: Array, M: Stacked) -> Stacked:
+        def swap(k: Array, M: Stacked) -> Stacked:
+            a, b, d = _at(M, i := j - 1 - k, i), _at(M, i, i + 1), _at(M, i + 1, i + 1)
+            return _rotated(M, i, b, jnp.where(abs(d) < abs(a), d - a, 0))  # d's eigenvector
+
+        return loops.fori_loop(0, j, swap, M)
+
+    M = _stacked(*lax.linalg.schur(A)) if loops.is_only_for_cpu() else _iterated(A)
+    T, U = jnp.split(lax.complex(*loops.fori_loop(1, jnp.asarray(n), insert, M)), 2)
+    return jnp.triu(T), U
+
+
+def _iterated(A: Complex[Array, "n n"]) -> Stacked:
+    n, negligible = len(A), jnp.finfo(A.dtype).eps * abs(A).max()
 
     def clear_column(j: Array, M: Stacked) -> Stacked:
         def clear(k: Array, M: Stacked) -> Stacked:
@@ -52,11 +69,14 @@ def schur(A: Complex[Array, "n n"]) -> tuple[Complex[Array, "n n"], Complex[Arra
     def unfinished(state: tuple[Stacked, Array]) -> Array:
         return is_coupled(state[0]).any() & (state[1] < _MOST_STEPS * n)
 
-    both = jnp.concatenate([A, jnp.eye(n, dtype=A.dtype)])
-    M = loops.fori_loop(0, jnp.asarray(n - 2), clear_column, jnp.stack([both.real, both.imag]))
+    M = loops.fori_loop(0, jnp.asarray(n - 2), clear_column, _stacked(A, jnp.eye(n, dtype=A.dtype)))
     M = loops.while_loop(unfinished, step, (M, jnp.zeros((), int)))[0]
-    T, U = jnp.split(jnp.where(is_coupled(M).any(), jnp.nan, lax.complex(*M)), 2)
-    return jnp.triu(T), U
+    return jnp.where(is_coupled(M).any(), jnp.nan, M)
+
+
+def _stacked(T: Array, U: Array) -> Stacked:
+    both = jnp.concatenate([T, U])
+    return jnp.stack([both.real, both.imag])
 
 
 def _at(M: Stacked, i: Array, j: Array) -> Array:

@@ -7,13 +7,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax._src import xla_bridge
 from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental.buffer_callback import buffer_callback
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
+from jax.extend.core import Literal, Primitive, Var, get_opaque_trace_state
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters.ad import Zero, instantiate_zeros, is_undefined_primal
 
@@ -28,6 +29,33 @@ target_platform = jax.make_user_context(None)
 def as_one_kernel(results: Any) -> Any:
     """Give the jitted call that made these the marks that XLA gives its own tiny loops."""
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def opened(traced: Any) -> tuple[Any, list[Any]]:
+    """The program that a trace has recorded, and the values of its constants."""
+    return getattr(traced, "jaxpr", traced), list(getattr(traced, "consts", ()))
+
+
+def without_literals(program: Any) -> tuple[Any, list[Any]]:
+    """With further constants in place of the real numbers in its operations, and their values."""
+    variables, values = [], []
+
+    def freed(operand: Any) -> Any:
+        if not isinstance(operand, Literal) or operand.aval.dtype.kind != "f":
+            return operand
+        variables.append(Var(operand.aval))
+        values.append(np.asarray(operand.val, operand.aval.dtype))
+        return variables[-1]
+
+    equations = [each.replace(invars=[*map(freed, each.invars)]) for each in program.eqns]
+    return program.replace(eqns=equations, constvars=[*program.constvars, *variables]), values
+
+
+def is_outermost() -> bool:
+    """Whether an operation on concrete arrays would run now, and not be recorded for later."""
+    current = get_opaque_trace_state()
+    with eval_context():
+        return current == get_opaque_trace_state()
 
 
 def has_started() -> bool:

@@ -4,6 +4,7 @@ from jmsf.banks.sa4 import apply_angle, approximate_sa4, closed_form_angle, exac
 from jmsf.design import losses
 from jmsf.design.bank import BankDesign, optimize_bank
 from jmsf.design.construction import bank_from_product_filter
+from jmsf.design.half_band import HalfBand
 from jmsf.design.lattice import Lattice
 from jmsf.design.lifting import Lifting
 from jmsf.design.moving_zeros import reflect_zeros
@@ -14,6 +15,7 @@ from jmsf.runtime.fronts import publish, returning_jax
 
 __all__ = [
     "BankDesign",
+    "HalfBand",
     "Lattice",
     "Lifting",
     "Postfactor",

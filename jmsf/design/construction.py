@@ -12,6 +12,7 @@ from jmsf.backends.dispatch import matmul
 from jmsf.banks.completion import complete
 from jmsf.banks.filter_bank import FilterBank, as_filter
 from jmsf.banks.symmetry import find_mirror
+from jmsf.core.messages import warn
 from jmsf.design import search
 from jmsf.design.constraints import sum_rule_misfit
 from jmsf.design.descent import Problem
@@ -20,9 +21,11 @@ from jmsf.design.methods import Point
 from jmsf.factorization.factorize import factorize
 from jmsf.factorization.zeros import circle_zeros
 from jmsf.polynomial.conventions import is_half_band
+from jmsf.polynomial.sum_rules import chain_at_pi, sum_rule_system
 from jmsf.polynomial.transition import sobolev_from
 
 _STARTS = 12  # for each branch and channel: the sum rules leave a few isolated postfactors
+_AIMED_STARTS = 4  # for each branch, from the postfactor that its chain at -1 implies
 _FINALISTS, _STEPS = 4, 200  # most solutions are isolated, and need no descent
 _ROUNDING = 1e-13
 
@@ -30,7 +33,8 @@ _ROUNDING = 1e-13
 def bank_from_product_filter(P: ArrayLike, *, noise: float | None = None) -> FilterBank:
     """The smoothest orthogonal bank with this `P`, among those of the highest order.
 
-    It searches the factors of the same length that are not minimum phase too.
+    It searches the factors of the same length that are not minimum phase too. Each order needs one
+    link of a chain of zeros at -1, and it warns if it finds a lower order than that chain allows.
 
     Args:
         P: A real half-band product filter of shape (taps, r, r), or (taps,) if scalar.
@@ -63,8 +67,14 @@ def bank_from_product_filter(P: ArrayLike, *, noise: float | None = None) -> Fil
                 at_pi = [z for z in circle_zeros(product, noise=noise) if z.angle > np.pi - 1e-3]
                 factors = by_reflection(lowpass, accuracy)
                 most = at_pi[0].chains[-1] if at_pi else 0
-            found = (_smoothest(factors, r, order, accuracy) for order in range(most, 0, -1))
-            lowpass = next((factor for factor in found if factor is not None), lowpass)
+            found = ((k, _smoothest(factors, r, k, accuracy)) for k in range(most, 0, -1))
+            order, lowpass = next((each for each in found if each[1] is not None), (0, lowpass))
+        if rank == r and order < most:
+            warn(
+                f"The zeros of P at -1 allow an approximation order of up to {most}, but the "
+                f"highest that was found is {order}. A factor with more may not exist, since for "
+                "r > 1 those zeros are necessary and not sufficient."
+            )
     return complete(lowpass.astype(product.dtype), tolerance=tolerance)
 
 
@@ -89,15 +99,24 @@ def _smoothest(factors: Factors, r: int, order: int, accuracy: float) -> np.ndar
     problem, lowpass_of = Problem(roughness, misfit, accuracy), jax.jit(lowpass)
     factors_only = Problem(_nothing, factor_misfit)
 
-    def begin(branch: Any) -> tuple[Point, Any]:
+    def begin(branch: Any, is_aimed: bool) -> tuple[Point, Any]:
         # A random factor comes first, and the sum rules after it.
         start = np.append(rng.normal(size=size), np.eye(order * r)[0]) / (2 * r) ** 0.5
         start = factors_only.point_near(start, branch).parameters.copy()
-        at_one = np.asarray(lowpass_of(start, branch)).sum(axis=0)
-        start[size : size + r] = np.linalg.svd(at_one - 2**0.5 * np.eye(r))[0][:, -1]
+        factor = np.asarray(lowpass_of(start, branch))
+        if is_aimed and np.isfinite(factor).all():
+            U, y = _postfactor_for_rules(factor, order, rng)
+            start = np.append(factors.turned(start[:size], U), y)
+        else:
+            start[size : size + r] = np.linalg.svd(factor.sum(axis=0) - 2**0.5 * np.eye(r))[0][
+                :, -1
+            ]
         return problem.point_near(start, branch), branch
 
-    points = [begin(b) for b in jax.device_put(factors.branches) for _ in range(_STARTS * r)]
+    branches = jax.device_put(factors.branches)
+    points = [
+        begin(b, k >= _STARTS * r) for b in branches for k in range(_STARTS * r + _AIMED_STARTS)
+    ]
     if not (usable := [start for start in points if np.isfinite(start[0].loss)]):
         return None
     run = search.best_run(problem, usable, _FINALISTS, search.Effort(_FINALISTS, _STEPS))
@@ -120,6 +139,33 @@ def _smoothest(factors: Factors, r: int, order: int, accuracy: float) -> np.ndar
         return found
     point = Problem(_nothing, with_symmetry, accuracy).point_near(run.best.parameters, run.data)
     return np.asarray(lowpass_of(point.parameters, run.data)) if np.isfinite(point.loss) else found
+
+
+def _postfactor_for_rules(
+    H: np.ndarray, order: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `U` with which `H U` comes nearest to so many sum rules, and their vectors.
+
+    The rules at pi give `y(s)` up to a scalar series. Those at zero say `w U = y`, for the series
+    `w(s) = y(2s) M(s)`. An orthogonal `U` keeps `w_j . w_0 = y_j . y_0`, which fixes that scalar
+    series term by term. `U` then solves a Procrustes problem.
+    """
+    r = H.shape[-1]
+    y = chain_at_pi(H, order, rng)
+    at_zero = sum_rule_system(H, order).reshape(order * r, order, 2, r)[:, :, 0]
+
+    def image(y: np.ndarray) -> np.ndarray:
+        return np.tensordot(y.ravel(), at_zero, 1) + y
+
+    for j in range(1, order):
+        w = image(y)
+        y[j:] += y[:-j] * (w[j] @ w[0] - y[j] @ y[0]) / (1 - 2**j)
+    # Where the rules leave U free, a little noise chooses.
+    sizes = np.maximum(np.linalg.norm(y, axis=1, keepdims=True), _ROUNDING)
+    left, _, right = np.linalg.svd(
+        (image(y) / sizes).T @ (y / sizes) + 1e-9 * rng.normal(size=(r, r))
+    )
+    return left @ right, y.ravel()
 
 
 def _nothing(parameters: Array, _: Any) -> Array:

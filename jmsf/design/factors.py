@@ -25,6 +25,14 @@ class Factors(NamedTuple):
     size: int
     member: Callable[[Array, Any], tuple[Array, list[Array]]]
     branches: list[Any]
+    postfactor: slice  # the rows of the parameters, as (parts, rows, r), that a constant one turns
+    parts: int = 1
+
+    def turned(self, parameters: np.ndarray, U: np.ndarray) -> np.ndarray:
+        """Those of the same member times `U`."""
+        rows = parameters.reshape(self.parts, -1, len(U)).copy()
+        rows[:, self.postfactor] = rows[:, self.postfactor] @ U
+        return rows.ravel()
 
 
 class _Reflections(NamedTuple):
@@ -56,7 +64,7 @@ def by_reflection(H: np.ndarray, accuracy: float) -> Factors:
         return factor.real, [factor.imag, *(part for x in vanishing for part in (x.real, x.imag))]
 
     branches = [_reflections(H, zeros, moved) for moved in _choices(zeros)]
-    return Factors(2 * (stages + r) * r, member, branches)
+    return Factors(2 * (stages + r) * r, member, branches, slice(stages, None), parts=2)
 
 
 def within_range(H: np.ndarray, rank: int, accuracy: float) -> Factors:
@@ -73,7 +81,7 @@ def within_range(H: np.ndarray, rank: int, accuracy: float) -> Factors:
         factor = matmul(basis.T, parameters.reshape(-1, r)).reshape(H.shape)
         return factor, [product_filter(factor) - P]
 
-    return Factors(len(basis) * r, member, [None] * taps)
+    return Factors(len(basis) * r, member, [None] * taps, slice(None))
 
 
 def _zeros_inside(H: np.ndarray, accuracy: float) -> list[tuple[complex, int]]:

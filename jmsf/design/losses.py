@@ -24,7 +24,7 @@ from jmsf.backends.dispatch import matmul
 from jmsf.banks import catalog
 from jmsf.banks.filter_bank import Prefilter
 from jmsf.banks.steps import equivalent_filters, refine
-from jmsf.core.arguments import as_count
+from jmsf.core.arguments import as_count, common_batch
 from jmsf.core.limits import MAX_DESIGN_ORDER, MAX_FILTER_VALUES, check_size
 from jmsf.design.corpus import Corpus, decibels_lost
 from jmsf.design.judged import bank_of, for_each_filter, is_bank, lowpass_of
@@ -202,7 +202,11 @@ def stopband_energy(
 
 @named_loss
 def coding_gain(
-    level: int = 5, *, correlation: float = 0.95, prefilter: Prefilter | str | None = None
+    level: int = 5,
+    *,
+    correlation: float = 0.95,
+    autocorrelation: ArrayLike | None = None,
+    prefilter: Prefilter | str | None = None,
 ) -> Loss:
     """Minus the coding gain in dB.
 
@@ -212,6 +216,7 @@ def coding_gain(
     Args:
         level: The number of levels.
         correlation: Between neighbouring samples of the model signal, an AR(1) process.
+        autocorrelation: A signal's own, in place of that model, as in `analysis.coding_gain`.
         prefilter: A `Prefilter` or its name, in place of the bank's own.
 
     Returns:
@@ -222,20 +227,28 @@ def coding_gain(
         >>> bool(loss(jmsf.bank("sa4")) < -9.7)
         True
     """
-    level = as_count(level, "level")
+    level, model = as_count(level, "level"), gain.signal_model(correlation, autocorrelation)
 
-    def loss(filters: Any) -> Array:
-        bank = bank_of(filters, prefilter)
-        if is_bank(filters):
-            return -gain.coding_gain(bank, level, correlation=correlation)
-        total, finer = jnp.zeros(()), jnp.ones(bank.r)
+    def of_lowpass(lowpass: Array, model: Any = model) -> Array:
+        bank = bank_of(lowpass, prefilter)
+        R, total, finer = gain.lags_for(bank, level, model), jnp.zeros(()), jnp.ones(bank.r)
         for analysis, _, hop in equivalent_filters(bank, level):
-            coarser = gain.variances(analysis[: bank.r], correlation)
+            coarser = gain.variances(analysis[: bank.r], R)
             total += bank.r * jnp.log10(2 * finer.mean() - coarser.mean()) / hop
             finer = coarser
         return 10 * (total + jnp.log10(finer).sum() / hop)
 
-    return Loss(for_each_filter(loss))
+    def loss(filters: Any) -> Array:
+        if is_bank(filters):
+            signal = {"correlation": correlation, "autocorrelation": autocorrelation}
+            return -gain.coding_gain(bank_of(filters, prefilter), level, **signal)
+        if np.ndim(model) <= 1:
+            return for_each_filter(of_lowpass)(filters)
+        lowpass = lowpass_of(filters)
+        common_batch({"lowpass": lowpass.shape[:-3], "autocorrelation": np.shape(model)[:-1]}, 1)
+        return jnp.vectorize(of_lowpass, signature="(k,r,r),(n)->()")(lowpass, model)
+
+    return Loss(loss)
 
 
 @named_loss

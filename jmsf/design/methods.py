@@ -70,14 +70,17 @@ class Bfgs(NamedTuple):
     """BFGS with the bisecting line search of Lewis and Overton (2013), along the constraints."""
 
     steepest: float = np.inf  # a point with a larger slope is refused, as too near a barrier
-    inverse: AnyArray | None = None  # of the Hessian, if a similar loss has shown it
 
     def begin(self, parameters: AnyArray) -> Descent:
         point = Point.unevaluated(parameters)
-        known = self.inverse is not None
-        return Descent.at(
-            parameters, _line_from(point, self.inverse if known else point.tangent, known)
-        )
+        return Descent.at(parameters, _line_from(point, point.tangent, False))
+
+    @staticmethod
+    def resume(point: Point, inverse: AnyArray, is_informed: AnyArray) -> Descent:
+        """From a known point, with the `inverse` of the Hessian that a similar loss has shown."""
+        xp, line = namespace(point.parameters), _line_from(point, inverse, is_informed)
+        trial = point.parameters + line.length * line.direction
+        return Descent(point, point, trial, xp.int32(0), xp.zeros((), bool), line)
 
     def advance(self, descent: Descent, new: Point, _: OfParameters) -> Descent:
         xp, old, line = namespace(new.parameters), descent.point, descent.memory
@@ -136,8 +139,9 @@ def _line_from(point: Point, inverse: AnyArray, is_informed: Any) -> _Line:
     xp = namespace(point.parameters)
     direction = -matmul(point.tangent, matmul(inverse, point.slope))
     size = xp.linalg.norm(direction)
-    longest = xp.where(is_informed, _LONGEST_STEP, _LONGEST_STEP / 5).astype(size.dtype)
-    length = longest / xp.maximum(size, longest)
+    # Without a curvature, the slope's size is in the loss's units and says nothing of the step's.
+    blind = _LONGEST_STEP / 5 / xp.where(size > 0, size, 1)
+    length = xp.where(is_informed, _LONGEST_STEP / xp.maximum(size, _LONGEST_STEP), blind)
     bounds = 0 * length, 0 * length + np.inf
     return _Line(inverse, xp.asarray(is_informed), direction, length, *bounds, xp.int32(0))
 

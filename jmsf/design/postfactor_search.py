@@ -20,7 +20,15 @@ from jmsf.backends.dispatch import matmul
 from jmsf.banks.filter_bank import as_filters
 from jmsf.banks.polyphase import duality_defect
 from jmsf.core.arguments import as_count
-from jmsf.core.arrays import anywhere, from_cpu, is_known_to_fail, is_traced, known_values
+from jmsf.core.arrays import (
+    anywhere,
+    from_cpu,
+    is_known_to_fail,
+    is_on_one_device,
+    is_traced,
+    known_values,
+)
+from jmsf.core.jax_details import is_outermost
 from jmsf.core.limits import MAX_DESIGN_ORDER, check_size
 from jmsf.core.messages import at_first_failure, warn
 from jmsf.core.progress import progress_bar
@@ -36,9 +44,20 @@ from jmsf.design.postfactor_starts import (
     best_outcomes,
     count_angles,
     objective,
+    survey,
     turned,
+    width_of,
 )
-from jmsf.runtime.chunks import as_flat, cover_on_host, from_flat, map_chunks_anywhere
+from jmsf.runtime.chunks import (
+    Platform,
+    as_flat,
+    chunk_size,
+    cover_on_host,
+    for_platform,
+    from_flat,
+    map_chunks,
+    map_chunks_anywhere,
+)
 from jmsf.runtime.closures import Closure
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
@@ -47,7 +66,7 @@ from jmsf.runtime.executors import executor
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
-_CPU_STARTS = 128  # side by side; more would wait longer for the slowest among them
+_CPU_STARTS = 64  # side by side; more would wait longer for the slowest among them
 _HOST_CHUNK = 256  # factors, between which a progress bar moves and an interrupt is heard
 _FAR = 0.05  # relative to the filter; the paper's Bauer factor of size 81 leaves less than this
 
@@ -66,7 +85,8 @@ def optimize_postfactor(
 ) -> PostfactorDesign:
     """The orthogonal `U` that minimizes `loss(H @ U)`, for each factor of a batch.
 
-    It works under `jit`, `vmap` and `grad`, and compiles once for a loss and a shape. Of optima
+    It works under `jit`, `vmap` and `grad`, and compiles once for a loss and a shape, whatever the
+    numbers in that loss. Of optima
     that tie it takes the smoothest. It warns if a term like `losses.symmetry` stays far from zero.
 
     Args:
@@ -75,7 +95,8 @@ def optimize_postfactor(
             prefilter that `complete` will give it.
         optimizer: One from Optax. The default, BFGS, stops once it reaches rounding.
         steps: The most steps to take.
-        starts: How many starts to take. Every other one is a reflection.
+        starts: The most starts to descend from. They are the best of many more rotations and
+            reflections.
         average: As in `Postfactor`. The descent counts what that will take away against `U`.
         delays: How many zeros at the origin to reflect first, in directions that are optimized
             too. Each uses up a zero tap at the end of `H`, or adds a tap. It always adds one if
@@ -101,14 +122,20 @@ def optimize_postfactor(
         values = loss(lowpass), *(term(lowpass) for term in terms)
         return [one_number(value).astype(lowpass.dtype) for value in values]
 
+    is_direct = is_on_one_device(factors) and is_outermost()
     with executor("xla"):
         with as_if_completed():
             one = jax.ShapeDtypeStruct(factors.shape[-3:], factors.dtype)
-            closure, captured = Closure.of(judge, one, owner=loss)
+            closure, captured = Closure.of(judge, one, loss, frees=is_direct)
         settings = steps, starts, delays, as_average(average), as_count(seed, "seed", 0)
         task = Task(closure, method_for(optimizer), *settings)
-        shared = [jnp.broadcast_to(x, batch + x.shape) for x in captured]
-        found, misfits, taken = _in_chunks(factors, shared, task, progress)
+        if is_direct and not any(map(is_traced, captured)):
+            found, misfits, taken = _directly(factors, captured, task, progress)
+        else:
+            own = [jnp.broadcast_to(x, batch + x.shape) for x in captured]
+            found, misfits, taken = on_shards(
+                _optimized, (factors, own), range(len(batch)), (task,), (None,)
+            )
 
     if not is_traced(taken := known_values(taken)):
         names = [*map(repr, terms), *["the averaging"] * (task.average is not False)]
@@ -150,16 +177,16 @@ def _is_far(H: Array, misfits: Array) -> Array:
     return misfits > duality_defect(H, H).clip(np.finfo(H.dtype).eps, _FAR**4)[..., None] ** 0.25
 
 
-def _in_chunks(factors: Array, captured: list[Array], task: Task, progress: bool) -> Any:
+def _directly(factors: Array, constants: list[Array], task: Task, progress: bool) -> Any:
     count = math.prod((shape := factors.shape)[:-3])
-    on_host = type(factors) is np.ndarray and not captured and count > _HOST_CHUNK
+    on_host = type(factors) is np.ndarray and count > _HOST_CHUNK
     with progress_bar(count if on_host else 1, shown=progress) as show:
-        if not on_host or is_traced(jnp.arange(2) + 1):  # as it is inside a caller's jit
-            return on_shards(_optimized, (factors, captured), range(factors.ndim - 3), (task,))
+        if not on_host:
+            return _optimized(factors, [], constants, task)
 
         def of_chunk(places: np.ndarray, chunk: Array) -> Any:
             show(places[0], f"factor {places[0]} of {count}")
-            return _optimized(chunk, [], task)
+            return _optimized(chunk, [], constants, task)
 
         found = cover_on_host(of_chunk, _HOST_CHUNK, np.arange(count), as_flat(factors, shape))
     return from_flat(found, shape)
@@ -167,16 +194,30 @@ def _in_chunks(factors: Array, captured: list[Array], task: Task, progress: bool
 
 @compiled(static=1)
 def _optimized(
-    factors: Array, captured: list[Array], task: Task
+    factors: Array, captured: list[Array], constants: list[Array] | None, task: Task
 ) -> tuple[PostfactorDesign, Array, Array]:
-    """The design, the misfit of each constraint, and the number of steps taken."""
+    """The design, the misfit of each constraint, and the number of steps taken.
+
+    The loss has `captured` values for each factor, or in a direct call `constants` for them all.
+    """
     flat = as_flat([factors, *captured], factors.shape)
     count, taps, r, _ = flat[0].shape
-    like = jax.eval_shape(lambda: Outcome.none(task, count, r, factors.dtype))
     # A loss's own arrays are unknown. Those in `losses` hold a few dozen filters.
-    sizes = max(_CPU_STARTS // task.starts, 1), task.starts * (task.steps // 8 + 16 * taps * r * r)
-    descend = functools.partial(best_outcomes, task)
-    best = map_chunks_anywhere(descend, *sizes, *lax.stop_gradient(flat), like=like)
+    entries = task.starts * (task.steps // 8 + 64 * taps * r * r)
+    sizes = max(_CPU_STARTS // width_of(task, r), 1), entries
+    if constants is None:
+        like = jax.eval_shape(lambda: Outcome.none(task, count, r, factors.dtype))
+        descend = functools.partial(best_outcomes, task)
+        best = map_chunks_anywhere(descend, *sizes, *lax.stop_gradient(flat), like=like)
+    else:
+        judge = task.judge
+        task = task._replace(judge=lambda _, lowpass: judge(constants, lowpass))
+
+        def in_chunks(H: Array, platform: Platform) -> Outcome:
+            descend, size = functools.partial(best_outcomes, task), chunk_size(platform, *sizes)
+            return map_chunks(descend, size, H, platform=platform)
+
+        best = for_platform(in_chunks, *flat)
     found = jax.vmap(functools.partial(_design, task))(best.frames, best.history, *flat)
     return from_flat((*found, best.steps), factors.shape)
 
@@ -203,7 +244,11 @@ def _angles_to_optimum(task: Task, frames: Array, H: Array, captured: Any) -> Ar
 
 @_angles_to_optimum.defjvp
 def _optimum_change(task: Task, given: tuple, changes: tuple) -> tuple[Array, Array]:
-    angles, slope = _angles_to_optimum(task, *given), jax.grad(functools.partial(objective, task))
+    def slope(angles: Array, frames: Array, H: Array, captured: Any) -> Array:
+        spread = survey(task, H, captured)[1] if task.average is not False else jnp.zeros(())
+        return jax.grad(objective, 1)(task, angles, frames, H, captured, spread.astype(H.dtype))
+
+    angles = _angles_to_optimum(task, *given)
     push = jax.jvp(functools.partial(slope, angles), given, changes)[1]
     # Along a direction that the loss ignores, the optimum stays where it is.
     flat = float(np.finfo(angles.dtype).eps) ** 0.75

@@ -2,9 +2,14 @@
 
 A point is a stack of orthogonal *frames*, and angles that turn them. The first frame is `U`. Of
 each later one only the first row counts, which is the direction of a delay.
+
+The loss is first taken at many candidates, which costs little. Those that lie lower than all their
+neighbours each stand for a valley, and the descents start from the lowest of them.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,14 +24,16 @@ from jmsf.design.lattice import rotations
 from jmsf.design.methods import MOST_TRIALS, Bfgs, Descent, Optax, Point
 from jmsf.design.postfactor import averaged
 from jmsf.runtime.chunks import select_problems
-from jmsf.runtime.closures import Closure
 
-_AVERAGING_WEIGHT = 100  # so that a loss of ordinary size hardly buys anything with asymmetry
+_AVERAGING_WEIGHT = 100  # times the loss's spread, so that it hardly buys anything with asymmetry
+_MOST_COMPARED = 1024  # candidates, among which each one's neighbours are found
 _APART = 1e-3  # two approaches to the same optimum differ by less, in roughness and in `U`
 
 
 class Task(NamedTuple):
-    judge: Closure  # gives the loss of a lowpass filter, and then its terms that should vanish
+    judge: Callable[
+        [Any, Array], list[Array]
+    ]  # gives the loss of a lowpass filter, and then its terms that should vanish
     method: Bfgs | Optax
     steps: int
     starts: int
@@ -43,6 +50,7 @@ class Outcome(NamedTuple):
     steps: Array
     loss: Array
     roughness: Array
+    origin: Array  # the number of its start among the candidates
 
     @classmethod
     def none(cls, task: Task, count: int, r: int, dtype: Any) -> "Outcome":
@@ -51,7 +59,9 @@ class Outcome(NamedTuple):
             jnp.full((count, task.steps), np.nan, dtype),
             jnp.full(count, np.inf, dtype),
         )
-        return cls(frames, history, jnp.ones(count, np.int32), worst, worst)
+        return cls(
+            frames, history, jnp.ones(count, np.int32), worst, worst, jnp.zeros(count, np.int32)
+        )
 
 
 def count_angles(frames: Array) -> int:
@@ -75,60 +85,107 @@ def applied(frames: Array, H: Array) -> Array:
     return matmul(H, frames[0])
 
 
-def objective(task: Task, angles: Array, frames: Array, H: Array, captured: Any) -> Array:
+def objective(
+    task: Task, angles: Array, frames: Array, H: Array, captured: Any, spread: Array
+) -> Array:
     """The loss sees a true factor. An averaged one would look symmetric at any angle."""
-    factor = applied(turned(frames, angles), H)
-    loss = task.judge(captured, factor)[0]
+    loss, asymmetry = _terms(task, captured, H, turned(frames, angles))
+    return loss + spread * asymmetry
+
+
+def _terms(task: Task, captured: Any, H: Array, frames: Array) -> tuple[Array, Array]:
+    loss = task.judge(captured, factor := applied(frames, H))[0]
     if task.average is False:
-        return loss
-    return loss + _AVERAGING_WEIGHT * ((factor - averaged(factor, task.average)) ** 2).sum()
+        return loss, jnp.zeros_like(loss)
+    lost = ((factor - averaged(factor, task.average)) ** 2).sum() / (H**2).mean(axis=1).sum()
+    return loss, _AVERAGING_WEIGHT * lost
+
+
+def survey(task: Task, H: Array, captured: Any) -> tuple[Array, Array]:
+    """The objective at each candidate, and the loss's spread over them, which is its unit."""
+    frames = _candidates(task.starts, task.delays, H.shape[-1], task.seed)[0].astype(H.dtype)
+    losses, asymmetries = jax.vmap(functools.partial(_terms, task, captured, H))(frames)
+    valid = jnp.isfinite(losses)
+    mean = jnp.where(valid, losses, 0).sum() / valid.sum()
+    spread = jnp.where(valid, abs(losses - mean), 0).sum() / valid.sum()
+    spread = jnp.where(spread > 0, spread, jnp.where(abs(mean) > 0, abs(mean), 1))
+    return jnp.where(valid, losses + spread * asymmetries, np.inf), spread
+
+
+def width_of(task: Task, r: int) -> int:
+    """The descents for each factor in one round. A single angle has few valleys worth one."""
+    return -(-task.starts // 4) if r <= 2 and not task.delays else task.starts
 
 
 def best_outcomes(task: Task, H: Array, *captured: Array) -> Outcome:
-    """Later rounds start from the best `U` so far, with some of its columns negated.
+    """The first rounds take the candidates in turn, while one of them may win.
 
-    That is how the valleys of symmetry and the sum rules differ, and there are 2^r of them.
+    For r > 2, later rounds start from the best `U` so far with some of its columns negated. That is
+    how the valleys of symmetry and the sum rules differ, and there are 2^r of them.
     """
     count, r, eps = H.shape[0], H.shape[-1], float(np.finfo(H.dtype).eps)
-    rng = np.random.default_rng(task.seed)
-    first = _starting_frames(task, r, rng).astype(H.dtype)
-    rounds = 1 if r <= 2 else r
-    signs = _negations(task, r, rounds, rng).astype(H.dtype)
-    H, *each = (jnp.repeat(x, task.starts, axis=0) for x in (H, *captured))
+    frames, neighbours = _candidates(task.starts, task.delays, r, task.seed)
+    values, spread = jax.vmap(functools.partial(survey, task))(H, captured)
+    around = values[:, neighbours]
+    is_valley = (values[..., None] <= around).all(axis=-1) & (values < np.inf)
+    order = jnp.lexsort((values, ~is_valley)).astype(np.int32)
+    # A valley's floor is taken to lie no further below its candidate than its rim lies above.
+    floors = jnp.where(is_valley, 2 * values - around.max(axis=-1), np.inf)
+    floors = jnp.take_along_axis(floors, order, axis=1)
+
+    width = width_of(task, r)
+    turns, rounds = -(-task.starts // width), r if r > 2 else -(-task.starts // width)
+    signs = _negations(task, r, rounds, width).astype(H.dtype)
+    each = [jnp.repeat(x, width, axis=0) for x in (H, spread, *captured)]
 
     def search(state: tuple[Outcome, Array, Array]) -> tuple[Outcome, Array, Array]:
-        best, done, improving = state
-        negated = best.frames[:, None] * jnp.asarray(signs)[done]
-        found = _descend(task, lax.collapse(jnp.where(done == 0, first, negated), 0, 2), H, each)
-        new, tie = _best_of(jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[1:]), found), eps)
+        best, done, is_open = state
+        origins = lax.dynamic_slice_in_dim(order, done * width, width, axis=1)
+        starts = jnp.asarray(frames, H.dtype)[origins]
+        if rounds > turns:
+            starts = jnp.where(done == 0, starts, best.frames[:, None] * jnp.asarray(signs)[done])
+            origins = jnp.where(done == 0, origins, np.arange(width, dtype=np.int32))
+        found = _descend(task, lax.collapse(starts, 0, 2), origins.ravel(), *each)
+        found = jax.tree.map(lambda x: x.reshape(count, width, *x.shape[1:]), found)
+        # Two approaches to an optimum differ by rounding, or at a loss of zero by its square.
+        tie = 4 * eps**0.75 * spread + 32 * eps * abs(found.loss.min(axis=1))
+        new = _best_of(found, tie[:, None])
         smoother = (new.loss <= best.loss + tie) & (new.roughness < best.roughness - _APART)
-        improving = improving & ((new.loss < best.loss - tie) | smoother)
-        return select_problems(improving, new, best), done + 1, improving
+        improved = is_open & ((new.loss < best.loss - tie) | smoother | (done == 0))
+        best = select_problems(improved, new, best)
+        is_waiting = np.arange(floors.shape[1]) >= (done + 1) * width
+        may_win = (is_waiting & (floors <= (best.loss + tie)[:, None])).any(axis=1)
+        return best, done + 1, improved if rounds > turns else is_open & may_win
 
     start = Outcome.none(task, count, r, H.dtype), jnp.int32(0), jnp.ones(count, bool)
     return loops.while_loop(lambda state: (state[1] < rounds) & state[2].any(), search, start)[0]
 
 
-def _best_of(found: Outcome, eps: float) -> tuple[Outcome, Array]:
-    """Along the second axis, the smoothest of those that tie; and the width of a tie."""
-    least, first = found.loss.min(axis=1, keepdims=True), found.history[..., 0]
-    spread = jnp.where(jnp.isfinite(first), first - least, 0).max(axis=1, keepdims=True)
-    # Two approaches to an optimum differ by rounding, or if the loss is zero there by its square.
-    tie = eps**0.75 * spread + 32 * eps * abs(least)
+def _best_of(found: Outcome, tie: Array) -> Outcome:
+    """Along the second axis, the smoothest of those that tie."""
+    least = found.loss.min(axis=1, keepdims=True)
     roughness = jnp.where(found.loss <= least + tie, found.roughness, np.inf)
     smooth = roughness <= roughness.min(axis=1, keepdims=True) + _APART
-    # Between exact twins the order of the starts decides. Rounding would make the result jump.
-    members = jnp.arange(least.shape[0])
-    U, leader = found.frames[:, :, 0], found.frames[members, smooth.argmax(axis=1), :1]
+    # Between exact twins the order of the candidates decides. Rounding would make the result jump.
+    members, first = (
+        jnp.arange(least.shape[0]),
+        jnp.where(smooth, found.origin, 2**30).argmin(axis=1),
+    )
+    U, leader = found.frames[:, :, 0], found.frames[members, first, :1]
     same = smooth & (abs(U - leader).max(axis=(2, 3)) < _APART)
     chosen = members, jnp.where(same, found.loss, np.inf).argmin(axis=1)
-    return jax.tree.map(lambda x: x[chosen], found), tie[:, 0]
+    return jax.tree.map(lambda x: x[chosen], found)
 
 
-def _descend(task: Task, frames: Array, H: Array, captured: Any) -> Outcome:
-    def advance(descent: Descent, *data: Any) -> Descent:
+def _descend(
+    task: Task, frames: Array, origins: Array, H: Array, spread: Array, *captured: Array
+) -> Outcome:
+    # BFGS squares the slope, which must not underflow. Optax's rates are for the loss as it is.
+    units = spread if isinstance(task.method, Bfgs) else jnp.ones_like(spread)
+
+    def advance(descent: Descent, unit: Array, *data: Any) -> Descent:
         def loss(angles: Array) -> Array:
-            return objective(task, angles, *data)
+            return objective(task, angles, *data) / unit
 
         value, slope = jax.value_and_grad(loss)(descent.trial)
         valid = jnp.isfinite(value) & jnp.isfinite(slope).all()
@@ -142,7 +199,9 @@ def _descend(task: Task, frames: Array, H: Array, captured: Any) -> Outcome:
 
     def step(state: tuple[Descent, Array, Array]) -> tuple[Descent, Array, Array]:
         old, history, trials = state
-        new = select_problems(is_running(old), jax.vmap(advance)(old, frames, H, captured), old)
+        new = select_problems(
+            is_running(old), jax.vmap(advance)(old, units, frames, H, captured, spread), old
+        )
         places = jnp.arange(H.shape[0]), new.steps
         return new, history.at[places].set(new.point.loss, mode="drop"), trials + 1
 
@@ -154,27 +213,41 @@ def _descend(task: Task, frames: Array, H: Array, captured: Any) -> Outcome:
     ends, history, _ = loops.while_loop(unfinished, step, start)
     steps, frames = jnp.maximum(ends.steps, 1), jax.vmap(turned)(frames, ends.best.parameters)
     history = jnp.where(np.arange(task.steps) < steps[:, None], history, ends.point.loss[:, None])
-    return Outcome(frames, history, steps, ends.best.loss, jax.vmap(_roughness)(frames, H))
+    roughness = jax.vmap(_roughness)(frames, H)
+    return Outcome(
+        frames, history * units[:, None], steps, ends.best.loss * units, roughness, origins
+    )
 
 
-def _starting_frames(task: Task, r: int, rng: np.random.Generator) -> np.ndarray:
-    """Random, except that for r = 2 the postfactors are evenly spaced, and so miss no valley."""
-    Q, R = np.linalg.qr(rng.normal(size=(task.starts, 1 + task.delays, r, r)))
+@functools.lru_cache(16)
+def _candidates(starts: int, delays: int, r: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Their frames, and each one's nearest neighbours. Every other `U` is a reflection.
+
+    They are random, except that for r = 2 the postfactors are evenly spaced, and so miss no valley.
+    """
+    rng, angles = np.random.default_rng(seed), count_angles(np.empty((1 + delays, r, r)))
+    count = max(min(starts * (4 if angles == 1 else 32), _MOST_COMPARED), starts + 3) // 2 * 2
+    Q, R = np.linalg.qr(rng.normal(size=(count, 1 + delays, r, r)))
     frames = Q * np.sign(R.diagonal(0, -2, -1))[..., None, :]
     if r == 2:
-        angles = 2 * np.pi * (np.arange(task.starts) / task.starts + rng.uniform())
-        cos, sin = np.cos(angles), np.sin(angles)
+        turns = 2 * np.pi * (np.arange(count) / count + rng.uniform())
+        cos, sin = np.cos(turns), np.sin(turns)
         frames[:, 0] = np.moveaxis(np.array([[cos, sin], [-sin, cos]]), -1, 0)
-    wanted = (-1) ** np.arange(task.starts)
+    wanted = (-1) ** np.arange(count)
     frames[:, 0, -1] *= (wanted * np.sign(np.linalg.det(frames[:, 0])))[:, None]
-    return frames
+    if count > _MOST_COMPARED:
+        return frames, np.arange(count)[:, None]
+    projectors = frames[:, 1:, 0, :, None] * frames[:, 1:, 0, None]
+    places = np.concatenate([frames[:, :1], projectors], axis=1).reshape(count, -1)
+    closeness = np.where(wanted[:, None] == wanted, places @ places.T, -np.inf)
+    return frames, np.argsort(-closeness, axis=1)[:, : min(1 + 2 * angles, count // 2)]
 
 
-def _negations(task: Task, r: int, rounds: int, rng: np.random.Generator) -> np.ndarray:
+def _negations(task: Task, r: int, rounds: int, width: int) -> np.ndarray:
     """Signs for the frames of each round's starts: one column of `U`, all from one on, or any."""
-    signs = np.ones((rounds, task.starts, 1 + task.delays, 1, r))
-    signs[:, :, 0, 0] = rng.choice([-1, 1], (rounds, task.starts, r))
-    simple = np.vstack([1 - 2 * np.eye(r), 1 - 2 * np.triu(np.ones((r, r)))[:-1]])[: task.starts]
+    signs = np.ones((rounds, width, 1 + task.delays, 1, r))
+    signs[:, :, 0, 0] = np.random.default_rng(task.seed).choice([-1, 1], (rounds, width, r))
+    simple = np.vstack([1 - 2 * np.eye(r), 1 - 2 * np.triu(np.ones((r, r)))[:-1]])[:width]
     signs[:, : len(simple), 0, 0] = simple
     return signs
 

@@ -5,8 +5,9 @@ Kolmogorov's formula, the mean of `log det P` on the circle is `2 log |det C_0|`
 the boundary of the semidefinite set, but its slope there grows without bound.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -17,27 +18,28 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact, PyTree
 
+from jmsf.backends import loops
 from jmsf.backends.blas import single_threaded_blas
-from jmsf.backends.dispatch import matmul
-from jmsf.core.arguments import as_array, as_count, as_numpy, check_finite
+from jmsf.backends.dispatch import matmul, namespace
+from jmsf.core.arguments import as_array, as_count, check_finite
+from jmsf.core.arrays import NeedsValuesError, from_cpu, is_traced, x64_enabled
 from jmsf.core.display import described, polynomial
+from jmsf.core.jax_details import is_outermost
 from jmsf.core.limits import MAX_DESIGN_STEPS
 from jmsf.core.progress import progress_bar
 from jmsf.design import search
-from jmsf.design.descent import Problem, Run
+from jmsf.design.barrier_path import MOST_ROUNDS, Path, Sample
 from jmsf.design.judged import as_if_completed
 from jmsf.design.loss import one_number
-from jmsf.design.methods import Bfgs
 from jmsf.factorization.factorize import factorize
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.auto import AUTO
 from jmsf.factorization.solvers.interface import Router
 from jmsf.polynomial.shapes import as_polynomial
-
-_FIRST_WEIGHT = 0.1  # of the barrier, beside a loss whose slope is one
-_RATIO, _MOST_ROUNDS = 10, 18  # each round divides the weight, and the last takes it to rounding
-_STEEPEST = 3  # times the slope with which a round begins
-_SETTLED = 1e-7  # a round that gains less, relative to the loss, is the last
+from jmsf.runtime.autodiff import nan_unless
+from jmsf.runtime.closures import Closure
+from jmsf.runtime.compilation import compiled
+from jmsf.runtime.executors import executor
 
 
 class ProductFilterDesign(eqx.Module):
@@ -48,7 +50,8 @@ class ProductFilterDesign(eqx.Module):
         product_filter: `family(parameters)`.
         factor: Its minimum-phase factor.
         loss: The loss of `factor`, without the barrier.
-        history: The same at each step. It rises where the barrier pushes `P` inward.
+        history: The same at each step. It rises where the barrier pushes `P` inward. Under `jit`
+            and `vmap` it has `steps` entries: the last repeats, or stands for all the later steps.
     """
 
     parameters: Any
@@ -72,11 +75,13 @@ def optimize_product_filter(
 ) -> ProductFilterDesign:
     """The semidefinite member of a family of product filters whose factor has the least `loss`.
 
-    It finds a local minimum, and is never worse than the start. The work is in double precision.
+    It finds a local minimum, and is never worse than the start. The work is in double precision,
+    except under a `jit` without x64 mode. Under `jit` and `vmap` the family and the loss may depend
+    on traced values, so each member of a batch can have its own. One that fails gets NaN.
 
     Args:
         family: A differentiable function from parameters to one `P`, of shape (n + 1, r, r), or
-            (n + 1,) if scalar.
+            (n + 1,) if scalar, such as a `HalfBand`.
         start: Real parameters, as an array or a pytree. Their `P` must be definite on the unit
             circle, apart from zeros that `solver` imposes.
         loss: A differentiable function of the minimum-phase factor, such as those in `losses`.
@@ -97,39 +102,48 @@ def optimize_product_filter(
     """
     steps = as_count(steps, "steps", most=MAX_DESIGN_STEPS)
     start = _as_parameters(start)
-    with jax.enable_x64(True), as_if_completed():
+    dtype = np.result_type(*jax.tree.leaves(start))
+    with jax.enable_x64(x64_enabled() or is_outermost()), as_if_completed(), executor("xla"):
         first, unflatten = ravel_pytree(jax.tree.map(lambda x: x.astype(float), start))
-        if (P := as_polynomial(family(unflatten(first)), "The family's P")[0]).ndim != 3:
+        if (P := as_polynomial(given := family(unflatten(first)), "The family's P")[0]).ndim != 3:
             raise ValueError(f"The family must give one P, not a batch of shape {P.shape}.")
-        axes = _natural_axes(lambda x: family(unflatten(x)), first)
-        tolerance = _tolerated_residual(family(unflatten(first)), solver)
+        if not first.size:
+            raise ValueError("The family has no parameters. Allow it more taps.")
+        axes = _natural_axes(lambda x: family(unflatten(x)), first, P)
+        tolerance = _tolerated_residual(given, solver)
 
-        def member(at: Array) -> tuple[Any, Array, Array]:
-            P = jnp.asarray(family(parameters := unflatten(first + matmul(axes, at))))
+        def measures(at: Array) -> list[Array]:
+            P = jnp.asarray(family(unflatten(x := first + matmul(axes, at))))
             # The default's search for zeros on the circle would find factors with no derivative.
             solution = factorize(P, solver or AUTO, throw=False)
             fits = (solution.zeros_on_circle == 0) | (solution.residual <= tolerance)
-            return parameters, P, solution.factor * jnp.where(solution.ok & fits, 1, np.nan)
+            H = solution.factor * jnp.where(solution.ok & fits, 1, np.nan)
+            return [jnp.stack([one_number(loss(H)), _barrier(P, H)]).astype(at.dtype), x, P, H]
 
-        def objective(at: Array, weights: Array) -> Array:
-            _, P, H = member(at)
-            return weights[0] * one_number(loss(H)) + weights[1] * _barrier(P, H)
-
-        best, history = _follow_path(Problem(objective), axes.shape[1], steps, progress)
-        parameters, P, H = jax.device_get(jax.jit(member)(best.parameters))
-    dtype = np.result_type(*jax.tree.leaves(start))
+        like = jax.ShapeDtypeStruct(first.shape, first.dtype)
+        closure, captured = Closure.of(measures, like, loss, frees=is_outermost())
+        if is_outermost():
+            best, history = _follow_on_host(
+                closure, captured, np.zeros_like(first), steps, progress
+            )
+        else:
+            best, history = _follow_traced(
+                closure, _no_derivative(captured), jnp.zeros_like(first), steps
+            )
+        x, P, H = best.details
+        parameters = jax.tree.map(lambda new, old: new.astype(old.dtype), unflatten(x), start)
     P, H = (x.astype(np.result_type(dtype, x.dtype.type(0).item())) for x in (P, H))
-    parameters = jax.tree.map(lambda new, old: new.astype(old.dtype), parameters, start)
-    least, history = (as_array(np.array(x, dtype), "The loss") for x in (best.loss, history))
+    least, history = (as_array(x.astype(dtype), "The loss") for x in (best.values[0], history))
     return ProductFilterDesign(parameters, P, H, least, history)
 
 
 def _as_parameters(start: Any) -> Any:
     is_list = isinstance(start, list | tuple) and all(map(np.isscalar, start))
 
-    def checked(leaf: Any) -> np.ndarray:
-        is_plain = isinstance(leaf, list | tuple | float)
-        array = as_numpy(as_array(jnp.asarray(leaf) if is_plain else leaf, "start"), "start")
+    def checked(leaf: Any) -> Array:
+        array = as_array(
+            jnp.asarray(leaf) if isinstance(leaf, list | tuple | float) else leaf, "start"
+        )
         if np.iscomplexobj(array):
             raise ValueError("start must be real. Give real and imaginary parts separately.")
         check_finite(array, "start")
@@ -138,36 +152,42 @@ def _as_parameters(start: Any) -> Any:
     return checked(start) if is_list else jax.tree.map(checked, start)
 
 
-def _natural_axes(family: Callable[[Array], Array], start: Array) -> np.ndarray:
+def _natural_axes(family: Callable[[Array], Array], start: Array, P: Array) -> Array:
     """Columns along which `P` changes by its own size, so that no unit of a parameter matters."""
 
     def coefficients(x: Array) -> Array:
-        P = as_polynomial(family(x), "P")[0] / sizes[:, None] / sizes
-        return jnp.append(P.real, P.imag)
+        scaled = as_polynomial(family(x), "P")[0] / sizes[:, None] / sizes
+        return jnp.append(scaled.real, scaled.imag)
 
-    variances = abs(np.diagonal(as_polynomial(family(start), "P")[0][0]))
-    sizes = np.sqrt(np.where(variances > 0, variances, 1))
-    slopes = np.asarray(jax.jacrev(coefficients)(start)) if len(start) else np.zeros((1, 0))
+    variances = abs(P[0].diagonal())
+    sizes = namespace(P).sqrt(namespace(P).where(variances > 0, variances, 1))
+    slopes = from_cpu(jax.lax.stop_gradient(jax.jacrev(coefficients)(start)))
     check_finite(slopes, "The derivative of the family at the start")
-    if not (lengths := np.linalg.norm(slopes, axis=0)).any():
+    xp, lengths = namespace(slopes), (slopes**2).sum(axis=0) ** 0.5
+    if not is_traced(lengths) and not lengths.any():
         raise ValueError("The family's P does not change with its parameters at the start.")
-    units = np.where(lengths > 0, lengths, 1)
-    _, gains, directions = np.linalg.svd(slopes / units, full_matrices=len(start) > len(slopes))
+    units = xp.where(lengths > 0, lengths, 1)
+    tall = xp.pad(slopes / units, ((0, max(len(start) - len(slopes), 0)), (0, 0)))
+    _, gains, directions = xp.linalg.svd(tall, full_matrices=False)
     # A parameter that does nothing yet may still matter later, so it keeps its own scale.
-    gains = np.pad(gains, (0, len(start) - len(gains)))
-    return directions.T / np.where(gains > 1e-8, gains, 1) / units[:, None]
+    return (
+        directions.T / xp.where(gains > np.finfo(gains.dtype).eps ** 0.5, gains, 1) / units[:, None]
+    )
 
 
-def _tolerated_residual(start: Array, solver: Router | None) -> float:
+def _tolerated_residual(start: Array, solver: Router | None) -> Array | float:
     """Rounding, or as many digits as the family has shown at its start.
 
     `Structured` allows any P twelve digits, and a descent would use that room to turn P negative.
     """
+    rounding = Noise.of(None, np.result_type(start)).fitting
+    if is_traced(start):  # where a second copy of the solver would double the time to compile
+        return rounding
     try:
-        solution = factorize(start, solver)
+        with executor("numpy"):
+            return max(rounding, 10 * float(factorize(start, solver).residual))
     except ValueError as error:
         raise ValueError(f"The start has no factor. {error}") from error
-    return max(Noise.of(None, solution.factor.dtype).fitting, 10 * float(solution.residual))
 
 
 def _barrier(P: Array, H: Array) -> Array:
@@ -176,33 +196,68 @@ def _barrier(P: Array, H: Array) -> Array:
     return (jnp.log(P_0.real) - 2 * jnp.log(C_0.real)).sum()
 
 
+@compiled(static=1)
+def _sample(captured: list[Array], at: Array, measures: Closure) -> Sample:
+    def values(at: Array) -> tuple[Array, list[Array]]:
+        found = measures(captured, at)
+        return found[0], found
+
+    slopes, (both, *details) = jax.jacrev(values, has_aux=True)(at)
+    return Sample(at, both, slopes, details)
+
+
 @single_threaded_blas()
-def _follow_path(problem: Problem, size: int, steps: int, progress: bool) -> tuple[Any, list]:
-    """The best point, and the history. The problem's data weigh the loss and the barrier."""
-    loss_alone = np.array([1.0, 0])
-    best = point = problem.point_near(np.zeros(size), loss_alone)
-    if not np.isfinite(best.loss):
+def _follow_on_host(
+    measures: Closure, captured: list[Array], start: np.ndarray, steps: int, progress: bool
+) -> tuple[Sample, np.ndarray]:
+    """The best sample and the history, in Python's loop, which can be interrupted."""
+    captured = jax.device_put(captured)
+
+    def sample(at: np.ndarray) -> Sample:
+        return jax.device_get(_sample(captured, at, measures))
+
+    path = Path.before(first := sample(start)).advance(first, steps)
+    if path.finished:
         raise ValueError(
             "At the start, the loss or its gradient is NaN or infinite. If P has zeros on the unit "
             "circle there, its factor has no derivative: start further inside, or if the whole "
             "family has those zeros, pass solver=jmsf.Structured(jmsf.circle_zeros(P))."
         )
-    # In these units the loss starts with a slope of one.
-    unit = 1 / (np.linalg.norm(point.slope) or abs(point.loss) or 1)
-    history, inverse = [point.loss], None
-    with progress_bar(_MOST_ROUNDS, shown=progress) as show:
-        for done in range(_MOST_ROUNDS):
-            weights, before = np.array([unit, _FIRST_WEIGHT / _RATIO**done]), point
-            begin = problem.point_near(point.parameters, weights)
-            # On the path the two slopes cancel. Much nearer the boundary, a descent gets stuck.
-            scale = max(np.linalg.norm(begin.slope), unit * np.linalg.norm(point.slope))
-            run = Run(problem, begin, weights, Bfgs(_STEEPEST * scale, inverse))
-            for _ in run.advance(steps):
-                point = problem.point_near(run.best.parameters, loss_alone)
-                best = min(best, point, key=lambda point: point.loss)
-                history.append(point.loss)
-                inverse = run.descent.memory.inverse if run.descent.memory.is_informed else inverse
-                show(done, f"loss {best.loss:.6g}")
-            if done and abs(point.loss - before.loss) <= _SETTLED * abs(point.loss):
-                break
-    return best, history
+    history = [path.first_loss]
+    with progress_bar(MOST_ROUNDS, shown=progress) as show:
+        while not path.finished:
+            path = path.advance(sample(path.descent.trial), steps)
+            history += [path.lowest.values[0]] * (path.steps + 1 - len(history))
+            show(path.rounds, f"loss {path.best.values[0]:.6g}")
+    return path.best, np.array(history)
+
+
+def _follow_traced(
+    measures: Closure, captured: list[Array], start: Array, steps: int
+) -> tuple[Sample, Array]:
+    def advance(state: tuple[Path, Array]) -> tuple[Path, Array]:
+        path, history = state
+        # Under vmap a path that has ended is still evaluated, so it waits where that is quick.
+        at = jnp.where(path.finished, start, path.descent.trial)
+        path = path.advance(_sample(captured, at, measures), steps)
+        is_later = np.arange(steps) >= jnp.minimum(path.steps, steps - 1)
+        return path, jnp.where(is_later, path.lowest.values[0], history)
+
+    shapes = jax.eval_shape(lambda: _sample(captured, start, measures))
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    untried = Path.before(blank), jnp.zeros(steps, start.dtype)
+    path, history = loops.while_loop(lambda state: ~state[0].finished, advance, untried)
+    return jax.tree.map(functools.partial(nan_unless, path.rounds > 0), (path.best, history))
+
+
+@jax.custom_jvp
+def _no_derivative(captured: list[Array]) -> list[Array]:
+    return captured
+
+
+@_no_derivative.defjvp
+def _refuse_derivative(*_: object) -> NoReturn:
+    raise NeedsValuesError(
+        "optimize_product_filter has no derivative. Use jax.lax.stop_gradient on what its family "
+        "and its loss depend on."
+    )

@@ -109,7 +109,8 @@ def _solved(F: Matrix, right: Matrix) -> Inexact[Values, "twice_n n"]:
 
     zero = xp.zeros_like(C)
     Y, step, _, _ = xp.while_loop(unfinished, refine, (zero, zero, C, xp.zeros((), np.int32)))
-    terms = product(product(abs(T), abs(Y)), abs(T).T) + abs(Y) + abs(right / scale).max()
+    given = product(product(abs(U).T, abs(right / scale)), abs(U))
+    terms = product(product(abs(T), abs(Y)), abs(T).T) + abs(Y) + given
     rounding = eps * terms * abs(linalg.generic_like(terms[..., None])[..., 0])
     miss = abs(back(step)) + abs(back(_in_triangles(T, T, rounding.astype(T.dtype))))
     both = xp.concatenate([back(Y), miss.astype(Y.dtype)])

@@ -4,6 +4,9 @@ It is `Q + Y` for the `Y` that makes this least while the block Toeplitz matrix 
 semidefinite: the dual problem. Newton's method follows the path of a log-determinant barrier to it.
 With `W = T(Y)^-1`, the path has `Q + Y = weight * (sums along the block diagonals of W)`, which is
 definite on the circle. So every point on it is an answer, with a known excess in distance.
+
+To keep a half-band filter's even lags, only the odd lags of `Y` are added to `Q`. Its even lags are
+then the multipliers of that constraint.
 """
 
 import functools
@@ -45,7 +48,7 @@ class _Path(NamedTuple):
     running: Array
 
 
-def nearest_product_filter(Q: ArrayLike) -> Array:
+def nearest_product_filter(Q: ArrayLike, *, half_band: bool = False) -> Array:
     """The positive semidefinite product filter nearest to `Q`, in the L2 norm on the circle.
 
     The distance is within 0.1% of the least, or within about 1e-7 of the size of `Q`. The answer
@@ -54,6 +57,8 @@ def nearest_product_filter(Q: ArrayLike) -> Array:
 
     Args:
         Q: `Q_0 ... Q_n`, of shape (..., n + 1, r, r), or (n + 1,) if scalar.
+        half_band: Whether the answer must have `P_0 = I` and zeros at its other even lags, so that
+            its factor is an orthogonal lowpass filter.
 
     Returns:
         An array like `Q`. It has no derivative.
@@ -70,11 +75,11 @@ def nearest_product_filter(Q: ArrayLike) -> Array:
     # Single precision would end the path far too early, but a trace cannot leave it.
     with jax.enable_x64(x64_enabled() or not is_traced(given)):
         project = _without_derivative if is_traced(given) else _project_everywhere
-        return project(given)
+        return project(given, bool(half_band))
 
 
-def _project_everywhere(Q: Array) -> Array:
-    return on_shards(_project, (Q,), range(Q.ndim - 3))
+def _project_everywhere(Q: Array, half_band: bool) -> Array:
+    return on_shards(_project, (Q,), range(Q.ndim - 3), (half_band,))
 
 
 def _refuse_derivative(*_: object) -> NoReturn:
@@ -83,7 +88,7 @@ def _refuse_derivative(*_: object) -> NoReturn:
     )
 
 
-_without_derivative = jax.custom_jvp(_project_everywhere)
+_without_derivative = jax.custom_jvp(_project_everywhere, nondiff_argnums=(1,))
 _without_derivative.defjvp(_refuse_derivative)
 
 
@@ -94,28 +99,31 @@ def distance(P: np.ndarray, Q: np.ndarray) -> np.ndarray:
     return np.sqrt(change / np.where(size > 0, size, 1))
 
 
-def _work(Q: Array) -> Work:
+def _work(Q: Array, _: bool) -> Work:
     return Work(steps=1000 * math.prod(Q.shape[:-3]), kernels=300)
 
 
-@compiled(work=_work)
-def _project(Q: Array) -> Array:
+@compiled(static=1, work=_work)
+def _project(Q: Array, half_band: bool) -> Array:
     flat = as_flat(Q, Q.shape)
+    lag, i, j = np.indices(flat.shape[1:])
+    free = (lag % 2 == 1) | (not half_band)
+    flat = namespace(Q).where(free, flat, ((lag == 0) & (i == j)).astype(Q.dtype))
     wide = np.promote_types(Q.dtype, float) if x64_enabled() else Q.dtype
-    project = functools.partial(_project_chunk, noise=Noise.of(None, Q.dtype))
+    project = functools.partial(_project_chunk, free=free, noise=Noise.of(None, Q.dtype))
     work = (2 * flat.shape[1] * flat.shape[2] ** 2) ** 2
     flat = flat.astype(wide)
     return map_chunks_anywhere(project, 1, work, flat, like=flat).astype(Q.dtype).reshape(Q.shape)
 
 
-def _project_chunk(Q: Array, noise: Noise) -> Array:
+def _project_chunk(Q: Array, free: np.ndarray, noise: Noise) -> Array:
     xp = namespace(Q)
     if len(Q) == 1:  # vmap would make selections of every array in the loop
-        return _project_groups(Q[0], noise)[None]
-    return xp.vmap(functools.partial(_project_groups, noise=noise))(Q)
+        return _project_groups(Q[0], free, noise)[None]
+    return xp.vmap(functools.partial(_project_groups, free=free, noise=noise))(Q)
 
 
-def _project_groups(Q: Array, noise: Noise) -> Array:
+def _project_groups(Q: Array, free: np.ndarray, noise: Noise) -> Array:
     """Groups of channels that are unrelated to each other are separate problems.
 
     Each is solved in its own units, or the accuracy that suits a loud one would swamp a quiet one.
@@ -136,9 +144,8 @@ def _project_groups(Q: Array, noise: Noise) -> Array:
 
         def moved() -> Array:
             needed = leads & ~_is_semidefinite(alone, noise)  # vmap runs this for every channel
-            return xp.where(
-                inside & needed, xp.barrier(_nearest(alone, needed, noise) * unit) * unit, P
-            )
+            found = xp.barrier(_nearest(alone, free, needed, noise) * unit) * unit
+            return xp.where(inside & needed & free, found, P)
 
         return xp.cond(leads, moved, lambda: P)
 
@@ -156,18 +163,22 @@ def _is_semidefinite(Q: Array, noise: Noise) -> Array:
     return fine[0] & has_variance.all()
 
 
-def _nearest(Q: Array, needed: Array, noise: Noise) -> Array:
+def _nearest(Q: Array, free: np.ndarray, needed: Array, noise: Noise) -> Array:
     xp = namespace(Q)
-    P = _follow_path(xp.updated(Q, 0, (Q[0] + adjoint(Q[0])) / 2), needed)
-    # Enough to stay clear of the circle after rounding to the caller's precision.
+    P = _follow_path(xp.updated(Q, 0, (Q[0] + adjoint(Q[0])) / 2), free, needed)
+    # Each margin is enough to stay clear of the circle after rounding to the caller's precision.
+    if not free.all():  # P_0 must stay, so the other lags shrink, also by what the even ones missed
+        missed = xp.where(free, 0, abs(P - Q)).sum(axis=(0, 2)).max() / Q[0].diagonal().real.min()
+        return P * (1 - 4 * noise.clearance - 2 * missed)
     return xp.updated(P, 0, P[0] * (1 + 4 * noise.clearance * xp.eye(len(P[0]), dtype=P.dtype)))
 
 
-def _follow_path(given: Array, needed: Array) -> Array:
+def _follow_path(given: Array, free: np.ndarray, needed: Array) -> Array:
     xp = namespace(given)
     taps, r, _ = given.shape
     size = xp.linalg.norm(two_sided(given)).astype(given.dtype)
     Q, identity = given / size, xp.eye(taps * r, dtype=given.dtype)
+    moves = np.diag(two_sided(free.astype(size.real.dtype)).ravel())
 
     def advance(path: _Path) -> _Path:
         Y, weight = path.dual, path.weight
@@ -175,8 +186,8 @@ def _follow_path(given: Array, needed: Array) -> Array:
         W = matmul(adjoint(whitener), whitener)
         sums, curvature = _diagonal_sums(W, r), _curvature(W, r)
         scale = weight.astype(Q.dtype)
-        hessian = xp.eye(len(curvature), dtype=Q.dtype) + scale * curvature
-        slope = scale * sums - adjoint(two_sided(Q + Y))
+        hessian = moves + scale * curvature
+        slope = scale * sums - adjoint(two_sided(Q + free * Y))
         L = xp.cholesky((hessian + adjoint(hessian)) / 2)
         both = xp.solve_triangular(L, xp.solve_triangular(L, slope.reshape(-1, 1)), adjoint=True)
         both = both.reshape(slope.shape)
@@ -186,14 +197,14 @@ def _follow_path(given: Array, needed: Array) -> Array:
         relative = matmul(matmul(whitener, leading_blocks(dY, taps, taps)), adjoint(whitener))
         growth = xp.eigvalsh(relative)
         t = _STEP_SIZES.astype(growth.dtype)
-        change = t * _inner(Q + Y, dY) + t**2 / 2 * _inner(dY, dY)
+        change = t * _inner(Q + free * Y, dY) + t**2 / 2 * _inner(free * dY, dY)
         change = change - weight * xp.log1p(t[:, None] * growth[None]).sum(axis=1)
         length = xp.asarray(t)[xp.where(xp.isnan(change), np.inf, change).argmin()].astype(Q.dtype)
         # This is Q + Y + dY. Near the path it comes from a definite matrix, whatever the rounding.
         P = scale * _diagonal_sums(W - matmul(matmul(adjoint(whitener), relative), whitener), r)
         P, near = (P + adjoint(P[::-1]))[taps - 1 :] / 2, abs(growth).max() < 0.9
         better = near & ~(_inner(P - Q, P - Q) > _inner(path.best - Q, path.best - Q))
-        close = near & (weight * taps * r <= _EXCESS * _inner(Y + dY, Y + dY))
+        close = near & (weight * taps * r <= _EXCESS * _inner(free * (Y + dY), Y + dY))
         return _Path(
             Y + length * dY,
             xp.where(near, weight / 10, weight),

@@ -39,18 +39,38 @@ def sum_rules_of(lowpass: AnyArray, most: int) -> tuple[AnyArray, AnyArray]:
 def _misses(lowpass: Array, y: Array, system: Array) -> Array:
     xp = namespace(lowpass)
     taps, r, _ = lowpass.shape
-    most = len(y)
     terms = einsum("ia,iajb->jb", abs(y), abs(system)).max(axis=1)
     at_zero = abs(einsum("ia,iajb->jb", y, system)).max(axis=1) / xp.maximum(terms, 1)
-    # High moments of a long filter cancel to any tolerance. Orthonormal conditions do not.
+    at_pi = matmul(conditions_at_pi(y, taps), lowpass.reshape(taps * r, r))
+    return xp.maximum(at_zero, abs(at_pi).max(axis=1) / xp.linalg.norm(lowpass))
+
+
+def conditions_at_pi(y: Array, taps: int) -> Array:
+    """Rows that annihilate each column (taps x r) of a filter with the chain `y` at pi.
+
+    They are orthonormal, since the plain high moments of a long filter cancel to any tolerance.
+    """
+    xp, (most, r) = namespace(y), y.shape
     earlier = np.arange(most)[:, None] - np.arange(most)
     weights = np.where(earlier >= 0, taylor_in_chebyshev(taps, most, taps)[:, earlier], 0)
     weights = weights * (2 / taps) ** np.arange(most)
     weights = (weights / np.abs(weights).max(axis=(0, 2), keepdims=True)).astype(y.dtype)
     conditions = xp.linalg.qr(einsum("dji,ia->daj", weights, y).reshape(taps * r, most))[0]
     waves = (chebyshev_basis(taps, taps)[0] * (-1) ** np.arange(taps)[:, None]).astype(y.dtype)
-    at_pi = matmul(conditions.T, einsum("kd,kab->dab", waves, lowpass).reshape(taps * r, r))
-    return xp.maximum(at_zero, abs(at_pi).max(axis=1) / xp.linalg.norm(lowpass))
+    return einsum("kd,daj->jka", waves, conditions.reshape(taps, r, most)).reshape(most, taps * r)
+
+
+def chain_at_pi(lowpass: np.ndarray, order: int, rng: np.random.Generator) -> np.ndarray:
+    """Vectors with `y(2s) M(s + i pi) = 0` to this `order`, or most nearly, and with `|y_0| = 1`.
+
+    Any scalar series times them is such a chain too, so they are drawn from a null space.
+    """
+    r = lowpass.shape[-1]
+    at_pi = sum_rule_system(lowpass, order).reshape(order * r, order, 2, r)[:, :, 1]
+    left, sizes, _ = np.linalg.svd(at_pi.reshape(order * r, -1))
+    null = left[:, sizes <= max(sizes[-order], 1e-10)]
+    y = (null @ null[:r].T @ rng.normal(size=r)).reshape(order, r)
+    return y / np.linalg.norm(y[0])
 
 
 def sampled_series(pre: Array, order: int) -> Array:

@@ -1,7 +1,7 @@
 """A user's function as a static argument, so that what is built around it compiles only once.
 
 The function is traced at every call, and known by the operations that it then performs. So it may
-be made anew each time, read variables that change, or close over values that are being traced.
+be made anew each time. Its numbers and arrays become arguments, which may change or be traced.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -11,31 +11,40 @@ import jax
 import numpy as np
 from jax import Array
 
+from jmsf.core import jax_details
 from jmsf.core.arrays import is_traced
-from jmsf.core.jax_details import ClosedJaxpr, Jaxpr, Literal, eval_jaxpr
 
 
 class Closure:
     """Call it as `closure(captured, argument)`. It returns the function's results as a list."""
 
-    def __init__(self, jaxpr: Jaxpr, constants: Sequence[Any], owner: Any):
-        self._jaxpr, self._owner = jaxpr, owner  # which is kept so that its id stays its own
-        self._constants = [None if is_traced(x) else np.array(x) for x in constants]
-        self._signature = _signature(jaxpr, id(owner)), *map(_value, self._constants)
+    def __init__(self, program: Any, constants: Sequence[Any], owner: Any):
+        """A constant that is None will be given with each call."""
+        self._program, self._owner = program, owner  # which is kept so that its id stays its own
+        self._constants = constants
+        self._signature = _signature(program, id(owner)), *map(_value, constants)
         self._hash = hash(self._signature)
 
     @classmethod
     def of(
-        cls, function: Callable[[Array], Any], like: jax.ShapeDtypeStruct, owner: Any
+        cls, function: Callable[[Array], Any], like: jax.ShapeDtypeStruct, owner: Any, frees: bool
     ) -> tuple["Closure", list[Array]]:
-        """With the traced values that it has captured. Its callbacks belong to the `owner`."""
-        closed = jax.make_jaxpr(lambda x: function(x))(like)  # JAX would remember the function
-        return cls(closed.jaxpr, closed.consts, owner), list(filter(is_traced, closed.consts))
+        """With what it has captured: the traced values, or if it `frees` them and none is, all.
+
+        Its callbacks belong to the `owner`.
+        """
+        # JAX would remember the function itself, and not see a variable of its that has changed.
+        program, values = jax_details.opened(jax.make_jaxpr(lambda x: function(x))(like))
+        if frees and not any(map(is_traced, values)):
+            program, numbers = jax_details.without_literals(program)
+            return cls(program, [None] * len(values := values + numbers), owner), values
+        kept = [None if is_traced(x) else x if _is_key(x) else np.array(x) for x in values]
+        return cls(program, kept, owner), list(filter(is_traced, values))
 
     def __call__(self, captured: Sequence[Array], argument: Array) -> list[Array]:
         given = iter(captured)
         constants = [next(given) if x is None else x for x in self._constants]
-        return eval_jaxpr(self._jaxpr, constants, argument)
+        return jax_details.eval_jaxpr(self._program, constants, argument)
 
     def __hash__(self) -> int:
         return self._hash
@@ -44,19 +53,17 @@ class Closure:
         return isinstance(other, Closure) and self._signature == other._signature
 
 
-def _signature(jaxpr: Jaxpr, owner: int) -> Hashable:
+def _signature(program: Any, owner: int) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def variable(v: Any) -> Hashable:
-        return v.aval, _value(v.val) if isinstance(v, Literal) else numbers.setdefault(
-            v, len(numbers)
-        )
+        is_literal = isinstance(v, jax_details.Literal)
+        return v.aval, _value(v.val) if is_literal else numbers.setdefault(v, len(numbers))
 
     def setting(value: Any) -> Hashable:
-        if isinstance(value, ClosedJaxpr):
-            return _signature(value.jaxpr, owner), *map(_value, value.consts)
-        if isinstance(value, Jaxpr):
-            return _signature(value, owner)
+        if hasattr(value, "eqns"):
+            inner, constants = jax_details.opened(value)
+            return _signature(inner, owner), *map(_value, constants)
         if isinstance(value, tuple | list):
             return tuple(map(setting, value))
         return owner if callable(value) or hasattr(value, "call_wrapped") else value
@@ -67,9 +74,16 @@ def _signature(jaxpr: Jaxpr, owner: int) -> Hashable:
         known = settings if equation.primitive.name == "jit" else setting(settings)
         return equation.primitive, known, *map(variable, equation.invars + equation.outvars)
 
-    inputs = tuple(map(variable, [*jaxpr.constvars, *jaxpr.invars]))
-    return inputs, *map(operation, jaxpr.eqns), *map(variable, jaxpr.outvars)
+    inputs = tuple(map(variable, [*program.constvars, *program.invars]))
+    return inputs, *map(operation, program.eqns), *map(variable, program.outvars)
+
+
+def _is_key(array: Any) -> bool:
+    return isinstance(array, Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _value(array: Any) -> Hashable:
-    return None if array is None else np.asarray(array).tobytes()
+    if array is None:
+        return None
+    with jax.ensure_compile_time_eval():
+        return np.asarray(jax.random.key_data(array) if _is_key(array) else array).tobytes()

@@ -18,8 +18,9 @@ from jax import Array
 
 from jmsf.backends import on_numpy
 from jmsf.backends.blas import single_threaded_blas
-from jmsf.core.arrays import from_cpu, is_at_hand, is_traced, read_only
+from jmsf.core.arrays import from_cpu, is_at_hand, is_on_cpu, is_traced, read_only
 from jmsf.core.forks import fork_safe_lock
+from jmsf.core.jax_details import is_outermost, target_platform
 from jmsf.runtime import timing
 from jmsf.runtime.executors import charge, compiling_pays, dictated
 from jmsf.runtime.timing import Work
@@ -93,11 +94,13 @@ def staged(
             key = function, structure, settings, *shapes
             executor = dictated(leaves)
             if executor != "numpy" and (code := _recall(key)):
-                return _run(code, function, arguments)
+                return _run_compiled(code, function, arguments, leaves)
             symbolic = any(not isinstance(leaf.size, int) for leaf in leaves)  # as in an export
             estimate = timing.UNBOUNDED if work is None or symbolic else work(*arguments)
             if executor == "xla" or (executor is None and compiling_pays(key, estimate)):
-                return _run(_admit(key, timing.compiling(estimate)), function, arguments)
+                return _run_compiled(
+                    _admit(key, timing.compiling(estimate)), function, arguments, leaves
+                )
             arrays = jax.tree.unflatten(
                 structure, [x if type(x) is float else read_only(x) for x in everything]
             )
@@ -124,9 +127,8 @@ def in_one_program(function: Function) -> Function:
         leaves = jax.tree.leaves(given := (arguments, keywords))
         if not is_at_hand(*leaves):
             return jitted(*arguments, **keywords)
-        arguments, keywords = (
-            from_cpu(given) if any(isinstance(x, Array) for x in leaves) else given
-        )
+        if any(isinstance(x, Array) for x in leaves) and not any(map(is_traced, leaves)):
+            arguments, keywords = from_cpu(given)
         return function(*arguments, **keywords)
 
     return cast(Function, run)
@@ -163,6 +165,16 @@ def is_running() -> bool:
 
 def is_running_in_numpy() -> bool:
     return _running.get() is _NUMPY
+
+
+def _run_compiled(
+    code: _Code, function: Callable, arguments: tuple[Any, ...], arrays: list[Any]
+) -> Any:
+    """Where the arrays show the platform, the branches for the others need not be traced."""
+    if any(map(is_traced, arrays)) or not all(map(is_on_cpu, arrays)) or not is_outermost():
+        return _run(code, function, arguments)
+    with target_platform("cpu"):
+        return _run(code, function, arguments)
 
 
 def _run(code: _Code, function: Callable, arguments: tuple[Any, ...]) -> Any:

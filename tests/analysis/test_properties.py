@@ -122,3 +122,22 @@ def test_responses_are_power_complementary():
     lowpass, highpass = analysis.frequency_response("sa4", np.linspace(0, np.pi, 9))
     np.testing.assert_allclose((abs(lowpass) ** 2 + abs(highpass) ** 2).sum(axis=1), 4)
     np.testing.assert_allclose(highpass[0], 0, atol=1e-15)
+
+
+def test_coding_gain_takes_each_signals_own_autocorrelation():
+    lags, bank = np.arange(100), jmsf.bank("sa4", t=np.array([[6.0], [8.0]]))
+    R = 7 * np.array([[0.95], [-0.5], [0.3]]) ** lags
+    found = analysis.coding_gain(bank, 3, autocorrelation=R)
+    for k, correlation in enumerate(R[:, 1] / 7):
+        np.testing.assert_allclose(
+            found[:, k], analysis.coding_gain(bank, 3, correlation=correlation)[:, 0]
+        )
+    # Haar's two bands have the variances R_0 + R_1 and R_0 - R_1.
+    assert analysis.coding_gain("haar", 1, autocorrelation=[5, 3]) == pytest.approx(
+        10 * np.log10(5 / 4)
+    )
+    with pytest.warns(UserWarning, match="has 1 lags, but level 2 needs 4"):
+        assert analysis.coding_gain("haar", 2, autocorrelation=[3]) == pytest.approx(0, abs=1e-12)
+    for wrong, cause in (R[0, :9], "that of no signal"), (R[0, ::-1], "start at lag 0"):
+        with pytest.raises(ValueError, match=cause):
+            analysis.coding_gain("db4", autocorrelation=wrong)

@@ -209,3 +209,17 @@ def test_rounding_scatter_is_not_reflected():
     h = jmsf.bank("db20").lowpass
     with pytest.raises(ValueError, match="scatter"):
         design.reflect_zeros(h, [jmsf.determinant_zeros(h)[-1]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("r", [5, pytest.param(6, marks=pytest.mark.exhaustive)])
+def test_legendres_product_filter_gives_its_full_order(r):
+    bank = design.bank_from_product_filter(product(alpert(r)))
+    assert analysis.approximation_order(bank) == r
+
+
+@pytest.mark.slow
+def test_it_warns_of_zeros_that_allow_a_higher_order():
+    family = design.HalfBand("ghm", 4, sum_rules=2)
+    with pytest.warns(UserWarning, match="up to 2, but the highest that was found is 1"):
+        design.bank_from_product_filter(family(family.start + 0.01))

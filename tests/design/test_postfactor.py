@@ -1,4 +1,5 @@
 import equinox as eqx
+import jax
 import numpy as np
 import optax
 import pytest
@@ -128,3 +129,27 @@ def test_a_lattice_that_cannot_start_near_its_bank_refuses(monkeypatch):
     monkeypatch.setattr("jmsf.banks.polyphase._MOST_POLISHES", 1)
     with pytest.raises(ValueError, match="No lattice near dmey"):
         design.Lattice("dmey")
+
+
+@pytest.mark.slow
+def test_neither_units_nor_weights_nor_keys_change_the_answer_or_compile_again(compilations):
+    U, counts = np.array([[np.cos(1), np.sin(1)], [-np.sin(1), np.cos(1)]]), []
+    for seed, (unit, weight) in enumerate([(1.0, 2.0), (1e-4, 3.0), (1e3, 1e-30)]):
+        target, key = (unit * SA4).astype("f"), jax.random.key(seed)
+        noise = losses.Loss(lambda h, key=key: 0 * jax.random.normal(key, dtype=h.dtype))
+        found = design.optimize_postfactor(
+            (target @ U.T).astype("f"), weight * losses.distance(target) + noise
+        )
+        assert found.angle == pytest.approx(1, abs=1e-5)
+        counts.append(sum("_optimized" in each["fun_name"] for each in compilations))
+    assert counts == [1, 1, 1]
+
+
+@pytest.mark.slow
+def test_with_a_delay_the_default_starts_find_cl_from_any_postfactor():
+    H = jmsf.factorize(product(CL)).factor
+    U = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 1, 2, 2)))[0] * np.resize(
+        [1, -1, 1], (40, 1, 1, 2)
+    )
+    found = design.optimize_postfactor(H @ U, losses.symmetry() + losses.sum_rules(2), delays=1)
+    assert abs(found.lowpass - jmsf.bank("cl").lowpass).max() < 1e-9

@@ -1,9 +1,12 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 
 import jmsf
+import jmsf.numpy
 from jmsf import design
 from jmsf.design import losses
 
@@ -94,3 +97,48 @@ def test_a_matrix_family_may_choose_its_postfactor_inside_the_loss():
 def test_bad_requests_are_named(family, start, cause):
     with pytest.raises(ValueError, match=cause):
         design.optimize_product_filter(family, start, losses.stopband_energy())
+
+
+def test_a_family_is_half_band_and_keeps_the_zeros_with_as_many_parameters_as_are_free():
+    for bank, taps, rules, count in (
+        ("haar", 12, 0, 6),
+        ("db6", 20, 6, 4),
+        ("ghm", 6, 2, 8),
+        ("donovan3", 4, 1, 15),
+    ):
+        family = jmsf.numpy.design.HalfBand(bank, taps, rules)
+        P = family(family.start + 1e-6 * np.random.default_rng(0).normal(size=(3, count)))
+        assert jmsf.is_half_band(P).all() and jmsf.factorize(P, family.solver).ok.all()
+        assert [z.chains for z in jmsf.circle_zeros(P[0])] == [(rules,)] * bool(rules)
+    only = design.HalfBand("db4", sum_rules=4)
+    np.testing.assert_allclose(only(only.start), product(jmsf.bank("db4").lowpass), atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [(("db2", 7), "even"), (("db2", 8, 3), "has 2 sum rules"), (("db4", 6, 4), "Allow more taps")],
+)
+def test_a_family_that_cannot_exist_is_refused(arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        design.HalfBand(*arguments)
+
+
+@pytest.mark.slow
+def test_each_member_of_a_batch_reaches_its_own_linear_programs_optimum_or_fails_alone():
+    family, lags = design.HalfBand("haar", 12), np.arange(12)
+    R = np.array([[0.95], [0.6], [np.nan], [0.9]]) ** lags * np.cos([[0], [0.5], [0], [1.2]] * lags)
+
+    def adapted(R):
+        loss = losses.coding_gain(1, autocorrelation=R)
+        return design.optimize_product_filter(family, family.start, loss, family.solver)
+
+    found = jax.jit(jax.vmap(adapted))(R * np.array([[1], [1e-12], [1], [1e9]]))
+    assert np.isnan(found.factor[2]).all() and np.isnan(found.loss[2])
+    cosines = np.cos(np.outer(np.linspace(0, np.pi, 2048), lags[1::2]))
+    for own, H in zip(R[[0, 1, 3]], np.asarray(found.factor)[[0, 1, 3], :, 0, 0], strict=True):
+        best = scipy.optimize.linprog(
+            -2 * own[1::2], -2 * cosines, np.ones(2048), bounds=(None, None)
+        )
+        assert H @ scipy.linalg.toeplitz(own) @ H == pytest.approx(1 - best.fun, abs=2e-5)
+    with pytest.raises(ValueError, match="no derivative"):
+        jax.eval_shape(jax.grad(lambda R: adapted(R).loss), R[0])

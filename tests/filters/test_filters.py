@@ -187,3 +187,24 @@ def test_a_channel_of_pure_rounding_is_dead(noise):
     solution = jmsf.factorize(P, noise=noise)
     np.testing.assert_allclose(solution.factor, [[[2, 0], [0, 0]], [[1, 0], [0, 0]]], atol=1e-14)
     assert solution.rank == 1
+
+
+def test_the_nearest_half_band_filter_is_the_quadratic_programs():
+    Q, lags = np.array([1.01, 0.62, 0.02, -0.2, 0, 0.1, 0, -0.05]), np.arange(1, 8, 2)
+    cosines = 2 * np.cos(np.outer(np.linspace(0, np.pi, 4001), lags))
+    definite = scipy.optimize.LinearConstraint(cosines, -1)
+    best = scipy.optimize.minimize(
+        lambda p: ((p - Q[lags]) ** 2).sum(), 0 * lags, constraints=definite, tol=1e-14
+    )
+    P = np.asarray(jmsf.nearest_product_filter(Q, half_band=True))
+    assert P[::2].tolist() == [1, 0, 0, 0] and jmsf.complete(jmsf.factorize(P).factor).taps == 8
+    assert np.linalg.norm(P[lags] - Q[lags]) == pytest.approx(best.fun**0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("excess", [1e-7, 1e-3, 10])
+def test_a_repaired_half_band_matrix_filter_completes(excess):
+    Q = np.array(jmsf.product_filter(jmsf.bank("ghm").lowpass))
+    Q[1::2] *= 1 + excess
+    P = jmsf.nearest_product_filter(Q, half_band=True)
+    assert jmsf.complete(jmsf.factorize(P).factor).r == 2
+    assert np.linalg.norm(P - Q) <= 1.001 * np.linalg.norm(Q[1::2]) * excess / (1 + excess) + 1e-7

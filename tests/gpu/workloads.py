@@ -175,6 +175,17 @@ def of_pipeline(solver, postfactor):
     return Workload(lambda rows: loss(rows[:, 0], rows[:, 1:]), make, 4096, trips=500)
 
 
+def adapted(correlation):
+    """The best loss for one signal. Its filter would show the optimum's flat directions."""
+    family = design.HalfBand("haar", 6)
+    loss = losses.coding_gain(
+        1, autocorrelation=correlation ** np.arange(6, dtype=correlation.dtype)
+    )
+    return design.optimize_product_filter(
+        family, family.start.astype(correlation.dtype), loss, family.solver
+    ).loss
+
+
 def responses(model):
     return model.spectrum(64), model.impulse_response(16)
 
@@ -290,6 +301,9 @@ WORKLOADS = {
     },
     "design.optimize_postfactor": Workload(
         lambda H: design.optimize_postfactor(H, SA4_RECIPE).lowpass, family_factors, 1024
+    ),
+    "design.optimize_product_filter": Workload(
+        jax.vmap(adapted), lambda n: np.linspace(0.5, 0.9, n), 512
     ),
     "design.filter_errors": Workload(lambda H: design.filter_errors(H, H**2), family, 100_000),
     "losses.distance": of_filters(lambda bank: losses.distance("sa4")(bank)),

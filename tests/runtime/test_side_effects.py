@@ -91,7 +91,6 @@ def test_losses_can_be_pickled(module):
         (jmsf.plot.zeros, SA4),
         (design.bank_from_product_filter, product(SA4)),
         (lambda H: design.reflect_zeros(H, [0]), SA4),
-        (lambda P: design.optimize_product_filter(abs, P, losses.gmp()), product(SA4)),
         (lambda level: jmsf.wavedec(X, "sa4", level=level), 2),
         *(
             (getattr(analysis, name), jmsf.bank("sa4"))

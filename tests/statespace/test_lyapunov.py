@@ -67,7 +67,7 @@ def test_an_empty_batch():
         (np.diag([2, 0.5]), "no unique solution"),
         (scipy.linalg.expm([[0, 1], [-1, 0]]), "no unique solution"),
         (np.float32([[1 - 1e-7]]), "no unique solution"),
-        (classical("butter", 14, 0.05)[0], "precision ran out"),
+        (classical("butter", 9, 0.03)[0].astype("f"), "precision ran out"),
     ],
 )
 def test_what_has_no_solution_is_refused(A, message):

@@ -8,4 +8,4 @@ from jmsf.frontends.wrappers import publish_for_numpy
 del losses  # which has its own form here
 from jmsf.numpy.design import losses
 
-publish_for_numpy(__name__, classes=("Lattice", "Lifting", "Postfactor"))
+publish_for_numpy(__name__, classes=("HalfBand", "Lattice", "Lifting", "Postfactor"))

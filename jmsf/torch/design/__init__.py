@@ -9,4 +9,4 @@ del losses, Lattice, Lifting, Postfactor  # which have their own forms here
 from jmsf.torch.design import losses
 from jmsf.torch.modules import Lattice, Lifting, Postfactor
 
-publish_for_torch(__name__)
+publish_for_torch(__name__, classes=("HalfBand",))
