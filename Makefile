@@ -43,7 +43,7 @@ test-gpu: .venv/gpu-compiler/installed
 # Turns each lower bound in pyproject.toml into that exact version.
 test-oldest:
 	$(PYTHON) -m venv .venv/oldest
-	grep -oE '[A-Za-z0-9]+>=[0-9.]+' pyproject.toml | grep -v setuptools | sed 's/>=/==/' > .venv/oldest/pins
+	grep -oE '[A-Za-z0-9-]+>=[0-9.]+' pyproject.toml | grep -v setuptools | sed 's/>=/==/' > .venv/oldest/pins
 	.venv/oldest/bin/pip install --quiet --constraint .venv/oldest/pins --editable '.[test]'
 	.venv/oldest/bin/$(PYTEST)
 

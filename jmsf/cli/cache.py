@@ -24,22 +24,13 @@ def cache_compiled_code() -> None:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             if not os.access(folder, os.W_OK):
                 return
-            _prune(folder)
+            for entry in folder.glob("*-cache"):  # JAX cannot evict one whose last use it lacks
+                if not entry.with_name(entry.name.removesuffix("cache") + "atime").exists():
+                    entry.unlink()
+            jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
             jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         _drop_damaged_entries(folder)
-
-
-def _prune(folder: Path) -> None:
-    """Keep the most recently used entries that fit the limit."""
-    entries = [(path.stat(), path) for path in folder.glob("*-cache")]
-    total = 0
-    for status, path in sorted(
-        entries, key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime)
-    ):
-        total += status.st_size
-        if total > _MOST_BYTES:
-            path.unlink(missing_ok=True)
 
 
 def _drop_damaged_entries(folder: Path) -> None:

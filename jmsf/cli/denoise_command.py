@@ -169,7 +169,7 @@ def _denoise_table(job: _Job, names: list[str], settings: TextOptions) -> None:
     elif suffix == ".csv" != job.file.suffix.lower() and delimiter not in ",;":
         delimiter = "," if columns.decimal == "." else ";"
     with writing(job.output, job.force) as handle:
-        handle.write(encoding.mark)
+        handle.write(encoding.encode(encoding.mark))
         handle.writelines(map(encoding.encode, edited(table, columns, cleaned, delimiter)))
     mark = "point" if columns.decimal == "." else "comma"
     job.summary |= {

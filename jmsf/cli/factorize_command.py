@@ -62,7 +62,7 @@ def factorize(asked: flags.Factorize) -> None:
     source = _open(
         asked.file,
         asked.variable,
-        TextOptions.of(asked.decimal, asked.header, asked.rows, asked.encoding),
+        TextOptions.of(asked.decimal, asked.header, asked.rows, asked.encoding, asked.index),
     )
     taps, r, _ = with_blocks(np.broadcast_to(0, source.shape), "P").shape[-3:]
     tally = Tally(source.shape[:-3])

@@ -21,6 +21,7 @@ Decimal = Annotated[str | None, typer.Option(help="'.' or ',', if a text table i
 Header = Annotated[int | None, typer.Option(help="The line of a table's header, or 0 for none.")]
 Rows = Annotated[str | None, typer.Option(help="The lines of its data, such as 2:65, 2: or :65.")]
 Encoding = Annotated[str | None, typer.Option(help="Its code page, such as cp1251.")]
+Index = Annotated[bool | None, typer.Option(help="Whether a first column may be one of lags.")]
 Noise = Annotated[float | None, typer.Option(help="The relative error in the entries of P.")]
 PrefilterName = Annotated[str | None, typer.Option(help="A prefilter in place of the bank's own.")]
 KeepGoing = Annotated[
@@ -93,6 +94,7 @@ class Factorize:
     header: Header = None
     rows: Rows = None
     encoding: Encoding = None
+    index: Index = None
     autocovariance: Annotated[
         bool, typer.Option("--autocovariance", help="FILE holds R_k = E[x_{t+k} x_t^H], not P_k.")
     ] = False
@@ -123,6 +125,7 @@ class Spectrum:
     header: Header = None
     rows: Rows = None
     encoding: Encoding = None
+    index: Index = None
 
 
 @_command("granger_command")

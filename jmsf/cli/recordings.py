@@ -52,8 +52,15 @@ def read_recording(asked: flags.Granger) -> Recording:
         names: list[str | None] = [*dict.fromkeys(asked.variable or ())] or [None]
         arrays = [as_numpy(containers.choose(variables, name, "data"), "It") for name in names]
         if len(arrays) == 1:
-            return _from_array(_arranged(arrays[0], asked.trial_axis, suffix), None, asked)
-        return _from_array(_side_by_side(arrays, asked.trial_axis), [*map(str, names)], asked)
+            found = _from_array(x := _arranged(arrays[0], asked.trial_axis, suffix), None, asked)
+        else:
+            found = _from_array(
+                x := _side_by_side(arrays, asked.trial_axis), [*map(str, names)], asked
+            )
+    if len(x) > 1 and asked.trial_axis is None:
+        read = f"{len(x)} trials of {x.shape[1]} channels and {x.shape[2]} samples"
+        found.findings.append(f"It was read as {read}. If that is wrong, give --trial-axis.")
+    return found
 
 
 def _arranged(array: np.ndarray, trial_axis: int | None, suffix: str) -> np.ndarray:
@@ -151,12 +158,18 @@ def _settled(
     """With the channels in the order of time, and every other column accounted for."""
     named = [*dict.fromkeys(map(find, asked.column or ()))]
     clock = _clock(columns, asked.time, find, named)
+    is_guessed = asked.time is None and (clock is None or columns[clock].role != Role.TIME)
+    falling = [own for i, own in enumerate(columns) if is_guessed and i not in named]
+    falling = [*filter(roles.may_run_backward, falling)]
+    if not named and (countdowns := [own for own in falling if own.role == Role.COUNTDOWN]):
+        raise ValueError(_doubt_of_order(countdowns[0]))
     chosen = named or _channels(columns, asked.time, clock)
     if constant := [columns[i].name for i in chosen if columns[i].role == Role.CONSTANT]:
         raise ValueError(f"Channel {constant[0]} is constant, so it can drive nothing.")
     others = [own for i, own in enumerate(columns) if i not in chosen]
     unused = {f"column {own.name}": own.reason for own in others}
     findings = [f"column {own.name} {own.reason}." for own in others if own.role == Role.WITH_UNIT]
+    findings += [_doubt_of_order(own).in_a_shell for own in falling]
     if len(chosen) < 2:
         left = "".join(f" Its {key} {reason}." for key, reason in unused.items())
         raise ValueError(f"It needs two or more channels, and has {len(chosen)}.{left}")
@@ -167,6 +180,9 @@ def _settled(
         order = order_of(times, f"column {name}", place, numbers)
         unit = 1 if in_seconds else _seconds_in(headings, order.step)
         rate = unit and float(f"{1 / (order.step * unit):.6g}")
+        if is_guessed and (order.trials > 1 or (rate and asked.line and not asked.fs)):
+            use = "the trials" if order.trials > 1 else f"a sampling rate of {rate:g} Hz"
+            findings.append(f"Column {name} was taken for the time, and gave {use}. See --time.")
         trials = order.trials if trials == asked.trials == 1 else trials
         x, findings = x[:, :: -1 if order.is_reversed else 1], findings + order.findings
         unused[f"column {name}"] = (
@@ -203,25 +219,26 @@ def _evident_clock(columns: dict[int, Column]) -> int | None:
     if len(ways) > 1:
         doubt = f"Column {ways[True]} runs forward in time, and column {ways[False]} backward."
         raise ValueError(Message(doubt, " Name the one to follow with ", option("time"), "."))
-    if not clocks and (falling := [columns[i] for i in having(Role.COUNTDOWN)]):
-        name, is_read = falling[0].name, falling[0].values is not None
-        raise ValueError(
-            Message(
-                f"Column {name} counts down, so the newest row may come first. If so, ",
-                Message("give ", option("time", name)) if is_read else "turn the rows round",
-                ". If not, give ",
-                option("time", "none"),
-                ".",
-            )
-        )
-    merit = {i: round(steadiness(t), 1) for i, t in (clocks or having(Role.COUNTER)).items()}
+    candidates = clocks or having(Role.RAMP) or having(Role.COUNTER)
+    merit = {i: round(steadiness(times), 1) for i, times in candidates.items()}
     return max(merit, key=lambda i: (merit[i], columns[i].in_seconds), default=None)
+
+
+def _doubt_of_order(column: Column) -> Message:
+    as_time = Message("give ", option("time", column.name))
+    return Message(
+        f"Column {column.name} counts down, so the newest row may come first. If so, ",
+        "turn the rows round" if column.values is None else as_time,
+        ". If not, give ",
+        option("time", "none"),
+        ".",
+    )
 
 
 def _channels(columns: list[Column], time: str | None, clock: int | None) -> list[int]:
     sure = [i for i, own in enumerate(columns) if own.role == Role.CHANNEL and i != clock]
     for index, own in enumerate(columns):
-        is_ordered = time or (clock is not None and columns[clock].role != Role.COUNTER)
+        is_ordered = time or (clock is not None and columns[clock].role == Role.TIME)
         is_answered = index == clock or (own.values is None and is_ordered)
         if not is_answered and (own.role == Role.IN_DOUBT or (own.role == Role.MARKER and sure)):
             picks = [part for i in sure[:3] for part in (" ", option("column", columns[i].name))]

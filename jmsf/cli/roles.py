@@ -13,7 +13,10 @@ from jmsf.io.text.cells import is_blank, is_number, unit_of
 
 _TIME_NAME = re.compile(
     r"(?<![a-z])(time|date|zeit|datum)|(time|stamp|zeit)(?![a-z])"
-    r"|^(t|x[-_ ]?(axis|value)|sec\w*|year)($|[\W_])"
+    r"|^(t|x[-_ ]?(axis|value)|sec(ond)?s?|year)($|[\W_])"
+)
+_NO_CLOCK = re.compile(
+    r"left|remain|until|countdown|life|batt|(^|[\W_])(to|eta|ttl|rest\w*)($|[\W_])"
 )
 _MARKER_NAME = re.compile(r"marker|trig|event|label|stim|status|trial|epoch|condition|(^|[\W_])id$")
 _STEADY = 0.8  # of its steps are alike in a clock, with room for its gaps
@@ -26,7 +29,8 @@ class Role(enum.Enum):
     CHANNEL = enum.auto()
     TIME = enum.auto()
     COUNTER = enum.auto()  # which shows gaps where there is no time
-    COUNTDOWN = enum.auto()  # which is asked about, even if the channels are named
+    RAMP = enum.auto()  # which may give the sampling rate too, but never turns the rows round
+    COUNTDOWN = enum.auto()  # which is asked about, or warned of if the channels are named
     UNUSED = enum.auto()
     CONSTANT = enum.auto()
     EMPTY = enum.auto()
@@ -53,14 +57,14 @@ def of_numbers(name: str, values: np.ndarray) -> Column:
     may_be_dates = is_whole and is_sorted and 1e7 < values.min() < values.max() < 3e7  # as 20240301
     if may_be_dates and (days := as_seconds([f"{x:.0f}" for x in values])) is not None:
         return Column(name, Role.TIME, "is the time", days, in_seconds=True)
-    if _TIME_NAME.search(heading):
+    if _TIME_NAME.search(heading) and not (_NO_CLOCK.search(heading) and usual_step(values) < 0):
         if is_steady or max((steps >= 0).mean(), (steps <= 0).mean()) >= _STEADY:
             return Column(name, Role.TIME, "is the time", values)
         return Column(name, Role.IN_DOUBT, "is named like a time, but is in no order", values)
-    if is_steady and not (is_whole and abs(np.median(steps)) == 1):
-        return Column(name, Role.TIME, "moves in even steps, as a time does", values)
     if is_steady and np.median(steps) < 0:
         return Column(name, Role.COUNTDOWN, "counts down", values)
+    if is_steady and not (is_whole and np.median(steps) == 1):
+        return Column(name, Role.RAMP, "rises in even steps, as a time does", values)
     if is_steady:
         return Column(name, Role.COUNTER if is_sorted else Role.UNUSED, "is a counter", values)
     has_few = all(len(np.unique(part)) <= _FEW_VALUES for part in (values[:_PROBED_CELLS], values))
@@ -75,6 +79,11 @@ def of_numbers(name: str, values: np.ndarray) -> Column:
             name, Role.MARKER, "has few values, so it may be a marker or a channel", values
         )
     return Column(name, Role.CHANNEL, "is not among the chosen", values)
+
+
+def may_run_backward(column: Column) -> bool:
+    is_sorted = column.role == Role.IN_DOUBT and column.values is not None
+    return column.role == Role.COUNTDOWN or (is_sorted and (np.diff(column.values) <= 0).all())
 
 
 def of_text(name: str, cells: list[str]) -> Column:

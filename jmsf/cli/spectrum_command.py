@@ -25,7 +25,7 @@ def spectrum(asked: flags.Spectrum) -> None:
     S, passed_over = load_noting(
         asked.file,
         asked.variable,
-        TextOptions.of(asked.decimal, asked.header, asked.rows, asked.encoding),
+        TextOptions.of(asked.decimal, asked.header, asked.rows, asked.encoding, asked.index),
     )
     solution = jmsf.factorize_spectrum(S, asked.n_fft, tolerance=asked.tolerance, throw=False)
     solution = jax.tree.map(np.array, solution)

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from jmsf.core.limits import check_size
-from jmsf.core.messages import Message, option
+from jmsf.core.messages import Message, option, warn
 from jmsf.io import text
 from jmsf.io.files import FORMAT_VERSION, check_version, writing
 from jmsf.io.matlab import matlab_variables
@@ -81,7 +81,13 @@ def choose(variables: Variables, name: str | None, *likely: str) -> np.ndarray:
         if not candidates:
             held = f"It holds the arrays {list(variables)}. Choose one with "
             raise ValueError(Message(held, option("variable"), "."))
-        name = candidates[0]
+        name, *others = candidates
+        if others:
+            warn(
+                Message(
+                    f"{name} was taken, and not {others}. Choose with ", option("variable"), "."
+                )
+            )
     if name not in variables:
         held = "one unnamed array" if "" in variables else f"only {list(variables)}"
         raise ValueError(f"It has no variable {name!r}, but {held}.")

@@ -36,6 +36,7 @@ def load(
     header: int | None = None,
     rows: str | None = None,
     encoding: str | None = None,
+    index: bool | None = None,
 ) -> np.ndarray:
     """A polynomial or a sampled spectrum, of shape (..., length, r, r), or (length,) if scalar.
 
@@ -48,6 +49,8 @@ def load(
         header: The line of its header, counted from 1, or 0 if it has none.
         rows: The first and the last line of its data, as in "2:65", "2:" or ":65".
         encoding: That of the text, such as "cp1251", if it is not one of Unicode's.
+        index: False keeps a table's first column even if it counts up as lags or frequencies do.
+            By default such a column is passed over, with a warning that True turns off.
 
     Returns:
         A floating or complex NumPy array.
@@ -57,7 +60,9 @@ def load(
         >>> jmsf.io.load("P.txt").tolist()
         [5.0, 2.0]
     """
-    return load_noting(Path(path), variable, TextOptions.of(decimal, header, rows, encoding))[0]
+    return load_noting(
+        Path(path), variable, TextOptions.of(decimal, header, rows, encoding, index)
+    )[0]
 
 
 def load_noting(
@@ -84,13 +89,14 @@ def load_product_filter(
     header: int | None = None,
     rows: str | None = None,
     encoding: str | None = None,
+    index: bool | None = None,
 ) -> np.ndarray:
     """`load`, and keep only `P_0 ... P_n` if the file holds `P_-n ... P_n`.
 
     Args:
         path: As in `load`.
         variable: As in `load`.
-        decimal: As in `load`, and so are `header`, `rows` and `encoding`.
+        decimal: As in `load`, and so are `header`, `rows`, `encoding` and `index`.
 
     Returns:
         Shape (..., n + 1, r, r), or (n + 1,) if scalar.
@@ -100,7 +106,7 @@ def load_product_filter(
         >>> jmsf.io.load_product_filter("both.txt").tolist()
         [5.0, 2.0]
     """
-    options = TextOptions.of(decimal, header, rows, encoding)
+    options = TextOptions.of(decimal, header, rows, encoding, index)
     return one_sided(load_noting(Path(path), variable, options, check_stored_degree)[0])
 
 

@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+from jaxtyping import Float, Inexact
 
 from jmsf.backends.dispatch import adjoint, namespace
-from jmsf.core.arrays import AnyArray
+from jmsf.core.arrays import AnyArray, Values
 from jmsf.runtime.chunks import Platform, map_chunks
 
 _ENTRIES_PER_CHUNK = 2**22  # 64 MB of complex values
 _MOST_ZOOMED_ENTRIES = 2**15  # a zoom on more minima would take seconds
+_TAYLOR_TERMS = 15  # which reach rounding within half a cell, at eight points for each tap
 
 
 class Dip(NamedTuple):
@@ -103,6 +105,35 @@ def lowest_point(P: np.ndarray) -> Dip:
         offsets = np.take_along_axis(nearby, values.argmin(axis=0)[None], 0)[0]
     best = values.min(axis=0).argmin()
     return Dip(float(wrap((places[best] * cell + offsets[best]) / n)), float(values.min()))
+
+
+def least_value(P: Inexact[Values, "taps lanes"]) -> Float[Values, " lanes"]:
+    """The same for long scalars, under a trace too. It is never below the true minimum.
+
+    Newton's method looks for a minimum in every cell of a grid, on the Taylor series of `P` there.
+    """
+    xp, points = namespace(P), scipy.fft.next_fast_len(8 * len(P))
+    slopes = (1j * np.arange(len(P))[:, None] / len(P)).astype(
+        np.result_type(P.dtype, np.complex64)
+    )
+    causal = xp.concatenate([P[:1] / 2, P[1:]]).astype(slopes.dtype)
+
+    def differentiate(series: Values, _: None) -> tuple[Values, Values]:
+        return series * slopes, 2 * xp.fft.ifft(series, points, axis=0, norm="forward").real
+
+    terms, reach = xp.scan(differentiate, causal, length=_TAYLOR_TERMS)[1], np.pi * len(P) / points
+
+    def at(offsets: Values, order: int) -> Values:
+        total = terms[-1]
+        for power in reversed(range(1, _TAYLOR_TERMS - order)):
+            total = terms[order + power - 1] + total * offsets / power
+        return total
+
+    def improve(_: int, offsets: Values) -> Values:
+        curvature = abs(at(offsets, 2)) + np.finfo(P.dtype).tiny
+        return xp.clip(offsets - at(offsets, 1) / curvature, -reach, reach)
+
+    return at(xp.fori_loop(0, _TAYLOR_TERMS, improve, xp.zeros_like(terms[0])), 0).min(axis=0)
 
 
 def _least(matrices: np.ndarray) -> np.ndarray:

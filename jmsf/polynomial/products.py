@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes
 from jmsf.backends.dispatch import adjoint, matmul, namespace
-from jmsf.core.arguments import common_batch
+from jmsf.core.arguments import as_array, common_batch
 from jmsf.core.arrays import AnyArray, from_cpu
 from jmsf.core.overflow import check_squares, check_variances
 from jmsf.polynomial.grid import Grid
@@ -27,24 +27,34 @@ _MOST_QUICKLY_SUMMED_TAPS = 256
 
 
 def product_filter(H: ArrayLike) -> Array:
-    """The product filter `P = H H*`, with `P_k = sum_j C_j C_{j+k}^H`, in the shape of `H`.
+    """The product filter `P = H H*`, with `P_k = sum_j C_j C_{j+k}^H`.
 
     Args:
-        H: A factor of shape (..., taps, r, r), or (taps,) if scalar.
+        H: A filter of shape (..., taps, r, columns), or (taps,) if scalar.
 
     Returns:
-        `P_0 ... P_n`.
+        `P_0 ... P_n`, of shape (..., taps, r, r), or (taps,).
 
     Example:
         >>> print(jmsf.product_filter([2, 1]))
         [5. 2.]
     """
-    factor, scalar = as_polynomial(H, "H")
-    check_degree(factor.shape)
+    factor, scalar = _as_filter(H)
+    check_degree((*factor.shape[:-1], max(factor.shape[-2:])))
     P = from_cpu(on_shards(_product, (factor,), range(factor.ndim - 3)))
     first = namespace(P).slice_in_dim(P, 0, 1, axis=-3)
     check_squares(lambda: abs(np.asarray(factor)).max((-3, -1)), first, "The product filter")
     return restore_form(P, scalar)
+
+
+def _as_filter(H: ArrayLike) -> tuple[Array, bool]:
+    """As `as_polynomial`, but its blocks need not be square."""
+    given = as_array(H, "H")
+    return (
+        (given, False)
+        if given.ndim > 2 and 0 not in given.shape[-3:]
+        else as_polynomial(given, "H")
+    )
 
 
 def _product_work(H: Array) -> Work:
@@ -136,7 +146,7 @@ def residual(P: ArrayLike, H: ArrayLike) -> Array:
 
     Args:
         P: `P_0 ... P_n`, of shape (..., n + 1, r, r), or (n + 1,) if scalar.
-        H: A factor of shape (..., taps, r, r), or (taps,) if scalar.
+        H: A factor of shape (..., n + 1, r, columns), or (n + 1,) if scalar.
 
     Returns:
         Shape (...).
@@ -146,8 +156,8 @@ def residual(P: ArrayLike, H: ArrayLike) -> Array:
         0.0
     """
     product, _ = as_polynomial(P, "P")
-    factor, _ = as_polynomial(H, "H")
-    if product.shape[-3:] != factor.shape[-3:]:
+    factor, _ = _as_filter(H)
+    if product.shape[-3:-1] != factor.shape[-3:-1]:
         raise ValueError(f"P has shape {product.shape} but H has shape {factor.shape}.")
     common_batch({"P": product.shape[:-3], "H": factor.shape[:-3]}, math.prod(factor.shape[-3:]))
     check_variances(product, "P")

@@ -2,12 +2,17 @@
 
 import functools
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar, cast
 
-from jmsf.banks.filter_bank import FilterBank
+import numpy as np
+
+from jmsf.banks import catalog
+from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.core.arguments import as_count
 
+Banks = FilterBank | tuple[FilterBank, ...]
+BanksLike = catalog.BankLike | Sequence[catalog.BankLike]
 Axes = int | Sequence[int] | None
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -38,6 +43,25 @@ def two_axes(axes: Any) -> Any:
     return axes
 
 
+def as_banks(given: BanksLike, count: int, prefilter: Prefilter | str | None = None) -> Banks:
+    """One bank for all of `count` axes, or from a list that differs, one for each."""
+    if not isinstance(given, list | tuple):
+        return catalog.bank(given, prefilter=prefilter)
+    if len(given) not in (1, count):
+        raise ValueError(f"There are {count} axes to transform, but {len(given)} banks.")
+    if all(each is given[0] or (isinstance(each, str) and each == given[0]) for each in given):
+        return catalog.bank(given[0], prefilter=prefilter)
+    taker = "A transform with a bank for each axis"
+    return tuple(catalog.bank(catalog.one_bank(each, taker), prefilter=prefilter) for each in given)
+
+
+def by_axis(shared_or_each: Any, axes: Iterable[int]) -> dict[int, Any]:
+    """A plain tuple has an item for each axis, and anything else serves them all."""
+    if type(shared_or_each) is tuple:
+        return dict(zip(axes, shared_or_each, strict=True))
+    return dict.fromkeys(axes, shared_or_each)
+
+
 def other_axes(axes: tuple[int, ...], dimensions: int) -> list[int]:
     return [axis for axis in range(dimensions) if axis not in axes]
 
@@ -45,7 +69,7 @@ def other_axes(axes: tuple[int, ...], dimensions: int) -> list[int]:
 def normalize_axes(axes: Axes, shape: tuple[int, ...]) -> tuple[int, ...]:
     """Distinct, non-negative and non-empty axes of an array of this shape."""
     given = range(len(shape)) if axes is None else axes
-    listed = list(given) if isinstance(given, Sequence) else [given]
+    listed = list(given) if isinstance(given, Sequence) or np.ndim(given) else [given]
     valid = [a for a in listed if isinstance(a, numbers.Integral) and -len(shape) <= a < len(shape)]
     found = tuple(int(axis) % len(shape) for axis in valid)
     if not found or len(set(found)) != len(listed):

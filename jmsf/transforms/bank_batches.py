@@ -19,7 +19,7 @@ from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.extremes import minding_the_range
 from jmsf.runtime.timing import Work
-from jmsf.transforms.arguments import other_axes
+from jmsf.transforms.arguments import Banks, other_axes
 from jmsf.transforms.cache_blocking import in_groups
 
 Result = TypeVar("Result")
@@ -39,7 +39,7 @@ def with_banks(
     and in the result all have the same axes. Those that are `held` are neither transformed nor
     the batch's. If the banks have more batch axes than the data, the result has them in front.
     """
-    first, banks = jax.tree.leaves(bands)[0], batch_of(filters[0])
+    first, banks = jax.tree.leaves(bands)[0], batch_of_banks(filters[0])
     own = other_axes((*held, *axes), first.ndim)
     if not banks:
         return on_shards(function, bands, own, (axes, *options), filters)
@@ -66,6 +66,11 @@ def with_banks(
     settings = function, len(sizes), (inner, *options)
     result = on_shards(_bank_by_bank, (bands, filters), front, settings)
     return jax.tree.map(lambda band: _moved(band, front, tuple(mapped)), result)
+
+
+def batch_of_banks(banks: Banks) -> tuple[int, ...]:
+    """Banks that differ by axis have none."""
+    return () if isinstance(banks, tuple) else batch_of(banks)
 
 
 def for_each_bank(function: Callable[..., Result], batch: Sequence[int], *trees: Any) -> Result:

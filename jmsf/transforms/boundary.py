@@ -44,7 +44,7 @@ class _Term(NamedTuple):
 def as_modes(given: Modes, count: int) -> tuple[str, ...]:
     """The full name of the mode for each of so many axes."""
     listed = list(given) if isinstance(given, list | tuple) else [given] * count
-    if len(listed) != count:
+    if len(listed := listed * count if len(listed) == 1 else listed) != count:
         raise ValueError(f"There are {count} axes to transform, but {len(listed)} modes.")
     names: dict[object, str] = dict(enumerate(MODES[:-1]))
     names.update([*_SHORT_FORMS.items(), *zip(MODES, MODES, strict=True)])

@@ -6,11 +6,11 @@ prefilter is folded into the first level's filters.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.core.arguments import as_operand
@@ -18,7 +18,17 @@ from jmsf.core.limits import MAX_ENTRIES, check_size
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.extremes import minding_the_range
 from jmsf.runtime.timing import Work
-from jmsf.transforms.arguments import Axes, also_takes, choose_level, normalize_axes, two_axes
+from jmsf.transforms.arguments import (
+    Axes,
+    Banks,
+    BanksLike,
+    also_takes,
+    as_banks,
+    by_axis,
+    choose_level,
+    normalize_axes,
+    two_axes,
+)
 from jmsf.transforms.bank_batches import with_banks
 from jmsf.transforms.boundary import Modes, adds_coefficients, as_modes
 from jmsf.transforms.cache_blocking import Bands, in_groups
@@ -63,18 +73,21 @@ def wavedec(
 @also_takes(data="x", wavelet="bank")
 def wavedec2(
     x: ArrayLike,
-    bank: BankLike,
+    bank: BanksLike,
     mode: Modes = "symmetric",
     level: int | None = None,
     axes: Sequence[int] = (-2, -1),
     *,
     prefilter: Prefilter | str | None = None,
 ) -> Coefficients:
-    """Decompose along two `axes`, with the arguments of `wavedec`. Each axis may have its own mode.
+    """Decompose along two `axes`, with the arguments of `wavedec`.
+
+    Each axis may have its own mode, and its own bank. With different banks the result is a list.
+
 
     Args:
         x: The data, with any batch axes.
-        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`, or one for each axis.
         mode: How the data continues past its ends, as in `wavedec`.
         level: The number of levels, by default as many as fit.
         axes: The axes to transform.
@@ -94,18 +107,18 @@ def wavedec2(
 @also_takes(data="x", wavelet="bank")
 def wavedecn(
     x: ArrayLike,
-    bank: BankLike,
+    bank: BanksLike,
     mode: Modes = "symmetric",
     level: int | None = None,
     axes: Axes = None,
     *,
     prefilter: Prefilter | str | None = None,
 ) -> Coefficients:
-    """Decompose along any `axes`, by default all, with the arguments of `wavedec`.
+    """Decompose along any `axes`, by default all, with the arguments of `wavedec2`.
 
     Args:
         x: The data, with any batch axes.
-        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`, or one for each axis.
         mode: How the data continues past its ends, as in `wavedec`.
         level: The number of levels, by default as many as fit.
         axes: The axes to transform.
@@ -123,27 +136,32 @@ def wavedecn(
 
 def _wavedec(
     x: ArrayLike,
-    bank: BankLike,
+    bank: BanksLike,
     mode: Modes,
     level: int | None,
     axes: Axes,
     prefilter: Prefilter | str | None,
     form: type,
-) -> Coefficients:
-    signal, bank = as_operand(x, "x"), catalog.bank(bank, prefilter=prefilter)
+) -> Any:
+    signal = as_operand(x, "x")
     axes = normalize_axes(axes, signal.shape)
-    modes = as_modes(mode, len(axes))
-    level = choose_level(level, min(signal.shape[axis] for axis in axes), bank)
+    banks, modes = as_banks(bank, len(axes), prefilter), as_modes(mode, len(axes))
+    along = by_axis(banks, axes)
+    level = min(choose_level(level, signal.shape[axis], own) for axis, own in along.items())
     # Each level lengthens an axis by the filters, which in many dimensions can dwarf the data.
-    added = dict(
-        zip(axes, (bank.taps * bank.r * adds_coefficients(own) for own in modes), strict=True)
-    )
+    added = {
+        a: along[a].taps * along[a].r
+        for a, own in by_axis(modes, axes).items()
+        if adds_coefficients(own)
+    }
     entries = math.prod(size + added.get(axis, 0) for axis, size in enumerate(signal.shape))
     check_size("the number of coefficients", entries * bool(level), 2 * MAX_ENTRIES)
-    origin = Origin.of(signal.shape, axes, modes, bank)
-    filters = folded(bank, modes)
+    filters = folded(banks, modes)
     approximation, details = with_banks(_decompose, (signal,), filters, axes, modes, level)
-    return Coefficients((approximation, *(in_form(bands, form) for bands in details)), origin)
+    levels = [approximation, *(in_form(bands, form) for bands in details)]
+    if isinstance(banks, tuple):
+        return levels
+    return Coefficients(levels, Origin.of(signal.shape, axes, modes, banks))
 
 
 def _work(x: Array, bank: FilterBank, _: object, axes: tuple, modes: tuple, level: int) -> Work:
@@ -154,7 +172,7 @@ def _work(x: Array, bank: FilterBank, _: object, axes: tuple, modes: tuple, leve
 @compiled(static=3, work=_work)
 def _decompose(
     x: Array,
-    bank: FilterBank,
+    bank: Banks,
     folding: Folding | None,
     axes: tuple[int, ...],
     modes: tuple[str, ...],

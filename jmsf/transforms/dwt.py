@@ -5,10 +5,9 @@ from collections.abc import Mapping, Sequence
 from jax import Array
 from jax.typing import ArrayLike
 
-from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
-from jmsf.banks.filter_bank import batch_of
-from jmsf.transforms.arguments import Axes, also_takes, two_axes
+from jmsf.transforms.arguments import Axes, BanksLike, also_takes, as_banks, two_axes
+from jmsf.transforms.bank_batches import batch_of_banks
 from jmsf.transforms.boundary import Modes
 from jmsf.transforms.coefficients import as_bands, in_form
 from jmsf.transforms.decomposition import wavedecn
@@ -70,13 +69,13 @@ def idwt(
 
 @also_takes(x="data", bank="wavelet")
 def dwt2(
-    data: ArrayLike, wavelet: BankLike, mode: Modes = "symmetric", axes: Sequence[int] = (-2, -1)
+    data: ArrayLike, wavelet: BanksLike, mode: Modes = "symmetric", axes: Sequence[int] = (-2, -1)
 ) -> tuple[Array, Planes]:
     """One level of `wavedec2`, whose arguments these are.
 
     Args:
         data: The signal or image, with any batch axes.
-        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`, or one for each axis.
         mode: How the data continues past its ends, as in `wavedec`.
         axes: The axes to transform.
 
@@ -94,13 +93,13 @@ def dwt2(
 
 @also_takes(bank="wavelet")
 def idwt2(
-    coeffs: Sequence, wavelet: BankLike, mode: Modes = "symmetric", axes: Sequence[int] = (-2, -1)
+    coeffs: Sequence, wavelet: BanksLike, mode: Modes = "symmetric", axes: Sequence[int] = (-2, -1)
 ) -> Array:
     """The inverse of `dwt2`, given the same `wavelet`, `mode` and `axes`. Some bands may be None.
 
     Args:
         coeffs: `(cA, (cH, cV, cD))`, as `dwt2` gives them.
-        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`, or one for each axis.
         mode: How the data continues past its ends, as in `wavedec`.
         axes: The axes to transform.
 
@@ -117,13 +116,13 @@ def idwt2(
 
 @also_takes(x="data", bank="wavelet")
 def dwtn(
-    data: ArrayLike, wavelet: BankLike, mode: Modes = "symmetric", axes: Axes = None
+    data: ArrayLike, wavelet: BanksLike, mode: Modes = "symmetric", axes: Axes = None
 ) -> dict[str, Array]:
     """One level of `wavedecn`, whose arguments these are.
 
     Args:
         data: The data, with any batch axes.
-        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`, or one for each axis.
         mode: How the data continues past its ends, as in `wavedec`.
         axes: The axes to transform, by default all.
 
@@ -141,7 +140,7 @@ def dwtn(
 @also_takes(bank="wavelet")
 def idwtn(
     coeffs: Mapping[str, ArrayLike | None],
-    wavelet: BankLike,
+    wavelet: BanksLike,
     mode: Modes = "symmetric",
     axes: Axes = None,
 ) -> Array:
@@ -149,7 +148,7 @@ def idwtn(
 
     Args:
         coeffs: The bands by key. One that is missing or None counts as zeros.
-        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`, or one for each axis.
         mode: How the data continues past its ends, as in `wavedec`.
         axes: The axes to transform. By default they are the first, one for each letter of a key,
             after those of a batch of banks.
@@ -165,5 +164,6 @@ def idwtn(
         raise ValueError("coeffs must be the dictionary of bands that dwtn gives.")
     details, dimensions = dict(coeffs), max(map(len, coeffs))
     levels = [details.pop("a" * dimensions, None), details]
-    first = len(batch_of(bank := catalog.bank(wavelet)))
+    bank = as_banks(wavelet, dimensions)
+    first = len(batch_of_banks(bank))
     return waverecn(levels, bank, mode, range(first, first + dimensions) if axes is None else axes)

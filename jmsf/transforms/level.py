@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jmsf.backends.dispatch import namespace
-from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.steps import Step, steps_of
 from jmsf.runtime.timing import Work
+from jmsf.transforms.arguments import Banks, by_axis
 from jmsf.transforms.boundary import Extension, adds_coefficients, block_count, borders, extend
 from jmsf.transforms.cache_blocking import Bands, Rows, in_strips
 from jmsf.transforms.nonexpansive import Carry, Folding, added_to_ends
@@ -34,10 +34,11 @@ def transform_work(samples: int, axes: int, levels: int) -> Work:
     return Work(steps=7 * levels * axes, operations=10 * samples, kernels=20 + 10 * levels * axes)
 
 
-def filters_by_level(
-    bank: FilterBank, folding: Folding | None, levels: int, dtype: np.dtype
-) -> list[Filters]:
-    """From the finest level to the coarsest."""
+def filters_by_level(bank: Banks, folding: Any, levels: int, dtype: np.dtype) -> list[Any]:
+    """From the finest level to the coarsest. With a bank for each axis, each level has a tuple."""
+    if isinstance(bank, tuple):
+        each = (filters_by_level(*own, levels, dtype) for own in zip(bank, folding, strict=True))
+        return list(zip(*each, strict=True))
 
     def prepared(step: Step, mirror: Array | None, folding: Folding | None) -> Filters:
         synthesis = step.synthesis[::-1].mT
@@ -54,68 +55,74 @@ def filters_by_level(
     return [prepared(first, None, folding and folding.on_samples(bank)), *rest][:levels]
 
 
-def decompose(x: Array, filters: Filters, modes: dict[int, str]) -> Bands:
+def decompose(x: Array, filters: Filters | tuple[Filters, ...], modes: dict[int, str]) -> Bands:
     """Split `x` into a band for each choice of filters along the axes, which are the keys."""
-    xp, axes = namespace(x), sorted(modes)
-    blocks, _, hop = filters.analysis.shape
-    halo = blocks - 1
+    xp, axes, along = namespace(x), sorted(modes), by_axis(filters, modes)
 
     def extension(axis: int, length: int) -> Extension:
-        mode = modes[axis]
+        mode, own = modes[axis], along[axis]
+        blocks, _, hop = own.analysis.shape
+        halo = blocks - 1
         before = halo * hop // (1 if adds_coefficients(mode) else 2)
         after = (block_count(length, hop, blocks, mode) + halo) * hop - before - length
-        mirror, on_ends = _fold(filters, mode, "", filters.mirror)
+        mirror, on_ends = _fold(own, mode, "", own.mirror)
         size = 1 if mirror is None else len(mirror)
         return Extension(axis, before, after, -length % hop, mode, size, mirror, on_ends)
 
     def halves(band: Array, axis: int, extended: bool) -> list[Array]:
-        if carry := filters.carry(modes[axis]):
-            band, stored = carry.taken_out(_in_whole_blocks(band, axis, filters), axis)
+        if carry := along[axis].carry(modes[axis]):
+            band, stored = carry.taken_out(_in_whole_blocks(band, axis, along[axis]), axis)
         whole = band if extended else extend(band, extension(axis, band.shape[axis]))
-        both = xp.slide(filters.analysis, whole, axis, 2)
+        both = xp.slide(along[axis].analysis, whole, axis, 2)
         return list(map(added_to_ends, both, stored, [axis] * 2)) if carry else both
 
     def split(bands: Bands, bordered: bool) -> Bands:
         return split_bands(bands, axes, lambda band, at: halves(band, at, bordered and not at))
 
     def rows() -> Rows:
-        ends = {"": borders(x, extension(0, len(x)))}
-        return Rows(block_count(len(x), hop, blocks, modes[0]), halo, hop, ends)
+        ends, (blocks, _, hop) = {"": borders(x, extension(0, len(x)))}, along[0].analysis.shape
+        return Rows(block_count(len(x), hop, blocks, modes[0]), blocks - 1, hop, ends)
 
-    if filters.carry(modes.get(0, "")):
+    if 0 in axes and along[0].carry(modes[0]):
         return _reorder(split({"": x}, False), axes, list(modes))
     return _reorder(in_strips(split, {"": x}, rows if 0 in axes else None), axes, list(modes))
 
 
 def reconstruct(
-    bands: Bands, filters: Filters, modes: dict[int, str], lengths: dict[int, int]
+    bands: Bands,
+    filters: Filters | tuple[Filters, ...],
+    modes: dict[int, str],
+    lengths: dict[int, int],
 ) -> Array:
     """Merge the bands of one level into an array with these lengths along the axes."""
     axes = sorted(modes)
     bands = _reorder(bands, list(modes), axes)
     sample = next(iter(bands.values()))
-    xp, (blocks, hop, inputs) = namespace(sample), filters.synthesis.shape
-    halo, r = blocks - 1, inputs // 2
-    # Without extra coefficients the filter is centred, and may start within a block.
-    lead, centred_phase = divmod(halo * hop // 2, hop)
+    xp, along = namespace(sample), by_axis(filters, modes)
+
+    def geometry(axis: int) -> tuple[int, int, int, int, int]:
+        """Without extra coefficients the filter is centred, and may start within a block."""
+        blocks, hop, inputs = along[axis].synthesis.shape
+        return blocks - 1, hop, inputs // 2, *divmod((blocks - 1) * hop // 2, hop)
 
     def extension(axis: int, letter: str) -> Extension:
-        mode = modes[axis]
+        mode, (halo, _, r, lead, centred_phase) = modes[axis], geometry(axis)
         if adds_coefficients(mode):
             return Extension(axis, 0, 0, 0, mode, r, None)
         before, after = (halo - lead) * r, (lead + (centred_phase > 0)) * r
-        return Extension(axis, before, after, 0, mode, r, *_fold(filters, mode, letter, None))
+        return Extension(axis, before, after, 0, mode, r, *_fold(along[axis], mode, letter, None))
 
     def joined(pair: list[Array], axis: int, extended: bool) -> Array:
+        _, hop, r, _, centred_phase = geometry(axis)
         phase = 0 if adds_coefficients(modes[axis]) else centred_phase
-        if carry := filters.carry(modes[axis]):
+        if carry := along[axis].carry(modes[axis]):
             pair, restored = carry.taken_back(pair, axis)
             padded_length = 2 * pair[0].shape[axis]
         if not extended:
             pair = [
                 extend(band, extension(axis, key)) for key, band in zip("ad", pair, strict=True)
             ]
-        (whole,) = xp.slide(filters.synthesis, xp.interleave(*pair, r, axis), axis, 1)
+        (whole,) = xp.slide(along[axis].synthesis, xp.interleave(*pair, r, axis), axis, 1)
         if carry:
             whole = xp.slice_in_dim(whole, phase, phase + padded_length, axis=axis)
             whole, phase = added_to_ends(whole, restored, axis), 0
@@ -126,12 +133,12 @@ def reconstruct(
         return merge_bands(bands, axes, lambda pair, at: joined(pair, at, bordered and not at))
 
     def rows() -> Rows:
-        expansive = adds_coefficients(modes[0])
+        expansive, (halo, _, r, _, centred_phase) = adds_coefficients(modes[0]), geometry(0)
         ends = {key: borders(bands[key], extension(0, key[0])) for key in bands}
         reach = halo + (not expansive and centred_phase > 0)
         return Rows(len(sample) // r - halo * expansive, reach, r, ends)
 
-    if filters.carry(modes.get(0, "")):
+    if 0 in axes and along[0].carry(modes[0]):
         return merge(bands, False)[""]
     return in_strips(merge, bands, rows if 0 in axes else None)[""][: lengths.get(0)]
 

@@ -25,6 +25,7 @@ from jmsf.runtime.autodiff import batched_natively
 from jmsf.runtime.compilation import compiled, in_numpy
 from jmsf.runtime.raising import unless_any
 from jmsf.runtime.timing import Work
+from jmsf.transforms.arguments import Banks
 from jmsf.transforms.bank_batches import for_each_bank
 
 _NEEDS = 'The mode "nonexpansive" needs'
@@ -128,8 +129,10 @@ class Folding(NamedTuple):
         return Folding(folds, self.carry and self.carry.through(pre, post))
 
 
-def folded(bank: FilterBank, modes: tuple[str, ...]) -> tuple[FilterBank, Folding | None]:
+def folded(bank: Banks, modes: tuple[str, ...]) -> tuple[Any, Any]:
     """The bank with its folding, if these modes need one. A bank that has none is refused."""
+    if isinstance(bank, tuple):
+        return tuple(zip(*map(folded, bank, zip(modes, strict=True)), strict=True))
     if "nonexpansive" not in modes:
         return bank, None
     if bank.prefilter.pre.shape[-3:] != (1, bank.r, bank.r):

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jmsf.backends.dispatch import namespace
 from jmsf.core.arguments import as_array
 from jmsf.transforms.arguments import Axes, normalize_axes
-from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands, in_form
+from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands, band_keys, in_form
 
 _FORMS = {"wavedec": Array, "wavedec2": tuple, "wavedecn": dict}
 
@@ -32,6 +32,8 @@ def coeffs_to_array(
         >>> array.shape, slices[1]
         ((32,), {'d': (slice(8, 16, None),)})
     """
+    if not len(coeffs):
+        raise ValueError("coeffs is empty.")
     levels = [as_bands(level) for level in coeffs[1:]]
     if any(
         band is None for band in (coeffs[0], *(band for bands in levels for band in bands.values()))
@@ -44,7 +46,7 @@ def coeffs_to_array(
     slices: list = [tuple(map(slice, array.shape))]
     used = array.size
     for bands in levels:
-        if len(bands) != 2 ** len(axes) - 1:
+        if sorted(bands) != band_keys(len(axes))[1:]:
             raise ValueError(f"A level has {len(bands)} bands, which does not fit the axes {axes}.")
         bands = {key: as_array(bands[key], "a detail band") for key in sorted(bands)}
         corner, added = array.shape, bands["d" * len(axes)].shape
@@ -87,6 +89,8 @@ def array_to_coeffs(
         raise ValueError(
             f"output_format must be one of {', '.join(_FORMS)}, not {output_format!r}."
         )
+    if not len(coeff_slices):
+        raise ValueError("coeff_slices is empty.")
     array, form = as_array(arr, "arr"), _FORMS[output_format]
     levels = [{key: array[place] for key, place in level.items()} for level in coeff_slices[1:]]
     if any(len(bands) != {Array: 1, tuple: 3}.get(form, len(bands)) for bands in levels):

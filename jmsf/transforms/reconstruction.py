@@ -9,12 +9,21 @@ from jax import Array
 from jmsf.backends.dispatch import namespace
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
-from jmsf.banks.filter_bank import FilterBank, Prefilter
+from jmsf.banks.filter_bank import FilterBank, Prefilter, batch_of
 from jmsf.core.arguments import as_operand
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.extremes import minding_the_range
 from jmsf.runtime.timing import Work
-from jmsf.transforms.arguments import Axes, also_takes, normalize_axes, two_axes
+from jmsf.transforms.arguments import (
+    Axes,
+    Banks,
+    BanksLike,
+    also_takes,
+    as_banks,
+    by_axis,
+    normalize_axes,
+    two_axes,
+)
 from jmsf.transforms.bank_batches import with_banks
 from jmsf.transforms.boundary import Modes, as_modes, block_count
 from jmsf.transforms.cache_blocking import Bands, in_groups
@@ -55,7 +64,7 @@ def waverec(
 @also_takes(wavelet="bank")
 def waverec2(
     coeffs: Coefficients | Sequence,
-    bank: BankLike,
+    bank: BanksLike,
     mode: Modes | None = None,
     axes: Sequence[int] | None = None,
     *,
@@ -65,7 +74,7 @@ def waverec2(
 
     Args:
         coeffs: A `Coefficients`, or a list like it.
-        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`, or one for each axis.
         mode: Needed only for a plain list, and so are `axes` and `prefilter`.
 
     Returns:
@@ -81,7 +90,7 @@ def waverec2(
 @also_takes(wavelet="bank")
 def waverecn(
     coeffs: Coefficients | Sequence,
-    bank: BankLike,
+    bank: BanksLike,
     mode: Modes | None = None,
     axes: Axes = None,
     *,
@@ -91,7 +100,7 @@ def waverecn(
 
     Args:
         coeffs: A `Coefficients`, or a list like it.
-        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`, or one for each axis.
         mode: Needed only for a plain list, and so are `axes` and `prefilter`.
 
     Returns:
@@ -106,7 +115,7 @@ def waverecn(
 
 def _waverec(
     coeffs: Any,
-    bank: BankLike,
+    bank: BanksLike,
     mode: Modes | None,
     axes: Axes,
     prefilter: Prefilter | str | None,
@@ -125,8 +134,11 @@ def _waverec(
     ]
     if not (given := jax.tree.leaves((approximation, details))):
         raise ValueError("Every band is None, so there is nothing to reconstruct.")
+    banks: Banks
     if isinstance(coeffs, Decomposition):
-        bank, modes = coeffs.origin.bank_for(bank, prefilter), coeffs.origin.modes
+        modes = coeffs.origin.modes
+        listed = bank if isinstance(bank, list | tuple) else [bank]
+        banks, *_ = [coeffs.origin.bank_for(each, prefilter) for each in listed]
         if mode is not None and as_modes(mode, len(modes)) != modes:
             raise ValueError(
                 f"The coefficients were made in mode {coeffs.origin.mode!r}, not {mode!r}."
@@ -136,44 +148,51 @@ def _waverec(
         axes, signal = coeffs.axes, coeffs.lengths
     else:
         if axes is None:
-            axes = range(
-                -(dimensions or max((len(key) for bands in details for key in bands), default=1)), 0
-            )
+            # Without a key to count the axes by, they are all but those of a batch of banks.
+            batch = () if isinstance(bank, list | tuple) else batch_of(catalog.bank(bank))
+            lengths = (len(key) for level in coeffs[1:] for key in as_bands(level))
+            axes = range(-(dimensions or max(lengths, default=given[0].ndim - len(batch))), 0)
         axes, signal = normalize_axes(axes, given[0].shape), None
-        bank = catalog.bank(bank, prefilter=prefilter)
+        banks = as_banks(bank, len(axes), prefilter)
         modes = as_modes("symmetric" if mode is None else mode, len(axes))
-    filters = folded(bank, modes)
-    sizes = _level_lengths(approximation, details, bank, axes, modes, signal)
+    filters = folded(banks, modes)
+    sizes = _level_lengths(approximation, details, banks, axes, modes, signal)
     return with_banks(_reconstruct, (approximation, details), filters, axes, modes, sizes)
 
 
 def _level_lengths(
     approximation: Array | None,
     details: list[Bands],
-    bank: FilterBank,
+    banks: Banks,
     axes: tuple[int, ...],
     modes: tuple[str, ...],
     signal: Shape | None,
 ) -> tuple[Shape, ...]:
     """Along the axes: those of each level's bands, coarsest first, and then the signal's."""
 
-    r, taps, (pre_taps, _, width) = bank.r, bank.taps, bank.prefilter.pre.shape[-3:]
+    each = list(by_axis(banks, axes).values())
 
-    def geometry(depth: int) -> tuple[int, int]:
-        return (2 * width, (taps + pre_taps) // 2) if depth == 1 else (2 * r, (taps + 1) // 2)
+    def geometry(bank: FilterBank, depth: int) -> tuple[int, int]:
+        """The samples that a step moves on by, and the blocks that its filters span."""
+        pre_taps, _, width = bank.prefilter.pre.shape[-3:] if depth == 1 else (1, 0, bank.r)
+        return 2 * width, (bank.taps + pre_taps) // 2
 
     def coarser(lengths: Shape, depth: int) -> Shape:
-        pairs = zip(lengths, modes, strict=True)
-        return tuple(r * block_count(max(n, 1), *geometry(depth), mode) for n, mode in pairs)
+        return tuple(
+            bank.r * block_count(max(n, 1), *geometry(bank, depth), mode)
+            for n, mode, bank in zip(lengths, modes, each, strict=True)
+        )
 
     def longest_finer(lengths: Shape, depth: int) -> Shape:
-        hop, blocks = geometry(depth)
-        pairs = zip(lengths, modes, strict=True)
-        return tuple((n // r - block_count(0, hop, blocks, mode)) * hop for n, mode in pairs)
+        return tuple(
+            (n // bank.r - block_count(0, *geometry(bank, depth), mode)) * geometry(bank, depth)[0]
+            for n, mode, bank in zip(lengths, modes, each, strict=True)
+        )
 
     levels = [list(bands.values()) for bands in (*details, {})]
     levels[0] += [] if approximation is None else [approximation]
     sample = next(band for bands in levels for band in bands)
+    name = " x ".join(dict.fromkeys(bank.name for bank in each))
     keys = set(band_keys(len(axes)))
     if any(not set(bands) <= keys - {"a" * len(axes)} for bands in details):
         raise ValueError(f"The coefficients do not fit: a level's bands are {sorted(keys)[1:]}.")
@@ -197,7 +216,7 @@ def _level_lengths(
         for band in bands:
             if band.shape != expected:
                 raise ValueError(
-                    f"The coefficients do not fit the bank {bank.name} in mode {modes[0]!r}: level "
+                    f"The coefficients do not fit the bank {name} in mode {modes[0]!r}: level "
                     f"{depth} has a band of shape {band.shape} where {expected} was expected."
                 )
     return tuple(lengths)
@@ -214,7 +233,7 @@ def _work(approximation: Any, details: list[Bands], *others: Any) -> Work:
 def _reconstruct(
     approximation: Array | None,
     details: list[Bands],
-    bank: FilterBank,
+    bank: Banks,
     folding: Folding | None,
     axes: tuple[int, ...],
     modes: tuple[str, ...],

@@ -14,7 +14,15 @@ from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import batch_of
 from jmsf.core.arguments import as_count, as_operand
 from jmsf.core.arrays import from_cpu
-from jmsf.transforms.arguments import Axes, also_takes, normalize_axes, two_axes
+from jmsf.transforms.arguments import (
+    Axes,
+    BanksLike,
+    also_takes,
+    as_banks,
+    by_axis,
+    normalize_axes,
+    two_axes,
+)
 from jmsf.transforms.bank_batches import with_banks
 from jmsf.transforms.coefficients import as_bands, band_keys, in_form
 from jmsf.transforms.swt_levels import analyse, synthesize
@@ -56,7 +64,7 @@ def swt(
 @also_takes(x="data", bank="wavelet")
 def swt2(
     data: ArrayLike,
-    wavelet: BankLike,
+    wavelet: BanksLike,
     level: int | None,
     start_level: int = 0,
     axes: Sequence[int] = (-2, -1),
@@ -67,7 +75,7 @@ def swt2(
 
     Args:
         data: The signal or image, with any batch axes.
-        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`, or one for each axis.
         level: The number of levels.
         start_level: How many of the finest levels to skip.
         axes: The axes to transform.
@@ -108,13 +116,13 @@ def iswt(coeffs: Sequence, wavelet: BankLike, norm: bool = False, axis: int = -1
 
 @also_takes(bank="wavelet")
 def iswt2(
-    coeffs: Sequence, wavelet: BankLike, norm: bool = False, axes: Sequence[int] = (-2, -1)
+    coeffs: Sequence, wavelet: BanksLike, norm: bool = False, axes: Sequence[int] = (-2, -1)
 ) -> Array:
     """The inverse of `swt2`. See `iswt`.
 
     Args:
         coeffs: From `swt2`.
-        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`, or one for each axis.
         norm: As it was in `swt2`.
         axes: The axes to transform.
 
@@ -131,7 +139,7 @@ def iswt2(
 @also_takes(x="data", bank="wavelet")
 def swtn(
     data: ArrayLike,
-    wavelet: BankLike,
+    wavelet: BanksLike,
     level: int | None,
     start_level: int = 0,
     axes: Axes = None,
@@ -142,7 +150,7 @@ def swtn(
 
     Args:
         data: The data, with any batch axes.
-        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`, or one for each axis.
         level: The number of levels.
         start_level: How many of the finest levels to skip.
         axes: The axes to transform.
@@ -156,17 +164,21 @@ def swtn(
         >>> [sorted(bands) for bands in jmsf.swtn(np.ones((4, 8)), "haar", 1)]
         [['aa', 'ad', 'da', 'dd']]
     """
-    x, bank = as_operand(data, "data"), catalog.bank(wavelet)
-    axes, start = normalize_axes(axes, x.shape), as_count(start_level, "start_level", 0)
-    block, lengths = bank.prefilter.pre.shape[-1], [x.shape[axis] for axis in axes]
-    most = min(
-        ((n // block) & -(n // block)).bit_length() - 1 if n % block == 0 else 0 for n in lengths
-    )
-    level = max(most - start, 1) if level is None else as_count(level, "level")
+    x, start = as_operand(data, "data"), as_count(start_level, "start_level", 0)
+    bank = as_banks(wavelet, len(axes := normalize_axes(axes, x.shape)))
+    blocks = {axis: own.prefilter.pre.shape[-1] for axis, own in by_axis(bank, axes).items()}
+    counts = [
+        0 if x.shape[axis] % block else x.shape[axis] // block for axis, block in blocks.items()
+    ]
+    most = min((n & -n).bit_length() - 1 for n in counts)
+    level = max(most - start, 1) if level is None else as_count(level, "level", 0)
+    if not level:
+        return [x] * bool(trim_approx)
     if start + level > most:
         raise ValueError(
             f"{start + level} stationary levels need a length that is a multiple of "
-            f"{block} x 2^{start + level}, but the data has shape {x.shape}. Pad it first."
+            f"{max(blocks.values())} x 2^{start + level}, but the data has shape {x.shape}. "
+            "Pad it first."
         )
     options = range(start, start + level), bool(norm), bool(trim_approx)
     levels = with_banks(analyse, (x,), (bank,), axes, *options)
@@ -174,12 +186,12 @@ def swtn(
 
 
 @also_takes(bank="wavelet")
-def iswtn(coeffs: Sequence, wavelet: BankLike, axes: Axes = None, norm: bool = False) -> Array:
+def iswtn(coeffs: Sequence, wavelet: BanksLike, axes: Axes = None, norm: bool = False) -> Array:
     """The inverse of `swtn`. See `iswt`.
 
     Args:
         coeffs: From `swtn`.
-        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        wavelet: A `FilterBank`, a name or a PyWavelets `Wavelet`, or one for each axis.
         axes: The axes to transform, by default all but those of a batch of banks.
         norm: As it was in `swtn`.
 
@@ -206,8 +218,9 @@ def iswtn(coeffs: Sequence, wavelet: BankLike, axes: Axes = None, norm: bool = F
         }
         for bands in levels
     ]
-    bank = catalog.bank(wavelet)
-    axes = normalize_axes(range(len(batch_of(bank)), x.ndim) if axes is None else axes, x.shape)
+    batch = () if isinstance(wavelet, list | tuple) else batch_of(catalog.bank(wavelet))
+    axes = normalize_axes(range(len(batch), x.ndim) if axes is None else axes, x.shape)
+    bank = as_banks(wavelet, len(axes))
     for bands in details:
         if sorted(bands) != band_keys(len(axes))[1:] or any(
             band.shape != x.shape for band in bands.values()
@@ -215,14 +228,15 @@ def iswtn(coeffs: Sequence, wavelet: BankLike, axes: Axes = None, norm: bool = F
             raise ValueError(
                 f"Each level needs {2 ** len(axes) - 1} detail bands of shape {x.shape}."
             )
-    if any(x.shape[axis] % bank.r for axis in axes):
-        raise ValueError(f"Bands of shape {x.shape} do not fit a bank with r = {bank.r}.")
+    for axis, own in by_axis(bank, axes).items():
+        if x.shape[axis] % own.r:
+            raise ValueError(f"Bands of shape {x.shape} do not fit a bank with r = {own.r}.")
     return with_banks(synthesize, (x, details), (bank,), axes, bool(norm))
 
 
 def _in_form(levels: list, form: type) -> list:
     """With each level's details as an array or a tuple, beside its approximation if it has one."""
-    if isinstance(levels[0], Mapping):
+    if not levels or isinstance(levels[0], Mapping):
         return [(bands[min(bands)], in_form(bands, form)) for bands in levels]
     return [levels[0], *(in_form(bands, form) for bands in levels[1:])]
 

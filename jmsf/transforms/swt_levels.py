@@ -14,6 +14,7 @@ from jmsf.banks.filter_bank import FilterBank
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.extremes import minding_the_range
 from jmsf.runtime.timing import Work
+from jmsf.transforms.arguments import Banks, by_axis
 from jmsf.transforms.cache_blocking import Bands, Rows, in_strips
 from jmsf.transforms.level import merge_bands, split_bands
 
@@ -34,7 +35,8 @@ class _Pair(NamedTuple):
 Filtering = Callable[[Array, int, str], list[Array]]
 
 
-def _work(x: Array, bank: FilterBank, axes: tuple[int, ...], levels: int) -> Work:
+def _work(x: Array, banks: Banks, axes: tuple[int, ...], levels: int) -> Work:
+    bank = by_axis(banks, axes)[axes[0]]
     terms = levels * (2 ** (len(axes) + 1) - 2) * bank.taps * bank.r
     return Work(steps=terms, operations=terms * x.size, kernels=20 + terms * 2 / 3)
 
@@ -42,16 +44,19 @@ def _work(x: Array, bank: FilterBank, axes: tuple[int, ...], levels: int) -> Wor
 @minding_the_range
 @compiled(static=4, work=lambda x, bank, axes, depths, *_: _work(x, bank, axes, len(depths)))
 def analyse(
-    x: Array, bank: FilterBank, axes: tuple[int, ...], depths: range, norm: bool, trim: bool
+    x: Array, banks: Banks, axes: tuple[int, ...], depths: range, norm: bool, trim: bool
 ) -> list[Bands]:
     def split(bands: Bands, filtered: Filtering) -> Bands:
         return split_bands(bands, axes, lambda band, axis: filtered(band, axis, "ad"))
 
+    def pair_of(bank: FilterBank, depth: int) -> _Pair:
+        prefilter = bank.prefilter.pre if depth == depths[0] else None
+        return _pair(bank.analysis * (2**-0.5 if norm else 1), prefilter, depth)
+
     levels, coarse = [], "a" * len(axes)
     for depth in depths:
-        prefilter = bank.prefilter.pre if depth == depths[0] else None
-        pair = _pair(bank.analysis * (2**-0.5 if norm else 1), prefilter, depth)
-        levels.append(_level(split, {"": x}, pair, axes))
+        pairs = {axis: pair_of(bank, depth) for axis, bank in by_axis(banks, axes).items()}
+        levels.append(_level(split, {"": x}, pairs))
         x = levels[-1].pop(coarse) if trim and depth != depths[-1] else levels[-1][coarse]
     return levels
 
@@ -59,7 +64,7 @@ def analyse(
 @minding_the_range
 @compiled(static=2, work=lambda x, details, bank, axes, _: _work(x, bank, axes, len(details)))
 def synthesize(
-    x: Array, details: list[Bands], bank: FilterBank, axes: tuple[int, ...], norm: bool
+    x: Array, details: list[Bands], banks: Banks, axes: tuple[int, ...], norm: bool
 ) -> Array:
     def merge(bands: Bands, filtered: Filtering) -> Bands:
         def joined(pair: list[Array], axis: int) -> Array:
@@ -68,14 +73,17 @@ def synthesize(
         # The first axis goes first, which leaves the others fewer rows of a strip to filter.
         return merge_bands({key[::-1]: band for key, band in bands.items()}, axes[::-1], joined)
 
-    dtype = namespace(x).result_type(*(band.dtype for band in jax.tree.leaves((x, details))))
-    for depth, level in zip(reversed(range(len(details))), details, strict=True):
+    def pair_of(bank: FilterBank, depth: int) -> _Pair:
         # Each sample is reconstructed twice, from the even shifts and from the odd ones.
         postfilter = None if depth else bank.prefilter.post.mT
         taps, shifts = _pair(bank.synthesis * (2**-0.5 if norm else 0.5), postfilter, depth)
-        transposed = _Pair({letter: own.mT for letter, own in taps.items()}, -shifts)
+        return _Pair({letter: own.mT for letter, own in taps.items()}, -shifts)
+
+    dtype = namespace(x).result_type(*(band.dtype for band in jax.tree.leaves((x, details))))
+    for depth, level in zip(reversed(range(len(details))), details, strict=True):
+        pairs = {axis: pair_of(bank, depth) for axis, bank in by_axis(banks, axes).items()}
         bands = {key: band.astype(dtype) for key, band in {**level, "a" * len(axes): x}.items()}
-        x = _level(merge, bands, transposed, axes)[""]
+        x = _level(merge, bands, pairs)[""]
     return x
 
 
@@ -89,18 +97,17 @@ def _pair(taps: Array, prefilter: Array | None, depth: int) -> _Pair:
 
 
 def _level(
-    function: Callable[[Bands, Filtering], Bands], bands: Bands, pair: _Pair, axes: tuple[int, ...]
+    function: Callable[[Bands, Filtering], Bands], bands: Bands, pairs: dict[int, _Pair]
 ) -> Bands:
     """`function(bands, filtered)`, for large arrays a strip of rows at a time."""
-    inputs = pair.taps["a"].shape[-1]
-    before, after = (inputs * margin for margin in pair.margins)
 
     def ends(x: Array, axis: int) -> tuple[Array, Array]:
+        before, after = (pairs[axis].taps["a"].shape[-1] * side for side in pairs[axis].margins)
         places = np.arange(-before, 0) % x.shape[axis], np.arange(after) % x.shape[axis]
         return x.take(places[0], axis, mode="clip"), x.take(places[1], axis, mode="clip")
 
     def filtered(x: Array, axis: int, letters: str, bordered: bool) -> list[Array]:
-        xp = namespace(x)
+        xp, pair = namespace(x), pairs[axis]
         if axis or not bordered:
             first, last = ends(x, axis)
             # The barrier makes XLA join these once, and not again for every term of the filter.
@@ -109,12 +116,13 @@ def _level(
 
     def rows() -> Rows:
         borders = {key: ends(band, 0) for key, band in bands.items()}
-        return Rows(len(bands[min(bands)]) // inputs, sum(pair.margins), inputs, borders)
+        inputs = pairs[0].taps["a"].shape[-1]
+        return Rows(len(bands[min(bands)]) // inputs, sum(pairs[0].margins), inputs, borders)
 
     def run(bands: Bands, bordered: bool) -> Bands:
         return function(bands, functools.partial(filtered, bordered=bordered))
 
-    return in_strips(run, bands, rows if 0 in axes else None)
+    return in_strips(run, bands, rows if 0 in pairs else None)
 
 
 def _filter(padded: Array, taps: Array, axis: int, pair: _Pair) -> Array:

@@ -52,7 +52,7 @@ def stamps(form, seconds):
         ("a", stamps("%Y%m%d", 86400), 1 / 86400),
         ("a", stamps("%H:%M:%S.%f", 0.125), 8),
         ("a", [f"{1850 + k // 4}Q{k % 4 + 1}" for k in STEPS], 4 / 365.25 / 86400),
-        ("a", (STEPS / 256).round(3), 256),
+        ("time", (STEPS / 256).round(3), 256),
         ("Time (ms)", 4 * STEPS, 250),
         ("t", STEPS, None),
         (
@@ -125,22 +125,40 @@ def test_a_column_in_doubt_is_asked_about(command, name, cells, flags):
     ("cells", "remedy"),
     [
         (40_000 + STEPS, "--time when"),
+        ((3 + STEPS / 256).round(3), "--time when"),
         ([f"{1950 + k // 12}M{k % 12 + 1:02}" for k in STEPS], "turn the rows round"),
         ([f"{k % 31 + 1}. März" for k in STEPS], "turn the rows round"),
         ([f"0 days 00:{k // 60:02}:{k % 60:02}" for k in STEPS], "turn the rows round"),
     ],
-    ids=range(4),
+    ids=range(5),
 )
-def test_whatever_counts_down_is_asked_about_even_if_the_channels_are_named(command, cells, remedy):
+def test_whatever_counts_down_is_asked_about_or_if_the_channels_are_named_warned_of(
+    command, cells, remedy
+):
     write({"when": cells, "Fz": FZ, "Cz": CZ})
     assert "column when" in answer(command)["passed_over"]
     write({"when": cells, "Fz": FZ, "Cz": CZ}, slice(None, None, -1))
     for flags in ("", "--column Fz --column Cz"):
         run = command(f"granger in.csv {flags}")
-        assert run.code == 1 and remedy in run.err and "--time none" in run.err
+        assert run.code == (not flags) and remedy in run.err and "--time none" in run.err
     assert command("granger in.csv --time none").code == 0
     if remedy.startswith("--"):
         answer(command, remedy)
+
+
+@pytest.mark.parametrize("name", ["battery", "time_left", "sector"])
+def test_a_falling_column_that_is_no_time_turns_nothing_round(command, name):
+    write({"Fz": FZ, "Cz": CZ, name: (100 - STEPS / 100 + PZ / 1000).round(4)})
+    found = answer(command, "--column Fz --column Cz")
+    assert found["sampling_rate"] is None and name in found["warnings"][0]
+    write({"time": STEPS / 250, "Fz": FZ, "Cz": CZ, name: 100 - STEPS / 100})
+    assert answer(command)["sampling_rate"] == 250
+
+
+def test_a_ramp_that_was_taken_for_the_time_is_named_where_it_matters(command):
+    write({"a": STEPS / 256, "Fz": FZ, "Cz": CZ})
+    assert not answer(command)["warnings"]
+    assert "256 Hz" in answer(command, "--line 50")["warnings"][0]
 
 
 def test_a_counter_shows_gaps_and_two_clocks_must_agree(command):
@@ -204,8 +222,9 @@ def test_arrays_have_times_too_and_may_be_one_for_each_channel(command):
         "in.mat",
         {"all": np.c_[STEPS / 250, FZ, CZ][::-1], "E1": FZ.reshape(4, -1), "E2": CZ.reshape(4, -1)},
     )
-    assert answer(command, "--variable all", "in.mat", ("2", "3"))["sampling_rate"] == 250
-    assert answer(command, "--variable E1 --variable E2", "in.mat", ("E1", "E2"))["trials"] == 4
+    assert answer(command, "--variable all --time 1", "in.mat", ("2", "3"))["sampling_rate"] == 250
+    found = answer(command, "--variable E1 --variable E2", "in.mat", ("E1", "E2"))
+    assert found["trials"] == 4 and "--trial-axis" in found["warnings"][0]
 
 
 def test_drift_is_removed_and_hum_is_named(command):

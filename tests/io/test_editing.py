@@ -66,7 +66,7 @@ def doubled(tmp_path, content, names):
     table = Table.parse(text, TextOptions())
     columns = read_columns(table, [table.find_column(name) for name in names])
     rows = edited(table, columns, 2 * columns.values, table.layout.delimiter)
-    return encoding.mark + encoding.encode("".join(rows))
+    return encoding.encode(encoding.mark + "".join(rows))
 
 
 def test_generated_tables_change_only_in_the_chosen_cells(tmp_path):

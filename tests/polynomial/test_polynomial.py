@@ -3,6 +3,7 @@ import pytest
 
 import jmsf
 from experiments.paper.printed import TABLE_2
+from jmsf.polynomial import circle
 
 from references import GHM, SA4, adjoint, gaussian, product
 
@@ -54,3 +55,18 @@ def test_two_sided_coefficients():
 def test_determinant_zeros_of_a_triangular_factor_are_those_of_its_diagonal():
     triangular = np.array([[[1, 0], [5, 1]], [[-0.5, 0], [7, 3]]])
     np.testing.assert_allclose(jmsf.determinant_zeros(triangular), [0.5, -3], atol=1e-13)
+
+
+@pytest.mark.parametrize("shape", [(4, 2), (2, 4)])
+def test_a_filter_need_not_be_square(shape):
+    H = np.random.default_rng(0).normal(size=(6, *shape))
+    P = np.array([sum(H[j] @ H[j + k].T for j in range(6 - k)) for k in range(6)])
+    np.testing.assert_allclose(jmsf.product_filter(H), P, atol=1e-13)
+    assert jmsf.residual(P, H) < 1e-14
+
+
+@pytest.mark.parametrize("depth", [0, 1e-9])
+def test_the_least_value_of_a_long_filter_is_found_between_the_grids_points(depth):
+    h = np.convolve(np.random.default_rng(0).normal(size=300), [1, -2 * np.cos(1.234567), 1])
+    P = np.correlate(h, h, "full")[301:] / (h @ h) + depth * np.eye(302)[0]
+    assert circle.least_value(P[:, None]) == pytest.approx(depth, abs=1e-14)

@@ -88,7 +88,7 @@ def test_the_commands_cache_is_pruned_and_mended(run_python, tmp_path, monkeypat
         file.truncate(2**29)
     os.utime(folder / "old-cache", (0, 0))
     assert "warning" not in run_python(*long_enough_to_compile).lower()
-    assert all(7 < entry.stat().st_size < 2**28 for entry in folder.iterdir())
+    assert all(7 < entry.stat().st_size < 2**28 for entry in folder.glob("*-cache"))
 
 
 def test_a_url_for_the_cache_is_left_to_jax(run_python, tmp_path, monkeypatch):

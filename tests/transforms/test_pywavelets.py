@@ -113,3 +113,29 @@ def test_a_stationary_transform_in_strips(shape, axes):
     assert_agrees(lambda m: m.swt2(x, "db2", 2, axes=axes))
     restored = jmsf.iswt2(jmsf.swt2(x, "ghm", 2, axes=axes), "ghm", axes=axes)
     np.testing.assert_allclose(restored, x, atol=1e-12)
+
+
+def test_without_details_every_axis_is_rebuilt():
+    coarse = [np.random.default_rng(0).normal(size=(5, 6)), {}, {}]
+    np.testing.assert_allclose(
+        jmsf.waverecn(coarse, "db2"), pywt.waverecn(coarse, "db2"), atol=1e-14
+    )
+
+
+@pytest.mark.twin_in_ci
+def test_each_axis_may_have_its_own_bank_and_mode():
+    x, axes = np.random.default_rng(0).normal(size=(24, 3, 32)), (2, 0)
+    banks, modes = ("db3", pywt.Wavelet("bior2.2")), ("smooth", "periodization")
+    for ours, theirs in (
+        (jmsf.wavedecn(x, banks, modes, 2, axes), pywt.wavedecn(x, banks, modes, 2, axes)),
+        (jmsf.swt2(x, banks, 2, axes=axes), pywt.swt2(x, banks, 2, axes=axes)),
+    ):
+        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-13), ours, theirs)
+    banks, modes = ["ghm", "sa4"], ["zero", "nonexpansive"]
+    coeffs = jmsf.wavedecn(x, banks, modes, 2, axes)
+    apart = jmsf.wavedec(jmsf.wavedec(x, "ghm", "zero", 2)[0], "sa4", "nonexpansive", 2, axis=0)
+    np.testing.assert_allclose(coeffs[0], apart[0], atol=1e-13)
+    np.testing.assert_allclose(jmsf.waverecn(coeffs, banks, modes, axes)[..., :32], x, atol=1e-13)
+    np.testing.assert_allclose(
+        jmsf.iswt2(jmsf.swt2(x, banks, 2, axes=axes), banks, axes=axes), x, atol=1e-13
+    )

@@ -15,11 +15,13 @@ from jax import Array
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes
 from jmsf.backends.dispatch import namespace
+from jmsf.core.limits import MAX_LIFTED_TAPS
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.doubling import Doubling
 from jmsf.factorization.solvers.interface import Iterate, Solver
 from jmsf.factorization.tangent import dense_tangent, tangent
+from jmsf.polynomial.circle import least_value
 from jmsf.polynomial.products import precise_row_misfit, row_misfit
 
 _MAX_STEPS = 60  # until it is close, a step halves the distance of a zero from its place
@@ -104,7 +106,11 @@ class Newton(Solver):
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
         # Newton's first step from the constant 1 gives the coefficients of P itself.
-        return self.resume(P, P, noise, floor=1 / 4)
+        start = P
+        if len(P) == 1 and P.shape[1] > MAX_LIFTED_TAPS:
+            # Nothing can finish a singular problem of this length, so it is spared the steps.
+            start = namespace(P).where(least_value(P[0]) > noise.clearance, P, np.nan)
+        return self.resume(P, start, noise, floor=1 / 4)
 
     def resume(self, P: Lanes, start: Lanes, noise: Noise, floor: float = 0) -> Iterate:
         # In single precision the misfit's rounding is as large as the noise, and would decide.

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from jmsf.core.messages import Message, Remedy, option, warn
 from jmsf.io.files import FORMAT_VERSION, check_version
 from jmsf.io.text.cells import counts_up, found_in, is_blank, is_number, number
 from jmsf.io.text.hints import TextOptions
@@ -13,6 +14,7 @@ from jmsf.io.text.table import Table, describe_lines
 
 _OWN_HEADER = re.compile(r"# jmsf format_version=(\d+) shape=(\d{1,18}(?:x\d{1,18}){0,31})")
 _INDEX_NAME = re.compile(r"(lags?|k|n|i|index|idx|taps?|bins?|(f|freq\w*|omega|w|hz))\b", re.I)
+_TO_KEEP = " To keep it, give ", Remedy("index=False", "--no-index"), "."
 
 
 def format_grid(array: np.ndarray, delimiter: str) -> str:
@@ -58,11 +60,18 @@ def read_grid(text: str, options: TextOptions, passed_over: dict[str, str]) -> n
         if grid.size != np.prod(shape, dtype=float):
             raise ValueError(f"Its first line announces shape {shape}, but it has {grid.shape}.")
         return grid.reshape(shape)
+    if skipped.get("summary") and not options.last:
+        left_out = f"Line {skipped['summary'][0]} and any below it were taken for a footer."
+        warn(Message(left_out, " To say where the data ends, give ", option("rows"), "."))
+    passed_over.update(describe_lines(skipped))
+    if options.index is False:
+        return grid
     if _has_index(grid, header[0] if header else ""):
+        if not (options.index or (header and _INDEX_NAME.match(header[0]))):
+            warn(Message("Column 1 counts up, and was passed over as an index.", *_TO_KEEP))
         grid, passed_over["index"] = grid[:, 1:], "column 1"
     elif header and _INDEX_NAME.match(header[-1]) and _has_index(np.roll(grid, 1, 1), header[-1]):
         grid, passed_over["index"] = grid[:, :-1], f"column {columns.stop}"
-    passed_over.update(describe_lines(skipped))
     return grid
 
 
@@ -96,7 +105,10 @@ def _with_numbered_columns(text: str, options: TextOptions) -> TextOptions:
     count = sum(bool(line.strip()) for line in text.splitlines())
     if first.line > 1 or _is_blocks(count, width) == _is_blocks(count - 1, width):
         return options
-    return options._replace(header=int(not _is_blocks(count, width)))
+    if is_header := not _is_blocks(count, width):
+        taken = "Line 1 counts up, and was passed over as a header. To keep it, give "
+        warn(Message(taken, option("header", 0), "."))
+    return options._replace(header=int(is_header))
 
 
 def _has_index(grid: np.ndarray, heading: str) -> bool:
