@@ -145,6 +145,7 @@ FAR_FROM_NORMAL = {
             (12, 0.3, False),
             (16, 0.55, False),
         ]
+        if (kind, order) != ("ellip", 16)  # whose rounded coefficients are unstable
     ]
     + [classical("butter", *x) for x in [(12, 0.15), (10, 0.1), (16, 0.2)]],
     "repeated poles": [

@@ -121,9 +121,9 @@ def variances(
     filters: Float[Values, "*batch rows length"], R: Float[Values, "*signals lags"]
 ) -> Float[Values, "... rows"]:
     """The output variance of each row, by Parseval's theorem on a grid too fine to alias."""
-    length = filters.shape[-1]
+    length = min(filters.shape[-1], R.shape[-1])  # past the lags, the filters have only zeros
     weights = _spectrum(R[..., :length])[..., None, :] / (2 * length)
-    response = namespace(filters).fft.fft(filters, 2 * length)
+    response = namespace(filters).fft.fft(filters[..., :length], 2 * length)
     return ((response.real**2 + response.imag**2) * weights).sum(axis=-1)
 
 

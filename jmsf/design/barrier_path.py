@@ -48,9 +48,8 @@ class Path(NamedTuple):
         """Of this sample only the shapes and the parameters count, which are the start."""
         xp = namespace(start := blank.parameters)
         pair, none = xp.full(2, np.nan, start.dtype), xp.zeros((), np.int32)
-        return cls(
-            Bfgs().begin(start), blank, blank, pair, *[pair[0]] * 3, none - 1, none, none > 0
-        )
+        descent, nan = Bfgs().begin(start), pair[0]
+        return cls(descent, blank, blank, pair, nan, nan, nan, none - 1, none, none > 0)
 
     def advance(self, sample: Sample, most_steps: int) -> "Path":
         """With the `sample` at `descent.trial`."""
@@ -62,7 +61,12 @@ class Path(NamedTuple):
         is_over = (
             descent.finished | (descent.steps >= most_steps) | (is_centred & (descent.steps > 1))
         )
-        return xp.cond(is_over | (path.rounds < 0), path._next_round, lambda: path)
+        is_over = is_over | (path._steepness() > _RATIO) | (path.rounds < 0)
+        return xp.cond(is_over, path._next_round, lambda: path)
+
+    def _steepness(self) -> Values:
+        """The largest slope of the weighted loss, which is one at the start."""
+        return self.weights[0] * abs(self.lowest.slopes[0]).max()
 
     def _begun(self, sample: Sample) -> "Path":
         xp, loss = namespace(sample.parameters), sample.values[0]
@@ -89,12 +93,18 @@ class Path(NamedTuple):
 
     def _next_round(self) -> "Path":
         xp, line, loss = namespace(self.weights), self.descent.memory, self.lowest.values[0]
-        weights = self.weights / np.array([1, _RATIO], self.weights.dtype)
+        # A concave loss, such as a logarithm, gets steeper as it falls. It would overpower the
+        # barrier and jam against the boundary, so this round lowers its weight instead.
+        is_steep = (steepness := self._steepness()) > _RATIO
+        cuts = xp.stack([xp.where(is_steep, steepness, 1), xp.where(is_steep, 1, _RATIO)])
+        weights = self.weights / cuts.astype(self.weights.dtype)
         point = _weighted(self.lowest, weights)
         # On the path the two slopes cancel. Much nearer the boundary, a descent gets stuck.
         slopes = xp.stack([point.slope, weights[0] * self.lowest.slopes[0]])
         size = xp.minimum(abs(self.first_loss - loss), abs(loss))
-        is_settled = (self.rounds > 0) & (abs(loss - self.earlier_loss) <= _SETTLED * size)
+        is_settled = (
+            (self.rounds > 0) & ~is_steep & (abs(loss - self.earlier_loss) <= _SETTLED * size)
+        )
         return self._replace(
             descent=Bfgs.resume(point, line.inverse, line.is_informed),
             weights=weights,

@@ -162,13 +162,13 @@ def test_damaged_text_gives_all_its_numbers_or_says_why_not():
 def test_what_could_be_data_is_not_passed_over_in_silence(tmp_path, text, warning, remedy, entries):
     (path := tmp_path / "in.txt").write_text(text)
     with pytest.warns(UserWarning, match=warning):
-        jmsf.io.load(path)
+        io.load(path)
     with warnings.catch_warnings(action="error"):
-        assert jmsf.io.load(path, **remedy).size == entries
+        assert io.load(path, **remedy).size == entries
 
 
 @pytest.mark.parametrize("codec", ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32-be"])
 @pytest.mark.parametrize("heading", ["", "µV\r\n", "время\r\n", "température\n"])
 def test_a_few_numbers_are_read_in_any_encoding(tmp_path, heading, codec):
     (path := tmp_path / "in.txt").write_bytes(f"{heading}5\n\u22122\n".encode(codec))
-    assert jmsf.io.load(path).tolist() == [5, -2]
+    assert io.load(path).tolist() == [5, -2]

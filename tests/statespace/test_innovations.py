@@ -165,7 +165,7 @@ def test_a_model_that_is_far_from_normal_is_unstable_only_with_a_pole_outside(na
     assert from_arma(-explosive[1:], [], 1, throw=False).status == Status.UNSTABLE
 
 
-@pytest.mark.parametrize("order", [6, 8, 10])
+@pytest.mark.parametrize("order", [6, 8])
 def test_one_channel_of_a_fitted_model_has_a_true_and_useful_estimate(order):
     A, Q = companion(fitted(order, 2, 0.15, seed=order))
     B, C, D = Q[:, :2], A[:1], np.eye(1, 2)

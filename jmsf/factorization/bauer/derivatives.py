@@ -1,9 +1,10 @@
 """The derivatives of a banded Cholesky factor, by one sweep down the band or up it.
 
 From `A = L L^H`, the change `X` of the factor solves `X L^H + L X^H = dA`. The adjoint problem is
-to find the Hermitian `Z` for which `Z L` has a given lower band. That is the recursion of Takahashi
-et al. (1973), which for the band of `L^-H` gives that of `A^-1`. Durrande et al. (2019) use both
-in this way. Each is a linear system, so its own derivative is one more sweep.
+to find the Hermitian `Z` for which `Z L` has a given lower band. That is the recursion of
+Takahashi, Fagan and Chen (1973), which for the band of `L^-H` gives that of `A^-1`.
+Durrande, Adam, Bordeaux, Eleftheriadis and Hensman (2019) use both in this way. Each is a linear
+system, so its own derivative is one more sweep.
 
 In place of `Z` the adjoint gives `Y`, which has half of its diagonal blocks, so that `Z = Y + Y^H`.
 """
