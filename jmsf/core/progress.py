@@ -7,14 +7,20 @@ from collections.abc import Callable, Iterator
 
 _QUIET_SECONDS = 2  # work that is over sooner needs no comment, and nor does each small step
 
-_listener: contextvars.ContextVar[Callable[[str], None] | None] = contextvars.ContextVar(
+_listener: contextvars.ContextVar[Callable[[str, bool], None] | None] = contextvars.ContextVar(
     "listener", default=None
 )
 
 
 def report(activity: str) -> None:
     if listener := _listener.get():
-        listener(activity)
+        listener(activity, False)
+
+
+def announce(activity: str) -> None:
+    """Of long work that cannot report while it runs. This is shown at once."""
+    if listener := _listener.get():
+        listener(activity, True)
 
 
 def is_heard() -> bool:
@@ -26,9 +32,9 @@ def reporting(show: Callable[[str], None]) -> Iterator[None]:
     """Pass on what is reported inside the block, but no more often than every two seconds."""
     last = time.monotonic()
 
-    def listen(activity: str) -> None:
+    def listen(activity: str, at_once: bool) -> None:
         nonlocal last
-        if time.monotonic() - last > _QUIET_SECONDS:
+        if at_once or time.monotonic() - last > _QUIET_SECONDS:
             last = time.monotonic()
             show(activity)
 
@@ -53,5 +59,6 @@ def progress_bar(total: int, *, shown: bool) -> Iterator[Callable[[float, str], 
         return
     with Progress(console=Console(stderr=True)) as bar:
         task = bar.add_task("starting", total=total)
-        yield lambda done, label: bar.update(task, completed=done, description=label)
+        with reporting(lambda activity: bar.update(task, description=activity, refresh=True)):
+            yield lambda done, label: bar.update(task, completed=done, description=label)
         bar.update(task, completed=total)

@@ -1,5 +1,7 @@
 """One solver's attempt at one chunk of problems: scale them, iterate, and ask the judge."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jax import Array
 
@@ -16,18 +18,36 @@ from jmsf.polynomial.products import row_misfit
 IN_DOUBT = -1  # the status of a factor that waits for a second look, which replaces it
 
 
+class LocatedSolution(Solution):
+    """With the angles and frames of the zeros that `Structured` imposed, for its derivative."""
+
+    zeros: Sequence[Array] = ()  # with the problems on the first axis
+
+    def plain(self) -> Solution:
+        return Solution(**{name: x for name, x in vars(self).items() if name != "zeros"})
+
+
 def solve_chunk(
-    chunk: Array, solver: Solver, noise: Noise, *, start: Array | None = None, doubts: bool = False
+    chunk: Array,
+    solver: Solver,
+    noise: Noise,
+    *,
+    start: Array | None = None,
+    doubts: bool = False,
+    locates: bool = False,
 ) -> Solution:
-    """Solve problems of shape (count, taps, r, r). With `doubts`, some may end `IN_DOUBT`."""
+    """Solve problems of shape (count, taps, r, r). With `doubts`, some may end `IN_DOUBT`.
+
+    If it `locates`, the result is a `LocatedSolution`.
+    """
     xp = namespace(chunk)
     count, _, r, _ = chunk.shape
     given = linalg.from_polynomials(chunk)
     scaled = Scaled.of(given)
     if start is None:
-        row, steps, evidence = solver.iterate(scaled.P, noise)
+        row, steps, evidence, places = solver.iterate(scaled.P, noise)
     else:
-        row, steps, evidence = solver.resume(scaled.P, scaled.factor_row(start), noise)
+        row, steps, evidence, places = solver.resume(scaled.P, scaled.factor_row(start), noise)
 
     difference = row_misfit(scaled.P, row)
     flushed = underflow_error(scaled.row_scale).max(axis=(0, 1))
@@ -44,7 +64,7 @@ def solve_chunk(
     solved = solved & (status < Status.NOT_HERMITIAN.value)
     residual = linalg.largest(difference * scaled.row_scale * scaled.column_scale)
     zeros = evidence.singularity.zeros if evidence.singularity else 0
-    return Solution(
+    solution = Solution(
         factor=xp.where(solved[:, None, None, None], scaled.factors(row), np.nan),
         residual=xp.where(solved, residual / linalg.largest(given), np.inf),
         error=xp.where(solved, verdict.error, np.inf),
@@ -54,3 +74,6 @@ def solve_chunk(
         zeros_on_circle=xp.where(solved, zeros, 0).astype(np.int32),
         worst_error=xp.where(solved, verdict.worst_error, np.inf),
     )
+    if not locates:
+        return solution
+    return LocatedSolution(**vars(solution), zeros=[xp.moveaxis(x, -1, 0) for x in places])

@@ -11,7 +11,6 @@ from jmsf.backends import loops
 from jmsf.backends.dispatch import adjoint
 from jmsf.core.limits import MAX_WIDTH, check_size
 from jmsf.factorization.bauer.solver import Bauer
-from jmsf.factorization.routes import Routes
 from jmsf.factorization.scaling import Scaled
 from jmsf.factorization.solvers.interface import Solver
 from jmsf.factorization.solvers.newton import Newton
@@ -40,15 +39,22 @@ def _chunk_tangent(H: Array, dP: Array) -> Array:
     return scale * adjoint(linalg.to_polynomials(row))
 
 
-@compiled(static=1, work=lambda P, _, solver: Routes(solver).work(P))
-def structured_tangent(P: Array, dP: Array, solver: Structured) -> Array:
-    """The same for factors that keep their zeros on the circle."""
+@compiled(static=1)
+def structured_tangent(flat: tuple[Array, ...], solver: Structured) -> Array:
+    """The same for factors that keep their zeros on the circle.
 
-    def factor(chunk: Array) -> Array:
-        scaled = Scaled.of(linalg.from_polynomials(chunk))
-        return scaled.factors(solver.differentiable_factor(scaled.P))
+    `flat` is `P`, `dP`, the factor, and the arrays that locate its zeros.
+    """
 
-    return _in_chunks(lambda P, dP: jax.jvp(factor, (P,), (dP,))[1], solver, P, dP)
+    def change(P: Array, dP: Array, H: Array, *zeros: Array) -> Array:
+        def factor(P: Array) -> Array:
+            scaled = Scaled.of(linalg.from_polynomials(P))
+            found = scaled.factor_row(H), [jnp.moveaxis(x, 0, -1) for x in zeros]
+            return scaled.factors(solver.differentiable_factor(scaled.P, *found))
+
+        return jax.jvp(factor, (P,), (dP,))[1]
+
+    return _in_chunks(change, solver, *flat)
 
 
 @compiled(static=1)

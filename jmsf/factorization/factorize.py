@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jmsf.core.arguments import as_operand, precision_of
 from jmsf.core.arrays import from_cpu, is_traced
+from jmsf.factorization.attempt import LocatedSolution
 from jmsf.factorization.bauer.solver import Bauer
 from jmsf.factorization.derivative import factor_tangent, structured_tangent, truncated_tangent
 from jmsf.factorization.failures import describe_failure, refusal
@@ -124,8 +125,9 @@ def _factorize(
         raise ValueError(f"solver must be a solver such as jmsf.Doubling(), not {solver!r}.")
     options = _Options(solver, noise, bool(throw), mesh)
     if P.ndim == 1 and is_traced(P):  # vmap could not tell its own axis from the lags
-        return from_flat(_transformable(as_flat(P, P.shape), options), P.shape)
-    return _transformable(P, options)
+        return from_flat(_factorize(as_flat(P, P.shape), solver, noise, throw, mesh), P.shape)
+    solution = _transformable(P, options)
+    return solution.plain() if isinstance(solution, LocatedSolution) else solution
 
 
 def _solve(P: Array, options: _Options) -> Solution:
@@ -160,7 +162,8 @@ def _where_it_lives(
 def _solve_share(P: Array, noise: Noise, solver: Router | None, throw: bool) -> Solution:
     screens = throw and isinstance(solver, Bauer)
     skips_rare = solver is None and is_traced(P)
-    solution = solve_batch(P, solver or AUTO, noise, skips_rare, doubts=screens)
+    locates = isinstance(solver, Structured) and P.ndim > 1  # as any P is that is differentiated
+    solution = solve_batch(P, solver or AUTO, noise, skips_rare, screens, locates)
     if is_known_to_succeed(solution) or not (solver is None or screens):
         return solution
     flat, solution = as_flat(from_cpu((P, solution)), P.shape)
@@ -178,16 +181,18 @@ def _tangent(solution: Solution, P: Array, dP: Array, options: _Options) -> Solu
         if options.throw:
             refuse = refusal(lambda: _NO_DERIVATIVE)
             valid = batched_natively(lambda valid: unless_any(~valid, valid, refuse), valid)
-    dH = _where_it_lives(_tangent_of_share, (P, solution.factor, dP), options)
+    zeros = solution.zeros if isinstance(solution, LocatedSolution) else ()
+    dH = _where_it_lives(_tangent_of_share, (P, solution.factor, dP, *zeros), options)
     # Through `valid` the tangent depends on the checks, which so run even if it alone is used.
     return dataclasses.replace(jax.tree.map(zero_tangent, solution), factor=nan_unless(valid, dH))
 
 
-def _tangent_of_share(P: Array, H: Array, dP: Array, solver: Router | None, _: bool) -> Any:
+def _tangent_of_share(*given: Any) -> Array:
+    P, H, dP, *zeros, solver, _ = given
     if isinstance(solver, Bauer):
         return map_batch(lambda P, dP: truncated_tangent(P, dP, solver), P, dP)
     if isinstance(solver, Structured):
-        return map_batch(lambda P, dP: structured_tangent(P, dP, solver), P, dP)
+        return map_batch(lambda *flat: structured_tangent(flat, solver), P, dP, H, *zeros)
     return map_batch(factor_tangent, H, dP)
 
 

@@ -19,14 +19,20 @@ from jmsf.runtime.timing import Work
 
 
 def solve_batch(
-    P: Array, solver: Router, noise: Noise, skips_rare: bool = False, doubts: bool = False
+    P: Array,
+    solver: Router,
+    noise: Noise,
+    skips_rare: bool = False,
+    doubts: bool = False,
+    locates: bool = False,
 ) -> Solution:
     """Solve problems of shape (..., taps, r, r), or one of shape (taps,).
 
     A caller's `jit` compiles every stage, needed or not. With `skips_rare`, those that few batches
     need are left for `finish_batch`. With `doubts`, the caller takes the factors `IN_DOUBT`.
+    `locates` asks `Structured` for a `LocatedSolution`.
     """
-    return solve_in_stages(P, noise, Routes(solver, skips_rare, doubts))
+    return solve_in_stages(P, noise, Routes(solver, skips_rare, doubts, locates))
 
 
 def finish_batch(P: AnyArray, solution: Solution, solver: Router, noise: Noise) -> Solution:
@@ -42,6 +48,7 @@ class _Route(NamedTuple):
     doubts: bool = False  # whether a second look follows
     polishes: bool = False
     is_rare: bool = False
+    locates: bool = False
 
     def chunk_size(self, shape: tuple[int, ...], platform: Platform) -> int:
         return self.solver.chunk_size(shape, platform)
@@ -51,7 +58,9 @@ class _Route(NamedTuple):
 
     def solve(self, shared: Noise, earlier: Solution | None, chunk: Array) -> Solution:
         start = earlier.factor if earlier and self.polishes else None
-        new = solve_chunk(chunk, self.solver, shared, start=start, doubts=self.doubts)
+        new = solve_chunk(
+            chunk, self.solver, shared, start=start, doubts=self.doubts, locates=self.locates
+        )
         if earlier is None:
             return new
         if self.polishes:
@@ -66,11 +75,14 @@ class Routes(NamedTuple):
     router: Router
     skips_rare: bool = False
     doubts: bool = False
+    locates: bool = False
 
     def stages(self, shape: tuple[int, ...], dtype: Any, platform: Platform) -> list[_Route]:
         stages = _stages(self.router, shape, dtype.kind != "c", platform)
         if self.doubts:
             stages = [stage._replace(doubts=True) for stage in stages]
+        if self.locates:
+            stages = [stage._replace(locates=True) for stage in stages]
         return [stage for stage in stages if not stage.is_rare] if self.skips_rare else stages
 
     def work(self, batch: Array) -> Work:

@@ -8,6 +8,7 @@ import collections
 import contextvars
 import functools
 import inspect
+import operator
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -21,6 +22,7 @@ from jmsf.backends.blas import single_threaded_blas
 from jmsf.core.arrays import from_cpu, is_at_hand, is_on_cpu, is_traced, read_only
 from jmsf.core.forks import fork_safe_lock
 from jmsf.core.jax_details import is_outermost, target_platform
+from jmsf.core.progress import announce
 from jmsf.runtime import timing
 from jmsf.runtime.executors import charge, compiling_pays, dictated
 from jmsf.runtime.timing import Work
@@ -30,6 +32,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Code is weighed by the seconds that it took to compile. Each holds about 150 memory maps and
 # 10 MB, and Linux ends a process at 65,530 maps.
 _MOST_KEPT_SECONDS = 160
+_FEW_SECONDS = 3  # of compiling, which need no comment
 
 
 class _Code(NamedTuple):
@@ -77,9 +80,15 @@ def compiled(
 
 
 def staged(
-    *, static: int = 0, work: Callable[..., Work] | None = None
+    *,
+    static: int = 0,
+    work: Callable[..., Work] | None = None,
+    shape_of: Callable[[Any], tuple[int, ...]] = operator.attrgetter("shape"),
 ) -> Callable[[Function], Function]:
-    """For a function that stays Python, and chooses for the `compiled` ones that it calls."""
+    """For a function that stays Python, and chooses for the `compiled` ones that it calls.
+
+    If it hands them only pieces of an array, `shape_of` gives the shape of a piece.
+    """
 
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
@@ -90,7 +99,7 @@ def staged(
             settings = arguments[len(arguments) - static :]
             # Plain numbers are arguments too, but need no place among the shapes.
             leaves = [leaf for leaf in everything if type(leaf) is not float]
-            shapes = [(leaf.shape, leaf.dtype, is_traced(leaf)) for leaf in leaves]
+            shapes = [(shape_of(leaf), leaf.dtype, is_traced(leaf)) for leaf in leaves]
             key = function, structure, settings, *shapes
             executor = dictated(leaves)
             if executor != "numpy" and (code := _recall(key)):
@@ -98,9 +107,9 @@ def staged(
             symbolic = any(not isinstance(leaf.size, int) for leaf in leaves)  # as in an export
             estimate = timing.UNBOUNDED if work is None or symbolic else work(*arguments)
             if executor == "xla" or (executor is None and compiling_pays(key, estimate)):
-                return _run_compiled(
-                    _admit(key, timing.compiling(estimate)), function, arguments, leaves
-                )
+                if (seconds := timing.compiling(estimate)) > _FEW_SECONDS and is_outermost():
+                    announce(f"compiling for this shape, which takes about {seconds:.0f} s")
+                return _run_compiled(_admit(key, seconds), function, arguments, leaves)
             arrays = jax.tree.unflatten(
                 structure, [x if type(x) is float else read_only(x) for x in everything]
             )

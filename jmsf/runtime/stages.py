@@ -8,9 +8,11 @@ import functools
 from collections.abc import Sequence
 from typing import Any, Protocol
 
+import numpy as np
 from jax import Array
 
 from jmsf.core.arrays import from_cpu, is_traced
+from jmsf.runtime import threads
 from jmsf.runtime.chunks import (
     Platform,
     as_flat,
@@ -21,7 +23,6 @@ from jmsf.runtime.chunks import (
     update_where,
 )
 from jmsf.runtime.compilation import compiled, staged
-from jmsf.runtime.threads import on_all_cores
 from jmsf.runtime.timing import Work
 
 
@@ -49,12 +50,30 @@ class Plan(Protocol):
         """Whether a concrete result shows at a glance that no stage is needed."""
 
 
-@staged(static=1, work=lambda batch, _, plan: plan.work(batch))
+@staged(static=1, work=lambda batch, _, plan: plan.work(batch), shape_of=threads.piece_shape)
 def solve_in_stages(batch: Array, shared: Any, plan: Plan) -> Any:
     """For problems of shape (..., length, r, r), or for one of shape (length,)."""
     if is_traced(batch):
         return _run_traced(batch, shared, plan)
-    return on_all_cores(lambda part: run_stages(part, shared, plan, platform_of(part)), batch)
+    platform = platform_of(batch)
+    if platform is not Platform.CPU or (piece := threads.piece_shape(batch)) == batch.shape:
+        return run_stages(batch, shared, plan, platform)
+    flat = as_flat(np.asarray(batch), batch.shape)
+    return from_flat(_run_in_pieces(flat, shared, plan, piece), batch.shape)
+
+
+def _run_in_pieces(flat: np.ndarray, shared: Any, plan: Plan, piece: tuple[int, ...]) -> Any:
+    first, *later = plan.stages(piece, flat.dtype, Platform.CPU)
+    pieces = threads.all_pieces(len(flat), piece[0])
+    result = threads.fill_in(lambda x: _run_first(x, shared, first, Platform.CPU), pieces, flat)
+    for stage in later:
+        if (needed := np.asarray(stage.takes(result))).any():
+
+            def solve(part: Array, earlier: Any, stage: Stage = stage) -> Any:
+                return run_later(part, shared, earlier, stage, Platform.CPU)
+
+            threads.fill_in(solve, threads.pieces_with(needed, piece[0]), flat, result)
+    return result
 
 
 def run_stages(batch: Array, shared: Any, plan: Plan, platform: Platform) -> Any:

@@ -1,61 +1,81 @@
-"""Use every core for one batch. XLA's CPU backend runs a loop on a single thread."""
+"""Cut a concrete batch into pieces of one length, and give them to all the cores of a CPU.
+
+XLA's CPU backend runs a loop on a single thread. And it compiles for each length, so the pieces of
+a large batch have a length that does not depend on the batch's.
+"""
 
 import contextvars
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from jmsf.backends.blas import single_threaded_blas, usable_cores
 from jmsf.backends.settings import standard_settings
-from jmsf.core.arrays import is_traced, x64_enabled
-from jmsf.runtime.chunks import Platform, as_flat, from_flat, platform_of
-from jmsf.runtime.compilation import compiled
+from jmsf.core.arrays import is_on_cpu, is_on_one_device, x64_enabled
+from jmsf.core.jax_details import is_outermost, target_platform
 
-Result = TypeVar("Result")
+Places = slice | np.ndarray
 
 _ENTRIES_PER_THREAD = 2048  # with fewer, handing work over costs more than it saves
+_ENTRIES_PER_PIECE = 2**14  # of a large batch: enough to hide the cost of a call
+_FEWEST_PIECES = 4  # since the last one overlaps, and so may be nearly all waste
 
 
-def on_all_cores(function: Callable[[Array], Result], batch: Any) -> Result:
-    """Apply a compiled function to a batch, in threads if it is large, concrete and on a CPU."""
-    large = not is_traced(batch) and batch.ndim > 3 and batch.size >= 2 * _ENTRIES_PER_THREAD
-    if not large or platform_of(batch) is not Platform.CPU:
-        return function(batch)
-    count = min(batch.size // _ENTRIES_PER_THREAD, math.prod(batch.shape[:-3]), usable_cores())
-    # Inside a caller's jit, the pieces of even a concrete batch are traced.
-    if count == 1 or is_traced((pieces := _split(batch, count))[0]):
-        return function(batch)
-    return _join(_in_threads(function, pieces), batch.shape)
+def piece_shape(batch: Any) -> tuple[int, ...]:
+    """For problems of shape (..., length, r, r). A batch that stays whole keeps its own shape."""
+    if batch.ndim <= 3 or not is_on_one_device(batch) or batch.size < 2 * _ENTRIES_PER_THREAD:
+        return batch.shape
+    if not (is_on_cpu(batch) and is_outermost()):
+        return batch.shape
+    count, problem = math.prod(batch.shape[:-3]), batch.shape[-3:]
+    length = 2 ** max(math.ceil(math.log2(_ENTRIES_PER_PIECE / math.prod(problem))), 0)
+    if count < max(_FEWEST_PIECES, usable_cores()) * length:
+        threads = min(batch.size // _ENTRIES_PER_THREAD, usable_cores())
+        length = math.ceil(count / threads)
+    return (length, *problem) if length < count else batch.shape
 
 
-def _in_threads(function: Callable[[Any], Result], pieces: list[Any]) -> list[Result]:
+def all_pieces(count: int, length: int) -> list[Places]:
+    """The last one overlaps the one before."""
+    starts = (min(start, count - length) for start in range(0, count, length))
+    return [slice(start, start + length) for start in starts]
+
+
+def pieces_with(needed: np.ndarray, length: int) -> list[Places]:
+    """As few as hold the `needed` problems and keep the cores busy. Others fill them up."""
+    count = int(needed.sum())
+    pieces = max(math.ceil(count / length), min(usable_cores(), count, len(needed) // length))
+    return list(np.resize(np.argsort(~needed, kind="stable"), (length, pieces)).T)
+
+
+def fill_in(function: Callable[..., Any], pieces: Sequence[Places], *batches: Any) -> Any:
+    """`function` of each piece of the `batches`, joined on the host.
+
+    A second of those is an earlier result, which is updated in place.
+    """
     x64, device, context = x64_enabled(), jax.default_device.value, contextvars.copy_context()
 
-    def run(piece: Any) -> Result:
-        with jax.enable_x64(x64), jax.default_device(device):  # both are local to a thread
-            return jax.block_until_ready(context.copy().run(standard_settings(function), piece))
+    def run(places: Places) -> Any:
+        given = jax.tree.map(lambda x: x[places], batches)
+        # These settings are local to a thread.
+        with jax.enable_x64(x64), jax.default_device(device), target_platform("cpu"):
+            found = context.copy().run(standard_settings(function), *given)
+            return jax.tree.map(np.asarray, found)
 
     with single_threaded_blas():
-        return list(_pool().map(run, pieces))
-
-
-@compiled(static=1)
-def _split(batch: Array, pieces: int) -> list[Array]:
-    # Repeats fill the batch up. Zeros would fail, and so have every later stage compiled for them.
-    flat = as_flat(batch, batch.shape)
-    return jnp.split(jnp.concatenate([flat, flat[: -len(flat) % pieces]]), pieces)
-
-
-@compiled(static=1)
-def _join(results: list[Result], shape: tuple[int, ...]) -> Result:
-    count = math.prod(shape[:-3])
-    return from_flat(jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *results), shape)
+        parts = list((_pool().map if usable_cores() > 1 else map)(run, pieces))
+    count = len(batches[0])
+    blank = lambda x: np.empty((count, *x.shape[1:]), x.dtype)  # noqa: E731
+    result = batches[1] if len(batches) > 1 else jax.tree.map(blank, parts[0])
+    for places, part in zip(pieces, parts, strict=True):
+        for whole, new in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
+            whole[places] = new
+    return result
 
 
 @functools.cache

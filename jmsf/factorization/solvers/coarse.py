@@ -40,7 +40,7 @@ class Coarse(Solver):
         identity = linalg.identity_like(P)
         doubling = Doubling().plan(count, P.shape[1] // r, r, Platform.NUMPY, True).routes[0]
         both = xp.concatenate([P + lift * identity, P + 4 * lift * identity], axis=-1)
-        rows, steps, found = doubling.iterate(both, noise)
+        rows, steps, found, _ = doubling.iterate(both, noise)
         near, far = xp.split(rows, 2, axis=-1)
         # At a zero of order m the distance grows like the 2m-th root of the lift, and so does the
         # sensitivity times the lift. The distance between the two solves is the growth of it.

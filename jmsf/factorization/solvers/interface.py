@@ -1,6 +1,7 @@
 """What a solver provides. Scaling, batching, checks and derivatives are shared."""
 
 import abc
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -24,6 +25,7 @@ class Iterate(NamedTuple):
     factor: Lanes
     steps: Array
     evidence: Evidence
+    zeros: Sequence[Array] = ()  # the angles and frames of those that `Structured` has imposed
 
 
 class Plan(NamedTuple):

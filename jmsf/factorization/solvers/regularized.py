@@ -76,7 +76,7 @@ def _dense_work(P: np.ndarray) -> Work:
 
 def _by_doubling(P: np.ndarray, noise: Noise, lift: float, clear: bool = False) -> Lifted | None:
     """None unless `P + lift I` is definite to rounding, and if `clear` under its noise too."""
-    row, steps, evidence = double(_lifted_row(P, lift), _DOUBLINGS)
+    row, steps, evidence, _ = double(_lifted_row(P, lift), _DOUBLINGS)
     if not evidence.converged[0] or not np.isfinite(H := _as_factor(row)).all():
         return None
     if clear and not noise.is_clear_of_circle(evidence.peak, np.abs(P - product_of(H)).max()):

@@ -55,7 +55,8 @@ def is_text(path: Path) -> bool:
         return False
     text = start.decode(_codec_of(start))
     is_binary = re.search(r"[\0-\x08\x0e-\x19]", text) or text.startswith(("%PDF", "GIF8"))
-    return not is_binary and 8 * len(re.findall("[\n -~]", text)) > len(text)
+    is_plain = 8 * len(re.findall("[\n -~]", text)) > len(text)
+    return not is_binary and is_plain and bool(re.search(r"[\d\r\n]", text))
 
 
 def _unpacked(path: Path, most: int) -> bytes:
@@ -69,5 +70,5 @@ def _codec_of(raw: bytes) -> str:
     """The library ranks its readings as prose. Of a table's, the right one has the most digits."""
     found = charset_normalizer.from_bytes(raw, cp_isolation=_CANDIDATES, threshold=100)
     texts = {codecs.lookup(each.encoding).name: f"{each} " for each in found}
-    share = {name: sum(map(text.count, string.digits)) / len(text) for name, text in texts.items()}
-    return max(texts, key=lambda name: (texts[name][0] == _MARK, share[name]))
+    digits = {name: sum(map(x.count, string.digits)) - x.count("\0") for name, x in texts.items()}
+    return max(texts, key=lambda name: (texts[name][0] == _MARK, digits[name] / len(texts[name])))

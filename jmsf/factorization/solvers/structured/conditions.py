@@ -5,7 +5,7 @@ the distance from the zero. Repeat while some chain is longer. The turns are the
 and with its angle they are its parameters. Arrays end in the axes (zeros, lanes).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +45,12 @@ def find_frames(
     if _turning(group, len(H)):
         _descend(_series(H, _basis(zeros.angles, group, H), group), group.nullities, turn)
     return Zeros(zeros.angles, frames)
+
+
+def regrouped(arrays: Sequence[Array], groups: list[Group], r: int) -> list[Zeros]:
+    """From each group's angles and frames, in one flat list."""
+    rest = iter(arrays)
+    return [Zeros(next(rest), [next(rest) for _ in _turning(group, r)]) for group in groups]
 
 
 def vanishing_rows(series: np.ndarray, frames: list[Lanes], group: Group) -> Lanes:
@@ -88,7 +94,7 @@ def widths(H: Lanes, zeros: Zeros, group: Group) -> Array:
     """A bound on w, where H's least singular value is `(x / w)^m` at an angle x from a zero."""
     r, m, last = len(H), group.chains[-1], group.nullities[-1]
     # One more level, at which every row counts, gives what is left of H without the zero.
-    deeper = Group((1,) * (r - 1) + (m + 1,), 1, group.point)
+    deeper = group._replace(chains=(1,) * (r - 1) + (m + 1,))
     series = _series(H, _basis(zeros.angles, deeper, H), deeper)
     rest = _descend(series, [*group.nullities, r], lambda at, _, s: _in_frame(zeros.frames[at], s))
     inverse = linalg.whiten(outer(rest[-r:], rest[-r:]), linalg.identity_like(rest[-r:, :last]))
@@ -127,8 +133,8 @@ def waves_at(angles: Array, group: Group, taps: int) -> Array:
     """`z^-k` at each zero, times a phase that is the same for all k: (taps, ...)."""
     xp = namespace(angles)
     if group.point:
-        signs = (group.point ** np.arange(taps)).astype(angles.dtype)
-        return signs[:, None, None] * xp.ones_like(angles)[None]
+        is_odd = (np.arange(taps) % 2 == 1)[:, None, None]
+        return xp.where(is_odd & (abs(angles[None]) > 1), -1, 1).astype(angles.dtype)
     phases = centred_lags(taps).astype(angles.dtype)[:, None, None] * angles[None]
     return xp.from_parts(xp.cos(phases), -xp.sin(phases))
 

@@ -36,7 +36,8 @@ def start_by_division(P: Lanes, groups: list[Group]) -> Start:
     for group in groups:
         rest = rest.astype(_dtype(P, group))
         remove = functools.partial(_remove, group=group, degree=degree)
-        rest, (found, *divisor) = xp.scan(remove, rest, length=group.size)
+        fixed = np.arccos((group.point or 0) * (-1) ** np.arange(group.size))
+        rest, (found, *divisor) = xp.scan(remove, rest, fixed.astype(P.real.dtype))
         angles.append(found)
         divisors.append([part.reshape(-1, *part.shape[2:]) for part in divisor])
         degree -= group.total
@@ -70,10 +71,12 @@ def rest_is_minimum_phase(H: Lanes, groups: list[Group], angles: list[Array]) ->
     # Two imposed zeros that have run together may be a single one. To divide by it twice would
     # take away another zero unseen, and leaves a remainder.
     exact = xp.ones(H.shape[-1], bool)
-    for group, found in zip(groups, angles, strict=True):
-        H = H.astype(_dtype(H, group))
-        H, divides = xp.scan(divide, H, _points(found, group).reshape(-1, H.shape[-1]))
-        exact = exact & divides.all(axis=0)
+    if groups:
+        parts = [_points(*own).reshape(-1, H.shape[-1]) for own in zip(angles, groups, strict=True)]
+        dtype = np.result_type(H.dtype, *(part.dtype for part in parts))
+        points = xp.concatenate([part.astype(dtype) for part in parts])
+        H, divides = xp.scan(divide, H.astype(dtype), points)
+        exact = divides.all(axis=0)
     row = linalg.to_row(adjoint(H))
     # Turned so that C_0 is triangular again. Its tangent is finite just if it is minimum phase.
     row = factor_from_innovations(matmul(adjoint(row[:, : len(H)]), row))
@@ -104,15 +107,16 @@ def _points(angles: Array, group: Group) -> Array:
     """The zeros as points on the circle, as often as they count, along a new first axis."""
     xp = namespace(angles)
     if group.point:
-        return xp.full((group.multiplicity, *angles.shape), group.point, angles.dtype)
+        signs = xp.where(abs(angles) > 1, -1, 1).astype(angles.dtype)
+        return xp.broadcast_to(signs, (group.multiplicity, *angles.shape))
     point = xp.from_parts(xp.cos(angles), xp.sin(angles))
     return xp.repeat(xp.stack([point, point.conj()][: 1 + group.paired]), group.multiplicity, 0)
 
 
-def _remove(P: Lanes, _: None, group: Group, degree: int) -> tuple[Lanes, tuple[Array, ...]]:
+def _remove(P: Lanes, fixed: Array, group: Group, degree: int) -> tuple[Lanes, tuple[Array, ...]]:
     xp = namespace(P)
     if group.point:
-        angle = xp.full_like(P[0, 0, 0].real, np.arccos(group.point))
+        angle = xp.full_like(P[0, 0, 0].real, fixed)
     else:
         angle = _locate(_determinant(P, degree), group)
     points = _points(angle, group)

@@ -17,6 +17,8 @@ from jmsf.factorization.solvers.structured.system import System
 from jmsf.polynomial.jacobian import as_change, product_equations
 from jmsf.polynomial.products import block_misfit
 
+Located = tuple[Lanes, list[Zeros]]  # a factor, and its zeros on the circle
+
 _USABLE_START = 1e-2  # a larger misfit means that division has lost the factor in its errors
 
 
@@ -54,17 +56,20 @@ def fit_pattern(P: Lanes, groups: list[Group]) -> tuple[Fit, Array]:
     return end, minimum_phase
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def fitted(P: Lanes, groups: list[Group]) -> tuple[Lanes, list[Zeros]]:
-    """The factor and its zeros, with derivatives from the linear system and not the iteration."""
-    return fit_pattern(P, groups)[0][:2]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def as_function_of(P: Lanes, found: Located, groups: list[Group]) -> Located:
+    """The factor and the zeros that were `found` for `P`, with derivatives by `P` to any order.
+
+    They come from one more linear system, so the iteration is neither repeated nor differentiated.
+    """
+    return found
 
 
-@fitted.defjvp
-def _fitted_jvp(
-    groups: list[Group], primals: tuple[Lanes], tangents: tuple[Lanes]
-) -> tuple[tuple[Lanes, list[Zeros]], tuple[Lanes, list[Zeros]]]:
-    H, zeros = fitted(*primals, groups)
+@as_function_of.defjvp
+def _fit_change(
+    groups: list[Group], primals: tuple[Lanes, Located], tangents: tuple[Lanes, Located]
+) -> tuple[Located, Located]:
+    H, zeros = as_function_of(*primals, groups)
     system = System.at(H, zeros, groups, jnp.zeros_like(H[0, 0, 0].real))
     target = product_equations(tangents[0], jnp.zeros_like(H))  # the conditions go on holding
     inverse = _pseudoinverse(system.matrix())[:, : len(target)]

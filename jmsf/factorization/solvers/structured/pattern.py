@@ -26,7 +26,8 @@ class Group(NamedTuple):
 
     chains: tuple[int, ...]
     size: int
-    point: int | None = None  # 1 or -1, where a real problem's unpaired zero has to stay
+    # 1 or -1, where a real problem's unpaired zero has to stay. A second one is opposite to it.
+    point: int | None = None
     paired: bool = False  # whether each stands for its conjugate too
 
     @property
@@ -79,6 +80,8 @@ def groups_of(pattern: tuple[Kind, ...], taps: int, r: int, real: bool) -> list[
             "zeros lists one point twice. Give it once, with its whole multiplicity."
         )
     groups = [Group(kind.chains, 1, point=int(kind.place)) for kind in fixed]
+    if len(groups) == 2 and groups[0].chains == groups[1].chains:
+        groups = [groups[0]._replace(size=2)]  # one piece of compiled code then serves both
     for chains in sorted({kind.chains for kind in pattern}, key=lambda c: (-sum(c), c)):
         if real:  # a conjugate is there whether it is listed or not
             size = max(counts[Kind("upper", chains)], counts[Kind("lower", chains)])

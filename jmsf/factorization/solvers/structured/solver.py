@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jmsf.backends import batched_linalg as linalg
@@ -12,7 +13,8 @@ from jmsf.core.limits import MAX_STRUCTURED_ENTRIES, check_size
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.interface import Iterate, Solver
-from jmsf.factorization.solvers.structured.fit import fit_pattern, fitted
+from jmsf.factorization.solvers.structured.conditions import regrouped
+from jmsf.factorization.solvers.structured.fit import as_function_of, fit_pattern
 from jmsf.factorization.solvers.structured.pattern import Group, Kind, groups_of, read_pattern
 from jmsf.runtime.timing import Work
 
@@ -40,11 +42,19 @@ class Structured(Solver):
         groups, blocks = self._groups(P), linalg.from_row(P)
         end, minimum_phase = fit_pattern(blocks, groups)
         evidence = end.evidence(blocks, groups, minimum_phase, excludes_others=True)
-        return Iterate(linalg.to_row(linalg.adjoint(end.factor)), end.steps, evidence)
+        return Iterate(
+            linalg.to_row(linalg.adjoint(end.factor)),
+            end.steps,
+            evidence,
+            jax.tree.leaves(end.zeros),
+        )
 
-    def differentiable_factor(self, P: Lanes) -> Lanes:
-        """The factor that `iterate` finds, without its checks."""
-        return linalg.to_row(linalg.adjoint(fitted(linalg.from_row(P), self._groups(P))[0]))
+    def differentiable_factor(self, P: Lanes, factor: Lanes, zeros: Sequence[Lanes]) -> Lanes:
+        """The `factor` that `iterate` has found with these `zeros`, as a function of `P`."""
+        groups = self._groups(P)
+        found = linalg.adjoint(linalg.from_row(factor)), regrouped(zeros, groups, len(P))
+        H, _ = as_function_of(linalg.from_row(P), found, groups)
+        return linalg.to_row(linalg.adjoint(H))
 
     def _groups(self, P: Lanes) -> list[Group]:
         r, taps = len(P), P.shape[1] // len(P)
