@@ -16,7 +16,7 @@ from jmsf.core.arrays import Values, host_values, is_known_to_fail
 from jmsf.core.limits import MAX_FILTER_VALUES, check_size
 from jmsf.core.messages import warn
 from jmsf.runtime.compilation import compiled
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 
 CORRELATION = 0.95
 
@@ -101,11 +101,7 @@ def lags_for(bank: FilterBank, level: int, model: float | Values) -> Float[Value
     return (model[..., : blocks * bank.r] / model[..., :1]).astype(dtype)
 
 
-def _work(bank: FilterBank, R: Values, level: int) -> Work:
-    return Work(20 * level, operations=bank.lowpass.size * 2**level * 100, kernels=10 * level)
-
-
-@compiled(static=1, work=_work)
+@compiled(static=1, work=Effort(passes=300, kernels=50))
 def _coding_gain(bank: FilterBank, R: Values, level: int) -> Array:
     xp = namespace(bank.lowpass, R)
     gain = xp.zeros((), bank.lowpass.dtype)

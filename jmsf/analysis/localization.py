@@ -15,7 +15,7 @@ from jmsf.banks.catalog import BankLike
 from jmsf.polynomial.sum_rules import sum_rules_of
 from jmsf.polynomial.transition import forced_functionals, from_chebyshev, transition_operator
 from jmsf.runtime.compilation import compiled
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 
 
 class Localization(NamedTuple):
@@ -51,7 +51,7 @@ def time_frequency(bank: BankLike) -> Localization:
     return _localization(bank.lowpass, bank.highpass)
 
 
-@compiled(work=lambda *_: Work(steps=500, kernels=300))
+@compiled(work=Effort(passes=0, kernels=300))
 def _localization(lowpass: Array, highpass: Array) -> Localization:
     xp = namespace(lowpass)
     taps, r, _ = lowpass.shape

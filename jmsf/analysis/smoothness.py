@@ -16,7 +16,7 @@ from jmsf.core.limits import check_size
 from jmsf.polynomial.sum_rules import sum_rules_of
 from jmsf.polynomial.transition import sobolev_from
 from jmsf.runtime.compilation import compiled, in_numpy
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 
 _MOST_ENTRIES = 2048  # of a filter; its transition operator's eigenvalues take time cubic in this
 _ACCURATE_RULES = 8  # for r > 1 their vectors lose a digit with each
@@ -54,7 +54,7 @@ def _exponent(lowpass: AnyArray, order: int) -> float:
     return float(sobolev_from(lowpass, y, np.arange(len(y)) < order))
 
 
-@compiled(work=lambda _: Work(steps=300, kernels=200))
+@compiled(work=Effort(passes=0, kernels=200))
 def differentiable_sobolev(lowpass: Array) -> Array:
     """The same under tracing, where the number of sum rules cannot set a shape."""
     y, misses = sum_rules_of(lowpass, most_rules(lowpass))

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
-from jmsf.core.jax_details import target_platform
+from jmsf.core.jax_details import as_varying, target_platform, varying_axes
 
 State = TypeVar("State")
 
@@ -19,10 +19,6 @@ def checked_axes() -> frozenset:
     """The mesh axes of an enclosing `shard_map`, if it tracks which values differ along them."""
     axes = jax.sharding.get_abstract_mesh().manual_axes
     return varying_axes(lax.axis_index(axes)) if axes else frozenset()
-
-
-def varying_axes(value: Any) -> frozenset:
-    return jax.typeof(value).manual_axis_type.varying
 
 
 def varying(tree: State) -> State:
@@ -37,7 +33,7 @@ def varying_alike(tree: State) -> State:
 def _varying_along(axes: frozenset, tree: State) -> State:
     def mark(leaf: Any) -> Any:
         missing = tuple(sorted(axes - varying_axes(leaf)))
-        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+        return as_varying(leaf, missing) if missing else leaf
 
     return jax.tree.map(mark, tree) if axes else tree
 

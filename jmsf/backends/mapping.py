@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.sharding import AbstractMesh
 
 from jmsf.backends import loops
 from jmsf.backends.settings import standard_settings
@@ -109,19 +109,7 @@ def _one_kernel_on_cpu(function: Function, results: Shapes, *flat: Array) -> Seq
 
 
 def _types(*arrays: Any, mapping: Mapping) -> list[Any]:
-    """The results are spread over the devices as the batch is."""
-    specs = (array.sharding.spec[: mapping.axes] for array in arrays)
-    spec = PartitionSpec(*(next(filter(None, names), None) for names in zip(*specs, strict=True)))
-    first = arrays[0]
-    return [
-        first.update(
-            shape=first.shape[: mapping.axes] + result.shape,
-            dtype=result.dtype,
-            weak_type=False,
-            sharding=first.sharding.update(spec=spec),
-        )
-        for result in mapping.results
-    ]
+    return jax_details.batch_types(arrays, mapping.axes, mapping.results)
 
 
 def _add_axis(
@@ -151,7 +139,8 @@ def _differentiate(
 def _transpose(cotangents: Sequence[Any], *arrays: Any, mapping: Mapping) -> list[Array | None]:
     linear = [jax_details.is_undefined_primal(array) for array in arrays]
     fixed, unknown = _separated(arrays, linear)
-    results, count = tuple(member_of(x.aval, mapping.axes) for x in unknown), len(fixed)
+    results = tuple(member_of(jax_details.type_of_unknown(x), mapping.axes) for x in unknown)
+    count = len(fixed)
 
     def transposed(*both: Array) -> Sequence[Array]:
         chunk = both[count].shape[: both[count].ndim - mapping.results[0].ndim]

@@ -3,7 +3,6 @@
 `complement.py` finds a highpass filter, and `wavelets.py` chooses among the mixtures of its rows.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,7 @@ from jmsf.core.messages import Message, at_first_failure, option
 from jmsf.runtime.autodiff import nan_unless
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 
 _NEARLY_ORTHOGONAL = 0.1  # a larger defect is no table's rounding, and no truncation's
 _MOST_ENTRIES = 8192  # a Newton step solves a dense system in half as many unknowns
@@ -85,17 +84,7 @@ def complete(
     return bank if prefilter is None else with_prefilter(from_cpu(bank), prefilter)
 
 
-def _work(lowpass: Filters, _: float) -> Work:
-    *batch, taps, r, _ = lowpass.shape
-    count, entries = math.prod(batch), taps * r * r
-    if r == 1:
-        return Work(steps=taps + 20, operations=count * 20 * taps, kernels=40)
-    return Work(
-        steps=200 + 20 * taps * r + 2 * count, operations=count * entries * 2000, kernels=400
-    )
-
-
-@compiled(work=_work)
+@compiled(work=Effort(passes=2000, kernels=400))
 def _completed(lowpass: Filters, tolerance: float) -> _Completion:
     xp, (taps, r) = namespace(lowpass), lowpass.shape[-3:-1]
     defect = misfit = duality_defect(*[xp.stop_gradient(lowpass)] * 2)

@@ -11,10 +11,12 @@ import typer
 
 import jmsf
 from jmsf.cli import flags, report
+from jmsf.core.jax_details import HAS_KERNEL_MARKS
 from jmsf.core.progress import reporting
 
 _PACKAGES = "jax", "jaxlib", "numpy", "scipy", "equinox", "PyWavelets", "torch"
 _LAST_PLACES = 100  # these problems lose about ten, and a GPU's TF32 would lose thousands
+_MARKS = "marks are off in this JAX, so compiled banded solvers are slower", "marks are on"
 _ROOT = 3**0.5
 _H = np.array([[[2, 0], [1, 3]], [[1, -1], [0, 1]]])
 
@@ -64,6 +66,7 @@ def check(asked: flags.Check) -> None:
         "system": platform.platform(),
         "devices": [f"{device} ({device.device_kind})" for device in devices],
         "precision": "float64 in the command and jmsf.numpy; in jmsf only with JAX's x64 mode",
+        "kernels": _MARKS[HAS_KERNEL_MARKS],
         "checks": results,
     }
     if asked.as_json:
@@ -105,9 +108,8 @@ def _tried(name: str, executor: Any, device: Any, dtype: str) -> dict[str, Any]:
 def _described(summary: dict[str, Any]) -> str:
     versions = ", ".join(map(" ".join, summary["versions"].items()))
     facts = summary | {"versions": versions, "devices": ", ".join(summary["devices"])}
-    lines = [f"{key:11}{facts[key]}" for key in ("versions", "system", "devices", "precision")] + [
-        ""
-    ]
+    keys = "versions", "system", "devices", "precision", "kernels"
+    lines = [*(f"{key:11}{facts[key]}" for key in keys), ""]
     for own in summary["checks"]:
         finding = own.get("cause", "NaN") if own["error"] is None else f"error {own['error']:.0e}"
         place = f"{own['executor']} on {own['device']}, {own['dtype']}"

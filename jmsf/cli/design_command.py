@@ -6,15 +6,24 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 import jmsf
 from jmsf.banks.prefilters import match_name
 from jmsf.cli import flags, options, report
 from jmsf.cli.bank_commands import PROPERTIES
-from jmsf.cli.training_data import read_samples
+from jmsf.core.arguments import as_numpy
 from jmsf.core.display import readable
 from jmsf.design import losses
+from jmsf.io import containers, text
 from jmsf.io.containers import NAMED_SUFFIXES
-from jmsf.io.files import refuse_existing
+from jmsf.io.files import reading, refuse_existing
+from jmsf.io.images import formats
+from jmsf.io.sound import read_sound
+from jmsf.io.text.columns import read_columns
+from jmsf.io.text.encoding import read_text
+from jmsf.io.text.hints import TextOptions
+from jmsf.io.text.table import Table
 
 
 def design(asked: flags.Design) -> None:
@@ -82,3 +91,18 @@ def _term(text: str, level: int, order: int, on_data: Callable[[], losses.Loss])
     if not math.isfinite(weight):
         raise ValueError(f"The weight in --loss {text} is not a number.")
     return weight * makers[match_name(name, makers, "loss")]()
+
+
+def read_samples(path: Path) -> np.ndarray:
+    """Colours and the channels of a sound are averaged. A table must have one column of numbers."""
+    suffix = containers.format_of(path, (*formats.SUFFIXES, ".npy", ".wav", *text.SUFFIXES))
+    if suffix in formats.SUFFIXES:
+        picture = formats.read_picture(path)
+        return picture.pixels[..., picture.bands].mean(axis=-1)
+    with reading(path):
+        if suffix == ".wav":
+            return read_sound(path).samples.mean(axis=1)
+        if suffix == ".npy":
+            return as_numpy(containers.choose(containers.open_variables(path), None), "It")
+        table = Table.parse(read_text(path)[0], TextOptions())
+        return read_columns(table, [table.find_column(None)]).values[:, 0]

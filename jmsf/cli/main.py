@@ -1,20 +1,24 @@
 """Read the command line. JAX is imported only once there is work to do."""
 
+import contextlib
 import importlib
 import inspect
 import os
+import re
 import signal
 import sys
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any
 
 import typer
 
 import jmsf
 from jmsf.cli.flags import COMMANDS
-from jmsf.cli.messages import naming_its_input, plain_warnings, say
+from jmsf.core.messages import Message
 from jmsf.core.progress import reporting
 
+_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|Out of memory|MemoryError")
 app = typer.Typer(
     no_args_is_help=True,
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -84,3 +88,31 @@ def _set_up_process() -> None:
     jax.config.update("jax_enable_x64", True)
     cache_compiled_code()
     stop_on_signals()
+
+
+def say(*parts: object) -> None:
+    typer.echo(f"jmsf: {Message(*parts).in_a_shell}", err=True)
+
+
+@contextlib.contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show warnings without the source code that raised them."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say("warning: ", message)
+        yield
+
+
+@contextlib.contextmanager
+def naming_its_input(arguments: dict[str, Any]) -> Iterator[None]:
+    """When memory runs out, in Python or in XLA, say on what."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        from_xla = not isinstance(error, MemoryError)
+        if from_xla and not _OUT_OF_MEMORY.search(str(error)):
+            raise
+        subjects = (arguments[key] for key in ("file", "start", "bank") if key in arguments)
+        detail = "" if from_xla else f" {error}".rstrip()
+        raise MemoryError(
+            f"There is not enough memory for {next(subjects, 'it')}.{detail}"
+        ) from error

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jmsf.core.arrays import is_traced
-from jmsf.core.jax_details import has_started
+from jmsf.core.jax_details import has_started, refusing_to_run
 
 _NEEDS_XLA = (
     "This call needs XLA, which would hang here: the process was forked after JAX had started. "
@@ -31,13 +31,8 @@ def call_without_xla(function: Callable[..., Any], *arguments: Any, **keywords: 
     arrays: list[Any] = [x for x in leaves if isinstance(x, jax.Array) and not is_traced(x)]
     if not all(array.is_ready() for array in arrays):
         raise RuntimeError(f"An argument is a JAX array that XLA has yet to fill. {_NEEDS_XLA}")
-    try:
-        with jax.no_tracing(True), jax.no_execution(True):
-            return function(*arguments, **keywords)
-    except RuntimeError as error:
-        if "no_tracing" not in str(error) and "no_execution" not in str(error):
-            raise
-        raise RuntimeError(_NEEDS_XLA) from None
+    with refusing_to_run(_NEEDS_XLA):
+        return function(*arguments, **keywords)
 
 
 def aligned_copy(array: np.ndarray) -> np.ndarray:

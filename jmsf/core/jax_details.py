@@ -1,39 +1,98 @@
 """Every part of JAX that we use and that is not in its stable interface.
 
-A new release of JAX should need changes here alone. `make test-newest` tries the latest.
+A new release of JAX should need changes here alone. `make test-newest` tries the latest. A name
+that JAX has dropped raises only where it is used, so whatever does not need it still works.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import contextlib
+import pkgutil
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
 import numpy as np
-from jax._src import xla_bridge
-from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
-from jax.custom_batching import custom_vmap
-from jax.custom_derivatives import SymbolicZero
-from jax.experimental.buffer_callback import buffer_callback
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Literal, Primitive, Var, get_opaque_trace_state
-from jax.interpreters import ad, batching, mlir
-from jax.interpreters.ad import Zero, instantiate_zeros, is_undefined_primal
+from jax.sharding import PartitionSpec
+
+_TRIED = "jax>=0.10,<0.13"
+
+
+class _Missing(type):
+    """Stands for a name that JAX lacks. Nothing is an instance of it, and any other use raises."""
+
+    def __call__(cls, *_: Any, **__: Any) -> NoReturn:
+        raise ImportError(
+            f"This needs {cls.__name__}, which JAX {jax.__version__} does not have. Install "
+            f"'{_TRIED}', or a later jmsf."
+        )
+
+    def __getattr__(cls, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return cls()
+
+
+def _find(path: str) -> Any:
+    try:
+        return pkgutil.resolve_name(f"jax.{path}")
+    except (ImportError, AttributeError):
+        return _Missing(f"jax.{path}", (), {})
+
+
+def _first_missing(*names: Any) -> Any:
+    return next((name for name in names if isinstance(name, _Missing)), None)
+
+
+if TYPE_CHECKING:
+    from jax.core import Tracer
+else:
+    Tracer = _find("core.Tracer")
+ShapedArray, eval_jaxpr = _find("core.ShapedArray"), _find("core.eval_jaxpr")
+eval_context = _find("core.eval_context")
+custom_vmap = _find("custom_batching.custom_vmap")
+SymbolicZero = _find("custom_derivatives.SymbolicZero")
+buffer_callback = _find("experimental.buffer_callback.buffer_callback")
+Zero, instantiate_zeros = _find("interpreters.ad.Zero"), _find("interpreters.ad.instantiate_zeros")
+is_undefined_primal = _find("interpreters.ad.is_undefined_primal")
+
+_Literal, _Var = _find("extend.core.Literal"), _find("extend.core.Var")
+_Primitive, _trace_state = (
+    _find("extend.core.Primitive"),
+    _find("extend.core.get_opaque_trace_state"),
+)
+_register_lowering = _find("interpreters.mlir.register_lowering")
+_lower_fun = _find("interpreters.mlir.lower_fun")
+_batchers = _find("interpreters.batching.fancy_primitive_batchers")
+_jvps = _find("interpreters.ad.primitive_jvps")
+_transposes = _find("interpreters.ad.primitive_transposes")
+_set_metadata = _find("experimental.xla_metadata.set_xla_metadata")
+_backends_are_initialized = _find("_src.xla_bridge.backends_are_initialized")
+_no_tracing, _no_execution = _find("no_tracing"), _find("no_execution")
+_make_context = _find("make_user_context")
 
 # XLA does not document the marks of `as_one_kernel`, so they are set only where they were tried.
-HAS_KERNEL_MARKS = jax.__version_info__ < (0, 13)
+HAS_KERNEL_MARKS = jax.__version_info__ < (0, 13) and not _first_missing(_set_metadata)
+
+
+class _UnknownPlatform(contextlib.nullcontext):
+    value = None
+
+    def __call__(self, _: str | None) -> "_UnknownPlatform":
+        return self
 
 
 # The one platform that the code now being traced is for, if that is known. JAX's caches heed it.
-target_platform = jax.make_user_context(None)
+target_platform = _UnknownPlatform() if _first_missing(_make_context) else _make_context(None)
 
 
 def as_one_kernel(results: Any) -> Any:
     """Give the jitted call that made these the marks that XLA gives its own tiny loops."""
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    return _set_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 
 def opened(traced: Any) -> tuple[Any, list[Any]]:
     """The program that a trace has recorded, and the values of its constants."""
-    return getattr(traced, "jaxpr", traced), list(getattr(traced, "consts", ()))
+    is_wrapped = type(traced).__name__ == "ClosedJaxpr"  # before JAX 0.12 made the two one class
+    return traced.jaxpr if is_wrapped else traced, list(getattr(traced, "consts", ()))
 
 
 def without_literals(program: Any) -> tuple[Any, list[Any]]:
@@ -41,9 +100,9 @@ def without_literals(program: Any) -> tuple[Any, list[Any]]:
     variables, values = [], []
 
     def freed(operand: Any) -> Any:
-        if not isinstance(operand, Literal) or operand.aval.dtype.kind != "f":
+        if not isinstance(operand, _Literal) or operand.aval.dtype.kind != "f":
             return operand
-        variables.append(Var(operand.aval))
+        variables.append(_Var(operand.aval))
         values.append(np.asarray(operand.val, operand.aval.dtype))
         return variables[-1]
 
@@ -51,16 +110,83 @@ def without_literals(program: Any) -> tuple[Any, list[Any]]:
     return program.replace(eqns=equations, constvars=[*program.constvars, *variables]), values
 
 
+def signature(program: Any, owner: int, value_of: Callable[[Any], Hashable]) -> Hashable:
+    """Equal for programs that perform the same operations. `owner` stands for their callbacks."""
+    numbers: dict[Any, int] = {}
+
+    def variable(v: Any) -> Hashable:
+        is_literal = isinstance(v, _Literal)
+        return v.aval, value_of(v.val) if is_literal else numbers.setdefault(v, len(numbers))
+
+    def setting(value: Any) -> Hashable:
+        if hasattr(value, "eqns"):
+            inner, constants = opened(value)
+            return signature(inner, owner, value_of), *map(value_of, constants)
+        if isinstance(value, tuple | list):
+            return tuple(map(setting, value))
+        return owner if callable(value) or hasattr(value, "call_wrapped") else value
+
+    def operation(equation: Any) -> Hashable:
+        settings = tuple(equation.params.values())
+        # JAX traces a jitted function once, so its identity will do.
+        known = settings if equation.primitive.name == "jit" else setting(settings)
+        return equation.primitive, known, *map(variable, equation.invars + equation.outvars)
+
+    inputs = tuple(map(variable, [*program.constvars, *program.invars]))
+    return inputs, *map(operation, program.eqns), *map(variable, program.outvars)
+
+
 def is_outermost() -> bool:
     """Whether an operation on concrete arrays would run now, and not be recorded for later."""
-    current = get_opaque_trace_state()
+    if _first_missing(_trace_state, eval_context):
+        return False  # which only rules out shortcuts
+    current = _trace_state()
     with eval_context():
-        return current == get_opaque_trace_state()
+        return current == _trace_state()
 
 
 def has_started() -> bool:
     """Whether JAX has started its backends, and with them its threads."""
-    return getattr(xla_bridge, "backends_are_initialized", lambda: True)()
+    return bool(_first_missing(_backends_are_initialized)) or _backends_are_initialized()
+
+
+@contextlib.contextmanager
+def refusing_to_run(message: str) -> Iterator[None]:
+    """Inside, whatever would trace or run a program raises this message."""
+    try:
+        with _no_tracing(True), _no_execution(True):
+            yield
+    except RuntimeError as error:
+        if "no_tracing" not in str(error) and "no_execution" not in str(error):
+            raise
+        raise RuntimeError(message) from None
+
+
+def varying_axes(value: Any) -> frozenset:
+    """The axes of an enclosing `shard_map` along which a value differs between the devices."""
+    return jax.typeof(value).manual_axis_type.varying
+
+
+def as_varying(value: Any, axes: tuple[Hashable, ...]) -> Any:
+    return jax.lax.pcast(value, axes, to="varying")
+
+
+def batch_types(arrays: Sequence[Any], axes: int, members: Sequence[Any]) -> list[Any]:
+    """For results with the leading `axes` of these types, and spread over devices as those are."""
+    specs, first = (array.sharding.spec[:axes] for array in arrays), arrays[0]
+    spec = PartitionSpec(*(next(filter(None, names), None) for names in zip(*specs, strict=True)))
+    sharding = first.sharding.update(spec=spec)
+    return [
+        first.update(
+            shape=first.shape[:axes] + x.shape, dtype=x.dtype, weak_type=False, sharding=sharding
+        )
+        for x in members
+    ]
+
+
+def type_of_unknown(primal: Any) -> Any:
+    """Of an argument for which `is_undefined_primal` holds."""
+    return primal.aval
 
 
 def primitive(
@@ -68,14 +194,15 @@ def primitive(
     types: Callable[..., Any],
     run: Callable[..., Any],
     lower: Callable[..., Any],
-    cached: bool = True,
 ) -> Any:
-    """It has a list of results. A lowering with a callback must not be `cached`."""
-    operation = Primitive(name)
+    """It has a list of results."""
+    if missing := _first_missing(_Primitive, _register_lowering, _batchers, _jvps, _transposes):
+        return missing
+    operation = _Primitive(name)
     operation.multiple_results = True
     operation.def_abstract_eval(types)
     operation.def_impl(run)
-    mlir.register_lowering(operation, lower, cacheable=cached)
+    _register_lowering(operation, lower)
     return operation
 
 
@@ -91,10 +218,10 @@ def give_rules(
         results = operation.bind(*arrays, **settings)
         return results, [None] * len(results)
 
-    batching.fancy_primitive_batchers[operation] = batched
-    ad.primitive_jvps[operation] = jvp
-    if transpose:
-        ad.primitive_transposes[operation] = transpose
+    if not _first_missing(operation):
+        _batchers[operation], _jvps[operation] = batched, jvp
+        if transpose:
+            _transposes[operation] = transpose
 
 
 def lowered(function: Callable[..., Any], context: Any, operands: Sequence[Any]) -> Any:
@@ -107,7 +234,7 @@ def lowered(function: Callable[..., Any], context: Any, operands: Sequence[Any])
     first, *others = context.platforms or context.module_context.platforms
     with jax.enable_x64(double or jax.enable_x64.value), target_platform(None if others else first):
         plain = context.replace(avals_in=inputs, avals_out=outputs)
-        return mlir.lower_fun(function)(plain, *operands)
+        return _lower_fun(function)(plain, *operands)
 
 
 def device_count(context: Any) -> int:

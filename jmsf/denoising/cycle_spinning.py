@@ -21,7 +21,7 @@ from jmsf.runtime.compilation import compiled
 from jmsf.runtime.timing import Work
 from jmsf.transforms.coefficients import Coefficients
 from jmsf.transforms.decomposition import wavedecn
-from jmsf.transforms.level import transform_work
+from jmsf.transforms.level import TRANSFORM_EFFORT
 from jmsf.transforms.reconstruction import waverecn
 
 _NUMPY_SAMPLES = 2**17  # in the copies that NumPy takes at once, to spend less time in Python
@@ -43,7 +43,7 @@ class Recipe(NamedTuple):
 
 
 def work(y: Array, scale: Array, bank: FilterBank, recipe: Recipe) -> Work:
-    each = transform_work(y.size * recipe.shifts, len(recipe.axes), recipe.level)
+    each = TRANSFORM_EFFORT.on(y.size * recipe.shifts)
     transforms = 5 if recipe.method == "wiener" else 2
     return each.times(transforms, programs=transforms)
 

@@ -21,7 +21,7 @@ from jmsf.runtime.chunks import cover_on_host
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.extremes import minding_the_range
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 from jmsf.transforms.arguments import Axes, normalize_axes, other_axes
 from jmsf.transforms.level import decompose, filters_by_level
 
@@ -96,7 +96,7 @@ def _by_groups(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[i
 
 # Compiling saves nothing, because XLA's median is so much slower than NumPy's.
 @minding_the_range
-@compiled(static=2, work=lambda *_: Work(kernels=100))
+@compiled(static=2, work=Effort(passes=0, kernels=100))
 def _estimate(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[int, ...]) -> Array:
     xp = namespace(y)
     if not along:

@@ -22,7 +22,7 @@ from jmsf.core.arrays import from_cpu, is_constant, known_values
 from jmsf.denoising.band_noise import band_variance, noise_covariances, vector_energy
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.extremes import minding_the_range
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 from jmsf.transforms.bank_batches import with_banks
 from jmsf.transforms.cache_blocking import Bands
 from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands, in_form
@@ -95,14 +95,8 @@ def _with_axes(array: Array, ndim: int) -> Array:
     return array if array.ndim == ndim else from_cpu(array)[(None,) * (ndim - array.ndim)]
 
 
-def _work(details: list[Bands], _: Array, bank: FilterBank, axes: tuple, *__: str) -> Work:
-    bands = jax.tree.leaves(details)
-    steps = 10 * len(bands) * len(axes)
-    return Work(steps, 10 * len(axes) * sum(band.size for band in bands), kernels=20 + steps)
-
-
 @minding_the_range
-@compiled(static=3, work=_work)
+@compiled(static=3, work=Effort(passes=20, kernels=150))
 def _shrunk(
     details: list[Bands], cut: Array, bank: FilterBank, axes: tuple[int, ...], kind: str, rule: str
 ) -> list[Bands]:

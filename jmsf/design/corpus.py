@@ -18,7 +18,7 @@ from jmsf.banks.filter_bank import FilterBank
 from jmsf.core.arrays import AnyArray
 from jmsf.denoising.denoise import layout
 from jmsf.runtime.compilation import compiled
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 from jmsf.transforms.arguments import Axes
 from jmsf.transforms.decomposition import wavedecn
 from jmsf.transforms.reconstruction import waverecn
@@ -63,11 +63,7 @@ class Corpus(NamedTuple):
         )
 
 
-def _work(corpus: Corpus, *_: Any) -> Work:
-    return Work(operations=100 * corpus.tiles.size * len(corpus.steps), kernels=1000)
-
-
-@compiled(static=2, work=_work)
+@compiled(static=2, work=Effort(passes=1000, kernels=1000))
 def decibels_lost(corpus: Corpus, bank: FilterBank, mode: str, level: int | None) -> Array:
     xp, (count, *sides) = namespace(corpus.tiles), corpus.tiles.shape
     level, axes = level or default_level(min(sides), bank), tuple(range(1, len(sides) + 1))

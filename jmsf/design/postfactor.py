@@ -1,7 +1,9 @@
 """The orthogonal matrix that turns one spectral factor into another."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,11 +18,17 @@ from jmsf.core.arguments import as_array, common_batch
 from jmsf.core.arrays import is_constant, known_values
 from jmsf.core.display import described, numbers, polynomial
 from jmsf.core.limits import MAX_DESIGN_ORDER, check_size
-from jmsf.core.pickling import with_new_fields
 from jmsf.design import search
 from jmsf.design.lattice import rotations
 from jmsf.design.misfits import mirrored
 from jmsf.runtime.fronts import like_its_owner, to_jax
+
+
+def with_new_fields(module: Any, state: dict[str, Any]) -> None:
+    """A `__setstate__` that gives a field which an earlier pickle lacks its default."""
+    fields = dataclasses.fields(module)
+    defaults = {x.name: x.default for x in fields if x.default is not dataclasses.MISSING}
+    vars(module).update(defaults | state)
 
 
 class Postfactor(eqx.Module):

@@ -10,7 +10,6 @@ then the multipliers of that constraint.
 """
 
 import functools
-import math
 from typing import NamedTuple, NoReturn
 
 import jax
@@ -33,7 +32,7 @@ from jmsf.polynomial.shapes import block_shape
 from jmsf.runtime.chunks import as_flat, map_chunks_anywhere
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 
 _EXCESS = 2e-4  # of the distance over the least, which also leaves the answer clearly definite
 _MAX_STEPS = 300  # the weight falls tenfold about every five, and by 1e-16 at most
@@ -99,11 +98,7 @@ def distance(P: np.ndarray, Q: np.ndarray) -> np.ndarray:
     return np.sqrt(change / np.where(size > 0, size, 1))
 
 
-def _work(Q: Array, _: bool) -> Work:
-    return Work(steps=1000 * math.prod(Q.shape[:-3]), kernels=300)
-
-
-@compiled(static=1, work=_work)
+@compiled(static=1, work=Effort(passes=3e5, kernels=300))
 def _project(Q: Array, half_band: bool) -> Array:
     flat = as_flat(Q, Q.shape)
     lag, i, j = np.indices(flat.shape[1:])

@@ -17,7 +17,7 @@ from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial, check_degree, restore_form
 from jmsf.runtime.compilation import compiled, in_one_program
 from jmsf.runtime.devices import on_shards
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 
 _MOST_SUMMED_TAPS = 16  # past this, the FFT is the faster way to a misfit
 # Sums keep the digits of small late lags, which an FFT does not. This is as long as they can be
@@ -57,13 +57,7 @@ def _as_filter(H: ArrayLike) -> tuple[Array, bool]:
     )
 
 
-def _product_work(H: Array) -> Work:
-    taps = H.shape[-3]
-    lags = taps if taps <= _MOST_EXACTLY_SUMMED_TAPS else 0
-    return Work(steps=lags / 3, kernels=20)
-
-
-@compiled(work=_product_work)
+@compiled(work=Effort(passes=0, kernels=20))
 def _product(H: Array) -> Array:
     P = product_of(H, _MOST_EXACTLY_SUMMED_TAPS)
     # In `1 - P` the rounding that makes P_0 a little unlike its adjoint could be all that is left.

@@ -22,7 +22,7 @@ class Closure:
         """A constant that is None will be given with each call."""
         self._program, self._owner = program, owner  # which is kept so that its id stays its own
         self._constants = constants
-        self._signature = _signature(program, id(owner)), *map(_value, constants)
+        self._signature = jax_details.signature(program, id(owner), _value), *map(_value, constants)
         self._hash = hash(self._signature)
 
     @classmethod
@@ -51,31 +51,6 @@ class Closure:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Closure) and self._signature == other._signature
-
-
-def _signature(program: Any, owner: int) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def variable(v: Any) -> Hashable:
-        is_literal = isinstance(v, jax_details.Literal)
-        return v.aval, _value(v.val) if is_literal else numbers.setdefault(v, len(numbers))
-
-    def setting(value: Any) -> Hashable:
-        if hasattr(value, "eqns"):
-            inner, constants = jax_details.opened(value)
-            return _signature(inner, owner), *map(_value, constants)
-        if isinstance(value, tuple | list):
-            return tuple(map(setting, value))
-        return owner if callable(value) or hasattr(value, "call_wrapped") else value
-
-    def operation(equation: Any) -> Hashable:
-        settings = tuple(equation.params.values())
-        # JAX traces a jitted function once, so its identity will do.
-        known = settings if equation.primitive.name == "jit" else setting(settings)
-        return equation.primitive, known, *map(variable, equation.invars + equation.outvars)
-
-    inputs = tuple(map(variable, [*program.constvars, *program.invars]))
-    return inputs, *map(operation, program.eqns), *map(variable, program.outvars)
 
 
 def _is_key(array: Any) -> bool:

@@ -16,7 +16,7 @@ from jmsf.backends import loops
 from jmsf.core.arrays import is_traced
 from jmsf.runtime.compilation import compiled, is_running_in_numpy
 from jmsf.runtime.executors import executor
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 
 Result = TypeVar("Result")
 
@@ -112,7 +112,7 @@ def _spec(array: Any, mesh: AbstractMesh, batch_axes: tuple[int, ...]) -> Partit
 
 
 # Whatever `function` is, it is compiled whole, so this is reckoned as a large program.
-@compiled(static=4, work=lambda *_: Work(steps=math.inf, kernels=1000))
+@compiled(static=4, work=Effort(passes=0, kernels=1000))
 def _sharded(
     batches: tuple[Any, ...],
     shared: tuple[Any, ...],

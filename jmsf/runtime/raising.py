@@ -19,7 +19,7 @@ from jmsf.core import jax_details
 from jmsf.core.arrays import from_cpu, is_traced
 from jmsf.runtime.callbacks import call_host
 from jmsf.runtime.compilation import compiled
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 
 Result = TypeVar("Result")
 # Takes the failed problem's index, how many failed, how many there are, and that problem's details.
@@ -55,7 +55,7 @@ def unless_any(failed: Array, result: Result, refuse: Refusal, *details: Any) ->
     return jax.tree.map(lambda leaf: jnp.where(spoiled, jnp.zeros_like(leaf), leaf), result)
 
 
-@compiled(work=lambda *_: Work(kernels=20))
+@compiled(work=Effort(passes=0, kernels=20))
 def _first_failure(failed: Array, details: tuple[Array, ...]) -> list[Array]:
     """By sums, which need no gather of a sharded batch."""
     xp = namespace(failed)
@@ -96,5 +96,4 @@ _on_every_device = jax_details.primitive(
     lambda *_, **__: [jax_details.ShapedArray((), bool)],
     lambda *found, **parameters: _refuse(*map(np.asarray, found), **parameters),
     _lower,
-    cached=False,
 )

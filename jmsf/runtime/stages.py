@@ -5,7 +5,7 @@ neither compiled nor run.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -43,8 +43,9 @@ class Plan(Protocol):
     def stages(self, shape: tuple[int, ...], dtype: Any, platform: Platform) -> Sequence[Stage]:
         """For a batch of this shape."""
 
-    def work(self, batch: Array) -> Work:
-        """Of the stages that a usual batch needs."""
+    @property
+    def work(self) -> Callable[[Array], Work]:
+        """For a batch: that of the stages which a usual one needs."""
 
     def is_finished(self, result: Any) -> bool:
         """Whether a concrete result shows at a glance that no stage is needed."""

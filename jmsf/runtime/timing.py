@@ -9,6 +9,8 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
+
 _NUMPY_STEP, _NUMPY_OPERATION = 1e-5, 1e-9
 _COMPILED_STEP, _COMPILED_OPERATION = 8e-7, 3e-10
 _LIBRARY_OPERATION = 3e-11  # under either executor
@@ -26,6 +28,20 @@ class Work(NamedTuple):
         """So many runs, of so many different programs of this size."""
         steps, operations, kernels, in_libraries = self
         return Work(runs * steps, runs * operations, programs * kernels, runs * in_libraries)
+
+
+class Effort(NamedTuple):
+    """For a function whose work is in proportion to the size of its arguments."""
+
+    passes: float  # operations for each of their entries
+    kernels: float
+
+    def __call__(self, *arguments: object) -> Work:
+        return self.on(sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments)))
+
+    def on(self, entries: float) -> Work:
+        """Each kernel counts as one step. An executor's account adds the trips through loops."""
+        return Work(self.kernels, self.passes * entries, self.kernels)
 
 
 UNBOUNDED = Work(steps=math.inf, kernels=300)  # for a function that is always worth compiling
@@ -59,9 +75,9 @@ _left = contextvars.ContextVar("left", default=math.inf)
 
 
 @contextlib.contextmanager
-def budget(most: Work) -> Iterator[None]:
-    """Leave this block before the work that it `spend`s in NumPy passes `most`."""
-    token = _left.set(_in_numpy(most))
+def budget(most: float) -> Iterator[None]:
+    """Leave this block before what it `spend`s takes as long as `most` operations in LAPACK."""
+    token = _left.set(_in_numpy(Work(in_libraries=most)))
     try:
         with contextlib.suppress(OverBudgetError):
             yield

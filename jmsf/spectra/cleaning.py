@@ -7,17 +7,13 @@ from jax import Array
 from jmsf.backends.dispatch import namespace
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 
 _HUM_SECONDS = 2  # over which the mains keep their amplitude and phase
 _HARMONICS = 5  # above these, hum is seldom stronger than a recording's own noise
 
 
-def _work(x: Array, *_: Array) -> Work:
-    return Work(steps=10, operations=40 * x.size, kernels=20)
-
-
-@compiled(work=_work)
+@compiled(work=Effort(passes=40, kernels=20))
 def without_trend(x: Array) -> Array:
     """Less the least-squares line along the last axis."""
     ramp = namespace(x).linspace(-1, 1, x.shape[-1], dtype=x.real.dtype)
@@ -49,7 +45,7 @@ def without_hum(x: Array, batch_axes: range, line: float, fs: float) -> Array:
     return x
 
 
-@compiled(work=_work)
+@compiled(work=Effort(passes=40, kernels=20))
 def _less_the_fit(x: Array, waves: Array, duals: Array, response: Array) -> Array:
     return (
         x

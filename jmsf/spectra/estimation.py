@@ -21,7 +21,7 @@ from jmsf.polynomial.grid import unfolded
 from jmsf.runtime.chunks import Platform, chunk_size, for_platform
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 from jmsf.spectra.cleaning import without_hum, without_trend
 
 _ENTRIES_PER_PASS = 2**20  # of transformed segments, so that memory does not grow with the length
@@ -152,11 +152,7 @@ def _tapers(segment: int, window: str | tuple, bandwidth: float | None, fs: floa
     return tapers / np.linalg.norm(tapers)
 
 
-def _work(x: Array, tapers: Array, hop: int, n_fft: int) -> Work:
-    return Work(steps=20, operations=2 * x.size / hop * len(tapers) * n_fft, kernels=30)
-
-
-@compiled(static=2, work=_work)
+@compiled(static=2, work=Effort(passes=16, kernels=30))
 def _average(x: Array, tapers: Array, hop: int, n_fft: int) -> Array:
     return for_platform(functools.partial(_in_passes, hop=hop, n_fft=n_fft), x, tapers)
 

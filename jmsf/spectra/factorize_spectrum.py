@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,19 +15,25 @@ from jmsf.core.arrays import from_cpu, is_traced
 from jmsf.core.limits import MAX_WIDTH, check_size
 from jmsf.core.overflow import check_overflow
 from jmsf.factorization.failures import refusal
+from jmsf.factorization.solvers.wilson import SAMPLES_EFFORT, problems_per_chunk
 from jmsf.polynomial.grid import Grid, unfolded
 from jmsf.polynomial.shapes import as_polynomial, restore_form
 from jmsf.runtime.autodiff import nan_unless, with_rules, zero_tangent
-from jmsf.runtime.chunks import as_flat, from_flat, map_batch
+from jmsf.runtime.chunks import Platform, as_flat, chunk_size, from_flat, map_batch, select_problems
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.raising import unless_any
-from jmsf.runtime.timing import Work
+from jmsf.runtime.stages import solve_in_stages
+from jmsf.runtime.timing import Effort
+from jmsf.spectra import upsampling
 from jmsf.spectra.derivative import spectrum_tangent
 from jmsf.spectra.failures import describe_spectrum_failure
-from jmsf.spectra.levels import solve_batch
-from jmsf.spectra.on_grid import Attempt
+from jmsf.spectra.on_grid import Attempt, solve_on_grid
 from jmsf.spectra.solution import SpectrumSolution
+
+# An answer from a guessed spectrum is kept even if its estimated error is this many times larger.
+# That estimate is the more cautious, and a guess has no false peaks.
+_PREFERENCE = 4
 
 
 class _Options(NamedTuple):
@@ -121,11 +127,7 @@ def is_mirrored(S: Array) -> bool:
     return not is_traced(mirrored) and bool(mirrored)
 
 
-def _one_pass(S: Array, *_: int) -> Work:
-    return Work(operations=5 * S.size, kernels=20)
-
-
-@compiled(static=1, work=_one_pass)
+@compiled(static=1, work=Effort(passes=5, kernels=20))
 def on_whole_grid(half: Array, n_fft: int) -> Array:
     return unfolded(half, n_fft, axis=1)
 
@@ -174,7 +176,7 @@ def _solve_flat(S: Array, grid: Grid, tolerance: float | None) -> Attempt:
     )
 
 
-@compiled(work=_one_pass)
+@compiled(work=Effort(passes=5, kernels=20))
 def _mirrors_itself(S: Array) -> Array:
     xp = namespace(S)
     half = np.arange(S.shape[1] // 2 + 1)
@@ -183,3 +185,46 @@ def _mirrors_itself(S: Array) -> Array:
     mismatch = S[:, half] - S[:, -half].conj()
     larger = xp.maximum(abs(mismatch.real), abs(mismatch.imag))
     return (larger <= size[..., None] * size[..., None, :]).all()
+
+
+def solve_batch(S: Array, grid: Grid, tolerance: float | None) -> Attempt:
+    """Solve spectra of shape (count, frequencies, r, r)."""
+    return solve_in_stages(S, None, Levels(grid, tolerance))
+
+
+class _Level(NamedTuple):
+    grid: Grid
+    fine: Grid
+    level: int
+    tolerance: float | None
+
+    def chunk_size(self, shape: tuple[int, ...], platform: Platform) -> int:
+        r, frequencies = shape[-1], self.fine.frequencies
+        return chunk_size(platform, problems_per_chunk(r, frequencies), 2 * frequencies * r * r)
+
+    def takes(self, result: Attempt) -> Array:
+        return result.refinable
+
+    def solve(self, shared: None, earlier: Attempt | None, chunk: Array) -> Attempt:
+        new = solve_on_grid(chunk, *self)
+        if earlier is None:
+            return new
+        handicap = 1 + (_PREFERENCE - 1) * new.guessed.astype(new.solution.error.dtype)
+        better = new.solution.error <= handicap * earlier.solution.error
+        return select_problems(better, new, earlier._replace(refinable=new.refinable))
+
+
+class Levels(NamedTuple):
+    grid: Grid
+    tolerance: float | None
+
+    @property
+    def work(self) -> Effort:
+        return SAMPLES_EFFORT
+
+    def stages(self, shape: tuple[int, ...], dtype: Any, platform: Platform) -> list[_Level]:
+        grids = [self.grid, *upsampling.finer_grids(self.grid, shape[-1])]
+        return [_Level(self.grid, fine, level, self.tolerance) for level, fine in enumerate(grids)]
+
+    def is_finished(self, result: Attempt) -> bool:
+        return not is_traced(result.refinable) and not np.asarray(result.refinable).any()

@@ -15,7 +15,7 @@ from jmsf.core.arrays import from_cpu, is_traced
 from jmsf.core.messages import Message, Remedy
 from jmsf.factorization.failures import refusal
 from jmsf.factorization.solution import Status
-from jmsf.factorization.solvers.wilson import samples_work
+from jmsf.factorization.solvers.wilson import SAMPLES_EFFORT
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial
 from jmsf.runtime.autodiff import batched_natively, nan_unless
@@ -136,7 +136,7 @@ Solve = Callable[[Array], Attempt]
 def _work(S: Array, grid: Grid, conditional: bool, tolerance: float | None) -> Work:
     r = S.shape[-1]
     subsets, size = (r + 1, r) if conditional else (math.comb(r, 2), 2)
-    each = samples_work(math.prod(S.shape[:-3]) * subsets, grid.n_fft // 2, size)
+    each = SAMPLES_EFFORT.on(math.prod(S.shape[:-3]) * subsets * grid.n_fft // 2 * size**2)
     return each.times(1, programs=2 if conditional else 1)
 
 

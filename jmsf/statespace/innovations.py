@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import equinox as eqx
@@ -13,21 +14,24 @@ from jaxtyping import Bool, Float, Inexact, Int
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.dispatch import adjoint, matmul, namespace
 from jmsf.core.arguments import as_array, as_count
-from jmsf.core.arrays import from_cpu, known_size
+from jmsf.core.arrays import from_cpu
 from jmsf.core.display import numbers, outline
 from jmsf.core.limits import MAX_WIDTH, check_size
 from jmsf.factorization.solution import Status, describe_solution
 from jmsf.factorization.stein import sum_series
 from jmsf.runtime.autodiff import nan_unless
+from jmsf.runtime.chunks import map_chunks_anywhere
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards, sharded_alike
 from jmsf.runtime.fronts import like_its_owner
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 from jmsf.statespace.equation import Equation
 from jmsf.statespace.matrices import as_matrices
 from jmsf.statespace.obstacles import describe_obstacle, is_singular, is_unstable
-from jmsf.statespace.responses import impulse_response, transfer
 from jmsf.statespace.solve import Raising, pack, solve_packed
+from jmsf.statespace.stages import cpu_lanes
+
+_FREQUENCIES = 16  # that are taken at once, so that the work arrays do not grow with the grid
 
 
 class InnovationsModel(eqx.Module):
@@ -203,7 +207,7 @@ def _innovations(A: Array, C: Array, Q: Array, R: Array, S: Array, throw: bool) 
     return raising.unless_any(~ok, model, describe, status)
 
 
-@compiled(work=lambda A, *_: Work(50, 20 * known_size(A.size) * min(A.shape[-1], 4), kernels=80))
+@compiled(work=Effort(passes=60, kernels=80))
 def _checked(A: Array, *others: Array) -> tuple[Array, Array]:
     """What else makes a solution no innovations model, and the error that it has as one."""
     xp, batch = namespace(A), A.shape[:-2]
@@ -239,3 +243,38 @@ def _checked(A: Array, *others: Array) -> tuple[Array, Array]:
     }
     status = xp.select([*causes.values()], [*causes], Status.SUCCESS)
     return status.reshape(batch), error.reshape(batch)
+
+
+@compiled(static=1, work=Effort(passes=3000, kernels=50))
+def transfer(A: Array, K: Array, C: Array, n_fft: int) -> Array:
+    """By a solve at each frequency, which keeps its digits where a polynomial's would not."""
+    xp, batch, (n, r) = namespace(A), A.shape[:-2], K.shape[-2:]
+    dtype, count = np.promote_types(A.dtype, np.complex64), math.prod(batch)
+    places = np.arange(n_fft + -n_fft % _FREQUENCIES).reshape(-1, _FREQUENCIES) % n_fft
+    points = np.exp(2j * np.pi * places / n_fft).astype(dtype)
+
+    def of_chunk(*chunk: Array) -> Array:
+        A, K, C = (xp.repeat(linalg.lanes_last(x)[..., None], _FREQUENCIES, -1) for x in chunk)
+
+        def at(z: Array) -> Array:
+            T = linalg.matmul(C, linalg.solve_general(z * linalg.identity_like(A) - A, K))
+            return linalg.lanes_first(T + linalg.identity_like(T))
+
+        T = xp.in_turn(xp.checkpoint(at), xp.asarray(points)).swapaxes(0, 1)
+        return T.reshape(T.shape[0], places.size, r, r)[:, :n_fft]
+
+    flat = [x.reshape(count, *x.shape[-2:]).astype(dtype) for x in (A, K, C)]
+    like = xp.broadcast_to(flat[1][:, None, :1, :1], (count, n_fft, r, r))
+    sizes = (
+        max(cpu_lanes(n, n) // _FREQUENCIES, 1),
+        _FREQUENCIES * (n + r) ** 2 + n_fft * r * r // 8,
+    )
+    return map_chunks_anywhere(of_chunk, *sizes, *flat, like=like).reshape(*batch, n_fft, r, r)
+
+
+@compiled(static=1, work=Effort(passes=50, kernels=20))
+def impulse_response(A: Array, K: Array, C: Array, taps: int) -> Array:
+    xp = namespace(A)
+    later = xp.scan(lambda x, _: (matmul(A, x), matmul(C, x)), K, length=taps)[1]
+    first = 0 * later[:1] + np.eye(K.shape[-1], dtype=K.dtype)
+    return xp.moveaxis(xp.concatenate([first, later[:-1]]), 0, -3)

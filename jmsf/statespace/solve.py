@@ -25,7 +25,7 @@ from jmsf.runtime.devices import on_shards
 from jmsf.runtime.fronts import like_its_owner
 from jmsf.runtime.raising import unless_any
 from jmsf.runtime.stages import solve_in_stages
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 from jmsf.statespace.equation import Equation
 from jmsf.statespace.matrices import as_matrices, block
 from jmsf.statespace.obstacles import describe_obstacle
@@ -176,7 +176,7 @@ def _riccati(a: Any, b: Any, q: Any, r: Any, e: Any, s: Any, raising: Raising) -
     )
 
 
-@compiled(work=lambda E: Work(steps=10, operations=E.size * E.shape[-1], kernels=30))
+@compiled(work=Effort(passes=10, kernels=30))
 def _inverse(E: Array) -> Array:
     lanes = linalg.lanes_last(E.reshape(-1, *E.shape[-2:]))
     inverse = linalg.solve_general(lanes, linalg.identity_like(lanes))

@@ -12,12 +12,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.banks.catalog import BankLike
-from jmsf.banks.filter_bank import FilterBank, Prefilter
+from jmsf.banks.filter_bank import Prefilter
 from jmsf.core.arguments import as_operand
 from jmsf.core.limits import MAX_ENTRIES, check_size
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.extremes import minding_the_range
-from jmsf.runtime.timing import Work
 from jmsf.transforms.arguments import (
     Axes,
     Banks,
@@ -33,7 +32,7 @@ from jmsf.transforms.bank_batches import with_banks
 from jmsf.transforms.boundary import Modes, adds_coefficients, as_modes
 from jmsf.transforms.cache_blocking import Bands, in_groups
 from jmsf.transforms.coefficients import Coefficients, in_form
-from jmsf.transforms.level import decompose, filters_by_level, transform_work
+from jmsf.transforms.level import TRANSFORM_EFFORT, decompose, filters_by_level
 from jmsf.transforms.metadata import Origin
 from jmsf.transforms.nonexpansive import Folding, folded
 
@@ -164,12 +163,8 @@ def _wavedec(
     return Coefficients(levels, Origin.of(signal.shape, axes, modes, banks))
 
 
-def _work(x: Array, bank: FilterBank, _: object, axes: tuple, modes: tuple, level: int) -> Work:
-    return transform_work(x.size, len(axes), level)
-
-
 @minding_the_range
-@compiled(static=3, work=_work)
+@compiled(static=3, work=TRANSFORM_EFFORT)
 def _decompose(
     x: Array,
     bank: Banks,

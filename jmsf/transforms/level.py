@@ -11,11 +11,13 @@ from jax import Array
 
 from jmsf.backends.dispatch import namespace
 from jmsf.banks.steps import Step, steps_of
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 from jmsf.transforms.arguments import Banks, by_axis
 from jmsf.transforms.boundary import Extension, adds_coefficients, block_count, borders, extend
 from jmsf.transforms.cache_blocking import Bands, Rows, in_strips
 from jmsf.transforms.nonexpansive import Carry, Folding, added_to_ends
+
+TRANSFORM_EFFORT = Effort(passes=10, kernels=70)  # of a few levels
 
 
 class Filters(NamedTuple):
@@ -28,10 +30,6 @@ class Filters(NamedTuple):
 
     def carry(self, mode: str) -> Carry | None:
         return self.folding.carry if self.folding and mode == "nonexpansive" else None
-
-
-def transform_work(samples: int, axes: int, levels: int) -> Work:
-    return Work(steps=7 * levels * axes, operations=10 * samples, kernels=20 + 10 * levels * axes)
 
 
 def filters_by_level(bank: Banks, folding: Any, levels: int, dtype: np.dtype) -> list[Any]:

@@ -9,7 +9,6 @@ input's first and last vectors before they are filtered. Each band has an end ve
 mirror, with as much room left empty, and there the two parts are carried.
 """
 
-import math
 from typing import Any, NamedTuple, NoReturn
 
 import jax
@@ -24,7 +23,7 @@ from jmsf.core.arrays import ForeignArray, from_cpu, is_constant, known_values
 from jmsf.runtime.autodiff import batched_natively
 from jmsf.runtime.compilation import compiled, in_numpy
 from jmsf.runtime.raising import unless_any
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 from jmsf.transforms.arguments import Banks
 from jmsf.transforms.bank_batches import for_each_bank
 
@@ -187,11 +186,7 @@ def _with_carry(folds: dict[str, Fold], may_be_on_vectors: bool) -> Folding:
     return Folding(folds, _find_carries(folds) if needed else None)
 
 
-def _work(batch: tuple[int, ...]) -> Work:
-    return Work(steps=20 * (math.prod(batch) - 1), kernels=20)
-
-
-@compiled(work=lambda folds: _work(folds[""].on_first.shape))
+@compiled(work=Effort(passes=5000, kernels=20))
 def _find_carries(folds: dict[str, Fold]) -> Carry:
     def carry(folds: dict[str, Fold]) -> Carry:
         given, low, high = (folds[key] for key in ("", "a", "d"))
@@ -201,7 +196,7 @@ def _find_carries(folds: dict[str, Fold]) -> Carry:
     return for_each_bank(carry, folds[""].on_first.shape, folds)
 
 
-@compiled(work=lambda banks: _work(batch_of(banks)))
+@compiled(work=Effort(passes=5000, kernels=20))
 def _find_folds(banks: FilterBank) -> tuple[dict[str, Fold], Array]:
     """The folds, and whether each bank fails to have their symmetry."""
     return for_each_bank(_folds_of, batch_of(banks), banks)

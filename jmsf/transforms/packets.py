@@ -13,12 +13,12 @@ from jmsf.core.arguments import as_count, as_operand
 from jmsf.core.arrays import from_cpu
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.extremes import minding_the_range
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 from jmsf.transforms.arguments import Axes, also_takes, normalize_axes
 from jmsf.transforms.bank_batches import with_banks
 from jmsf.transforms.cache_blocking import in_groups
 from jmsf.transforms.coefficients import PLANE_KEYS, band_keys
-from jmsf.transforms.level import decompose, filters_by_level, reconstruct, transform_work
+from jmsf.transforms.level import decompose, filters_by_level, reconstruct
 
 
 @also_takes(data="x", wavelet="bank")
@@ -96,12 +96,8 @@ def _keys(dimensions: int) -> list[str]:
     return ["aa", *PLANE_KEYS] if dimensions == 2 else band_keys(dimensions)
 
 
-def _work(stack: Array, bank: FilterBank, axes: tuple[int, ...], level: int) -> Work:
-    return transform_work(stack.size * level, len(axes), level)
-
-
 @minding_the_range
-@compiled(static=2, work=_work)
+@compiled(static=2, work=Effort(passes=40, kernels=70))
 def _split(root: Array, bank: FilterBank, axes: tuple[int, ...], level: int) -> Array:
     xp, at, modes = namespace(root), min(axes) - 1, dict.fromkeys(axes, "periodization")
 
@@ -118,7 +114,7 @@ def _split(root: Array, bank: FilterBank, axes: tuple[int, ...], level: int) -> 
 
 
 @minding_the_range
-@compiled(static=2, work=_work)
+@compiled(static=2, work=Effort(passes=40, kernels=70))
 def _merge(leaves: Array, bank: FilterBank, axes: tuple[int, ...], level: int) -> Array:
     at, keys, modes = min(axes) - 1, _keys(len(axes)), dict.fromkeys(axes, "periodization")
 

@@ -13,7 +13,6 @@ from jmsf.banks.filter_bank import FilterBank, Prefilter, batch_of
 from jmsf.core.arguments import as_operand
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.extremes import minding_the_range
-from jmsf.runtime.timing import Work
 from jmsf.transforms.arguments import (
     Axes,
     Banks,
@@ -28,7 +27,7 @@ from jmsf.transforms.bank_batches import with_banks
 from jmsf.transforms.boundary import Modes, as_modes, block_count
 from jmsf.transforms.cache_blocking import Bands, in_groups
 from jmsf.transforms.coefficients import Coefficients, Decomposition, as_bands, band_keys
-from jmsf.transforms.level import filters_by_level, reconstruct, transform_work
+from jmsf.transforms.level import TRANSFORM_EFFORT, filters_by_level, reconstruct
 from jmsf.transforms.nonexpansive import Folding, folded
 
 Shape = tuple[int, ...]
@@ -222,14 +221,8 @@ def _level_lengths(
     return tuple(lengths)
 
 
-def _work(approximation: Any, details: list[Bands], *others: Any) -> Work:
-    *_, axes, _, _ = others
-    samples = sum(band.size for band in jax.tree.leaves((approximation, details)))
-    return transform_work(samples, len(axes), len(details))
-
-
 @minding_the_range
-@compiled(static=3, work=_work)
+@compiled(static=3, work=TRANSFORM_EFFORT)
 def _reconstruct(
     approximation: Array | None,
     details: list[Bands],

@@ -13,7 +13,7 @@ from jmsf.backends.dispatch import matmul, namespace
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.extremes import minding_the_range
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 from jmsf.transforms.arguments import Banks, by_axis
 from jmsf.transforms.cache_blocking import Bands, Rows, in_strips
 from jmsf.transforms.level import merge_bands, split_bands
@@ -35,14 +35,8 @@ class _Pair(NamedTuple):
 Filtering = Callable[[Array, int, str], list[Array]]
 
 
-def _work(x: Array, banks: Banks, axes: tuple[int, ...], levels: int) -> Work:
-    bank = by_axis(banks, axes)[axes[0]]
-    terms = levels * (2 ** (len(axes) + 1) - 2) * bank.taps * bank.r
-    return Work(steps=terms, operations=terms * x.size, kernels=20 + terms * 2 / 3)
-
-
 @minding_the_range
-@compiled(static=4, work=lambda x, bank, axes, depths, *_: _work(x, bank, axes, len(depths)))
+@compiled(static=4, work=Effort(passes=120, kernels=100))
 def analyse(
     x: Array, banks: Banks, axes: tuple[int, ...], depths: range, norm: bool, trim: bool
 ) -> list[Bands]:
@@ -62,7 +56,7 @@ def analyse(
 
 
 @minding_the_range
-@compiled(static=2, work=lambda x, details, bank, axes, _: _work(x, bank, axes, len(details)))
+@compiled(static=2, work=Effort(passes=20, kernels=100))
 def synthesize(
     x: Array, details: list[Bands], banks: Banks, axes: tuple[int, ...], norm: bool
 ) -> Array:

@@ -169,7 +169,7 @@ def test_the_search_ends_within_its_budget(r, n, complex_, monkeypatch):
 
 
 def test_a_search_that_is_cut_short_gives_a_status(monkeypatch):
-    monkeypatch.setattr(problem, "_LONG_SEARCH", timing.Work(steps=1))
+    monkeypatch.setattr(problem, "_LONG_SEARCH", 3e5)
     solution = jmsf.factorize(product(SA4), throw=False)
     assert solution.status == Status.UNRESOLVED
     assert error(solution.factor, canonical(SA4)) < solution.error

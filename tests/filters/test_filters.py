@@ -11,7 +11,6 @@ from experiments.benchmarks import workloads
 from jmsf import Status
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers import regularized
-from jmsf.runtime.timing import Work
 
 from references import (
     alpert,
@@ -84,7 +83,7 @@ def test_the_hosts_methods_for_long_scalars(complex_, monkeypatch):
     monkeypatch.setattr(regularized, "MAX_DENSE_UNKNOWNS", 0)
     for fewest in (0, 10**6):  # by the recursion, and then by the cepstrum
         monkeypatch.setattr(regularized, "_FEWEST_RECURSIVE_TAPS", fewest)
-        found = regularized.factorize_lifted(product(true), 0, Noise.of(None, float), Work())
+        found = regularized.factorize_lifted(product(true), 0, Noise.of(None, float), 0)
         assert error(found.factor, true) < 1e-13
         assert (found.steps > 1) == (fewest == 0)
 

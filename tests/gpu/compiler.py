@@ -88,7 +88,7 @@ class Program:
 
 def compile_for_gpu(function, *arrays):
     """Only the shapes and dtypes of the `arrays` are used."""
-    place = jax.sharding.SingleDeviceSharding(target())
+    place = jax.sharding.make_single_device_sharding(target())
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place) for x in arrays]
     compiled = jax.jit(function).lower(*shapes).compile()
     computations, entry = _computations(compiled.as_text())

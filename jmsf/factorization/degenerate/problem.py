@@ -11,11 +11,10 @@ from jmsf.factorization.degenerate.jordan import Site
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.regularized import Lifted, factorize_lifted
 from jmsf.polynomial import circle
-from jmsf.runtime.timing import Work
 
 # What a search may take: a few minutes, or about a second where it could gain little. That is so if
 # P's weakest direction nowhere rises eight digits above the noise, as in all of single precision.
-_LONG_SEARCH, _SHORT_SEARCH, _FEW_DIGITS = Work(in_libraries=8e12), Work(in_libraries=4e10), 1e8
+_LONG_SEARCH, _SHORT_SEARCH, _FEW_DIGITS = 8e12, 4e10, 1e8
 _WEAKEST_POLISHED = 1e-7  # a weaker direction's step could have a square above rounding
 
 
@@ -63,7 +62,7 @@ class Problem:
         return self.P.size <= MAX_STRUCTURED_ENTRIES and (taps - 1) * r <= MAX_STRUCTURED_WIDTH
 
     @functools.cached_property
-    def most_work(self) -> Work:
+    def most_work(self) -> float:
         weakest = np.linalg.eigvalsh(circle.on_grid(self.P, 4 * len(self.P) + 1))[:, -self.rank]
         return _LONG_SEARCH if weakest.max() > _FEW_DIGITS * self.noise.level else _SHORT_SEARCH
 

@@ -7,6 +7,7 @@ Sayed and Kailath (2001) describe the plain form, on one grid.
 """
 
 import math
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -19,7 +20,7 @@ from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.interface import Iterate, Solver, fits_to_rounding
 from jmsf.polynomial.grid import unfolded
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 
 _CPU_SAMPLES = 2**15  # what stays in the second-level cache
 _LAST_PLACES = 32  # of misfit, which is all that the FFTs leave; more is aliasing
@@ -32,6 +33,8 @@ class Cepstrum(Solver):
     """
 
     density: int = eqx.field(static=True)
+
+    effort: ClassVar[Effort] = Effort(passes=10, kernels=100)
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
         factor, power, _ = self._series(P)
@@ -68,9 +71,6 @@ class Cepstrum(Solver):
         samples = xp.exp(_values(cepstrum, shifts))
         factor = _gather(xp.fft.fft(samples, norm="forward"), shifts, P)[:, :taps].T[None]
         return factor, power, samples
-
-    def work(self, count: int, taps: int, r: int) -> Work:
-        return Work(steps=100, operations=10 * count * self.work_entries(taps, r), kernels=100)
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         return max(_CPU_SAMPLES // self.work_entries(taps, r), 1)

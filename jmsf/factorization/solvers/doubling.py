@@ -98,7 +98,7 @@ class _ByEdges(Doubling):
     """
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
-        row, steps, evidence = linalg.one_by_one(lambda lane: _by_edges(lane, self.max_steps), P)
+        row, steps, evidence, _ = linalg.one_by_one(lambda lane: _by_edges(lane, self.max_steps), P)
         converged = evidence.converged & fits_to_rounding(P, row)
         return Iterate(row, steps, evidence._replace(converged=converged))
 

@@ -16,7 +16,7 @@ from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
 from jmsf.polynomial.products import row_misfit
 from jmsf.runtime.chunks import Platform, chunk_size
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort, Work
 
 
 class Iterate(NamedTuple):
@@ -62,6 +62,7 @@ class Solver(Router):
     """One method, with no callback and no shape that depends on the data."""
 
     failure: ClassVar[Status] = Status.STALLED  # of a problem that does not converge
+    effort: ClassVar[Effort | None] = None  # on each of its `work_entries`
 
     @abc.abstractmethod
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
@@ -73,6 +74,11 @@ class Solver(Router):
 
     def plan(self, count: int, taps: int, r: int, platform: Platform, real: bool) -> Plan:
         return Plan((self,))
+
+    def work(self, count: int, taps: int, r: int) -> Work:
+        if self.effort is None:
+            return super().work(count, taps, r)
+        return self.effort.on(count * self.work_entries(taps, r))
 
     @abc.abstractmethod
     def cpu_lanes(self, taps: int, r: int) -> int:

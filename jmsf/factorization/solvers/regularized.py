@@ -42,11 +42,12 @@ class Lifted(NamedTuple):
     sensitivity: float
 
 
-def factorize_lifted(P: np.ndarray, lift: float, noise: Noise, most: Work) -> Lifted | None:
+def factorize_lifted(P: np.ndarray, lift: float, noise: Noise, most: float) -> Lifted | None:
     """For a normalized `P`, by the best method that its size allows. None if there is none."""
     taps, r, _ = P.shape
     # A matrix has doubling to fall back on, so Newton's method starts only if it can finish.
-    for solve in _linear_solvers(P) if r == 1 or how_many(_dense_work(P), most) > _STEPS else ():
+    is_affordable = r == 1 or how_many(_dense_work(P), Work(in_libraries=most)) > _STEPS
+    for solve in _linear_solvers(P) if is_affordable else ():
         # Doubling saves a matrix most of its steps, where it is sure to end at minimum phase.
         near = None if lift or r == 1 else _by_doubling(P, noise, 0, clear=True)
         for times in _LIFTS if lift else (1,):

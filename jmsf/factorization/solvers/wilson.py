@@ -3,7 +3,7 @@
 The method is from Wilson (1972). Here a grid that is too coarse is noticed, and gives a status.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -22,7 +22,9 @@ from jmsf.factorization.solvers.interface import (
     fits_to_rounding,
 )
 from jmsf.polynomial.grid import Grid
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
+
+SAMPLES_EFFORT = Effort(passes=100, kernels=350)
 
 _MAX_STEPS = 60  # more than halving the error at each step needs in double precision
 _NEAR = 0.1  # to the identity, where a first-order inverse is good to 1%
@@ -96,10 +98,6 @@ def _first_step(S: Array, whitener: Array, grid: Grid) -> Array:
     return linalg.matmul(W, grid.causal_part(_newton_update(W, ratio)))
 
 
-def samples_work(count: int, frequencies: int, r: int) -> Work:
-    return Work(steps=200, operations=100 * count * frequencies * r * r, kernels=350)
-
-
 def problems_per_chunk(r: int, frequencies: int) -> int:
     return max(_CPU_SAMPLES // (r * r * frequencies), 1)
 
@@ -113,6 +111,7 @@ class Wilson(Solver):
     """
 
     n_fft: int | None = eqx.field(static=True)
+    effort: ClassVar[Effort] = SAMPLES_EFFORT._replace(passes=25)  # its work arrays are longer
 
     def __init__(self, n_fft: int | None = None):
         self.n_fft = None if n_fft is None else as_count(n_fft, "n_fft")
@@ -133,9 +132,6 @@ class Wilson(Solver):
         sensitivity = inverse.mean(axis=-1)
         converged = sampled.converged & fits_to_rounding(P, factor)
         return Iterate(factor, sampled.steps, Evidence(converged, sensitivity, inverse.max(-1)))
-
-    def work(self, count: int, taps: int, r: int) -> Work:
-        return samples_work(count, self._points(taps) // 2, r)
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         return problems_per_chunk(r, self._points(taps))

@@ -1,4 +1,4 @@
-"""Work out from its first rows how a table is written: its delimiter and its columns."""
+"""Find from its first rows how a table is written: its delimiter and its columns."""
 
 import collections
 import itertools

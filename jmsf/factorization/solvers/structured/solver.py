@@ -16,7 +16,7 @@ from jmsf.factorization.solvers.interface import Iterate, Solver
 from jmsf.factorization.solvers.structured.conditions import regrouped
 from jmsf.factorization.solvers.structured.fit import as_function_of, fit_pattern
 from jmsf.factorization.solvers.structured.pattern import Group, Kind, groups_of, read_pattern
-from jmsf.runtime.timing import Work
+from jmsf.runtime.timing import Effort
 
 
 class Structured(Solver):
@@ -34,6 +34,7 @@ class Structured(Solver):
 
     pattern: tuple[Kind, ...] = eqx.field(static=True)
     failure: ClassVar[Status] = Status.MISMATCH
+    effort: ClassVar[Effort] = Effort(passes=125, kernels=900)
 
     def __init__(self, zeros: Iterable[Sequence]):
         self.pattern = read_pattern(zeros)
@@ -60,9 +61,6 @@ class Structured(Solver):
         r, taps = len(P), P.shape[1] // len(P)
         check_size("the number of entries of a structured P", taps * r * r, MAX_STRUCTURED_ENTRIES)
         return groups_of(self.pattern, taps, r, real=not np.iscomplexobj(P))
-
-    def work(self, count: int, taps: int, r: int) -> Work:
-        return Work(1000, 1000 * count * (taps * r * r) ** 2, kernels=500 if r == 1 else 1100)
 
     def cpu_lanes(self, taps: int, r: int) -> int:
         return min(max(2**16 // (taps * r * r) ** 2, 1), 128)
