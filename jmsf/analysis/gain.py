@@ -12,7 +12,7 @@ from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.steps import equivalent_filters
 from jmsf.core.arguments import as_array, as_count, check_finite, common_batch
-from jmsf.core.arrays import Values, host_values, is_known_to_fail
+from jmsf.core.arrays import AnyArray, Values, as_values, host_values, is_known_to_fail
 from jmsf.core.limits import MAX_FILTER_VALUES, check_size
 from jmsf.core.messages import warn
 from jmsf.runtime.compilation import compiled
@@ -87,7 +87,7 @@ def lags_for(bank: FilterBank, level: int, model: float | Values) -> Float[Value
         MAX_FILTER_VALUES,
     )
     if isinstance(model, float):
-        return (model ** np.arange(blocks * bank.r)).astype(dtype)
+        return as_values((model ** np.arange(blocks * bank.r)).astype(dtype))
     common_batch({"the bank": bank.lowpass.shape[:-3], "autocorrelation": model.shape[:-1]}, blocks)
     if (missing := blocks * bank.r - model.shape[-1]) > 0:
         short = (
@@ -123,7 +123,7 @@ def variances(
     return ((response.real**2 + response.imag**2) * weights).sum(axis=-1)
 
 
-def _spectrum(R: Values) -> Values:
+def _spectrum(R: AnyArray) -> Values:
     return 2 * namespace(R).fft.fft(R, 2 * R.shape[-1]).real - R[..., :1]
 
 

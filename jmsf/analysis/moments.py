@@ -157,7 +157,7 @@ def _zero_moments(rows: np.ndarray, tolerance: float) -> int:
     return _count_vanishing((moments / np.where(sizes > 0, sizes, 1)).max(axis=0), tolerance)
 
 
-def _count_vanishing(misses: np.ndarray, tolerance: float) -> int:
+def _count_vanishing(misses: AnyArray, tolerance: float) -> int:
     # A very long filter's first true moment can be below any tolerance, but not its own rounding.
     before = np.maximum.accumulate(np.append(np.finfo(float).eps, misses[:-1]))
     jumps = (np.arange(len(misses)) >= _LONG_ORDER) & (misses > _JUMP * before)

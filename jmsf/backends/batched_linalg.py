@@ -19,10 +19,10 @@ from jax import Array
 
 from jmsf.backends import dispatch
 from jmsf.backends.dispatch import namespace
-from jmsf.core.arrays import AnyArray, known_size
+from jmsf.core.arrays import AnyArray, Values, as_values, known_size
 
 Result = TypeVar("Result")
-Lanes: TypeAlias = AnyArray  # of shape (rows, columns, *lanes)
+Lanes: TypeAlias = Values  # of shape (rows, columns, *lanes)
 
 LARGEST_UNROLLED = 8  # the code for a larger matrix takes too long to compile
 LARGEST_UNROLLED_ALONE = 4  # a single lane gains nothing from vector instructions
@@ -34,13 +34,13 @@ _FEWEST_NUMPY_LANES = 4  # for each row after the first
 def from_polynomials(polynomials: AnyArray) -> Lanes:
     """(lanes, taps, r, r) to a block row."""
     count, taps, r, _ = polynomials.shape
-    return polynomials.transpose(2, 1, 3, 0).reshape(r, taps * r, count)
+    return as_values(polynomials).transpose(2, 1, 3, 0).reshape(r, taps * r, count)
 
 
-def to_polynomials(row: Lanes) -> AnyArray:
+def to_polynomials(row: AnyArray) -> Values:
     """A block row to (lanes, taps, r, r)."""
     r, width, count = row.shape
-    return row.reshape(r, width // r, r, count).transpose(3, 1, 0, 2)
+    return as_values(row).reshape(r, width // r, r, count).transpose(3, 1, 0, 2)
 
 
 def from_row(row: Lanes) -> Lanes:
@@ -54,10 +54,10 @@ def to_row(blocks: Lanes) -> Lanes:
 
 def to_lane(polynomial: AnyArray) -> Lanes:
     """One polynomial, (taps, rows, columns), as blocks with a single lane."""
-    return polynomial.transpose(1, 2, 0)[..., None]
+    return as_values(polynomial).transpose(1, 2, 0)[..., None]
 
 
-def from_lane(blocks: Lanes) -> AnyArray:
+def from_lane(blocks: Lanes) -> Values:
     return blocks[..., 0].transpose(2, 0, 1)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jmsf.backends import on_numpy, on_xla
-from jmsf.core.arrays import AnyArray, ForeignArray, from_cpu, x64_enabled
+from jmsf.core.arrays import AnyArray, ForeignArray, Values, from_cpu, x64_enabled
 
 
 def namespace(*arrays: Any) -> Any:
@@ -22,21 +22,21 @@ def namespace(*arrays: Any) -> Any:
     return on_numpy
 
 
-def matmul(A: AnyArray, B: AnyArray) -> AnyArray:
+def matmul(A: AnyArray, B: AnyArray) -> Values:
     return namespace(A, B).matmul(A, B)
 
 
-def einsum(subscripts: str, *operands: AnyArray) -> AnyArray:
+def einsum(subscripts: str, *operands: AnyArray) -> Values:
     return namespace(*operands).einsum(subscripts, *operands)
 
 
-def as_parameter(value: Any, like: AnyArray) -> AnyArray:
+def as_parameter(value: Any, like: Values) -> Values:
     """Real numbers that go with an array, such as angles, rounded unannounced to its precision."""
     xp = namespace(*jax.tree.leaves(value := from_cpu(value)))
     return xp.asarray(value, np.finfo(like.dtype).dtype)
 
 
-def in_default_precision(table: Any) -> AnyArray:
+def in_default_precision(table: Any) -> Values:
     """Real constants of ours. Unlike users' data, they may be rounded unannounced."""
     return namespace(table).asarray(table, np.float64 if x64_enabled() else np.float32)
 

@@ -275,9 +275,9 @@ def schur(A: ndarray) -> tuple[ndarray, ndarray]:
     T, U = scipy.linalg.schur(A, check_finite=False)
     if np.iscomplexobj(A):  # sorted, for the reason that `qr_iteration` gives
         move = scipy.linalg.get_lapack_funcs("trexc", (T,))
-        for i in range(1, len(A)):
-            least = i + abs(T.diagonal()[i - 1 :]).argmin()
-            T, U, _ = move(T, U, least, i, overwrite_a=True, overwrite_q=True)
+        for place in range(1, len(A)):
+            least = place + abs(T.diagonal()[place - 1 :]).argmin()
+            T, U, _ = move(T, U, least, place, overwrite_a=True, overwrite_q=True)
         return T, U
     # The real form takes a third of the time. Each of its 2 x 2 blocks is [[a, b], [c, a]], with
     # the eigenvector (sqrt(b c), c). SciPy's rsf2csf would rotate them one by one, in Python.

@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.dispatch import einsum, matmul, namespace
 from jmsf.banks.alpert import discrete_legendre
-from jmsf.core.arrays import Values
+from jmsf.core.arrays import Values, as_values
 from jmsf.runtime.compilation import in_one_program
 
 Filters = Float[Values, "*batch taps r r"]
@@ -32,7 +32,9 @@ def constant_direction(lowpass: Filters, highpass: Filters | None = None) -> Vec
 def least_rotation(direction: Vectors) -> Matrices:
     """The one that takes a constant signal to this `direction`, or to its opposite if nearer."""
     target = _positive(direction)
-    return rotation_between(np.full(r := target.shape[-1], r**-0.5, target.dtype), target)
+    return rotation_between(
+        as_values(np.full(r := target.shape[-1], r**-0.5, target.dtype)), target
+    )
 
 
 def rotation_between(start: Vectors, end: Vectors) -> Matrices:
@@ -57,8 +59,8 @@ def moment_rotation(lowpass: Filters, direction: Vectors) -> Matrices:
     def add_degree(found: tuple[Values, Values], degree: tuple) -> tuple[tuple, None]:
         (moments, basis), (lower, own, place) = found, degree
         known = einsum("...kab,...kb->...a", lowpass, matmul(lower, moments.mT))[..., None]
-        system = (linalg.lanes_last(x) for x in (identity - own * at_one, known))
-        new = rest = linalg.lanes_first(linalg.solve_general(*system))
+        matrix, right = map(linalg.lanes_last, (identity - own * at_one, known))
+        new = rest = linalg.lanes_first(linalg.solve_general(matrix, right))
         for _ in range(2):  # the second pass restores the orthogonality that the first lost
             rest = rest - matmul(basis, matmul(basis.mT, rest))
         energy = (rest**2).sum(axis=-2)[..., None]

@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jmsf.backends.dispatch import matmul, namespace
-from jmsf.core.arrays import Values
+from jmsf.core.arrays import AnyArray, Values, as_values
 
 _MOST_POLISHES = 60  # a regular filter takes five, and one with tiny ends halves its misfit in each
 
 
-def to_polyphase(taps: Float[Values, "*batch taps rows p"]) -> Float[Values, "*batch n rows 2*p"]:
+def to_polyphase(taps: Float[AnyArray, "*batch taps rows p"]) -> Float[Values, "*batch n rows 2*p"]:
     """The blocks `[F_2j, F_2j+1]`. An odd number of taps is filled up with a zero one."""
     *batch, count, rows, p = taps.shape
     pairs = lengthened(taps, count + count % 2).reshape(*batch, (count + 1) // 2, 2, rows, p)
@@ -37,11 +37,11 @@ def as_rows(taps: Float[Values, "*batch taps rows p"]) -> Float[Values, "*batch 
 
 
 def lengthened(
-    taps: Float[Values, "*batch taps rows p"], length: int, before: int = 0
+    taps: Float[AnyArray, "*batch taps rows p"], length: int, before: int = 0
 ) -> Float[Values, "*batch length rows p"]:
     """With so many zero taps `before` it, and as many after it as make this `length`."""
     if length == taps.shape[-3]:
-        return taps
+        return as_values(taps)
     widths = (before, length - before - taps.shape[-3]), (0, 0), (0, 0)
     return namespace(taps).pad(taps, [*[(0, 0)] * (taps.ndim - 3), *widths])
 
@@ -60,7 +60,7 @@ def shifted_products(
 
 
 def duality_defect(
-    filters: Float[Values, "*batch taps rows p"], duals: Float[Values, "*batch taps rows p"]
+    filters: Float[AnyArray, "*batch taps rows p"], duals: Float[AnyArray, "*batch taps rows p"]
 ) -> Float[Values, "*batch"]:
     """The largest entry of `sum_k F_k G_{k+2l}^T - delta_l I`."""
     products = shifted_products(to_polyphase(filters), to_polyphase(duals))

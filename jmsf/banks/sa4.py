@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.backends.dispatch import as_parameter, matmul, namespace
-from jmsf.core.arrays import anywhere, is_traced, known_values
+from jmsf.core.arrays import AnyArray, anywhere, is_traced, known_values
 from jmsf.core.messages import warn
 from jmsf.polynomial.shapes import as_polynomial
 from jmsf.runtime.compilation import in_one_program
@@ -107,11 +107,11 @@ def apply_angle(factor: ArrayLike, angle: ArrayLike | None = None) -> Array:
     taps = _four_taps(factor)
     lowpass, misses = _turned(taps, angle if angle is None else as_parameter(angle, taps))
     if not is_traced(misses := known_values(misses)) and anywhere(_is_far, misses):
-        far = _is_far(misses := np.asarray(misses))
+        far = _is_far(known := np.asarray(misses))
         where = f" at index {tuple(map(int, np.argwhere(far)[0]))}" * bool(far.ndim)
         warn(
             f"The factor{where} is not of SA4's form: after the paper's angle it misses "
-            f"symmetry or the sum rule by {misses[far].flat[0]:.2g}. Use optimize_postfactor."
+            f"symmetry or the sum rule by {known[far].flat[0]:.2g}. Use optimize_postfactor."
         )
     return lowpass
 
@@ -129,7 +129,7 @@ def _miss_of_form(taps: Array) -> Array:
     return namespace(taps).maximum(abs(taps - _mirrored(taps)).max(axis=(-3, -2, -1)), at_zero)
 
 
-def _is_far(misses: Array) -> Array:
+def _is_far(misses: AnyArray) -> AnyArray:
     return misses > _FAR_FROM_FORM
 
 

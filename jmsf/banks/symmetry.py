@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jmsf.backends.dispatch import matmul, namespace
-from jmsf.core.arrays import Values
+from jmsf.core.arrays import AnyArray, Values
 
 Filters = Float[Values, "*batch taps r r"]
 
@@ -22,11 +22,13 @@ NEARLY_SYMMETRIC = 0.05**2
 class Mirror(NamedTuple):
     """`phi_j(c_j - t) = sum_i reflection[i, j] phi_i(t)`, where `phi_j` is centred at `c_j / 2`."""
 
-    reflection: Float[Values, "*batch r r"]
-    doubled_centres: Int[Values, "*batch r"]
+    reflection: Float[AnyArray, "*batch r r"]
+    doubled_centres: Int[AnyArray, "*batch r"]
 
     def image(
-        self, rows: Float[Values, "*batch taps m r"], doubled_centres: Int[Values, "*batch m"] | int
+        self,
+        rows: Float[AnyArray, "*batch taps m r"],
+        doubled_centres: Int[AnyArray, "*batch m"] | int,
     ) -> Float[Values, "*batch taps m r"]:
         """The filter of functions built from `phi` by `rows`, each mirrored about its centre."""
         xp, taps = namespace(rows, *self), rows.shape[-3]
@@ -36,7 +38,7 @@ class Mirror(NamedTuple):
         picked = xp.where((source >= 0) & (source < taps), picked, 0)
         return matmul(picked, self.reflection[..., None, :, :])
 
-    def of_lowpass(self, lowpass: Filters) -> Filters:
+    def of_lowpass(self, lowpass: Float[AnyArray, "*batch taps r r"]) -> Filters:
         """The image of the scaling functions' own filter."""
         return self.image(matmul(self.reflection[..., None, :, :], lowpass), self.doubled_centres)
 
@@ -74,7 +76,7 @@ def asymmetry(lowpass: Filters, mirror: Mirror) -> Float[Values, "*batch"]:
     return ((lowpass - mirror.of_lowpass(lowpass)) ** 2).sum(axis=(-3, -2, -1)) / lowpass.shape[-1]
 
 
-def doubled_centres(lowpass: Filters) -> Float[Values, "*batch r"]:
+def doubled_centres(lowpass: Float[AnyArray, "*batch taps r r"]) -> Float[Values, "*batch r"]:
     """A function's energy is centred where it is, so these satisfy the refinement equation."""
     xp, taps, energy = namespace(lowpass), lowpass.shape[-3], lowpass**2
     totals = energy.sum(axis=(-3, -1), keepdims=True)
@@ -87,7 +89,7 @@ def doubled_centres(lowpass: Filters) -> Float[Values, "*batch r"]:
     return centres
 
 
-def _candidates(lowpass: Filters) -> tuple[Mirror, Mirror]:
+def _candidates(lowpass: Float[AnyArray, "*batch taps r r"]) -> tuple[Mirror, Mirror]:
     xp, r, centres = namespace(lowpass), lowpass.shape[-1], doubled_centres(lowpass)
     identity, own = np.eye(r, dtype=lowpass.dtype), xp.rint(centres).astype(np.int32)
     common = xp.rint(centres.mean(axis=-1, keepdims=True)).astype(np.int32) + 0 * own

@@ -82,8 +82,9 @@ def of_numbers(name: str, values: np.ndarray) -> Column:
 
 
 def may_run_backward(column: Column) -> bool:
-    is_sorted = column.role == Role.IN_DOUBT and column.values is not None
-    return column.role == Role.COUNTDOWN or (is_sorted and (np.diff(column.values) <= 0).all())
+    if column.role == Role.IN_DOUBT and column.values is not None:
+        return bool((np.diff(column.values) <= 0).all())
+    return column.role == Role.COUNTDOWN
 
 
 def of_text(name: str, cells: list[str]) -> Column:

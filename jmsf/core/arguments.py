@@ -14,6 +14,8 @@ from jax import Array
 from jmsf.core.arrays import (
     AnyArray,
     ForeignArray,
+    Values,
+    as_values,
     is_known_to_fail,
     is_traced,
     known_values,
@@ -29,13 +31,13 @@ _SINGLE = np.dtype(np.float32), np.dtype(np.complex64)
 _DOUBLE = np.dtype(np.float64), np.dtype(np.complex128)
 
 
-def as_array(data: Any, name: str) -> AnyArray:
+def as_array(data: Any, name: str) -> Values:
     """`data` as a floating or complex array of at least single precision.
 
     It is NumPy's, and cannot be written to, unless `data` is traced or not at hand.
     """
     if isinstance(data, ForeignArray):
-        return data
+        return as_values(data)
     _refuse_autograd(data, name)
     if _is_on_accelerator(data):
         data = _from_accelerator(data, name)
@@ -48,10 +50,11 @@ def as_array(data: Any, name: str) -> AnyArray:
         if not jnp.issubdtype(array.dtype, jnp.inexact):
             return array.astype(float)
         return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array
-    return read_only(data if _is_ready(data) else _in_usable_precision(as_numpy(data, name), name))
+    ready = data if _is_ready(data) else _in_usable_precision(as_numpy(data, name), name)
+    return as_values(read_only(ready))
 
 
-def as_operand(data: Any, name: str) -> AnyArray:
+def as_operand(data: Any, name: str) -> Values:
     """`as_array` for a compiled function, which takes an array of a usable dtype as it is."""
     if _is_ready(data):
         return data

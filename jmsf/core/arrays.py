@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,7 @@ from jax import Array
 from jmsf.core.jax_details import Tracer, eval_context
 from jmsf.core.limits import MAX_ENTRIES
 
-# A NumPy or a JAX array. Inside the package, `Array` in an annotation stands for either too.
-AnyArray: TypeAlias = Any
+AnyArray: TypeAlias = np.ndarray | Array  # where code that is only for NumPy meets the shared code
 
 Result = TypeVar("Result")
 
@@ -36,11 +35,17 @@ class ForeignArray:
         raise NotImplementedError
 
 
-# The same as a class, to which jaxtyping can give a shape.
+# An array of either executor, or another library's. A type checker holds it to JAX's interface,
+# which is the one that they share.
 if TYPE_CHECKING:
-    Values: TypeAlias = AnyArray
+    Values: TypeAlias = Array
 else:
     Values = np.ndarray | np.generic | Array | ForeignArray
+
+
+def as_values(array: AnyArray | np.generic | ForeignArray) -> Values:
+    """The same object, for code that serves every kind of array. Only a type checker needs this."""
+    return cast(Values, array)
 
 
 def read_only(array: AnyArray) -> np.ndarray:

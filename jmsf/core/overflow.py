@@ -5,14 +5,16 @@ The checks pass over arrays that are traced or on a mesh, whose values are not a
 
 import cmath
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 from jmsf.core.arrays import (
     AnyArray,
+    Values,
     anywhere,
+    as_values,
     from_cpu,
     is_not_finite,
     is_on_one_device,
@@ -22,7 +24,7 @@ from jmsf.core.arrays import (
 TOLERATED_UNDERFLOW = 1e-5  # of a channel's size; a smaller loss to underflow is not reported
 
 
-def underflow_error(deviations: AnyArray) -> AnyArray:
+def underflow_error(deviations: Values) -> Values:
     """What underflow can take from a channel's products, relative to its variance.
 
     XLA treats every number below the dtype's least normal one as zero.
@@ -30,7 +32,7 @@ def underflow_error(deviations: AnyArray) -> AnyArray:
     return (np.finfo(deviations.dtype).tiny ** 0.5 / deviations) ** 2
 
 
-def describe_underflow(variances: np.ndarray, name: str) -> str | None:
+def describe_underflow(variances: AnyArray, name: str) -> str | None:
     """A message, if a channel that is not silent has too little variance for its dtype."""
     least = np.abs(variances[variances != 0]).min(initial=np.inf)
     if not least * TOLERATED_UNDERFLOW < np.finfo(variances.dtype).tiny:
@@ -49,16 +51,16 @@ def check_variances(P: AnyArray, name: str) -> None:
         raise ValueError(describe_underflow(_variances(np.asarray(P)), name))
 
 
-def _variances(P: AnyArray) -> AnyArray:
-    return (P[:1] if P.ndim == 1 else P[..., 0, :, :].diagonal(0, -2, -1)).real
+def _variances(P: AnyArray) -> Values:
+    return as_values(P[:1] if P.ndim == 1 else P[..., 0, :, :].diagonal(0, -2, -1)).real
 
 
-def _has_weak_channel(P: AnyArray) -> AnyArray:
+def _has_weak_channel(P: Values) -> Values:
     sizes = abs(_variances(P))
     return (sizes > 0) & (sizes < np.finfo(P.dtype).tiny / TOLERATED_UNDERFLOW)
 
 
-def check_squares(sizes: Callable[[], np.ndarray], result: AnyArray, what: str) -> None:
+def check_squares(sizes: Callable[[], np.ndarray], result: Values, what: str) -> None:
     """Refuse a `result` of products that have left their dtype's range.
 
     It has shape (..., length, r, r), and `sizes` finds how large each channel was beforehand.
@@ -72,11 +74,11 @@ def check_squares(sizes: Callable[[], np.ndarray], result: AnyArray, what: str) 
         raise ValueError(f"{what} underflows {powers.dtype}. {_remedy(powers)}")
 
 
-def _powers(result: AnyArray) -> AnyArray:
-    return abs(result.diagonal(0, -2, -1).real).max(axis=-2)
+def _powers(result: AnyArray) -> Values:
+    return abs(as_values(result).diagonal(0, -2, -1).real).max(axis=-2)
 
 
-def _is_out_of_range(result: AnyArray) -> AnyArray:
+def _is_out_of_range(result: AnyArray) -> Values:
     powers, limits = _powers(result), np.finfo(result.dtype)
     return ~((powers >= limits.tiny / TOLERATED_UNDERFLOW) & (powers <= limits.max))
 
@@ -92,7 +94,9 @@ def _seems_finite(tree: Any) -> bool:
     far = [x for x in arrays if isinstance(x, jax.Array) and is_on_one_device(x)]
     near = (x for x in arrays if isinstance(x, np.ndarray | np.generic) and x.dtype.kind in "fc")
     # A sum takes a third of the time, and is finite unless a term is not or it overflows itself.
-    suspects = [x for x in near if not cmath.isfinite(np.einsum("i->", x.ravel("K")))]
+    suspects = [
+        x for x in near if not cmath.isfinite(np.einsum("i->", cast(np.ndarray, x).ravel("K")))
+    ]
     return not any(group and anywhere(is_not_finite, *group) for group in (suspects, far))
 
 

@@ -11,12 +11,12 @@ import numpy as np
 import scipy.special
 
 from jmsf.backends.dispatch import namespace
-from jmsf.core.arrays import AnyArray, is_traced
+from jmsf.core.arrays import AnyArray, Values, is_traced
 
 _MOST_TABULATED = 50  # counts, past which the inverse's bias is below 1e-4
 
 
-def size_of_a_count(counts: bool | float, y: AnyArray) -> float:
+def size_of_a_count(counts: bool | float, y: Values) -> float:
     """What one count adds to `y`, after a check that `y` can be counts at all."""
     if not (isinstance(counts, numbers.Real | np.bool_) and 0 < float(counts) < math.inf):
         raise ValueError(f"counts must be True, or what one count adds to y, not {counts!r}.")
@@ -28,12 +28,12 @@ def size_of_a_count(counts: bool | float, y: AnyArray) -> float:
     return float(counts)
 
 
-def stabilized(counts: AnyArray) -> AnyArray:
+def stabilized(counts: AnyArray) -> Values:
     """Anscombe's transform."""
     return 2 * namespace(counts).sqrt(counts + 3 / 8)
 
 
-def mean_counts(level: AnyArray) -> AnyArray:
+def mean_counts(level: Values) -> Values:
     """The rate whose `stabilized` counts have this mean. The plain inverse is too low."""
     xp = namespace(level)
     levels, biases = (table.astype(level.dtype) for table in _biases())

@@ -15,7 +15,7 @@ from jmsf.analysis import orthogonality_defect, sobolev_exponent
 from jmsf.banks import catalog, polyphase
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
-from jmsf.core.arrays import AnyArray
+from jmsf.core.arrays import Values, as_values
 from jmsf.design import search
 from jmsf.design.constraints import Constraints, InfeasibleError, as_order, with_symmetry
 from jmsf.design.descent import FEASIBLE, Problem
@@ -127,7 +127,7 @@ def _design_orthogonal(
     def filters(parameters: Array, stages: Stages) -> Array:
         return polyphase.from_polyphase(stages.blocks(parameters[:size].reshape(own.shape)))
 
-    def build(parameters: AnyArray, stages: Stages) -> FilterBank:
+    def build(parameters: Values, stages: Stages) -> FilterBank:
         return as_bank(
             filters(parameters, stages)[: constraints.taps].astype(dtype), start.prefilter
         )
@@ -164,7 +164,7 @@ def _design_orthogonal(
     given = centred(start, constraints.taps)
     moved = np.abs(build(points[0][0].parameters, own).analysis - given.analysis).max()
     if max(moved, orthogonality_defect(given)) < 1e4 * np.finfo(dtype).eps and loss(given) < least:
-        found, least = given, float(loss(given))
+        found, least = given, jnp.asarray(loss(given))
     return BankDesign(found, jnp.asarray(least, dtype), jnp.asarray(run.history, dtype))
 
 
@@ -182,7 +182,7 @@ def _random_stages(
         Q, R = np.linalg.qr(rng.normal(size=(stages + 1, size, size)))
         constant, *frames = Q * np.sign(np.diagonal(R, 0, 1, 2))[:, None]
         projectors = [F[:, :rank] @ F[:, :rank].T for F, rank in zip(frames, ranks, strict=False)]
-        yield Stages(constant, np.reshape(projectors, own.projectors.shape))
+        yield Stages(constant, as_values(np.reshape(projectors, own.projectors.shape)))
 
 
 def design_lifted(

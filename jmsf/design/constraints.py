@@ -12,6 +12,7 @@ from jmsf.banks.defects import tolerance_for
 from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.banks.symmetry import Mirror, find_mirror
 from jmsf.core.arguments import as_count
+from jmsf.core.arrays import AnyArray, as_values
 from jmsf.core.limits import MAX_DESIGN_ORDER
 from jmsf.design.lattice import as_bank
 from jmsf.polynomial.sum_rules import sampled_series, sum_rule_system
@@ -62,7 +63,7 @@ class Symmetry(NamedTuple):
             lowpass = mirror.reflection @ filters[:, :r]
             rows = np.concatenate([lowpass, np.array(self.parities)[:, None] * filters[:, r:]], 1)
             centres = *mirror.doubled_centres, *self.doubled_centres
-            return mirror.image(rows, np.array(centres))
+            return np.asarray(mirror.image(rows, np.array(centres)))
 
         units = np.eye(taps * 2 * r * r).reshape(-1, taps, 2 * r, r)
         _, sizes, rows = np.linalg.svd(np.stack([(x - image(x)).ravel() for x in units], axis=1))
@@ -102,7 +103,7 @@ class Constraints(NamedTuple):
         parts += [f"balancing of order {self.balanced}"] * (self.balanced > 0)
         return ", ".join(parts + ["symmetry"] * bool(self.symmetry))
 
-    def first_unknowns(self, lowpass: np.ndarray, prefilter: Prefilter) -> np.ndarray:
+    def first_unknowns(self, lowpass: AnyArray, prefilter: Prefilter) -> np.ndarray:
         r = lowpass.shape[-1]
         unknowns = np.zeros(self.sum_rules * r + self.balanced)
         if self.balanced:
@@ -153,7 +154,7 @@ def with_symmetry(bank: FilterBank, taps: int) -> tuple[FilterBank, Symmetry]:
     # A constant signal belongs in the first function, which is symmetric.
     direction = np.asarray(constant_direction(bank.lowpass, bank.highpass), float)
     first = np.eye(bank.r)[0] * (-1 if direction[0] < 0 else 1)
-    turn = rotation_between(direction, first).astype(bank.lowpass.dtype)
+    turn = rotation_between(as_values(direction), as_values(first)).astype(bank.lowpass.dtype)
     filters = np.concatenate([turn @ np.asarray(bank.lowpass), bank.highpass], axis=1) @ turn.T
     pre, post = turn @ np.asarray(bank.prefilter.pre), np.asarray(bank.prefilter.post) @ turn.T
     unturned = np.allclose(turn, np.eye(bank.r))

@@ -68,7 +68,7 @@ def bank_from_product_filter(P: ArrayLike, *, noise: float | None = None) -> Fil
                 factors = by_reflection(lowpass, accuracy)
                 most = at_pi[0].chains[-1] if at_pi else 0
             found = ((k, _smoothest(factors, r, k, accuracy)) for k in range(most, 0, -1))
-            order, lowpass = next((each for each in found if each[1] is not None), (0, lowpass))
+            order, lowpass = next(((k, H) for k, H in found if H is not None), (0, lowpass))
         if rank == r and order < most:
             warn(
                 f"The zeros of P at -1 allow an approximation order of up to {most}, but the "

@@ -15,7 +15,7 @@ from jmsf.analysis.compression import ROUNDING, as_samples, default_level, opera
 from jmsf.backends.dispatch import matmul, namespace
 from jmsf.banks import catalog
 from jmsf.banks.filter_bank import FilterBank
-from jmsf.core.arrays import AnyArray
+from jmsf.core.arrays import Values, as_values
 from jmsf.denoising.denoise import layout
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.timing import Effort
@@ -38,11 +38,11 @@ _VARIANCE = 0.1
 
 
 class Corpus(NamedTuple):
-    tiles: AnyArray  # each in units of its image's step at the first rate
-    shares: AnyArray  # (images, tiles), which averages over each image's tiles
-    steps: AnyArray  # (rates, tiles)
-    prices: AnyArray  # (rates, images), in dB for a bit
-    reference: AnyArray  # (rates,), the model's own value for the reference bank
+    tiles: Values  # each in units of its image's step at the first rate
+    shares: Values  # (images, tiles), which averages over each image's tiles
+    steps: Values  # (rates, tiles)
+    prices: Values  # (rates, images), in dB for a bit
+    reference: Values  # (rates,), the model's own value for the reference bank
 
     @classmethod
     def of(cls, data: Any, rates: np.ndarray, mode: str, axes: Axes) -> "Corpus":
@@ -57,7 +57,7 @@ class Corpus(NamedTuple):
         relative = (steps / steps[0])[:, owners]
         arrays = tiles, shares / shares.sum(axis=1, keepdims=True), relative, prices, np.zeros(())
         # Single precision is twice as fast, and the model is far rougher than that.
-        corpus = cls(*(x.astype(np.float32) for x in arrays))
+        corpus = cls(*(as_values(x).astype(np.float32) for x in arrays))
         return corpus._replace(
             reference=decibels_lost(corpus, catalog.bank(_REFERENCE), mode, None)
         )

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jmsf.backends.dispatch import matmul
+from jmsf.core.arrays import AnyArray
 from jmsf.design.loss import one_number
 from jmsf.design.methods import MOST_TRIALS, Bfgs, Descent, Optax, Point
 
@@ -46,7 +47,7 @@ class Problem:
         jitted = self._steppers.setdefault(method, jax.jit(advance))
         return lambda *arguments: jax.device_get(jitted(*arguments))
 
-    def point_near(self, parameters: np.ndarray, data: Any) -> Point:
+    def point_near(self, parameters: AnyArray, data: Any) -> Point:
         """The loss is infinite if the constraints cannot be met, or if it has no slope there."""
         violation, tangent = 0.0, np.eye(len(parameters))
         if self.constraints is not None:
@@ -56,8 +57,12 @@ class Problem:
         if violation <= self.tolerance:
             loss, slope = map(np.asarray, self._evaluate(parameters, data))
             if np.isfinite(loss) and np.isfinite(slope).all():
-                return Point(parameters, violation, np.float64(loss), tangent @ slope, tangent)
-        return Point(parameters, violation, np.float64(np.inf), np.zeros_like(parameters), tangent)
+                return Point._make(
+                    (parameters, violation, np.float64(loss), tangent @ slope, tangent)
+                )
+        return Point._make(
+            (parameters, violation, np.float64(np.inf), np.zeros_like(parameters), tangent)
+        )
 
     def point_after_fitting(self, parameters: np.ndarray, data: Any, fixed: int) -> Point:
         """The constraints' own unknowns, past the `fixed` parameters, are fitted first. So a start

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jmsf.backends.dispatch import einsum, matmul
+from jmsf.core.arrays import AnyArray
 from jmsf.polynomial import reflection
 from jmsf.polynomial.products import product_filter
 from jmsf.polynomial.roots import determinant_zeros
@@ -28,9 +29,9 @@ class Factors(NamedTuple):
     postfactor: slice  # the rows of the parameters, as (parts, rows, r), that a constant one turns
     parts: int = 1
 
-    def turned(self, parameters: np.ndarray, U: np.ndarray) -> np.ndarray:
+    def turned(self, parameters: AnyArray, U: np.ndarray) -> np.ndarray:
         """Those of the same member times `U`."""
-        rows = parameters.reshape(self.parts, -1, len(U)).copy()
+        rows = np.array(parameters).reshape(self.parts, -1, len(U))
         rows[:, self.postfactor] = rows[:, self.postfactor] @ U
         return rows.ravel()
 

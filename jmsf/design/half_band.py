@@ -97,7 +97,7 @@ class HalfBand(eqx.Module):
 def _affine_set(lowpass: np.ndarray, taps: int, rules: int) -> tuple[np.ndarray, np.ndarray]:
     """The start's `P`, and orthonormal directions in its flattened coefficients."""
     r = lowpass.shape[-1]
-    G = np.eye(taps * r)
+    G: np.ndarray = np.eye(taps * r)
     if rules:
         y = sum_rules_of(lowpass, rules)[0]
         G = scipy.linalg.null_space(conditions_at_pi(y, taps)) if rules < len(G) else G[:, :0]

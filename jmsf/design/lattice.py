@@ -23,7 +23,7 @@ from jmsf.banks import catalog, polyphase
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.core.arguments import as_count
-from jmsf.core.arrays import AnyArray
+from jmsf.core.arrays import AnyArray, Values
 from jmsf.core.display import described, numbers
 from jmsf.core.limits import check_size
 from jmsf.design.frozen import Frozen, FrozenPrefilter
@@ -34,8 +34,8 @@ _MOST_TAPS = 256  # far past any design that would finish
 
 
 class Stages(NamedTuple):
-    constant: AnyArray  # an orthogonal matrix, or several with a leading axis of delays
-    projectors: AnyArray
+    constant: Values  # an orthogonal matrix, or several with a leading axis of delays
+    projectors: Values
 
     @classmethod
     def of(cls, bank: FilterBank, taps: int) -> "Stages":
@@ -53,7 +53,7 @@ class Stages(NamedTuple):
             constant = constant @ swap
             projectors = [*(swap @ Q @ swap for Q in projectors), first_half]
         projectors += [0 * swap] * ((taps - 1) // 2 - len(projectors))
-        return cls(constant, np.reshape(projectors, (-1, 2 * r, 2 * r)))
+        return cls._make((constant, np.reshape(projectors, (-1, 2 * r, 2 * r))))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -121,7 +121,7 @@ class Lattice(eqx.Module):
 
     @like_its_owner
     def __call__(self) -> FilterBank:
-        stages = Stages(*(table.values(self.angles.dtype) for table in self._stages))
+        stages = Stages._make(table.values(self.angles.dtype) for table in self._stages)
         filters = polyphase.from_polyphase(stages.blocks(self.angles))
         return as_bank(filters, self._prefilter.thawed(self.angles.dtype))
 

@@ -240,7 +240,10 @@ def coding_gain(
 
     def loss(filters: Any) -> Array:
         if is_bank(filters):
-            signal = {"correlation": correlation, "autocorrelation": autocorrelation}
+            signal: dict[str, Any] = {
+                "correlation": correlation,
+                "autocorrelation": autocorrelation,
+            }
             return -gain.coding_gain(bank_of(filters, prefilter), level, **signal)
         if np.ndim(model) <= 1:
             return for_each_filter(of_lowpass)(filters)

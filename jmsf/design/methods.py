@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jmsf.backends.dispatch import matmul, namespace
-from jmsf.core.arrays import AnyArray
+from jmsf.core.arrays import Values
 
 MOST_TRIALS = 25  # of a line search, each of which halves or doubles the step
 _LONGEST_STEP = 0.5  # in radians, about where a linear model of a rotation ends
@@ -18,18 +18,18 @@ _SHORTEST_STEP = 1e3  # units of rounding, which the slope's own noise is worth
 # Wolfe's weak conditions, with which BFGS also works where the loss has kinks.
 _DECREASE, _FLATTENING = 1e-4, 0.7
 
-OfParameters = Callable[[AnyArray], AnyArray]
+OfParameters = Callable[[Values], Values]
 
 
 class Point(NamedTuple):
-    parameters: AnyArray
-    violation: AnyArray  # of the constraints
-    loss: AnyArray  # infinite where they cannot be met, or where there is no slope
-    slope: AnyArray  # along the constraints
-    tangent: AnyArray  # the projector onto the directions that keep them
+    parameters: Values
+    violation: Values  # of the constraints
+    loss: Values  # infinite where they cannot be met, or where there is no slope
+    slope: Values  # along the constraints
+    tangent: Values  # the projector onto the directions that keep them
 
     @classmethod
-    def unevaluated(cls, parameters: AnyArray) -> "Point":
+    def unevaluated(cls, parameters: Values) -> "Point":
         xp = namespace(parameters)
         zero, identity = (
             xp.zeros((), parameters.dtype),
@@ -43,13 +43,13 @@ class Descent(NamedTuple):
 
     point: Point
     best: Point
-    trial: AnyArray  # the parameters to evaluate next
-    steps: AnyArray
-    finished: AnyArray
+    trial: Values  # the parameters to evaluate next
+    steps: Values
+    finished: Values
     memory: Any  # the method's own
 
     @classmethod
-    def at(cls, parameters: AnyArray, memory: Any) -> "Descent":
+    def at(cls, parameters: Values, memory: Any) -> "Descent":
         xp, point = namespace(parameters), Point.unevaluated(parameters)
         return cls(point, point, parameters, xp.int32(-1), xp.zeros((), bool), memory)
 
@@ -57,26 +57,28 @@ class Descent(NamedTuple):
 class _Line(NamedTuple):
     """A search along a direction, and the estimate of the inverse Hessian that gave it."""
 
-    inverse: AnyArray
-    is_informed: AnyArray  # or else that is still the identity
-    direction: AnyArray
-    length: AnyArray
-    too_short: AnyArray
-    too_long: AnyArray
-    trials: AnyArray
+    inverse: Values
+    is_informed: Values  # or else that is still the identity
+    direction: Values
+    length: Values
+    too_short: Values
+    too_long: Values
+    trials: Values
 
 
 class Bfgs(NamedTuple):
     """BFGS with the bisecting line search of Lewis and Overton (2013), along the constraints."""
 
-    steepest: float = np.inf  # a point with a larger slope is refused, as too near a barrier
+    steepest: Values | float = (
+        np.inf
+    )  # a point with a larger slope is refused, as too near a barrier
 
-    def begin(self, parameters: AnyArray) -> Descent:
+    def begin(self, parameters: Values) -> Descent:
         point = Point.unevaluated(parameters)
         return Descent.at(parameters, _line_from(point, point.tangent, False))
 
     @staticmethod
-    def resume(point: Point, inverse: AnyArray, is_informed: AnyArray) -> Descent:
+    def resume(point: Point, inverse: Values, is_informed: Values) -> Descent:
         """From a known point, with the `inverse` of the Hessian that a similar loss has shown."""
         xp, line = namespace(point.parameters), _line_from(point, inverse, is_informed)
         trial = point.parameters + line.length * line.direction
@@ -109,7 +111,7 @@ class Bfgs(NamedTuple):
         return xp.cond(over, lambda: _turned(descent, lower | (line.too_short > 0)), bisect)
 
 
-def _turned(descent: Descent, has_moved: AnyArray) -> Descent:
+def _turned(descent: Descent, has_moved: Values) -> Descent:
     """After a line search. A failed one is tried again without the curvature, which kinks spoil."""
     old, new, line = descent.point, descent.best, descent.memory
     xp, eps = namespace(new.parameters), np.finfo(new.loss.dtype).eps
@@ -117,7 +119,7 @@ def _turned(descent: Descent, has_moved: AnyArray) -> Descent:
     step, change = new.parameters - old.parameters, matmul(new.tangent, new.slope - old.slope)
     curvature = xp.where(descent.steps < 0, 0, matmul(step, change))
 
-    def updated() -> AnyArray:
+    def updated() -> Values:
         first = identity * curvature / matmul(change, change)
         shear = identity - xp.outer(step, change) / curvature
         kept = matmul(matmul(shear, xp.where(line.is_informed, line.inverse, first)), shear.T)
@@ -135,7 +137,7 @@ def _turned(descent: Descent, has_moved: AnyArray) -> Descent:
     )
 
 
-def _line_from(point: Point, inverse: AnyArray, is_informed: Any) -> _Line:
+def _line_from(point: Point, inverse: Values, is_informed: Any) -> _Line:
     xp = namespace(point.parameters)
     direction = -matmul(point.tangent, matmul(inverse, point.slope))
     size = xp.linalg.norm(direction)
@@ -151,13 +153,13 @@ class Optax(NamedTuple):
 
     optimizer: Any
 
-    def begin(self, parameters: AnyArray) -> Descent:
+    def begin(self, parameters: Values) -> Descent:
         return Descent.at(parameters, _fitting(self.optimizer.init, parameters))
 
     def advance(self, descent: Descent, new: Point, loss: OfParameters) -> Descent:
         import optax  # slow to import, and most uses of the package never need it
 
-        def along_tangent(parameters: AnyArray) -> AnyArray:
+        def along_tangent(parameters: Values) -> Values:
             moved = new.parameters + matmul(new.tangent, parameters - new.parameters)
             return loss(moved).astype(parameters.dtype)
 

@@ -21,7 +21,9 @@ from jmsf.banks.filter_bank import as_filters
 from jmsf.banks.polyphase import duality_defect
 from jmsf.core.arguments import as_count
 from jmsf.core.arrays import (
+    AnyArray,
     anywhere,
+    as_values,
     from_cpu,
     is_known_to_fail,
     is_on_one_device,
@@ -161,10 +163,13 @@ def _check(names: list[str], H: Array, loss: Array, misfits: Array) -> None:
         where = at_first_failure(~np.isfinite(loss), "factors")
         raise ValueError(f"The loss or its gradient is NaN or infinite at every start{where}.")
     if names and anywhere(_is_far, H, misfits):
-        far = _is_far(np.asarray(H), misfits := np.asarray(misfits))
-        index, where = tuple(np.argwhere(far)[0, :-1]), at_first_failure(far.any(-1), "factors")
+        far = np.asarray(_is_far(*map(np.asarray, (H, misfits))))
+        index, where = (
+            tuple(np.argwhere(far)[0, :-1]),
+            at_first_failure(np.asarray(far.any(-1)), "factors"),
+        )
         missed = np.flatnonzero(far[index])
-        listed = " and ".join(f"{names[k]} by {misfits[index][k]:.2g}" for k in missed)
+        listed = " and ".join(f"{names[k]} by {np.asarray(misfits)[index][k]:.2g}" for k in missed)
         warn(
             f"The best postfactor misses {listed}{where}. The factor may have no such rotation, or "
             "another term may outweigh this one. Try other signs, delays=1, or "
@@ -172,9 +177,12 @@ def _check(names: list[str], H: Array, loss: Array, misfits: Array) -> None:
         )
 
 
-def _is_far(H: Array, misfits: Array) -> Array:
+def _is_far(H: AnyArray, misfits: AnyArray) -> Array:
     """A factor with double zeros on the circle may be off by the fourth root of its residual."""
-    return misfits > duality_defect(H, H).clip(np.finfo(H.dtype).eps, _FAR**4)[..., None] ** 0.25
+    return (
+        as_values(misfits)
+        > duality_defect(H, H).clip(np.finfo(H.dtype).eps, _FAR**4)[..., None] ** 0.25
+    )
 
 
 def _directly(factors: Array, constants: list[Array], task: Task, progress: bool) -> Any:

@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from jmsf.backends import loops
 from jmsf.backends.dispatch import matmul
+from jmsf.core.arrays import AnyArray, as_values
 from jmsf.design.judged import completed_prefilter
 from jmsf.design.lattice import rotations
 from jmsf.design.methods import MOST_TRIALS, Bfgs, Descent, Optax, Point
@@ -64,7 +65,7 @@ class Outcome(NamedTuple):
         )
 
 
-def count_angles(frames: Array) -> int:
+def count_angles(frames: AnyArray) -> int:
     """For r = 1 there is only the sign to choose, but an optimizer needs something to move."""
     stages, r, _ = frames.shape[-3:]
     return max(math.comb(r, 2) + (stages - 1) * (r - 1), 1)
@@ -104,7 +105,7 @@ def _terms(task: Task, captured: Any, H: Array, frames: Array) -> tuple[Array, A
 def survey(task: Task, H: Array, captured: Any) -> tuple[Array, Array]:
     """The objective at each candidate, and the loss's spread over them, which is its unit."""
     frames = _candidates(task.starts, task.delays, H.shape[-1], task.seed)[0].astype(H.dtype)
-    losses, asymmetries = jax.vmap(functools.partial(_terms, task, captured, H))(frames)
+    losses, asymmetries = jax.vmap(functools.partial(_terms, task, captured, H))(as_values(frames))
     valid = jnp.isfinite(losses)
     mean = jnp.where(valid, losses, 0).sum() / valid.sum()
     spread = jnp.where(valid, abs(losses - mean), 0).sum() / valid.sum()

@@ -22,7 +22,15 @@ from jmsf.backends import loops
 from jmsf.backends.blas import single_threaded_blas
 from jmsf.backends.dispatch import matmul, namespace
 from jmsf.core.arguments import as_array, as_count, check_finite
-from jmsf.core.arrays import NeedsValuesError, from_cpu, is_traced, x64_enabled
+from jmsf.core.arrays import (
+    AnyArray,
+    NeedsValuesError,
+    Values,
+    as_values,
+    from_cpu,
+    is_traced,
+    x64_enabled,
+)
 from jmsf.core.display import described, polynomial
 from jmsf.core.jax_details import is_outermost
 from jmsf.core.limits import MAX_DESIGN_STEPS
@@ -197,23 +205,23 @@ def _barrier(P: Array, H: Array) -> Array:
 
 
 @compiled(static=1)
-def _sample(captured: list[Array], at: Array, measures: Closure) -> Sample:
+def _sample(captured: list[Array], at: AnyArray, measures: Closure) -> Sample:
     def values(at: Array) -> tuple[Array, list[Array]]:
         found = measures(captured, at)
         return found[0], found
 
     slopes, (both, *details) = jax.jacrev(values, has_aux=True)(at)
-    return Sample(at, both, slopes, details)
+    return Sample(as_values(at), both, slopes, details)
 
 
 @single_threaded_blas()
 def _follow_on_host(
     measures: Closure, captured: list[Array], start: np.ndarray, steps: int, progress: bool
-) -> tuple[Sample, np.ndarray]:
+) -> tuple[Sample, Values]:
     """The best sample and the history, in Python's loop, which can be interrupted."""
     captured = jax.device_put(captured)
 
-    def sample(at: np.ndarray) -> Sample:
+    def sample(at: AnyArray) -> Sample:
         return jax.device_get(_sample(captured, at, measures))
 
     path = Path.before(first := sample(start)).advance(first, steps)
@@ -228,8 +236,8 @@ def _follow_on_host(
         while not path.finished:
             path = path.advance(sample(path.descent.trial), steps)
             history += [path.lowest.values[0]] * (path.steps + 1 - len(history))
-            show(path.rounds, f"loss {path.best.values[0]:.6g}")
-    return path.best, np.array(history)
+            show(int(path.rounds), f"loss {path.best.values[0]:.6g}")
+    return path.best, as_values(np.array(history))
 
 
 def _follow_traced(

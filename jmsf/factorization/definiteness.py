@@ -10,7 +10,7 @@ from jax import Array
 
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.dispatch import namespace
-from jmsf.core.arrays import AnyArray, from_cpu
+from jmsf.core.arrays import Values, as_values, from_cpu
 from jmsf.factorization.bauer.solver import lifted
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.resolve import examine, is_negative
@@ -23,7 +23,7 @@ from jmsf.runtime.compilation import compiled
 _WIDEST_DOUBLED = 256  # past this degree x channels, examining a problem is the lesser work
 
 
-def may_be_indefinite(P: AnyArray, among: AnyArray, noise: Noise) -> AnyArray:
+def may_be_indefinite(P: Values, among: Values, noise: Noise) -> Values:
     """For a flat batch: which of the problems that are marked could not be shown semidefinite."""
     _, taps, r, _ = P.shape
     if (taps - 1) * r > _WIDEST_DOUBLED or (isinstance(among, np.ndarray) and not among.any()):
@@ -37,7 +37,9 @@ def find_indefinite(P: np.ndarray, among: np.ndarray, noise: Noise) -> np.ndarra
     if len(places):
         with jax.enable_x64(True):  # single precision is too coarse for a degenerate problem
             exact = P[places].astype(np.result_type(P, float))
-            places = places[np.asarray(may_be_indefinite(exact, among[places], noise))]
+            places = places[
+                np.asarray(may_be_indefinite(as_values(exact), as_values(among[places]), noise))
+            ]
     found[places] = [negative_dip(P[place], noise) is not None for place in places]
     return found
 
@@ -49,7 +51,7 @@ def negative_dip(P: np.ndarray, noise: Noise) -> circle.Dip | None:
 
 
 @compiled(work=lambda P, *_: Doubling().work(*P.shape[:3]))
-def _breaks_down(P: Array, among: Array, lift: float) -> Array:
+def _breaks_down(P: Values, among: Values, lift: float) -> Array:
     def of_chunk(chunk: Array) -> Array:
         evidence = double(Scaled.of(linalg.from_polynomials(chunk)).P).evidence
         # The sensitivity comes from the last block to be factorized, and is NaN if that fails.

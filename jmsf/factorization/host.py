@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jmsf.backends.dispatch import adjoint, namespace
-from jmsf.core.arrays import from_cpu, is_traced
+from jmsf.core.arrays import Values, as_values, from_cpu, is_traced
 from jmsf.core.limits import MAX_STRUCTURED_ENTRIES
 from jmsf.core.progress import report
 from jmsf.factorization.attempt import IN_DOUBT
@@ -77,8 +77,8 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
 def flag_indefinite(P: Array, solution: Solution, noise: Noise) -> Solution:
     """A row of Bauer's method may be unconverged, but fails if `P` has no factor at all."""
 
-    def confirm(suspects: np.ndarray, P: np.ndarray, noise: Noise) -> np.ndarray:
-        return find_indefinite(P, suspects, jax.tree.map(float, noise))
+    def confirm(suspects: np.ndarray, P: np.ndarray, noise: Noise) -> Values:
+        return as_values(find_indefinite(P, suspects, jax.tree.map(float, noise)))
 
     in_doubt = solution.status == IN_DOUBT
     suspects = may_be_indefinite(P, in_doubt, noise)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmsf.backends.dispatch import namespace
-from jmsf.core.arrays import AnyArray
+from jmsf.core.arrays import Values
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
 
@@ -28,11 +28,11 @@ _LOOSEST_PEAK = 64  # by how much a solver's bound on the peak of P^-1 can overs
 class Rings(NamedTuple):
     """If P is raised by `d` at a zero of order m, that splits into a ring of radius `d^(1/2m)`."""
 
-    heights: AnyArray  # P's least eigenvalue at each multiple zero, (zeros, lanes)
-    displacements: AnyArray  # of the factor, if the same law held up to `d = 1`
-    orders: AnyArray
+    heights: Values  # P's least eigenvalue at each multiple zero, (zeros, lanes)
+    displacements: Values  # of the factor, if the same law held up to `d = 1`
+    orders: Values
 
-    def displacement(self, raised: AnyArray) -> AnyArray:
+    def displacement(self, raised: Values) -> Values:
         return (self.displacements * raised ** (0.5 / self.orders)).sum(axis=0)
 
 
@@ -43,10 +43,10 @@ class Singularity(NamedTuple):
     that is far larger than itself. The displacement is how far such a distance moves the factor.
     """
 
-    violation: AnyArray = 0  # of the conditions that hold the zeros on the circle
-    displacement: AnyArray = 0  # at the distances that fit P best
-    hidden_displacement: AnyArray = 0  # at those that noise could hide, over its square root
-    half_band_defect: AnyArray = 1
+    violation: Values | float = 0  # of the conditions that hold the zeros on the circle
+    displacement: Values | float = 0  # at the distances that fit P best
+    hidden_displacement: Values | float = 0  # at those that noise could hide, over its square root
+    half_band_defect: Values | float = 1
     zeros: int = 0
     rings: Rings | None = None
     excludes_others: bool = False  # whether the route promised that P has no further zeros there
@@ -55,23 +55,23 @@ class Singularity(NamedTuple):
 class Evidence(NamedTuple):
     """What a route measured about each of its factors."""
 
-    converged: AnyArray  # whether the method ended as it should, at a minimum-phase factor
-    sensitivity: AnyArray  # the factor's relative error per unit of noise in P
-    peak: AnyArray | None = None  # a bound on P^-1 on the circle, unless `converged` implies one
-    truncation: AnyArray | None = None  # the error of stopping here, where that is known directly
+    converged: Values  # whether the method ended as it should, at a minimum-phase factor
+    sensitivity: Values  # the factor's relative error per unit of noise in P
+    peak: Values | None = None  # a bound on P^-1 on the circle, unless `converged` implies one
+    truncation: Values | None = None  # the error of stopping here, where that is known directly
     singularity: Singularity | None = None
 
 
 class Verdict(NamedTuple):
-    status: AnyArray
-    error: AnyArray
-    worst_error: AnyArray
+    status: Values
+    error: Values
+    worst_error: Values
     # Whether Newton's method might improve the factor or clear it. For a truncated factor, whether
     # it is too rough to show that P is definite.
-    in_doubt: AnyArray
+    in_doubt: Values
 
 
-def judge(evidence: Evidence, misfit: AnyArray, noise: Noise, failure: Status) -> Verdict:
+def judge(evidence: Evidence, misfit: Values, noise: Noise, failure: Status) -> Verdict:
     """For factors whose product is `misfit` from a P of unit diagonal. Some may get `failure`."""
     xp = namespace(misfit)
     stopping = evidence.sensitivity * misfit
@@ -105,14 +105,14 @@ def judge(evidence: Evidence, misfit: AnyArray, noise: Noise, failure: Status) -
     return Verdict(status, xp.fmin(error, 1), xp.fmin(worst, 1), in_doubt)
 
 
-def _fits(singularity: Singularity, misfit: AnyArray, noise: Noise) -> AnyArray:
+def _fits(singularity: Singularity, misfit: Values, noise: Noise) -> Values:
     tolerance = namespace(misfit).maximum(noise.limit, _LAST_PLACES * np.finfo(misfit.dtype).eps)
     # A misfit above the noise may be the square of a real distance, which then has to be tolerable.
     plausible = (misfit <= noise.fitting) | (misfit < noise.largest_error**2)
     return (misfit <= tolerance) & (singularity.violation <= 2 * tolerance) & plausible
 
 
-def _off_circle_error(singularity: Singularity, misfit: AnyArray, noise: Noise) -> AnyArray:
+def _off_circle_error(singularity: Singularity, misfit: Values, noise: Noise) -> Values:
     """The error if the zeros that were put on the circle are only near it."""
     xp = namespace(misfit)
     misfit = xp.maximum(misfit, singularity.violation / 4)  # which is a norm over many equations
@@ -124,12 +124,12 @@ def _off_circle_error(singularity: Singularity, misfit: AnyArray, noise: Noise) 
     return xp.where(negligible & (misfit <= noise.fitting), 0, _SAFETY * moved)
 
 
-def _displacement(singularity: Singularity, hidden: AnyArray) -> AnyArray:
+def _displacement(singularity: Singularity, hidden: Values) -> Values:
     xp = namespace(hidden)
     return xp.hypot(singularity.displacement, singularity.hidden_displacement * xp.sqrt(hidden))
 
 
-def _splitting(singularity: Singularity, misfit: AnyArray, noise: Noise) -> tuple[Any, Any]:
+def _splitting(singularity: Singularity, misfit: Values, noise: Noise) -> tuple[Any, Any]:
     """The error if multiple zeros have split: as far as P shows it, and as far as it may hide."""
     if (rings := singularity.rings) is None:
         return 0, 0

@@ -9,6 +9,7 @@ import numpy as np
 from jmsf.backends.batched_linalg import Lanes, from_lane, to_lane
 from jmsf.backends.blas import single_threaded_blas
 from jmsf.backends.dispatch import adjoint
+from jmsf.core.arrays import AnyArray, as_values
 from jmsf.core.progress import report
 from jmsf.factorization.degenerate.problem import Problem
 from jmsf.factorization.degenerate.stopband import count_dips
@@ -55,7 +56,7 @@ class _Answer(NamedTuple):
 
 @np.errstate(all="ignore")
 @single_threaded_blas()
-def resolve(given: np.ndarray, noise: Noise, earlier: Outcome | None = None) -> Outcome:
+def resolve(given: AnyArray, noise: Noise, earlier: Outcome | None = None) -> Outcome:
     """For a finite product filter of shape (taps, r, r), and what a solver made of it `earlier`."""
     P, scale, (_, dip), noise = examine(given, noise)
     outcome = Outcome(np.full_like(P, np.nan), Status.UNRESOLVED, rank=P.shape[-1])
@@ -72,7 +73,7 @@ def resolve(given: np.ndarray, noise: Noise, earlier: Outcome | None = None) -> 
     return outcome._replace(factor=scale[:, None] * outcome.factor)
 
 
-def examine(given: np.ndarray, noise: Noise) -> tuple[np.ndarray, np.ndarray, circle.Dip, Noise]:
+def examine(given: AnyArray, noise: Noise) -> tuple[np.ndarray, np.ndarray, circle.Dip, Noise]:
     """`P` normalized, the scale taken from each channel, its lowest point, and its noise."""
     P, scale = normalized(given)
     dip = circle.lowest_point(P)
@@ -84,15 +85,15 @@ def examine(given: np.ndarray, noise: Noise) -> tuple[np.ndarray, np.ndarray, ci
             dip = circle.lowest_point(P)
     if is_negative(P, dip.value, noise) or _skew(given, scale) > noise.limit:
         noise = noise.after_cancellation(np.diagonal(given[0]).real)
-    return P, scale, dip, noise
+    return np.asarray(P), np.asarray(scale), dip, noise
 
 
-def is_negative(P: np.ndarray, dip: float, noise: Noise) -> bool:
+def is_negative(P: AnyArray, dip: float, noise: Noise) -> bool:
     """Whether the smallest eigenvalue `dip` of a normalized `P` is beyond its noise."""
     return dip < -max(noise.limit, noise.level * circle.spread(P))
 
 
-def _skew(given: np.ndarray, scale: np.ndarray) -> float:
+def _skew(given: AnyArray, scale: AnyArray) -> float:
     return (np.abs(given[0] - adjoint(given[0])) / 2 / scale[:, None] / scale).max()
 
 
@@ -124,7 +125,9 @@ def _answers(problem: Problem, earlier: Outcome | None) -> Iterator[_Answer]:
         misfit = _misfit(P, earlier.factor)
         sensitivity = np.float64(earlier.error / (noise.level + misfit))
         peak = np.float64(10 * circle.spread(P) / problem.dip)
-        evidence = Evidence(misfit <= _CONVERGED * noise.level, sensitivity, peak)
+        evidence = Evidence(
+            as_values(misfit <= _CONVERGED * noise.level), as_values(sensitivity), as_values(peak)
+        )
         yield _Answer(earlier.factor, earlier.steps, evidence)
 
     tried = set()  # strategies often agree
@@ -137,7 +140,7 @@ def _answers(problem: Problem, earlier: Outcome | None) -> Iterator[_Answer]:
 def _without_structure(problem: Problem, lifted: Lifted) -> _Answer:
     P, noise = problem.P, problem.noise
     misfit, sensitivity = _misfit(P, lifted.factor), np.float64(lifted.sensitivity)
-    evidence = Evidence(np.bool_(problem.is_square), sensitivity)
+    evidence = Evidence(as_values(np.bool_(problem.is_square)), as_values(sensitivity))
     if not (problem.is_definite and misfit <= _CONVERGED * noise.level):
         displacement = _LIFT_REACH * sensitivity * (noise.level + misfit)
         dips = 0 if problem.is_definite else max(count_dips(P, noise), 1)
@@ -155,7 +158,7 @@ def _imposed(P: np.ndarray, candidate: Candidate, noise: Noise) -> _Answer:
 
     steps = np.clip(_MOST_OPERATIONS / unknowns**3, _FEWEST_STEPS, MAX_STEPS)
     end = refine(start, zeros, groups, misfit_of, int(steps))
-    H = from_lane(end.factor)
+    H = np.asarray(from_lane(end.factor))
     inside = _misfit(P, H) <= noise.limit and is_minimum_phase(H, noise.level**0.5)
     found = tuple(
         CircleZero(float(sign * angle), group.multiplicity, group.chains)
@@ -176,16 +179,15 @@ def _judged(answer: _Answer, problem: Problem, P: np.ndarray) -> Outcome:
         if np.isfinite(factor).all():
             factor = canonical(factor)
             evidence = _with_lost_rank(evidence, factor, problem)
-    factor = tidied(factor if np.iscomplexobj(P) else factor.real)
-    status, error, worst, _ = judge(evidence, _misfit(P, factor), problem.noise, Status.UNRESOLVED)
+    factor = np.asarray(tidied(factor if np.iscomplexobj(P) else factor.real))
+    misfit = as_values(_misfit(P, factor))
+    status, error, worst, _ = judge(evidence, misfit, problem.noise, Status.UNRESOLVED)
     square = np.pad(factor, ((0, 0), (0, 0), (0, r - factor.shape[-1])))
     count = evidence.singularity.zeros if evidence.singularity and status == Status.SUCCESS else 0
     # A source that is too weak to show could still take any share of the others' later taps.
     rank = factor.shape[-1]
-    worst = np.ones(1) if rank < r and len(P) > 1 else worst
-    return Outcome(
-        square, Status(status.item()), error.item(), steps, rank, count, zeros, worst.item()
-    )
+    largest = 1.0 if rank < r and len(P) > 1 else worst.item()
+    return Outcome(square, Status(status.item()), error.item(), steps, rank, count, zeros, largest)
 
 
 def _with_lost_rank(evidence: Evidence, H: np.ndarray, problem: Problem) -> Evidence:
@@ -201,5 +203,5 @@ def _with_lost_rank(evidence: Evidence, H: np.ndarray, problem: Problem) -> Evid
     )
 
 
-def _misfit(P: np.ndarray, H: np.ndarray) -> np.floating:
+def _misfit(P: np.ndarray, H: AnyArray) -> np.floating:
     return np.abs(exact_misfit(P, H)).max()

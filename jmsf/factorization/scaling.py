@@ -7,7 +7,7 @@ from jax import Array
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes
 from jmsf.backends.dispatch import adjoint, namespace
-from jmsf.core.arrays import AnyArray
+from jmsf.core.arrays import AnyArray, Values
 from jmsf.polynomial.triangular import tidied
 
 
@@ -42,7 +42,7 @@ class Scaled(NamedTuple):
         return tidied(adjoint(linalg.to_polynomials(row * self.column_scale)))
 
 
-def normalized(P: AnyArray) -> tuple[AnyArray, AnyArray]:
+def normalized(P: AnyArray) -> tuple[Values, Values]:
     """One product filter of shape (taps, r, r), scaled; and the scale taken from each channel."""
     scaled = Scaled.of(linalg.from_polynomials(P[None]))
     return linalg.to_polynomials(scaled.P)[0], scaled.row_scale.ravel()

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jmsf.backends.dispatch import namespace
 from jmsf.backends.loops import varying_alike
 from jmsf.core.arguments import as_array, check_finite
-from jmsf.core.arrays import AnyArray, from_cpu, is_traced, x64_enabled
+from jmsf.core.arrays import AnyArray, as_values, from_cpu, is_traced, x64_enabled
 from jmsf.factorization.derivative import factor_tangent
 from jmsf.factorization.factorize import factorize
 from jmsf.factorization.failures import refusal
@@ -76,7 +76,7 @@ def minimum_phase(H: ArrayLike) -> Array:
 
 def _solve(H: Array, _: None) -> Array:
     minimal, done = on_shards(_solve_share, (H,), range(H.ndim - 3))
-    return unless_any(~from_cpu(done), minimal, refusal(_describe_failure, hint=""), H)
+    return unless_any(~from_cpu(done), as_values(minimal), refusal(_describe_failure, hint=""), H)
 
 
 def _tangent(G: Array, H: Array, dH: Array, _: None) -> Array:

@@ -11,6 +11,7 @@ import scipy.fft
 from numpy.polynomial.polynomial import polyder, polyval
 
 from jmsf.backends.dispatch import adjoint
+from jmsf.core.arrays import AnyArray
 from jmsf.core.limits import MAX_DENSE_UNKNOWNS, MAX_LIFTED_TAPS, MAX_STRUCTURED_WIDTH
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.resolve import resolve
@@ -231,7 +232,7 @@ def meets_jensen(G: np.ndarray) -> bool:
     return bool(np.log(samples).sum(axis=1).mean() - first <= tolerance)
 
 
-def gains(H: np.ndarray, points: int) -> np.ndarray:
+def gains(H: AnyArray, points: int) -> np.ndarray:
     """The singular values around the circle, (points, columns)."""
     samples = scipy.fft.fft(H, points, axis=0)
     if H.shape[-1] == 1:

@@ -135,7 +135,8 @@ def rate_distortion(
         >>> import pywt
         >>> jmsf.plot.rate_distortion(pywt.data.aero(), ["haar", "sa4"], [0.5, 1]).savefig("rd.png")
     """
-    found = [*map(catalog.bank, banks if isinstance(banks, list | tuple) else [banks])]
+    listed: Any = banks if isinstance(banks, list | tuple) else [banks]
+    found = [*map(catalog.bank, listed)]
     if not found:
         raise ValueError("banks is empty.")
     curves = np.array(

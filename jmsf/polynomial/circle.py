@@ -21,19 +21,19 @@ class Dip(NamedTuple):
     value: float
 
 
-def without_dead_channels(P: np.ndarray, noise: float) -> np.ndarray:
+def without_dead_channels(P: AnyArray, noise: float) -> np.ndarray:
     """`P` with zeros for each channel that holds only the rounding of the others."""
     size = np.maximum(np.abs(P).max(axis=(0, 1)), np.abs(P).max(axis=(0, 2)))
     alive = size > noise * size.max()
-    return P * np.outer(alive, alive)
+    return np.asarray(P) * np.outer(alive, alive)
 
 
-def two_sided(P: AnyArray) -> AnyArray:
+def two_sided(P: AnyArray) -> Values:
     """The coefficients of `z^n ... z^-n`, which is the order that a factor has."""
     return namespace(P).concatenate([P[:0:-1], adjoint(P)])
 
 
-def spread(P: np.ndarray) -> float:
+def spread(P: AnyArray) -> float:
     """How far unit noise in the coefficients can be expected to move an eigenvalue."""
     return 2 * float(np.sqrt((2 * len(P) - 1) * P.shape[-1]))
 
@@ -54,7 +54,7 @@ def smallest(P: np.ndarray, angles: np.ndarray) -> np.ndarray:
     return eigenvalues(P, angles)[..., 0]
 
 
-def on_grid(P: np.ndarray, points: int, order: int = 0) -> np.ndarray:
+def on_grid(P: AnyArray, points: int, order: int = 0) -> np.ndarray:
     """A derivative of `P` on an FFT grid. The variable is `n * angle`, which keeps it near one."""
     weights = (1j * np.arange(len(P)) / max(len(P) - 1, 1)) ** order
     weights[0] /= 2
@@ -68,7 +68,7 @@ class Expansion(NamedTuple):
     derivatives: np.ndarray  # (orders, places, r, r)
 
     @classmethod
-    def about(cls, P: np.ndarray, places: np.ndarray, points: int, order: int = 0) -> "Expansion":
+    def about(cls, P: AnyArray, places: np.ndarray, points: int, order: int = 0) -> "Expansion":
         """Good for derivatives up to `order`, within two cells of each of these places."""
         reach, terms = 4 * np.pi * len(P) / points, 1
         while reach**terms / math.factorial(terms) > np.finfo(float).eps:
@@ -83,11 +83,11 @@ class Expansion(NamedTuple):
         return total
 
 
-def least_on_grid(P: np.ndarray, points: int) -> np.ndarray:
+def least_on_grid(P: AnyArray, points: int) -> np.ndarray:
     return _least(on_grid(P, points))
 
 
-def lowest_point(P: np.ndarray) -> Dip:
+def lowest_point(P: AnyArray) -> Dip:
     """Where the smallest eigenvalue is least: a grid search, then a zoom on its minima."""
     n, points = max(len(P) - 1, 1), scipy.fft.next_fast_len(16 * len(P))
     values = least_on_grid(P, points)

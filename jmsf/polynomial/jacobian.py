@@ -8,10 +8,10 @@ instead.
 import numpy as np
 
 from jmsf.backends.dispatch import namespace
-from jmsf.core.arrays import AnyArray
+from jmsf.core.arrays import Values
 
 
-def _product_derivatives(H: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _product_derivatives(H: Values) -> tuple[Values, Values]:
     """Of P's entries by H's and by their conjugates, each (P's, H's, lanes)."""
     xp = namespace(H)
     r, columns, taps, count = H.shape
@@ -26,7 +26,7 @@ def _product_derivatives(H: AnyArray) -> tuple[AnyArray, AnyArray]:
     return linear.reshape(shape), conjugate.reshape(shape)
 
 
-def product_jacobian(H: AnyArray) -> AnyArray:
+def product_jacobian(H: Values) -> Values:
     """The equations' derivative by the real numbers in H, as (equations, unknowns, lanes)."""
     xp = namespace(H)
     linear, conjugate = _product_derivatives(H)
@@ -40,7 +40,7 @@ def product_jacobian(H: AnyArray) -> AnyArray:
     return real_matrix(linear, xp.where(upper, 0, conjugate - half), H)
 
 
-def product_equations(change_of_P: AnyArray, H: AnyArray) -> AnyArray:
+def product_equations(change_of_P: Values, H: Values) -> Values:
     """The right side, (equations, lanes), that changes P by this much and makes `H` canonical."""
     xp = namespace(H)
     upper, diagonal = _gauge(H)
@@ -51,7 +51,7 @@ def product_equations(change_of_P: AnyArray, H: AnyArray) -> AnyArray:
     return as_reals(equations.reshape(-1, 1, H.shape[-1]))
 
 
-def as_change(unknowns: AnyArray, H: AnyArray) -> AnyArray:
+def as_change(unknowns: Values, H: Values) -> Values:
     """The real unknowns as a polynomial like `H`."""
     if np.iscomplexobj(H):
         real, imaginary = unknowns.astype(H.dtype).reshape(2, -1, H.shape[-1])
@@ -59,13 +59,13 @@ def as_change(unknowns: AnyArray, H: AnyArray) -> AnyArray:
     return unknowns.reshape(H.shape)
 
 
-def as_reals(A: AnyArray) -> AnyArray:
+def as_reals(A: Values) -> Values:
     """The first two axes as one, with any imaginary parts after the real ones."""
     flat = A.reshape(A.shape[0] * A.shape[1], *A.shape[2:])
     return namespace(A).concat([flat.real, flat.imag]) if np.iscomplexobj(A) else flat
 
 
-def real_matrix(linear: AnyArray, conjugate: AnyArray, H: AnyArray) -> AnyArray:
+def real_matrix(linear: Values, conjugate: Values | int, H: Values) -> Values:
     """The map `x -> linear x + conjugate conj(x)` in real numbers, for an `x` of H's kind."""
     columns = linear + conjugate
     if np.iscomplexobj(H):
@@ -73,6 +73,6 @@ def real_matrix(linear: AnyArray, conjugate: AnyArray, H: AnyArray) -> AnyArray:
     return as_reals(columns[:, None])
 
 
-def _gauge(H: AnyArray) -> tuple[np.ndarray, np.ndarray]:
+def _gauge(H: Values) -> tuple[np.ndarray, np.ndarray]:
     i, j, k = np.indices((len(H), len(H), H.shape[2], 1), sparse=True)[:3]
     return (k == 0) & (i < j), (k == 0) & (i == j)

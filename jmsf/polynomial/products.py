@@ -11,7 +11,7 @@ from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes
 from jmsf.backends.dispatch import adjoint, matmul, namespace
 from jmsf.core.arguments import as_array, common_batch
-from jmsf.core.arrays import AnyArray, from_cpu
+from jmsf.core.arrays import AnyArray, Values, from_cpu
 from jmsf.core.overflow import check_squares, check_variances
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial, check_degree, restore_form
@@ -65,7 +65,7 @@ def _product(H: Array) -> Array:
     return namespace(P).updated(P, np.s_[..., 0, :, :], first / 2 + adjoint(first) / 2)
 
 
-def product_of(H: AnyArray, most_summed: int = _MOST_QUICKLY_SUMMED_TAPS) -> AnyArray:
+def product_of(H: AnyArray, most_summed: int = _MOST_QUICKLY_SUMMED_TAPS) -> Values:
     """The product filter of factors that need not be square, by FFT past `most_summed` taps."""
     xp = namespace(H)
     *batch, taps, r, columns = H.shape
@@ -81,7 +81,7 @@ def product_of(H: AnyArray, most_summed: int = _MOST_QUICKLY_SUMMED_TAPS) -> Any
     return xp.moveaxis(xp.in_turn(xp.checkpoint(at_lag), xp.arange(taps)), 0, -3)
 
 
-def _product_by_fft(H: AnyArray) -> AnyArray:
+def _product_by_fft(H: AnyArray) -> Values:
     xp, taps = namespace(H), H.shape[-3]
     points = scipy.fft.next_fast_len(2 * taps - 1, real=True)
     forward, back = (xp.fft.fft, xp.fft.ifft) if np.iscomplexobj(H) else (xp.fft.rfft, xp.fft.irfft)
@@ -124,10 +124,10 @@ def precise_row_misfit(P: Lanes, factor: Lanes) -> Lanes:
     return xp.barrier(P + xp.round(leading / unit**2) * unit**2) + (plus - minus) * (unit / 2)
 
 
-def exact_misfit(P: np.ndarray, H: np.ndarray) -> np.ndarray:
+def exact_misfit(P: np.ndarray, H: AnyArray) -> np.ndarray:
     """`precise_row_misfit` for one problem, of shape (taps, r, r)."""
     rows = (linalg.to_row(linalg.to_lane(A.astype(np.result_type(P, H)))) for A in (P, adjoint(H)))
-    return linalg.from_lane(linalg.from_row(precise_row_misfit(*rows)))
+    return np.asarray(linalg.from_lane(linalg.from_row(precise_row_misfit(*rows))))
 
 
 def block_misfit(P: Lanes, H: Lanes) -> Lanes:

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from jmsf.backends.dispatch import adjoint
+from jmsf.core.arrays import AnyArray
 from jmsf.polynomial.roots import determinant_zeros, scalar_roots
 
 LONGEST_BY_EIGENVALUES = 100  # taps, past which Aberth's method is the faster
@@ -14,11 +15,11 @@ _POLISHES = 4  # each doubles the digits
 _ON_THE_WAY = np.array([0.25, 0.5, 0.75, 1])  # the places at which a path to the circle is sampled
 
 
-def value_at(H: np.ndarray, a: complex) -> np.ndarray:
+def value_at(H: AnyArray, a: complex) -> np.ndarray:
     return np.tensordot(a ** np.arange(len(H)), H, 1)
 
 
-def is_scatter(H: np.ndarray, a: complex, noise: float) -> bool:
+def is_scatter(H: AnyArray, a: complex, noise: float) -> bool:
     """Whether `H` is singular to within `noise` all the way from a zero to the circle.
 
     Rounding scatters a multiple zero on the circle, and none of its members is really off it.
@@ -27,7 +28,7 @@ def is_scatter(H: np.ndarray, a: complex, noise: float) -> bool:
     return all(least_gain(H, point) <= noise for point in path)
 
 
-def is_minimum_phase(H: np.ndarray, noise: float) -> bool:
+def is_minimum_phase(H: AnyArray, noise: float) -> bool:
     """Whether each zero outside the circle is only scatter. A tall `H` has a regular top square."""
     r, rank = H.shape[1:]
     zeros = reciprocal_zeros(H[:, :rank])
@@ -39,7 +40,7 @@ def is_minimum_phase(H: np.ndarray, noise: float) -> bool:
     return all(is_scatter(H, a, noise) for a in outside)
 
 
-def reciprocal_zeros(H: np.ndarray) -> np.ndarray | None:
+def reciprocal_zeros(H: AnyArray) -> np.ndarray | None:
     """Every finite `a` at which `det H` vanishes, or None if they could not be found."""
     long_scalar = H.shape[-1] == 1 and len(H) > LONGEST_BY_EIGENVALUES
     return scalar_roots(H[:, 0, 0]) if long_scalar else determinant_zeros(H[::-1])
@@ -72,7 +73,7 @@ def reflected_inward(H: np.ndarray, a: complex, null: np.ndarray | None = None) 
     return H + (moved - column)[..., None] * null.conj()
 
 
-def least_gain(H: np.ndarray, a: complex) -> float:
+def least_gain(H: AnyArray, a: complex) -> float:
     matrix = value_at(H, a)
     return abs(matrix[0, 0]) if len(matrix) == 1 else np.linalg.svd(matrix, compute_uv=False)[-1]
 

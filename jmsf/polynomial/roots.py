@@ -5,6 +5,7 @@ import scipy.linalg
 from jax.typing import ArrayLike
 from numpy.polynomial.polynomial import polyder, polyval
 
+from jmsf.core.arrays import AnyArray
 from jmsf.core.limits import MAX_WIDTH, check_size
 from jmsf.core.progress import report
 from jmsf.polynomial.shapes import as_host_polynomial
@@ -57,7 +58,7 @@ def _eigenvalues(companion: np.ndarray, leading: np.ndarray, factor: np.ndarray)
     return scipy.linalg.eigvals(companion, leading)
 
 
-def scalar_roots(coefficients: np.ndarray) -> np.ndarray | None:
+def scalar_roots(coefficients: AnyArray) -> np.ndarray | None:
     """The finite roots of `sum_k c_k a^k` by Aberth's method, in `O(n^2)` a sweep.
 
     Each is exact for coefficients within rounding of these. None if some root does not settle.
@@ -95,7 +96,7 @@ def scalar_roots(coefficients: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def _values(rising: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _values(rising: AnyArray, x: np.ndarray) -> np.ndarray:
     """Horner's rule on blocks of coefficients, so that most of the work is one matrix product."""
     width = int(len(rising) ** 0.5) + 1
     powers = np.vander(x, width + 1, increasing=True)

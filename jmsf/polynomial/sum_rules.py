@@ -6,11 +6,11 @@ import numpy as np
 from jax import Array
 
 from jmsf.backends.dispatch import einsum, matmul, namespace
-from jmsf.core.arrays import AnyArray
+from jmsf.core.arrays import AnyArray, Values
 from jmsf.polynomial.chebyshev import centred_lags, chebyshev_basis, taylor_in_chebyshev
 
 
-def sum_rules_of(lowpass: AnyArray, most: int) -> tuple[AnyArray, AnyArray]:
+def sum_rules_of(lowpass: AnyArray, most: int) -> tuple[Values, Values]:
     """The vectors that best fit the first `most` sum rules in turn, and by how much each misses.
 
     Each miss is a distance between filters, relative to this one's size.
@@ -85,7 +85,7 @@ def sampled_series(pre: Array, order: int) -> Array:
     return xp.stack([xp.pad(series[: order - a], ((a, 0), (0, 0))).ravel() for a in range(order)])
 
 
-def sum_rule_system(lowpass: Array, order: int) -> Array:
+def sum_rule_system(lowpass: AnyArray, order: int) -> Array:
     """The matrix that annihilates `[y_0 ... y_{order-1}]` when those satisfy the sum rules.
 
     With `M(s) = sum_k C_k exp(k s) / sqrt(2)`, and k counted from the middle, they say that the

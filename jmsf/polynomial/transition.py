@@ -63,7 +63,7 @@ def from_chebyshev(rows: Array, taps: int) -> Array:
     return einsum("kd,...de->...ke", basis, by_degree).reshape(rows.shape)
 
 
-def sobolev_from(lowpass: Array, y: Array, holds: AnyArray) -> Array:
+def sobolev_from(lowpass: AnyArray, y: Array, holds: AnyArray) -> Array:
     """The exponent, given the vectors of the sum rules and which of those rules hold."""
     xp = namespace(lowpass, y)
     taps, r, _ = lowpass.shape

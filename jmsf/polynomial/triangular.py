@@ -3,12 +3,12 @@
 import numpy as np
 
 from jmsf.backends.dispatch import adjoint, namespace
-from jmsf.core.arrays import AnyArray
+from jmsf.core.arrays import AnyArray, Values
 
 _DEPENDENT = 1e-4  # of the least singular value: a row this near the earlier ones' span is in it
 
 
-def tidied(H: AnyArray) -> AnyArray:
+def tidied(H: AnyArray) -> Values:
     """Without the rounding errors above the diagonal of `C_0`, or the imaginary ones on it."""
     xp = namespace(H)
     k, i, j = np.indices(H.shape[-3:], sparse=True)
@@ -19,7 +19,7 @@ def canonical(H: np.ndarray) -> np.ndarray:
     """One factor, turned so that `C_0` is in lower echelon form with positive pivots."""
     rotation, triangle = np.linalg.qr(adjoint(H[0, pivot_rows(H[0])]))
     phases = np.exp(1j * np.angle(np.diagonal(triangle)))
-    return tidied(H @ (rotation * (phases if np.iscomplexobj(H) else phases.real)))
+    return np.asarray(tidied(H @ (rotation * (phases if np.iscomplexobj(H) else phases.real))))
 
 
 def pivot_rows(C_0: np.ndarray) -> list[int]:

@@ -4,9 +4,10 @@ JAX would find the reverse rule by transposing a trace of the forward one, and c
 that is given can run in NumPy instead, so a backward pass on concrete arrays compiles nothing.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,7 +21,8 @@ from jmsf.core.arrays import Values, from_cpu, is_traced
 from jmsf.runtime.fronts import returning_jax
 
 
-class Rules(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Rules:
     """A function of arrays with one array as its result. Call this in place of the `function`.
 
     `push(result, *arrays, *changes)` is the result's change. `pull(result, *arrays, weight)` is a
@@ -35,8 +37,11 @@ class Rules(NamedTuple):
     def __call__(self, *arrays: Values, **options: Any) -> Values:
         if not any(map(is_traced, arrays)):
             return self.function(*arrays, **options)
-        bound = Rules(*(_with_options(rule, *options.items()) for rule in self))
+        bound = self.wrapped(lambda rule: _with_options(rule, *options.items()))
         return _outer(bound, *loops.varying_alike(arrays))
+
+    def wrapped(self, wrap: Callable[[Any], Any]) -> "Rules":
+        return Rules(wrap(self.function), wrap(self.push), wrap(self.pull))
 
 
 def is_differentiated(array: Values) -> bool:
@@ -80,7 +85,7 @@ def _lower(context: Any, *operands: Any, rules: Rules) -> Any:
 
 
 def _add_axis(operands: Sequence[Array], axes: Sequence[int | None], rules: Rules) -> Any:
-    return _change.bind(*with_leading_axis(operands, axes), rules=Rules(*map(jax.vmap, rules))), [0]
+    return _change.bind(*with_leading_axis(operands, axes), rules=rules.wrapped(jax.vmap)), [0]
 
 
 def _differentiate(operands: Sequence[Array], tangents: Sequence[Any], rules: Rules) -> Any:
@@ -96,9 +101,8 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, rules: Rules) -> list[
         return [None] * len(operands)
     pulled = map(conjugate, rules.pull(*known, conjugate(cotangents[0])))
     changes = zip(operands[len(known) :], pulled, strict=True)
-    return [None] * len(known) + [
-        y if jax_details.is_undefined_primal(x) else None for x, y in changes
-    ]
+    linear = (y if jax_details.is_undefined_primal(x) else None for x, y in changes)
+    return [*(None for _ in known), *linear]
 
 
 @returning_jax

@@ -7,7 +7,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from jmsf.core.arrays import AnyArray, ForeignArray, host_values
+from jmsf.core.arrays import ForeignArray, Values, host_values
 from jmsf.core.overflow import TOLERATED_UNDERFLOW, check_overflow
 from jmsf.runtime.compilation import Function, is_running
 from jmsf.runtime.executors import executor
@@ -16,7 +16,7 @@ _PROBES = 256  # values of an array, where a pass over all would add a third to 
 _HEADROOM = 1e8  # for the sums of a transform, and for peaks that the probes miss
 
 
-def _nears_the_range(array: AnyArray) -> bool:
+def _nears_the_range(array: Values) -> bool:
     """Whether a sample of its values shows some near either end of their dtype's range."""
     if (values := host_values(array)) is None or values.dtype.kind not in "fc":
         return False

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 from jax import Array
 
-from jmsf.core.arrays import from_cpu, is_traced
+from jmsf.core.arrays import AnyArray, from_cpu, is_traced
 from jmsf.runtime import threads
 from jmsf.runtime.chunks import (
     Platform,
@@ -101,7 +101,7 @@ def _run_first(batch: Array, shared: Any, stage: Stage, platform: Platform) -> A
 
 
 @compiled(static=2)
-def run_later(batch: Array, shared: Any, result: Any, stage: Stage, platform: Platform) -> Any:
+def run_later(batch: AnyArray, shared: Any, result: Any, stage: Stage, platform: Platform) -> Any:
     flat, result = as_flat((batch, result), batch.shape)
     solve = functools.partial(stage.solve, shared)
     size = stage.chunk_size(flat.shape, platform)

@@ -5,6 +5,7 @@ The constants are seconds on one core. Only their ratios matter, and only to a f
 
 import contextlib
 import contextvars
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -30,7 +31,8 @@ class Work(NamedTuple):
         return Work(runs * steps, runs * operations, programs * kernels, runs * in_libraries)
 
 
-class Effort(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Effort:
     """For a function whose work is in proportion to the size of its arguments."""
 
     passes: float  # operations for each of their entries

@@ -2,35 +2,35 @@
 
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.dispatch import namespace
-from jmsf.core.arrays import AnyArray
+from jmsf.core.arrays import Values
 
 
-def peak(samples: AnyArray) -> AnyArray:
+def peak(samples: Values) -> Values:
     """Each problem's largest real or imaginary part, which costs far less than a modulus."""
     larger = namespace(samples).maximum(abs(samples.real), abs(samples.imag))
     return larger.max(axis=(0, 1, 3))
 
 
-def whitened(whitener: AnyArray, change: AnyArray) -> AnyArray:
+def whitened(whitener: Values, change: Values) -> Values:
     """A change of a spectrum, relative to the spectrum itself."""
     return linalg.outer(linalg.matmul(whitener, change), whitener)
 
 
-def whitener_of(S: AnyArray) -> AnyArray:
+def whitener_of(S: Values) -> Values:
     return linalg.whiten(S, linalg.identity_like(S))
 
 
-def inverse_of_factor(F: AnyArray, whitener: AnyArray) -> AnyArray:
+def inverse_of_factor(F: Values, whitener: Values) -> Values:
     """`F^-1`, given the whitener of `F F^H`, with which `F` is unitary."""
     return linalg.matmul(linalg.adjoint(linalg.matmul(whitener, F)), whitener)
 
 
-def log_determinant(whitener: AnyArray) -> AnyArray:
+def log_determinant(whitener: Values) -> Values:
     """Of the matrices that have these whiteners."""
     return -2 * namespace(whitener).log(linalg.diagonal(whitener)).sum(axis=0)
 
 
-def deviations(S: AnyArray) -> AnyArray:
+def deviations(S: Values) -> Values:
     """Each channel's root mean power, or 1 if it has none: (r, problems, 1)."""
     xp = namespace(S)
     power = linalg.diagonal(S)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.dispatch import namespace
-from jmsf.core.arrays import AnyArray
+from jmsf.core.arrays import Values
 from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.wilson import SampledFactor
 from jmsf.polynomial.grid import Grid
@@ -80,7 +80,7 @@ def _has_gap(S: Array) -> Array:
     return (power < np.finfo(S.dtype).eps ** 0.6 * neighbours).any(axis=(0, 2))
 
 
-def is_mistaken(S: AnyArray, whitener: AnyArray, grid: Grid) -> AnyArray:
+def is_mistaken(S: Values, whitener: Values, grid: Grid) -> Values:
     if grid.one_sided:
         return has_halved_ends(S, grid)
     # A spectrum that mirrors itself has been solved by its first half, unless it is being traced.
@@ -88,13 +88,13 @@ def is_mistaken(S: AnyArray, whitener: AnyArray, grid: Grid) -> AnyArray:
     return namespace(S).where(_mirrors(S), halved, looks_one_sided(S) | _has_seam(S, whitener))
 
 
-def looks_one_sided(S: AnyArray) -> AnyArray:
+def looks_one_sided(S: Values) -> Values:
     """Whether a spectrum starts as that of real data does, but does not mirror itself."""
     starts_real = peak(S[..., :1].imag) <= np.finfo(S.dtype).eps ** 0.5 * peak(S)
     return starts_real & ~_mirrors(S)
 
 
-def has_halved_ends(S: AnyArray, grid: Grid) -> AnyArray:
+def has_halved_ends(S: Values, grid: Grid) -> Values:
     """Whether all the bins of an `rfft` grid but its ends have been doubled, as SciPy does."""
     xp = namespace(S)
     if S.shape[-1] < 8:
@@ -112,12 +112,12 @@ def has_halved_ends(S: AnyArray, grid: Grid) -> AnyArray:
     )
 
 
-def _mirrors(S: AnyArray) -> AnyArray:
+def _mirrors(S: Values) -> Values:
     mirror = S[..., -np.arange(S.shape[-1])].conj()
     return peak(S - mirror) <= np.finfo(S.dtype).eps ** 0.5 * peak(S)
 
 
-def _has_seam(S: AnyArray, whitener: AnyArray) -> AnyArray:
+def _has_seam(S: Values, whitener: Values) -> Values:
     """Whether the spectrum jumps between its last bin and its first, as part of a circle does."""
     xp = namespace(S)
     change = xp.roll(S, -1, axis=-1) - S

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Inexact, Int
 
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.dispatch import adjoint, matmul, namespace
-from jmsf.core.arrays import from_cpu, is_traced
+from jmsf.core.arrays import AnyArray, from_cpu, is_traced
 from jmsf.core.display import numbers
 from jmsf.factorization.failures import refusal
 from jmsf.factorization.solution import Status, describe_solution
@@ -72,7 +72,7 @@ class Raising(NamedTuple):
     if_known: bool
     if_traced: bool = False
 
-    def unless_any(self, failed: Array, result: Any, describe: Any, *details: Array) -> Any:
+    def unless_any(self, failed: Array, result: Any, describe: Any, *details: AnyArray) -> Any:
         if not (self.if_traced if is_traced(failed) else self.if_known):
             return result
 

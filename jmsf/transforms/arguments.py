@@ -12,7 +12,7 @@ from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.core.arguments import as_count
 
 Banks = FilterBank | tuple[FilterBank, ...]
-BanksLike = catalog.BankLike | Sequence[catalog.BankLike]
+BanksLike = catalog.BankLike | list[catalog.BankLike] | tuple[catalog.BankLike, ...]
 Axes = int | Sequence[int] | None
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -68,7 +68,7 @@ def other_axes(axes: tuple[int, ...], dimensions: int) -> list[int]:
 
 def normalize_axes(axes: Axes, shape: tuple[int, ...]) -> tuple[int, ...]:
     """Distinct, non-negative and non-empty axes of an array of this shape."""
-    given = range(len(shape)) if axes is None else axes
+    given: Any = range(len(shape)) if axes is None else axes
     listed = list(given) if isinstance(given, Sequence) or np.ndim(given) else [given]
     valid = [a for a in listed if isinstance(a, numbers.Integral) and -len(shape) <= a < len(shape)]
     found = tuple(int(axis) % len(shape) for axis in valid)

@@ -131,7 +131,8 @@ class Folding(NamedTuple):
 def folded(bank: Banks, modes: tuple[str, ...]) -> tuple[Any, Any]:
     """The bank with its folding, if these modes need one. A bank that has none is refused."""
     if isinstance(bank, tuple):
-        return tuple(zip(*map(folded, bank, zip(modes, strict=True)), strict=True))
+        banks, foldings = zip(*map(folded, bank, zip(modes, strict=True)), strict=True)
+        return banks, foldings
     if "nonexpansive" not in modes:
         return bank, None
     if bank.prefilter.pre.shape[-3:] != (1, bank.r, bank.r):

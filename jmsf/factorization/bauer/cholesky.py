@@ -10,7 +10,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmsf.backends.dispatch import namespace
-from jmsf.core.arrays import Values, anywhere, from_cpu, is_traced, known_values
+from jmsf.core.arrays import (
+    AnyArray,
+    Values,
+    anywhere,
+    as_values,
+    from_cpu,
+    is_traced,
+    known_values,
+)
 from jmsf.core.limits import MAX_WIDTH, check_size
 from jmsf.core.messages import warn
 from jmsf.core.overflow import check_variances
@@ -58,7 +66,7 @@ def banded_cholesky(band: ArrayLike) -> Array:
         return A
     check_size("degree x channels", (A.shape[-3] - 1) * A.shape[-1], MAX_WIDTH)
     if sizing.is_short(A):
-        _check(A, L := lapack.factor(A[None])[0])
+        _check(A, L := as_values(lapack.factor(np.asarray(A)[None])[0]))
     elif not is_traced(known_values(L := on_shards(_factor, (A,), range(A.ndim - 4)))):
         _check(*from_cpu((known_values(A), known_values(L))))
     return L
@@ -89,7 +97,7 @@ def has_failed(L: Band) -> Values:
 
 def explain_breakdown(band: Band, factor: Band, remedy: str) -> NoReturn:
     """Raise with the cause. The band is examined only now, so success costs no pass over it."""
-    band, factor = (np.asarray(known_values(array)) for array in (band, factor))
+    band, factor = (as_values(np.asarray(known_values(array))) for array in (band, factor))
     storage.check_band(band, "band")
     check_variances(band, "band")
     storage.check_hermitian(band)
@@ -100,7 +108,7 @@ def explain_breakdown(band: Band, factor: Band, remedy: str) -> NoReturn:
     )
 
 
-def _row_in_group(band: np.ndarray, first: int) -> int:
+def _row_in_group(band: AnyArray, first: int) -> int:
     """Rows that are taken together may fail together. SciPy's LAPACK tells which of them did."""
     ab = to_lapack(band[: first + sizing.group_size(*band.shape[1:3])])
     order = scipy.linalg.get_lapack_funcs("pbtrf", [ab])(ab, lower=True)[1]

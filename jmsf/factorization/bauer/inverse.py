@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jmsf.backends.dispatch import namespace
-from jmsf.core.arrays import Values, from_cpu, is_known_to_fail, known_values
+from jmsf.core.arrays import Values, as_values, from_cpu, is_known_to_fail, known_values
 from jmsf.core.overflow import describe_overflow
 from jmsf.factorization.bauer import storage
 from jmsf.factorization.bauer.derivatives import factor_adjoint, factor_change, hermitian_product
@@ -37,7 +37,7 @@ def banded_logdet(L: ArrayLike) -> Array:
     """
     factor = from_cpu(storage.as_band(L, "L"))
     if 0 in factor.shape[-4:]:
-        return np.zeros(factor.shape[:-4], np.finfo(factor.dtype).dtype)
+        return as_values(np.zeros(factor.shape[:-4], np.finfo(factor.dtype).dtype))
     return _checked(
         on_shards(_logdet, (factor,), range(factor.ndim - 4)), factor, "The determinant"
     )

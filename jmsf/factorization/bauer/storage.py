@@ -14,10 +14,11 @@ from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes
 from jmsf.backends.dispatch import adjoint, namespace
 from jmsf.core.arguments import as_operand, check_finite
-from jmsf.core.arrays import Values
+from jmsf.core.arrays import AnyArray, Values, as_values
 from jmsf.core.overflow import TOLERATED_UNDERFLOW
 
 Band: TypeAlias = Inexact[Values, "*batch size taps r r"]
+AnyBand: TypeAlias = Inexact[AnyArray, "*batch size taps r r"]
 
 # Of a diagonal block, relative to its diagonal. This lets pass what single precision leaves, and
 # the steps of a check by finite differences.
@@ -37,7 +38,7 @@ def as_band(data: ArrayLike, name: str) -> Band:
 
 
 def blocks_at(
-    band: Band, row: Int[Values, "..."], lag: Int[Values, "..."]
+    band: Band, row: Int[Values, "..."], lag: Int[AnyArray, "..."]
 ) -> Inexact[Values, "..."]:
     """The blocks `(row, row - lag)`, which are zero outside the matrix or the band."""
     xp, (*batch, size, taps, rows, columns) = namespace(band, row, lag), band.shape
@@ -47,7 +48,7 @@ def blocks_at(
     return xp.where(is_inside[..., None, None], found, 0)
 
 
-def inside(band: Band, triangular: bool = False) -> Band:
+def inside(band: AnyBand, triangular: bool = False) -> Band:
     """With zeros outside the matrix, and if it is `triangular` above the diagonal too."""
     xp, (size, taps, r) = namespace(band), band.shape[-4:-1]
     lag, i, j = np.indices((taps, r, r), np.int32)
@@ -55,8 +56,8 @@ def inside(band: Band, triangular: bool = False) -> Band:
     return xp.where(is_inside & ((lag > 0) | (i >= j) | (not triangular)), band, 0)
 
 
-def diagonal(band: Band) -> Inexact[Values, "*batch size r"]:
-    found = band[..., 0, :, :].diagonal(0, -2, -1)
+def diagonal(band: AnyBand) -> Inexact[Values, "*batch size r"]:
+    found = as_values(band)[..., 0, :, :].diagonal(0, -2, -1)
     # NumPy's innermost loop follows the order in memory, and should run down the band.
     return found.mT.copy().mT if isinstance(band, np.ndarray) else found
 
@@ -68,7 +69,7 @@ def with_diagonal(values: Inexact[Values, "*batch size r"], like: Band) -> Band:
     return found.astype(like.dtype)
 
 
-def has_sound_pivots(pivots: Values, variances: Values, width: int) -> Bool[Values, "..."]:
+def has_sound_pivots(pivots: AnyArray, variances: AnyArray, width: int) -> Bool[Values, "..."]:
     """Whether each `L_jj^2` exceeds the rounding of the `width` terms that were taken from `A_jj`.
 
     A matrix with a smaller pivot is singular to working precision. NaN and inf fail too.
@@ -76,16 +77,16 @@ def has_sound_pivots(pivots: Values, variances: Values, width: int) -> Bool[Valu
     return pivots**2 > min(2 * width, _MOST_PIVOT_ROUNDING) * np.finfo(pivots.dtype).eps * variances
 
 
-def is_large_enough(variances: Values) -> Bool[Values, "..."]:
+def is_large_enough(variances: AnyArray) -> Bool[Values, "..."]:
     return variances >= np.finfo(variances.dtype).tiny / TOLERATED_UNDERFLOW
 
 
-def hermitian(rows: Lanes, r: int) -> Lanes:
+def hermitian(rows: AnyArray, r: int) -> Lanes:
     """Block rows that start on the diagonal, with their r x r blocks there made Hermitian.
 
     A block that is far from Hermitian, or that would underflow, gets NaN.
     """
-    xp, square = namespace(rows), rows[:, : len(rows)]
+    xp, square = namespace(rows), as_values(rows)[:, : len(rows)]
     block = np.arange(len(rows)) // r
     on_diagonal = (block[:, None] == block)[..., None]
     variances = xp.stack([square[j, j].real for j in range(len(rows))])
@@ -100,20 +101,20 @@ def hermitian(rows: Lanes, r: int) -> Lanes:
     return xp.concatenate([xp.where(sound, square, np.nan), rows[:, len(rows) :]], axis=1)
 
 
-def is_by_columns(bands: Band) -> Bool[Values, "*batch"]:
+def is_by_columns(bands: AnyBand) -> Bool[Values, "*batch"]:
     """Whether each band has values outside its matrix, and zeros just where LAPACK pads its own."""
     size, taps = bands.shape[-4:-2]
     ends, lag = np.indices((min(size, taps), taps))[..., None, None]
     head, tail = bands[..., :taps, :, :, :], bands[..., -taps:, :, :, :][..., ::-1, :, :, :]
 
-    def holds_values(rows: Values, where: np.ndarray) -> Values:
-        return (where & (abs(rows) > 0)).any(axis=(-4, -3, -2, -1))
+    def holds_values(rows: AnyArray, where: np.ndarray) -> Values:
+        return (where & (abs(as_values(rows)) > 0)).any(axis=(-4, -3, -2, -1))
 
     padded = ~holds_values(tail, ends < lag) & holds_values(tail, (ends == lag) & (lag > 0))
     return padded & holds_values(head, ends < lag)
 
 
-def check_band(band: np.ndarray, name: str) -> None:
+def check_band(band: AnyBand, name: str) -> None:
     """Refuse what is wrong with a matrix's band and with a factor's alike."""
     check_finite(inside(band), name)
     if len(wrong := np.argwhere(is_by_columns(band))):
@@ -135,7 +136,7 @@ def check_factor(L: np.ndarray) -> None:
         )
 
 
-def check_hermitian(band: np.ndarray) -> None:
+def check_hermitian(band: AnyBand) -> None:
     half = band[..., 0, :, :] / 2
     deviations = np.sqrt(abs(diagonal(band)))
     skew = abs(half - adjoint(half)) / deviations[..., None] / deviations[..., None, :]

@@ -7,6 +7,7 @@ is the same with `L^H`, from the last row. From `L x = b`, a derivative is one m
 
 import functools
 import math
+import operator
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +19,7 @@ from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes
 from jmsf.backends.dispatch import adjoint, namespace
 from jmsf.core.arguments import as_flag, as_operand, check_finite
-from jmsf.core.arrays import Values, from_cpu, is_known_to_fail, known_size, known_values
+from jmsf.core.arrays import Values, as_values, from_cpu, is_known_to_fail, known_size, known_values
 from jmsf.core.limits import check_size
 from jmsf.core.overflow import describe_overflow
 from jmsf.factorization.bauer import lapack, sizing, storage, sweeps
@@ -100,9 +101,8 @@ def _solve(L: ArrayLike, b: ArrayLike, adjoints: Adjoints) -> Array:
 
 def solve_at_once(L: Band, b: Sides, adjoints: Adjoints) -> Sides:
     if sizing.is_short(L, b) and b.ndim <= 2 and b.size and b.dtype == L.dtype:
-        return lapack.solve(L[None], b.reshape(1, len(L), L.shape[-1], -1), adjoints).reshape(
-            b.shape
-        )
+        sides = np.asarray(b).reshape(1, len(L), L.shape[-1], -1)
+        return as_values(lapack.solve(np.asarray(L)[None], sides, adjoints)).reshape(b.shape)
     return _with_factor(L, b, adjoints=adjoints)
 
 
@@ -128,8 +128,8 @@ def solve_batch(L: Band, b: Sides, adjoints: Adjoints) -> Sides:
         x = lapack.solve(*flat, adjoints)
     else:
         solve = functools.partial(_solve_chunk, adjoints=adjoints)
-        *sizes, uncut = sizing.solve_sizes(size, taps, r, columns)
-        x = map_chunks_anywhere(solve, *sizes, *flat, like=flat[1], uncut_entries=uncut)
+        lanes, entries, uncut = sizing.solve_sizes(size, taps, r, columns)
+        x = map_chunks_anywhere(solve, lanes, entries, *flat, like=flat[1], uncut_entries=uncut)
     return xp.moveaxis(x.reshape(b.shape), last, shared) if shared else x.reshape(b.shape)
 
 
@@ -235,7 +235,9 @@ def _product(A: Values, B: Values) -> Values:
     """Of many small matrices. A library's call costs more than a sum of few terms does."""
     if not 0 < known_size(A.shape[-1]) <= 4:
         return namespace(A, B).matmul(A, B)
-    return sum(A[..., k, None] * B[..., None, k, :] for k in range(A.shape[-1]))
+    return functools.reduce(
+        operator.add, (A[..., k, None] * B[..., None, k, :] for k in range(A.shape[-1]))
+    )
 
 
 def _summed_like(slope: Values, array: Values) -> Values:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jmsf.backends.batched_linalg import Lanes
+from jmsf.core.arrays import as_values
 from jmsf.factorization.solvers.structured.conditions import (
     Zeros,
     find_frames,
@@ -25,7 +26,7 @@ class Zero(NamedTuple):
 
     @classmethod
     def at(cls, angle: float, *chains: int) -> "Zero":
-        return cls(Group(chains, 1), Zeros(np.full((1, 1), angle), []))
+        return cls(Group(chains, 1), Zeros(as_values(np.full((1, 1), angle)), []))
 
     @property
     def angle(self) -> float:
@@ -62,11 +63,11 @@ def as_groups(found: list[Zero], P: np.ndarray) -> tuple[list[Group], list[Zeros
 
 def _side_by_side(angles: tuple[float, ...], frames: tuple[list[np.ndarray], ...]) -> Zeros:
     levels = [np.stack(level, axis=-1)[..., None] for level in zip(*frames, strict=True)]
-    return Zeros(np.array(angles)[:, None], levels)
+    return Zeros._make((np.array(angles)[:, None], levels))
 
 
 def _weakest_first(series: Lanes, _nullity: int) -> Lanes:
-    return np.linalg.svd(series[:, :, 0, 0, 0])[0][:, ::-1, None, None]
+    return as_values(np.linalg.svd(series[:, :, 0, 0, 0])[0])[:, ::-1, None, None]
 
 
 def _halved_frames(zero: Zero, taps: int) -> list[np.ndarray]:

@@ -16,6 +16,7 @@ from jax import Array
 
 from jmsf.backends.batched_linalg import Lanes
 from jmsf.backends.dispatch import namespace
+from jmsf.core.arrays import AnyArray
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.interface import Iterate, Solver, fits_to_rounding
@@ -44,7 +45,7 @@ class Cepstrum(Solver):
         steps = namespace(P).ones(P.shape[-1], np.int32)
         return Iterate(factor, steps, Evidence(converged, sensitivity, peak))
 
-    def approximate(self, P: Lanes) -> tuple[Lanes, Array, Array]:
+    def approximate(self, P: AnyArray) -> tuple[Lanes, Array, Array]:
         """A factor on any grid, its sensitivity, and whether it is sure to be minimum phase."""
         factor, power, samples = self._series(P)
         points = samples.shape[-1]
@@ -53,7 +54,7 @@ class Cepstrum(Solver):
         # By Rouché's theorem, dropping a tail that is this small moves no zero across the circle.
         return factor, (1 / power).mean(axis=(0, 2)), (abs(tail) < abs(samples)).all(axis=(0, 2))
 
-    def _series(self, P: Lanes) -> tuple[Lanes, Array, Array]:
+    def _series(self, P: AnyArray) -> tuple[Lanes, Array, Array]:
         """The factor, the values of P, and those of the series from which the factor is cut."""
         xp = namespace(P)
         taps = P.shape[1]
@@ -79,7 +80,7 @@ class Cepstrum(Solver):
         return self.density * 2 * scipy.fft.next_fast_len((taps + 1) // 2, real=True)
 
 
-def _shifts(density: int, points: int, P: Lanes) -> Array:
+def _shifts(density: int, points: int, P: AnyArray) -> Array:
     """The phase of each lag on each shifted grid. For a real P, half of them mirror the others."""
     count = density if np.iscomplexobj(P) else density // 2
     angles = 2j * np.pi * (np.arange(count)[:, None, None] + 0.5) / (density * points)
@@ -102,7 +103,7 @@ def _twice_real_part(series: Array) -> Array:
     return xp.fft.irfft(series[..., : points // 2 + 1] + mirror.conj(), points, norm="forward")
 
 
-def _gather(coefficients: Array, shifts: Array, P: Lanes) -> Array:
+def _gather(coefficients: Array, shifts: Array, P: AnyArray) -> Array:
     """The first coefficients on the fine grid, from those on each shifted one."""
     terms = coefficients * shifts.conj()
     return (terms if np.iscomplexobj(P) else terms.real).mean(axis=0)

@@ -15,6 +15,7 @@ import numpy as np
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes
 from jmsf.backends.dispatch import adjoint
+from jmsf.core.arrays import AnyArray, as_values
 from jmsf.core.limits import MAX_DENSE_UNKNOWNS, MAX_LIFTED_TAPS, MAX_LIFTED_WIDTH
 from jmsf.core.progress import report
 from jmsf.factorization.noise import Noise
@@ -103,23 +104,23 @@ def _newton(P: np.ndarray, lift: float, solve: Solve, near: Lifted | None) -> Li
 
     start = identity * np.sqrt(1 + lift)
     start = linalg.from_polynomials(adjoint(near.factor)[None]) if near else start
-    (row, steps, evidence), last_step = converge(start, misfit_of, solve, clearance=0, floor=1)
+    (row, steps, evidence, _), last_step = converge(start, misfit_of, solve, clearance=0, floor=1)
     if not evidence.converged[0]:
         return None
     # Where P hardly determines its factor, the steps stay large. A damped one ends the wandering.
     if last_step**2 > np.finfo(float).eps and unknowns_of(P) <= MAX_DENSE_UNKNOWNS:
         row = row + solve_densely(row, misfit_of(row), _DAMPING)
     in_all = int(steps[0]) + (near.steps if near else 0)
-    return Lifted(tidied(_as_factor(row)), in_all, float(evidence.sensitivity[0]))
+    return Lifted(np.asarray(tidied(_as_factor(row))), in_all, float(evidence.sensitivity[0]))
 
 
 def _solve_by_recursion(factor: Lanes, change: Lanes) -> Lanes:
     with jax.enable_x64(True):
-        return np.asarray(_long_tangent(factor, change))
+        return as_values(np.asarray(_long_tangent(factor, change)))
 
 
 @compiled(work=lambda factor, _: Work(steps=2 * factor.size, kernels=100))
-def _long_tangent(factor: np.ndarray, change: np.ndarray) -> np.ndarray:
+def _long_tangent(factor: Lanes, change: Lanes) -> Lanes:
     return tangent(factor, change)
 
 
@@ -135,10 +136,10 @@ def _by_cepstrum(P: np.ndarray, lift: float) -> Lifted:
     return Lifted(_as_factor(row), steps, float(sensitivity[0]))
 
 
-def _lifted_row(P: np.ndarray, lift: float) -> np.ndarray:
+def _lifted_row(P: np.ndarray, lift: float) -> Lanes:
     row = linalg.from_polynomials(P[None])
     return row + lift * linalg.identity_like(row)
 
 
-def _as_factor(row: np.ndarray) -> np.ndarray:
+def _as_factor(row: AnyArray) -> np.ndarray:
     return adjoint(linalg.to_polynomials(row)[0])

@@ -111,7 +111,7 @@ class Wilson(Solver):
     """
 
     n_fft: int | None = eqx.field(static=True)
-    effort: ClassVar[Effort] = SAMPLES_EFFORT._replace(passes=25)  # its work arrays are longer
+    effort: ClassVar[Effort] = Effort(passes=25, kernels=350)  # its work arrays are longer
 
     def __init__(self, n_fft: int | None = None):
         self.n_fft = None if n_fft is None else as_count(n_fft, "n_fft")

@@ -64,10 +64,10 @@ def read_grid(text: str, options: TextOptions, passed_over: dict[str, str]) -> n
         left_out = f"Line {skipped['summary'][0]} and any below it were taken for a footer."
         warn(Message(left_out, " To say where the data ends, give ", option("rows"), "."))
     passed_over.update(describe_lines(skipped))
-    if options.index is False:
+    if options.has_index is False:
         return grid
     if _has_index(grid, header[0] if header else ""):
-        if not (options.index or (header and _INDEX_NAME.match(header[0]))):
+        if not (options.has_index or (header and _INDEX_NAME.match(header[0]))):
             warn(Message("Column 1 counts up, and was passed over as an index.", *_TO_KEEP))
         grid, passed_over["index"] = grid[:, 1:], "column 1"
     elif header and _INDEX_NAME.match(header[-1]) and _has_index(np.roll(grid, 1, 1), header[-1]):

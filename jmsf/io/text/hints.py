@@ -14,7 +14,7 @@ class TextOptions(NamedTuple):
     first: int | None = None  # the lines of the data
     last: int | None = None
     encoding: str | None = None
-    index: bool | None = None  # whether an array's first column may be passed over as one
+    has_index: bool | None = None  # whether an array's first column may be passed over as one
 
     @classmethod
     def of(
@@ -23,7 +23,7 @@ class TextOptions(NamedTuple):
         header: int | None,
         rows: str | None,
         encoding: str | None,
-        index: bool | None = None,
+        has_index: bool | None = None,
     ) -> "TextOptions":
         if decimal not in (None, ".", ","):
             raise ValueError(Message(option("decimal"), f" must be '.' or ',', not {decimal!r}."))
@@ -34,7 +34,7 @@ class TextOptions(NamedTuple):
             rule = "takes the first and the last line of the data, which are below any header"
             examples = f"as in '2:65', '2:' or ':65'. It cannot be {rows!r}."
             raise ValueError(Message(option("rows"), f" {rule}, {examples}"))
-        return cls(decimal, header, first, last, encoding, index)
+        return cls(decimal, header, first, last, encoding, has_index)
 
     def admits(self, line: int) -> bool:
         return (self.first or (self.header or 0) + 1) <= line <= (self.last or line)

@@ -14,14 +14,14 @@ from jax import Array
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes, adjoint, matmul, outer
 from jmsf.backends.dispatch import einsum, namespace
-from jmsf.core.arrays import AnyArray
+from jmsf.core.arrays import Values
 from jmsf.factorization.solvers.structured.deflation import null_vectors
 from jmsf.factorization.solvers.structured.pattern import Group
 from jmsf.polynomial.chebyshev import centred_lags, chebyshev_basis, taylor_in_chebyshev
 
 
 class Zeros(NamedTuple):
-    angles: AnyArray
+    angles: Values
     frames: list[Lanes]  # one unitary matrix for each level at which some row does not vanish
 
 

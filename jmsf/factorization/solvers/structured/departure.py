@@ -14,6 +14,7 @@ from jax import Array
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes, adjoint, matmul
 from jmsf.backends.dispatch import namespace
+from jmsf.core.arrays import as_values
 from jmsf.factorization.judge import Rings
 from jmsf.factorization.solvers.structured.conditions import Zeros, waves_at, widths
 from jmsf.factorization.solvers.structured.pattern import Group
@@ -35,7 +36,9 @@ def departures(H: Lanes, zeros: Zeros, group: Group) -> Departures:
     if len(group.chains) < rank:
         terms = matmul(terms, _null_space(terms[:rank].sum(axis=2), zeros, group)[:, :, None])
     if len(group.chains) > 1:
-        terms = matmul(terms, _directions(group).astype(waves.dtype)[..., None, None, None])
+        terms = matmul(
+            terms, as_values(_directions(group)).astype(waves.dtype)[..., None, None, None]
+        )
     sums = xp.cumsum(terms, axis=2)
     g = (sums * waves.conj()).swapaxes(1, 2).reshape(r, 1, taps, -1)
     changes = -block_misfit(xp.zeros((r, r, *g.shape[2:]), g.dtype), g)

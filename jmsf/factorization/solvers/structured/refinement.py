@@ -16,7 +16,7 @@ from jax import Array
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes
 from jmsf.backends.dispatch import namespace
-from jmsf.core.arrays import AnyArray
+from jmsf.core.arrays import AnyArray, as_values
 from jmsf.factorization.judge import Evidence, Singularity
 from jmsf.factorization.solvers.structured.conditions import Zeros, moved
 from jmsf.factorization.solvers.structured.departure import departures, displacements, rings
@@ -58,7 +58,7 @@ class Fit(NamedTuple):
             rings=joined and joined._replace(displacements=joined.displacements / size),
             excludes_others=excludes_others,
         )
-        return Evidence(minimum_phase, self.gain / size, singularity=singularity)
+        return Evidence(as_values(minimum_phase), self.gain / size, singularity=singularity)
 
 
 class _State(NamedTuple):

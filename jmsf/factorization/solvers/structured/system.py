@@ -50,9 +50,9 @@ class System(NamedTuple):
         r, rank = H.shape[:2]
         for own, group in zip(zeros, groups, strict=True):
             # The zeros of a tall factor are those of its leading square.
-            rows, slopes = conditions_at(H[:rank], own, group)
+            rows, slopes_of = conditions_at(H[:rank], own, group)
             rows = xp.pad(rows, [(0, 0), (0, r - rank), *[(0, 0)] * 3]) if rank < r else rows
-            slopes = as_reals(xp.moveaxis(slopes(), 0, 2))
+            slopes = as_reals(xp.moveaxis(slopes_of(), 0, 2))
             follow = -adjoint(slopes)
             if slopes.size:
                 gram = matmul(adjoint(slopes), slopes)
