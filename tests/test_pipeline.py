@@ -8,6 +8,7 @@ import jmsf
 from experiments import pipeline
 from jmsf.factorization import host
 
+from pages import ROOT
 from references import product, sa4_family
 
 T, SIGNALS = np.array([4.0, 6, 11]), np.random.default_rng(0).normal(size=(3, 32))
@@ -46,3 +47,16 @@ def test_under_jit_the_default_solver_shares_a_pattern_among_the_batch(monkeypat
     solution = jax.jit(lambda P: jmsf.factorize(P))(product(family))
     np.testing.assert_allclose(jmsf.design.apply_angle(solution.factor), family, atol=1e-12)
     assert 1 <= len(searches) <= 2
+
+
+def test_a_wrong_shape_is_noticed_where_shapes_are_checked(python):
+    script = "import shape_checks, numpy, jmsf.banks.sa4 as m; m._mirrored(numpy.ones((3, 2, 2)))"
+    assert "TypeCheckError" in python("-c", script).communicate()[0]
+
+
+@pytest.mark.slow
+def test_the_annotated_shapes_are_the_true_ones(run_python):
+    chosen = ["banks", "factorization/bauer", "test_docs.py", "transforms/test_bank_batches.py"]
+    options = ["-q", "-p", "shape_checks", "-m", "not slow and not exhaustive"]
+    paths = [ROOT / "tests" / name for name in chosen]
+    run_python("-m", "pytest", *options, "-k", "not test_docs or pipeline.md", *paths)

@@ -16,13 +16,14 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Inexact
 
 from jmsf.backends import dispatch
 from jmsf.backends.dispatch import namespace
 from jmsf.core.arrays import AnyArray, Values, as_values, known_size
 
 Result = TypeVar("Result")
-Lanes: TypeAlias = Values  # of shape (rows, columns, *lanes)
+Lanes: TypeAlias = Inexact[Values, "_rows _columns ..."]  # the lanes come last
 
 LARGEST_UNROLLED = 8  # the code for a larger matrix takes too long to compile
 LARGEST_UNROLLED_ALONE = 4  # a single lane gains nothing from vector instructions

@@ -9,17 +9,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Inexact
 
 from jmsf.backends import loops
 from jmsf.backends.banded_taps import banded_taps
 from jmsf.core import jax_details
+from jmsf.core.arrays import Values
 from jmsf.core.jax_details import SymbolicZero
+
+Taps = Inexact[Array, "count outputs inputs"]
+Signals = Inexact[Array, "signals blocks inputs"]
 
 _PRODUCT_WIDTH = 16  # inputs to a row of a matrix product, below which its kernel idles
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def slide(taps: Array, x: Array, axis: int, parts: int) -> list[Array]:
+def slide(taps: Taps, x: Inexact[Values, "*shape"], axis: int, parts: int) -> list[Array]:
     """`sum_j taps[j] @ block[m + j]` for each m, where `x` holds the blocks end to end on `axis`.
 
     The rows of the taps are cut into equal parts, and each part's results lie end to end too.
@@ -35,7 +40,7 @@ def slide(taps: Array, x: Array, axis: int, parts: int) -> list[Array]:
     return [part.reshape(shape) for part in jnp.split(whole, parts, axis=-1)]
 
 
-def _as_sums(taps: Array, x: Array, axis: int, parts: int) -> list[Array]:
+def _as_sums(taps: Taps, x: Inexact[Values, "*shape"], axis: int, parts: int) -> list[Array]:
     """Whole rows at a time, which vectorizes as it stands."""
     (count, outputs, inputs), ahead, behind = taps.shape, x.shape[:axis], x.shape[axis + 1 :]
     blocks = x.reshape(*ahead, x.shape[axis] // inputs, inputs, *behind)
@@ -71,7 +76,9 @@ def _change(axis: int, parts: int, given: tuple, changes: tuple) -> tuple[list[A
 slide.defjvp(_change, symbolic_zeros=True)
 
 
-def _as_products(taps: Array, x: Array, axis: int, parts: int, group: int) -> list[Array]:
+def _as_products(
+    taps: Taps, x: Inexact[Values, "*shape"], axis: int, parts: int, group: int
+) -> list[Array]:
     """A banded matrix makes each `group` of output blocks from one window of the input."""
     count, outputs, inputs = taps.shape
     ahead, behind = x.shape[:axis], x.shape[axis + 1 :]
@@ -99,13 +106,13 @@ def _as_products(taps: Array, x: Array, axis: int, parts: int, group: int) -> li
 # it a grouped convolution, whose time on a CPU grows with the square of the batch.
 
 
-def _convolve(taps: Array, signals: Array) -> list[Array]:
+def _convolve(taps: Taps, signals: Signals) -> list[Array]:
     """From (signals, blocks, inputs) to (signals, fewer blocks, outputs)."""
     options: Any = {"dimension_numbers": ("NWC", "WOI", "NWC"), "precision": "highest"}
     return [lax.conv_general_dilated(signals, taps, (1,), "VALID", **options)]
 
 
-def _convolve_by_sums(taps: Array, signals: Array) -> list[Array]:
+def _convolve_by_sums(taps: Taps, signals: Signals) -> list[Array]:
     (whole,) = _as_sums(taps, lax.collapse(signals, 1), 1, 1)
     return [whole.reshape(_types(taps, jax.typeof(signals))[0].shape)]
 

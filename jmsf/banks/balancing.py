@@ -37,7 +37,7 @@ def least_rotation(direction: Vectors) -> Matrices:
     )
 
 
-def rotation_between(start: Vectors, end: Vectors) -> Matrices:
+def rotation_between(start: Float[Values, "... r"], end: Vectors) -> Matrices:
     """The rotation, in their plane, from one unit vector to another that is not opposite."""
     middle, cosine = start + end, (start * end).sum(axis=-1)[..., None, None]
     turn = 2 * _outer(end, start) - _outer(middle, middle) / (1 + cosine)
@@ -102,5 +102,5 @@ def _positive(direction: Vectors) -> Vectors:
     return namespace(direction).where(is_negative, -direction, direction)
 
 
-def _outer(a: Vectors, b: Vectors) -> Matrices:
+def _outer(a: Float[Values, "... r"], b: Float[Values, "... r"]) -> Float[Values, "... r r"]:
     return a[..., :, None] * b[..., None, :]

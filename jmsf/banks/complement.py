@@ -55,7 +55,7 @@ def complement(lowpass: Float[Values, "*batch taps r r"]) -> tuple[Values, Value
     return _with_derivative(lowpass, None)
 
 
-def _solve(lowpass: Values, _: None) -> tuple[Values, Values]:
+def _solve(lowpass: Float[Values, "*batch taps r r"], _: None) -> tuple[Values, Values]:
     xp, taps = namespace(lowpass), as_flat(lowpass, lowpass.shape)
     low, noise = polyphase.as_rows(taps), _noise_of(taps)
     (count, r, length), goal = low.shape, _GOAL * noise
@@ -83,7 +83,12 @@ def _solve(lowpass: Values, _: None) -> tuple[Values, Values]:
     return from_flat((_as_taps(end.best), end.misfit), lowpass.shape)
 
 
-def _tangent(found: tuple[Values, Values], lowpass: Values, change: Values, _: None) -> tuple:
+def _tangent(
+    found: tuple[Values, Values],
+    lowpass: Float[Values, "*batch taps r r"],
+    change: Float[Values, "*batch taps r r"],
+    _: None,
+) -> tuple:
     taps, *others = as_flat((lowpass, found[0], change), lowpass.shape)
     low, high, change = map(polyphase.as_rows, (taps, *others))
     sizes, noise = _chunk_sizes(_entries_of_a_step(low)), _noise_of(jax.lax.stop_gradient(taps))
@@ -126,7 +131,12 @@ def _derivative(low: Rows, high: Rows, change: Rows, noise: Numbers) -> Rows:
 
 
 def _shortened(
-    change: Values, shifted: Values, high: Rows, ridge: Numbers, solves: int, rough: Values | bool
+    change: Float[Values, "batch r longer"],
+    shifted: Float[Values, "batch copies longer"],
+    high: Rows,
+    ridge: Numbers,
+    solves: int,
+    rough: Values | bool,
 ) -> Rows:
     """The part of `change + K G` that lies within `G`, for the `K` that leaves the least outside.
 
@@ -220,7 +230,7 @@ def _as_taps(rows: Rows) -> Filters:
     return rows.reshape(count, r, length // r, r).swapaxes(1, 2)
 
 
-def _largest(matrices: Values) -> Numbers:
+def _largest(matrices: Float[Values, "batch _ _"]) -> Numbers:
     return abs(matrices).max(axis=(1, 2))
 
 

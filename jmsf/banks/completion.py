@@ -103,7 +103,7 @@ def _completed(lowpass: Filters, tolerance: float) -> _Completion:
     return _Completion(lowpass, highpass, direction, defect, xp.stop_gradient(misfit))
 
 
-def _flipped(lowpass: Filters, defect: Values) -> Filters:
+def _flipped(lowpass: Filters, defect: Float[Values, "*batch"]) -> Float[Values, "*batch even 1 1"]:
     """The flip needs an even length. An orthogonal filter of odd length has a spare end."""
     xp, taps = namespace(lowpass), lowpass.shape[-3]
     signs = ((-1) ** np.arange(taps + taps % 2)).astype(lowpass.dtype)[:, None, None]
@@ -114,17 +114,19 @@ def _flipped(lowpass: Filters, defect: Values) -> Filters:
     return xp.where(_last_is_spare(lowpass, defect)[..., None, None, None], shorter, flip)
 
 
-def _last_is_spare(lowpass: Filters, defect: Values) -> Values:
+def _last_is_spare(lowpass: Filters, defect: Float[Values, "*batch"]) -> Values:
     noise = namespace(defect).maximum(defect, np.finfo(lowpass.dtype).eps)
     return abs(lowpass[..., -1, 0, 0]) <= 10 * noise
 
 
-def _allowed_misfit(defect: AnyArray, tolerance: float) -> Values:
+def _allowed_misfit(defect: Float[AnyArray | np.generic, "*batch"], tolerance: float) -> Values:
     xp = namespace(defect)
     return xp.maximum(tolerance, _MOST_MAGNIFIED * (defect + np.finfo(defect.dtype).eps))
 
 
-def _check(defect: np.ndarray, misfit: np.ndarray, tolerance: float) -> None:
+def _check(
+    defect: Float[np.ndarray, "*batch"], misfit: Float[np.ndarray, "*batch"], tolerance: float
+) -> None:
     def to_accept(sizes: np.ndarray) -> Message:
         enough = option("tolerance", float(f"{2 * sizes.max():.1g}"))
         return Message("To accept it as it is, pass ", enough, ".")

@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.polyphase import duality_defect
-from jmsf.core.arrays import is_at_hand
+from jmsf.core.arrays import Values, is_at_hand
 from jmsf.runtime.compilation import in_one_program
 
 
@@ -48,7 +49,9 @@ def orthogonality_defect(bank: BankLike) -> Any:
     return _defect(filters, filters)
 
 
-def _defect(filters: Array, duals: Array) -> Any:
+def _defect(
+    filters: Float[Values, "*batch taps rows r"], duals: Float[Values, "*batch taps rows r"]
+) -> Any:
     """In double precision, so that it measures the filters' rounding and not its own."""
     if filters.ndim == 3 or is_at_hand(filters, duals):
         defects = duality_defect(np.asarray(filters, float), np.asarray(duals, float))
@@ -58,7 +61,9 @@ def _defect(filters: Array, duals: Array) -> Any:
 
 
 @in_one_program
-def _on_the_device(filters: Array, duals: Array) -> Array:
+def _on_the_device(
+    filters: Float[Values, "*batch taps rows r"], duals: Float[Values, "*batch taps rows r"]
+) -> Array:
     return duality_defect(filters.astype(float), duals.astype(float)).astype(filters.dtype)
 
 

@@ -14,7 +14,7 @@ from jmsf.backends.dispatch import namespace
 from jmsf.banks.balancing import constant_direction, least_rotation
 from jmsf.banks.polyphase import duality_defect, lengthened
 from jmsf.core.arguments import as_array, as_numpy, check_finite, common_batch
-from jmsf.core.arrays import from_cpu
+from jmsf.core.arrays import Values, from_cpu
 from jmsf.core.display import counted, described, polynomial, values_of
 from jmsf.polynomial.shapes import as_polynomial, check_degree
 from jmsf.runtime.compilation import in_one_program
@@ -184,7 +184,9 @@ def _as_index(part: Any) -> Any:
     return as_numpy(part, "The index") if is_foreign else part
 
 
-def _stacked(low: Array, high: Array) -> Array:
+def _stacked(
+    low: Float[Values, "*batch taps r r"], high: Float[Values, "*batch taps r r"]
+) -> Array:
     both = from_cpu([low, high]) if isinstance(low, Array) else [low, high]
     return namespace(*both).concatenate(both, axis=-2)
 
@@ -224,7 +226,10 @@ def with_batch(filters: Filters, batch: tuple[int, ...]) -> Filters:
     return jax.tree.map(widened, filters)
 
 
-def balancing_prefilter(lowpass: Array, highpass: Array | None = None) -> Prefilter:
+def balancing_prefilter(
+    lowpass: Float[Values, "*batch taps r r"],
+    highpass: Float[Values, "*batch taps r r"] | None = None,
+) -> Prefilter:
     """The least rotation that takes a constant signal to the bank's constant direction."""
     return balancing_towards(constant_direction(lowpass, highpass))
 

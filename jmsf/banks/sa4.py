@@ -12,12 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jmsf.backends.dispatch import as_parameter, matmul, namespace
-from jmsf.core.arrays import AnyArray, anywhere, is_traced, known_values
+from jmsf.core.arrays import AnyArray, Values, anywhere, is_traced, known_values
 from jmsf.core.messages import warn
 from jmsf.polynomial.shapes import as_polynomial
 from jmsf.runtime.compilation import in_one_program
+
+Taps = Float[Values, "*batch 4 2 2"]
 
 T = 4 + 15**0.5
 
@@ -69,6 +72,9 @@ def approximate_sa4(factor: ArrayLike) -> Array:
 def closed_form_angle(factor: ArrayLike) -> Array:
     """The angle of the postfactor that takes a factor to SA4, in radians.
 
+    Add the rows of `C_0 + C_2`, and those of `C_1 + C_3`. With `s_j` the sum of their magnitudes in
+    column j, the angle is `(arccos(s_0 / sqrt 2) + arcsin(s_1 / sqrt 2)) / 2`, as in the paper.
+
     Args:
         factor: A factor of SA4's product filter, of shape (..., 4, 2, 2).
 
@@ -117,14 +123,14 @@ def apply_angle(factor: ArrayLike, angle: ArrayLike | None = None) -> Array:
 
 
 @in_one_program
-def _turned(taps: Array, angle: Array | None) -> tuple[Array, Array]:
+def _turned(taps: Taps, angle: Float[Values, "..."] | None) -> tuple[Array, Array]:
     """The filter, and how far the nearer of it and the closed form's is from SA4's form."""
     closed = _reflected(taps, closed_form_angle(taps))
     lowpass = closed if angle is None else _reflected(taps, angle)
     return lowpass, namespace(taps, angle).minimum(_miss_of_form(closed), _miss_of_form(lowpass))
 
 
-def _miss_of_form(taps: Array) -> Array:
+def _miss_of_form(taps: Taps) -> Float[Values, "*batch"]:
     at_zero = abs(taps[..., 0, 0].sum(axis=-1) / 2**0.5 - 1)
     return namespace(taps).maximum(abs(taps - _mirrored(taps)).max(axis=(-3, -2, -1)), at_zero)
 
@@ -133,7 +139,7 @@ def _is_far(misses: AnyArray) -> AnyArray:
     return misses > _FAR_FROM_FORM
 
 
-def _reflected(taps: Array, theta: Array) -> Array:
+def _reflected(taps: Taps, theta: Float[Values, "..."]) -> Array:
     xp = namespace(theta)
     cos, sin = xp.cos(theta), xp.sin(theta)
     reflection = xp.stack([xp.stack([cos, sin], -1), xp.stack([sin, -cos], -1)], -2)
@@ -158,7 +164,7 @@ def exact_sa4(factor: ArrayLike) -> Array:
 
 
 @in_one_program
-def _with_averaged_sizes(taps: Array) -> Array:
+def _with_averaged_sizes(taps: Taps) -> Taps:
     return namespace(taps).sign(taps) * (abs(taps) + abs(taps[..., ::-1, :, :])) / 2
 
 
@@ -181,11 +187,11 @@ def filter_errors(found: ArrayLike, true: ArrayLike) -> Errors:
     return Errors(difference.max(axis=(-3, -2, -1)), (difference**2).mean(axis=(-3, -2, -1)))
 
 
-def _mirrored(taps: Array) -> Array:
+def _mirrored(taps: Taps) -> Taps:
     return taps[..., ::-1, :, :] * _MIRROR_SIGNS
 
 
-def _four_taps(factor: ArrayLike) -> Array:
+def _four_taps(factor: ArrayLike) -> Taps:
     taps, _ = as_polynomial(factor, "factor")
     if taps.shape[-3:] != (4, 2, 2) or np.iscomplexobj(taps):
         raise ValueError(

@@ -15,6 +15,7 @@ from jaxtyping import Float
 from jmsf.backends.dispatch import einsum, matmul, namespace
 from jmsf.banks.filter_bank import FilterBank
 from jmsf.banks.polyphase import as_rows, lengthened, to_polyphase
+from jmsf.core.arrays import Values
 from jmsf.core.limits import MAX_FILTER_VALUES, check_size
 
 
@@ -65,8 +66,8 @@ def equivalent_filters(bank: FilterBank, levels: int) -> list[Level]:
 
 
 def refine(
-    taps: Float[Array, "*batch taps outputs r"], rows: Float[Array, "*batch r length p"], hop: int
-) -> Float[Array, "*batch outputs longer p"]:
+    taps: Float[Values, "... taps outputs r"], rows: Float[Values, "... r length p"], hop: int
+) -> Float[Values, "... outputs longer p"]:
     """`sum_k taps[k] @ rows`, with term k delayed by `k hop`."""
     (count, outputs, _), (*batch, r, length, p) = taps.shape[-3:], rows.shape
     blocks = -(-length // hop)
@@ -80,7 +81,9 @@ def refine(
     return total[..., : length + (count - 1) * hop, :]
 
 
-def _convolve(taps: Array, pre: Array) -> Array:
+def _convolve(
+    taps: Float[Values, "... taps rows r"], pre: Float[Values, "... blocks r p"]
+) -> Array:
     length = taps.shape[-3] + pre.shape[-3] - 1
     terms = (
         lengthened(matmul(taps, pre[..., k : k + 1, :, :]), length, before=k)

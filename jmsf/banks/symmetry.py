@@ -28,8 +28,8 @@ class Mirror(NamedTuple):
     def image(
         self,
         rows: Float[AnyArray, "*batch taps m r"],
-        doubled_centres: Int[AnyArray, "*batch m"] | int,
-    ) -> Float[Values, "*batch taps m r"]:
+        doubled_centres: Int[AnyArray, "... #m"] | int,
+    ) -> Float[Values, "... taps m r"]:
         """The filter of functions built from `phi` by `rows`, each mirrored about its centre."""
         xp, taps = namespace(rows, *self), rows.shape[-3]
         sums = 2 * xp.asarray(doubled_centres)[..., None] - self.doubled_centres[..., None, :]

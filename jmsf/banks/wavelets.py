@@ -22,7 +22,9 @@ from jmsf.core.arrays import Values
 Matrices = Float[Values, "*batch r r"]
 
 
-def chosen_wavelets(lowpass: Filters, highpass: Filters, direction: Values) -> Filters:
+def chosen_wavelets(
+    lowpass: Filters, highpass: Filters, direction: Float[Values, "... r"]
+) -> Filters:
     """For a bank whose lowpass filter keeps the constant vector `direction`."""
     xp = namespace(lowpass, highpass)
     mirror = nearest_mirror(xp.stop_gradient(lowpass))

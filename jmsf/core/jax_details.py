@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from jax.core import Tracer
 else:
     Tracer = _find("core.Tracer")
+    Tracer = _find("_src.core.Tracer") if _first_missing(Tracer) else Tracer  # every call asks this
 ShapedArray, eval_jaxpr = _find("core.ShapedArray"), _find("core.eval_jaxpr")
 eval_context = _find("core.eval_context")
 custom_vmap = _find("custom_batching.custom_vmap")
@@ -73,15 +74,24 @@ _make_context = _find("make_user_context")
 HAS_KERNEL_MARKS = jax.__version_info__ < (0, 13) and not _first_missing(_set_metadata)
 
 
-class _UnknownPlatform(contextlib.nullcontext):
-    value = None
+class _Unchanging(contextlib.nullcontext):
+    def __init__(self, value: Any):
+        super().__init__()
+        self.value = value
 
-    def __call__(self, _: str | None) -> "_UnknownPlatform":
+    def __call__(self, _: Any) -> "_Unchanging":
         return self
 
 
-# The one platform that the code now being traced is for, if that is known. JAX's caches heed it.
-target_platform = _UnknownPlatform() if _first_missing(_make_context) else _make_context(None)
+def user_context(default: Any, is_needed: bool = True) -> Any:
+    """A setting that JAX's caches heed: `with setting(value):`, and `setting.value`."""
+    if missing := _first_missing(_make_context):
+        return missing if is_needed else _Unchanging(default)
+    return _make_context(default)
+
+
+# The one platform that the code now being traced is for, if that is known.
+target_platform = user_context(None, is_needed=False)
 
 
 def as_one_kernel(results: Any) -> Any:
@@ -110,7 +120,7 @@ def without_literals(program: Any) -> tuple[Any, list[Any]]:
     return program.replace(eqns=equations, constvars=[*program.constvars, *variables]), values
 
 
-def signature(program: Any, owner: int, value_of: Callable[[Any], Hashable]) -> Hashable:
+def signature(program: Any, owner: Hashable, value_of: Callable[[Any], Hashable]) -> Hashable:
     """Equal for programs that perform the same operations. `owner` stands for their callbacks."""
     numbers: dict[Any, int] = {}
 

@@ -158,7 +158,7 @@ def _design_orthogonal(
             f"of {len(points)} starts misses by {least:.0e}. Allow more taps, or ask for less."
         )
     run = search.best_run(problem, points, effort.starts, effort)
-    found, least = build(run.best.parameters, run.data), run.best.loss
+    found, least = build(run.best.parameters, jax.device_get(run.data)), run.best.loss
 
     # The lattice of a feasible start differs from it by rounding, which could cost a sum rule.
     given = centred(start, constraints.taps)

@@ -16,6 +16,7 @@ from jmsf.backends.dispatch import matmul
 from jmsf.core.arrays import AnyArray
 from jmsf.design.loss import one_number
 from jmsf.design.methods import MOST_TRIALS, Bfgs, Descent, Optax, Point
+from jmsf.runtime.closures import reusing_code
 
 # Of the parameters, and of whatever else tells one start from another.
 Function = Callable[[Array, Any], Array]
@@ -32,9 +33,9 @@ class Problem:
         self, loss: Function, constraints: Function | None = None, tolerance: float = FEASIBLE
     ):
         self.loss, self.constraints, self.tolerance = loss, constraints, tolerance
-        self._project = jax.jit(self._projection)
+        self._project = reusing_code(self._projection)
         self._steppers: dict[Optax, Callable[..., Descent]] = {}
-        self._evaluate = jax.jit(jax.value_and_grad(lambda *at: one_number(loss(*at))))
+        self._evaluate = reusing_code(jax.value_and_grad(lambda *at: one_number(loss(*at))))
 
     def stepper(self, method: Bfgs | Optax) -> Callable[[Descent, Point, Any], Descent]:
         """BFGS runs in NumPy. Optax has to be compiled, which is done once for all starts."""

@@ -12,11 +12,12 @@ from jax import Array
 from jmsf.banks import catalog
 from jmsf.banks.filter_bank import FilterBank, Prefilter, as_filter, as_filters, balancing_towards
 from jmsf.core.arguments import check_finite
+from jmsf.core.jax_details import user_context
 from jmsf.design.misfits import best_row
 from jmsf.runtime.chunks import as_flat
 
 # Unlike a plain context variable, this is among the things that make `jit` trace again.
-_to_be_completed = jax.make_user_context(False)
+_to_be_completed = user_context(False)
 
 
 def as_if_completed() -> contextlib.AbstractContextManager:

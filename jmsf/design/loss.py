@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from numbers import Real
 from typing import Any, ParamSpec
 
@@ -110,6 +110,17 @@ def constraints_in(loss: Any) -> list[Loss]:
     if recipe.func in (operator.add, operator.mul, Loss.behind):
         return [term for part in recipe.args for term in constraints_in(part)]
     return [loss] * (recipe.func in _CONSTRAINTS)
+
+
+def without_weights(loss: Any) -> Hashable:
+    """Equal for sums of the same terms, while those live, even if ours were made anew."""
+    if (recipe := getattr(loss, "_recipe", None)) is None:
+        return id(loss)
+    if recipe.func in (operator.add, operator.mul, Loss.behind):
+        return tuple(map(without_weights, filter(callable, recipe.args)))
+    given = *recipe.args, *recipe.keywords.values()
+    is_plain = all(isinstance(x, str | Real | None) for x in given)
+    return (recipe.func, *recipe.keywords, given) if is_plain else id(loss)
 
 
 def one_number(value: Any) -> Array:

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from jmsf.backends.dispatch import in_default_precision, matmul, namespace
 from jmsf.banks.filter_bank import as_filters
 from jmsf.core.arguments import as_array, common_batch
-from jmsf.core.arrays import is_constant, known_values
+from jmsf.core.arrays import Values, is_constant, known_values
 from jmsf.core.display import described, numbers, polynomial
 from jmsf.core.limits import MAX_DESIGN_ORDER, check_size
 from jmsf.design import search
@@ -107,7 +107,9 @@ def as_average(average: bool | Sequence[int]) -> bool | tuple[int, ...]:
     return bool(average) if isinstance(average, bool | np.bool_) else tuple(map(int, average))
 
 
-def averaged(lowpass: Array, average: bool | tuple[int, ...]) -> Array:
+def averaged(
+    lowpass: Float[Values, "*batch taps r r"], average: bool | tuple[int, ...]
+) -> Float[Values, "*batch taps r r"]:
     if average is False:
         return lowpass
     return (lowpass + mirrored(lowpass, None if average is True else average)) / 2

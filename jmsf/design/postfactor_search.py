@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jmsf.backends import on_xla
 from jmsf.backends.dispatch import matmul
@@ -22,8 +23,8 @@ from jmsf.banks.polyphase import duality_defect
 from jmsf.core.arguments import as_count
 from jmsf.core.arrays import (
     AnyArray,
+    Values,
     anywhere,
-    as_values,
     from_cpu,
     is_known_to_fail,
     is_on_one_device,
@@ -36,10 +37,13 @@ from jmsf.core.messages import at_first_failure, warn
 from jmsf.core.progress import progress_bar
 from jmsf.design import search
 from jmsf.design.judged import as_if_completed
-from jmsf.design.loss import constraints_in, one_number
+from jmsf.design.loss import constraints_in, one_number, without_weights
 from jmsf.design.methods import method_for
 from jmsf.design.postfactor import PostfactorDesign, as_average, averaged
 from jmsf.design.postfactor_starts import (
+    Angles,
+    Factor,
+    Frames,
     Outcome,
     Task,
     applied,
@@ -64,6 +68,8 @@ from jmsf.runtime.closures import Closure
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.executors import executor
+
+Factors = Float[Values, "*batch taps r r"]
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -128,7 +134,7 @@ def optimize_postfactor(
     with executor("xla"):
         with as_if_completed():
             one = jax.ShapeDtypeStruct(factors.shape[-3:], factors.dtype)
-            closure, captured = Closure.of(judge, one, loss, frees=is_direct)
+            closure, captured = Closure.of(judge, one, loss, is_direct, without_weights(loss))
         settings = steps, starts, delays, as_average(average), as_count(seed, "seed", 0)
         task = Task(closure, method_for(optimizer), *settings)
         if is_direct and not any(map(is_traced, captured)):
@@ -147,7 +153,7 @@ def optimize_postfactor(
     return found
 
 
-def _with_room(factors: Array, delays: int) -> Array:
+def _with_room(factors: Factors, delays: int) -> Array:
     """The factors with at least `delays` zero taps at their end."""
     unused = 0
     if delays and not is_traced(values := known_values(factors)):
@@ -158,16 +164,19 @@ def _with_room(factors: Array, delays: int) -> Array:
     return jnp.pad(factors, widths) if delays > unused else factors
 
 
-def _check(names: list[str], H: Array, loss: Array, misfits: Array) -> None:
+def _check(
+    names: list[str],
+    H: Factors,
+    loss: Float[Values, "*batch"],
+    misfits: Float[Values, "*batch terms"],
+) -> None:
     if is_known_to_fail(loss):
         where = at_first_failure(~np.isfinite(loss), "factors")
         raise ValueError(f"The loss or its gradient is NaN or infinite at every start{where}.")
     if names and anywhere(_is_far, H, misfits):
         far = np.asarray(_is_far(*map(np.asarray, (H, misfits))))
-        index, where = (
-            tuple(np.argwhere(far)[0, :-1]),
-            at_first_failure(np.asarray(far.any(-1)), "factors"),
-        )
+        index = tuple(np.argwhere(far)[0, :-1])
+        where = at_first_failure(np.asarray(far.any(-1)), "factors")
         missed = np.flatnonzero(far[index])
         listed = " and ".join(f"{names[k]} by {np.asarray(misfits)[index][k]:.2g}" for k in missed)
         warn(
@@ -179,13 +188,11 @@ def _check(names: list[str], H: Array, loss: Array, misfits: Array) -> None:
 
 def _is_far(H: AnyArray, misfits: AnyArray) -> Array:
     """A factor with double zeros on the circle may be off by the fourth root of its residual."""
-    return (
-        as_values(misfits)
-        > duality_defect(H, H).clip(np.finfo(H.dtype).eps, _FAR**4)[..., None] ** 0.25
-    )
+    residual = duality_defect(H, H).clip(np.finfo(H.dtype).eps, _FAR**4)
+    return residual[..., None] ** 0.25 < misfits
 
 
-def _directly(factors: Array, constants: list[Array], task: Task, progress: bool) -> Any:
+def _directly(factors: Factors, constants: list[Array], task: Task, progress: bool) -> Any:
     count = math.prod((shape := factors.shape)[:-3])
     on_host = type(factors) is np.ndarray and count > _HOST_CHUNK
     with progress_bar(count if on_host else 1, shown=progress) as show:
@@ -202,7 +209,7 @@ def _directly(factors: Array, constants: list[Array], task: Task, progress: bool
 
 @compiled(static=1)
 def _optimized(
-    factors: Array, captured: list[Array], constants: list[Array] | None, task: Task
+    factors: Factors, captured: list[Array], constants: list[Array] | None, task: Task
 ) -> tuple[PostfactorDesign, Array, Array]:
     """The design, the misfit of each constraint, and the number of steps taken.
 
@@ -231,7 +238,7 @@ def _optimized(
 
 
 def _design(
-    task: Task, frames: Array, history: Array, H: Array, *captured: Array
+    task: Task, frames: Frames, history: Float[Values, " steps"], H: Factor, *captured: Array
 ) -> tuple[PostfactorDesign, Array]:
     frames = turned(frames, _angles_to_optimum(task, frames, H, captured))
     factor = applied(frames, H)
@@ -245,7 +252,7 @@ def _design(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _angles_to_optimum(task: Task, frames: Array, H: Array, captured: Any) -> Array:
+def _angles_to_optimum(task: Task, frames: Frames, H: Factor, captured: Any) -> Angles:
     """Zero, since the frames are there. Around them the angles have no singularity."""
     return 0 * frames.ravel()[: count_angles(frames)]  # which `vmap` sees as one for each factor
 

@@ -16,15 +16,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from jmsf.backends import loops
 from jmsf.backends.dispatch import matmul
-from jmsf.core.arrays import AnyArray, as_values
+from jmsf.core.arrays import AnyArray, Values, as_values
 from jmsf.design.judged import completed_prefilter
 from jmsf.design.lattice import rotations
 from jmsf.design.methods import MOST_TRIALS, Bfgs, Descent, Optax, Point
 from jmsf.design.postfactor import averaged
 from jmsf.runtime.chunks import select_problems
+
+Factor = Float[Values, "taps r r"]
+Frames = Float[Values, "stages r r"]
+Angles = Float[Values, " angles"]
 
 _AVERAGING_WEIGHT = 100  # times the loss's spread, so that it hardly buys anything with asymmetry
 _MOST_COMPARED = 1024  # candidates, among which each one's neighbours are found
@@ -32,9 +37,8 @@ _APART = 1e-3  # two approaches to the same optimum differ by less, in roughness
 
 
 class Task(NamedTuple):
-    judge: Callable[
-        [Any, Array], list[Array]
-    ]  # gives the loss of a lowpass filter, and then its terms that should vanish
+    # Gives the loss of a lowpass filter, and then its terms that should vanish.
+    judge: Callable[[Any, Array], list[Array]]
     method: Bfgs | Optax
     steps: int
     starts: int
@@ -65,13 +69,13 @@ class Outcome(NamedTuple):
         )
 
 
-def count_angles(frames: AnyArray) -> int:
+def count_angles(frames: Float[AnyArray, "... stages r r"]) -> int:
     """For r = 1 there is only the sign to choose, but an optimizer needs something to move."""
     stages, r, _ = frames.shape[-3:]
     return max(math.comb(r, 2) + (stages - 1) * (r - 1), 1)
 
 
-def turned(frames: Array, angles: Array) -> Array:
+def turned(frames: Frames, angles: Angles) -> Frames:
     stages, r, _ = frames.shape
     planes = math.comb(r, 2)
     later = angles[planes : planes + (stages - 1) * (r - 1)].reshape(stages - 1, r - 1)
@@ -79,7 +83,7 @@ def turned(frames: Array, angles: Array) -> Array:
     return matmul(rotations(each, r), frames)
 
 
-def applied(frames: Array, H: Array) -> Array:
+def applied(frames: Frames, H: Factor) -> Factor:
     """`H`, times a stage `I - v v^T + v v^T z^-1` for each direction `v`, times `U`."""
     for v in frames[1:, 0]:
         H = H + matmul(jnp.roll(H, 1, axis=0) - H, jnp.outer(v, v))
@@ -87,14 +91,14 @@ def applied(frames: Array, H: Array) -> Array:
 
 
 def objective(
-    task: Task, angles: Array, frames: Array, H: Array, captured: Any, spread: Array
+    task: Task, angles: Angles, frames: Frames, H: Factor, captured: Any, spread: Float[Values, ""]
 ) -> Array:
     """The loss sees a true factor. An averaged one would look symmetric at any angle."""
     loss, asymmetry = _terms(task, captured, H, turned(frames, angles))
     return loss + spread * asymmetry
 
 
-def _terms(task: Task, captured: Any, H: Array, frames: Array) -> tuple[Array, Array]:
+def _terms(task: Task, captured: Any, H: Factor, frames: Frames) -> tuple[Array, Array]:
     loss = task.judge(captured, factor := applied(frames, H))[0]
     if task.average is False:
         return loss, jnp.zeros_like(loss)
@@ -102,7 +106,7 @@ def _terms(task: Task, captured: Any, H: Array, frames: Array) -> tuple[Array, A
     return loss, _AVERAGING_WEIGHT * lost
 
 
-def survey(task: Task, H: Array, captured: Any) -> tuple[Array, Array]:
+def survey(task: Task, H: Factor, captured: Any) -> tuple[Array, Array]:
     """The objective at each candidate, and the loss's spread over them, which is its unit."""
     frames = _candidates(task.starts, task.delays, H.shape[-1], task.seed)[0].astype(H.dtype)
     losses, asymmetries = jax.vmap(functools.partial(_terms, task, captured, H))(as_values(frames))
@@ -118,7 +122,7 @@ def width_of(task: Task, r: int) -> int:
     return -(-task.starts // 4) if r <= 2 and not task.delays else task.starts
 
 
-def best_outcomes(task: Task, H: Array, *captured: Array) -> Outcome:
+def best_outcomes(task: Task, H: Float[Values, "count taps r r"], *captured: Array) -> Outcome:
     """The first rounds take the candidates in turn, while one of them may win.
 
     For r > 2, later rounds start from the best `U` so far with some of its columns negated. That is
@@ -162,7 +166,7 @@ def best_outcomes(task: Task, H: Array, *captured: Array) -> Outcome:
     return loops.while_loop(lambda state: (state[1] < rounds) & state[2].any(), search, start)[0]
 
 
-def _best_of(found: Outcome, tie: Array) -> Outcome:
+def _best_of(found: Outcome, tie: Float[Values, "count 1"]) -> Outcome:
     """Along the second axis, the smoothest of those that tie."""
     least = found.loss.min(axis=1, keepdims=True)
     roughness = jnp.where(found.loss <= least + tie, found.roughness, np.inf)
@@ -179,7 +183,12 @@ def _best_of(found: Outcome, tie: Array) -> Outcome:
 
 
 def _descend(
-    task: Task, frames: Array, origins: Array, H: Array, spread: Array, *captured: Array
+    task: Task,
+    frames: Float[Values, "count stages r r"],
+    origins: Int[Values, " count"],
+    H: Float[Values, "count taps r r"],
+    spread: Float[Values, " count"],
+    *captured: Array,
 ) -> Outcome:
     # BFGS squares the slope, which must not underflow. Optax's rates are for the loss as it is.
     units = spread if isinstance(task.method, Bfgs) else jnp.ones_like(spread)
@@ -253,7 +262,7 @@ def _negations(task: Task, r: int, rounds: int, width: int) -> np.ndarray:
     return signs
 
 
-def _roughness(frames: Array, H: Array) -> Array:
+def _roughness(frames: Frames, H: Factor) -> Array:
     """Of the scalar filters that the bank will amount to, less their gain for a constant."""
     lowpass = applied(frames, H) * lax.rsqrt((H**2).sum() / H.shape[-1])
     turn = completed_prefilter(lowpass).pre[0]

@@ -45,9 +45,10 @@ from jmsf.factorization.solvers.auto import AUTO
 from jmsf.factorization.solvers.interface import Router
 from jmsf.polynomial.shapes import as_polynomial
 from jmsf.runtime.autodiff import nan_unless
-from jmsf.runtime.closures import Closure
-from jmsf.runtime.compilation import compiled
+from jmsf.runtime.closures import Closure, reusing_code
 from jmsf.runtime.executors import executor
+
+Measures = Callable[[Array], list[Array]]  # the loss beside the barrier, the parameters, P and H
 
 
 class ProductFilterDesign(eqx.Module):
@@ -110,7 +111,7 @@ def optimize_product_filter(
     """
     steps = as_count(steps, "steps", most=MAX_DESIGN_STEPS)
     start = _as_parameters(start)
-    dtype = np.result_type(*jax.tree.leaves(start))
+    dtype = np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(start)))
     with jax.enable_x64(x64_enabled() or is_outermost()), as_if_completed(), executor("xla"):
         first, unflatten = ravel_pytree(jax.tree.map(lambda x: x.astype(float), start))
         if (P := as_polynomial(given := family(unflatten(first)), "The family's P")[0]).ndim != 3:
@@ -128,13 +129,11 @@ def optimize_product_filter(
             H = solution.factor * jnp.where(solution.ok & fits, 1, np.nan)
             return [jnp.stack([one_number(loss(H)), _barrier(P, H)]).astype(at.dtype), x, P, H]
 
-        like = jax.ShapeDtypeStruct(first.shape, first.dtype)
-        closure, captured = Closure.of(measures, like, loss, frees=is_outermost())
         if is_outermost():
-            best, history = _follow_on_host(
-                closure, captured, np.zeros_like(first), steps, progress
-            )
+            best, history = _follow_on_host(measures, np.zeros_like(first), steps, progress)
         else:
+            like = jax.ShapeDtypeStruct(first.shape, first.dtype)
+            closure, captured = Closure.of(measures, like, loss, frees=False)
             best, history = _follow_traced(
                 closure, _no_derivative(captured), jnp.zeros_like(first), steps
             )
@@ -188,7 +187,7 @@ def _tolerated_residual(start: Array, solver: Router | None) -> Array | float:
 
     `Structured` allows any P twelve digits, and a descent would use that room to turn P negative.
     """
-    rounding = Noise.of(None, np.result_type(start)).fitting
+    rounding = Noise.of(None, jnp.asarray(start).dtype).fitting
     if is_traced(start):  # where a second copy of the solver would double the time to compile
         return rounding
     try:
@@ -204,25 +203,24 @@ def _barrier(P: Array, H: Array) -> Array:
     return (jnp.log(P_0.real) - 2 * jnp.log(C_0.real)).sum()
 
 
-@compiled(static=1)
-def _sample(captured: list[Array], at: AnyArray, measures: Closure) -> Sample:
+def _sample(measures: Measures, at: Array) -> Sample:
     def values(at: Array) -> tuple[Array, list[Array]]:
-        found = measures(captured, at)
+        found = measures(at)
         return found[0], found
 
     slopes, (both, *details) = jax.jacrev(values, has_aux=True)(at)
-    return Sample(as_values(at), both, slopes, details)
+    return Sample(at, both, slopes, details)
 
 
 @single_threaded_blas()
 def _follow_on_host(
-    measures: Closure, captured: list[Array], start: np.ndarray, steps: int, progress: bool
+    measures: Measures, start: np.ndarray, steps: int, progress: bool
 ) -> tuple[Sample, Values]:
     """The best sample and the history, in Python's loop, which can be interrupted."""
-    captured = jax.device_put(captured)
+    evaluate = reusing_code(functools.partial(_sample, measures))
 
     def sample(at: AnyArray) -> Sample:
-        return jax.device_get(_sample(captured, at, measures))
+        return jax.device_get(evaluate(at))
 
     path = Path.before(first := sample(start)).advance(first, steps)
     if path.finished:
@@ -243,15 +241,17 @@ def _follow_on_host(
 def _follow_traced(
     measures: Closure, captured: list[Array], start: Array, steps: int
 ) -> tuple[Sample, Array]:
+    sample = jax.jit(functools.partial(_sample, functools.partial(measures, captured)))
+
     def advance(state: tuple[Path, Array]) -> tuple[Path, Array]:
         path, history = state
         # Under vmap a path that has ended is still evaluated, so it waits where that is quick.
         at = jnp.where(path.finished, start, path.descent.trial)
-        path = path.advance(_sample(captured, at, measures), steps)
+        path = path.advance(sample(at), steps)
         is_later = np.arange(steps) >= jnp.minimum(path.steps, steps - 1)
         return path, jnp.where(is_later, path.lowest.values[0], history)
 
-    shapes = jax.eval_shape(lambda: _sample(captured, start, measures))
+    shapes = jax.eval_shape(sample, start)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     untried = Path.before(blank), jnp.zeros(steps, start.dtype)
     path, history = loops.while_loop(lambda state: ~state[0].finished, advance, untried)

@@ -100,7 +100,8 @@ def _skew(given: AnyArray, scale: AnyArray) -> float:
 def _best(problem: Problem, P: np.ndarray, earlier: Outcome | None) -> Outcome | None:
     """The first structure that stands, or else the factor of `P` as it is, or lifted.
 
-    One that stands only because P may have just twelve digits gives way to one that fits them all.
+    The judge accepts a structure that fits `P` to twelve digits, since `P` may have no more. Such a
+    structure is only kept in reserve, while the search goes on for one that fits to rounding.
     """
     found, is_half_band = None, half_band_defect(to_lane(P))[0] <= problem.noise.limit
     with budget(problem.most_work):

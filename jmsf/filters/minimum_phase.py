@@ -76,7 +76,9 @@ def minimum_phase(H: ArrayLike) -> Array:
 
 def _solve(H: Array, _: None) -> Array:
     minimal, done = on_shards(_solve_share, (H,), range(H.ndim - 3))
-    return unless_any(~from_cpu(done), as_values(minimal), refusal(_describe_failure, hint=""), H)
+    return unless_any(
+        ~as_values(from_cpu(done)), as_values(minimal), refusal(_describe_failure, hint=""), H
+    )
 
 
 def _tangent(G: Array, H: Array, dH: Array, _: None) -> Array:

@@ -4,6 +4,8 @@ The function is traced at every call, and known by the operations that it then p
 be made anew each time. Its numbers and arrays become arguments, which may change or be traced.
 """
 
+import collections
+import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -13,33 +15,46 @@ from jax import Array
 
 from jmsf.core import jax_details
 from jmsf.core.arrays import is_traced
+from jmsf.core.forks import fork_safe_lock
+
+_MOST_KEPT = 12  # programs of `reusing_code`, which is enough for a few searches in turn
+
+_kept: collections.OrderedDict[bytes, Any] = collections.OrderedDict()
+_lock = fork_safe_lock()
 
 
 class Closure:
     """Call it as `closure(captured, argument)`. It returns the function's results as a list."""
 
-    def __init__(self, program: Any, constants: Sequence[Any], owner: Any):
+    def __init__(self, program: Any, constants: Sequence[Any], owner: Any, key: Hashable):
         """A constant that is None will be given with each call."""
         self._program, self._owner = program, owner  # which is kept so that its id stays its own
         self._constants = constants
-        self._signature = jax_details.signature(program, id(owner), _value), *map(_value, constants)
+        self._signature = jax_details.signature(program, key, _value), *map(_value, constants)
         self._hash = hash(self._signature)
 
     @classmethod
     def of(
-        cls, function: Callable[[Array], Any], like: jax.ShapeDtypeStruct, owner: Any, frees: bool
+        cls,
+        function: Callable[[Array], Any],
+        like: jax.ShapeDtypeStruct,
+        owner: Any,
+        frees: bool,
+        key: Hashable = None,
     ) -> tuple["Closure", list[Array]]:
         """With what it has captured: the traced values, or if it `frees` them and none is, all.
 
-        Its callbacks belong to the `owner`.
+        Its callbacks and derivative rules cannot be compared. They count as the same for the same
+        `owner`, or for owners with the same `key`.
         """
+        key = key or id(owner)
         # JAX would remember the function itself, and not see a variable of its that has changed.
         program, values = jax_details.opened(jax.make_jaxpr(lambda x: function(x))(like))
         if frees and not any(map(is_traced, values)):
             program, numbers = jax_details.without_literals(program)
-            return cls(program, [None] * len(values := values + numbers), owner), values
+            return cls(program, [None] * len(values := values + numbers), owner, key), values
         kept = [None if is_traced(x) else x if _is_key(x) else np.array(x) for x in values]
-        return cls(program, kept, owner), list(filter(is_traced, values))
+        return cls(program, kept, owner, key), list(filter(is_traced, values))
 
     def __call__(self, captured: Sequence[Array], argument: Array) -> list[Array]:
         given = iter(captured)
@@ -51,6 +66,53 @@ class Closure:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Closure) and self._signature == other._signature
+
+
+def reusing_code(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `jax.jit`, for concrete arguments and a function that is made anew for each search.
+
+    Its numbers and arrays become arguments. If what remains lowers to the same text as an earlier
+    function did, it takes over that one's code.
+    """
+    prepared: dict[Hashable, Callable[[list[Any]], Any]] = {}
+
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        key = structure, *((x.shape, x.dtype) for x in leaves)
+        if key not in prepared:
+            prepared[key] = _prepared(function, arguments)
+        return prepared[key](leaves)
+
+    return call
+
+
+def _prepared(function: Callable[..., Any], arguments: tuple) -> Callable[[list[Any]], Any]:
+    traced, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    program, arrays = jax_details.opened(traced)
+    program, numbers = jax_details.without_literals(program)
+
+    def search_step(arrays: list[Array], packed: Array, leaves: list[Array]) -> list[Array]:
+        unpacked = (packed[k].astype(number.dtype) for k, number in enumerate(numbers))
+        return jax_details.eval_jaxpr(program, [*arrays, *unpacked], *leaves)
+
+    constants = jax.device_put((arrays, np.array(numbers, float)))
+    lowered = jax.jit(search_step, keep_unused=True).lower(*constants, jax.tree.leaves(arguments))
+    code, structure = _compiled(lowered), jax.tree.structure(results)
+    return lambda leaves: jax.tree.unflatten(structure, code(*constants, leaves))
+
+
+def _compiled(lowered: Any) -> Any:
+    if "callback" in (text := lowered.as_text()):  # the text does not say which one it calls
+        return lowered.compile()
+    place = str(jax.default_device.value)
+    key = hashlib.sha256(f"{place}{lowered.in_avals}{text}".encode()).digest()
+    code = _kept.get(key) or lowered.compile()
+    with _lock:
+        _kept[key] = code
+        _kept.move_to_end(key)
+        if len(_kept) > _MOST_KEPT:
+            _kept.popitem(last=False)
+    return code
 
 
 def _is_key(array: Any) -> bool:

@@ -70,8 +70,8 @@ def normalize_axes(axes: Axes, shape: tuple[int, ...]) -> tuple[int, ...]:
     """Distinct, non-negative and non-empty axes of an array of this shape."""
     given: Any = range(len(shape)) if axes is None else axes
     listed = list(given) if isinstance(given, Sequence) or np.ndim(given) else [given]
-    valid = [a for a in listed if isinstance(a, numbers.Integral) and -len(shape) <= a < len(shape)]
-    found = tuple(int(axis) % len(shape) for axis in valid)
+    whole = [int(axis) for axis in listed if isinstance(axis, numbers.Integral)]
+    found = tuple(axis % len(shape) for axis in whole if -len(shape) <= axis < len(shape))
     if not found or len(set(found)) != len(listed):
         raise ValueError(f"Cannot transform axes {axes!r} of an array of shape {shape}.")
     if any(int(shape[axis]) == 0 for axis in found):  # which fixes a length that is a symbol

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Inexact
 
 from jmsf.backends.dispatch import namespace
 from jmsf.banks.steps import Step, steps_of
+from jmsf.core.arrays import Values
 from jmsf.runtime.timing import Effort
 from jmsf.transforms.arguments import Banks, by_axis
 from jmsf.transforms.boundary import Extension, adds_coefficients, block_count, borders, extend
@@ -53,7 +55,9 @@ def filters_by_level(bank: Banks, folding: Any, levels: int, dtype: np.dtype) ->
     return [prepared(first, None, folding and folding.on_samples(bank)), *rest][:levels]
 
 
-def decompose(x: Array, filters: Filters | tuple[Filters, ...], modes: dict[int, str]) -> Bands:
+def decompose(
+    x: Inexact[Values, "*shape"], filters: Filters | tuple[Filters, ...], modes: dict[int, str]
+) -> Bands:
     """Split `x` into a band for each choice of filters along the axes, which are the keys."""
     xp, axes, along = namespace(x), sorted(modes), by_axis(filters, modes)
 
@@ -162,7 +166,9 @@ def merge_bands(
     return bands
 
 
-def _fold(filters: Filters, mode: str, key: str, usual: Array | None) -> tuple[Any, tuple]:
+def _fold(
+    filters: Filters, mode: str, key: str, usual: Float[Values, "r r"] | None
+) -> tuple[Any, tuple]:
     """The mirror for the input or for a band, and on which of its end vectors that lies."""
     if not (filters.folding and mode == "nonexpansive"):
         return usual, (0, 0)
@@ -170,7 +176,7 @@ def _fold(filters: Filters, mode: str, key: str, usual: Array | None) -> tuple[A
     return mirror, tuple(on_ends)
 
 
-def _in_whole_blocks(x: Array, axis: int, filters: Filters) -> Array:
+def _in_whole_blocks(x: Inexact[Values, "*shape"], axis: int, filters: Filters) -> Array:
     mirror, missing = filters.mirror, -x.shape[axis] % filters.analysis.shape[-1]
     size = 1 if mirror is None else len(mirror)
     return extend(x, Extension(axis, 0, missing, 0, "symmetric", size, mirror))

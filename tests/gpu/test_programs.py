@@ -111,3 +111,9 @@ def test_memory_stays_bounded_for_a_batch_that_must_be_cut(name):
 
 def test_a_spectrum_has_few_more_kernels_than_one_auto_for_each_of_its_four_grids():
     assert program("factorize_spectrum").kernels <= 4.5 * program("factorize").kernels
+
+
+@pytest.mark.slow
+def test_the_gradient_of_structured_adds_few_kernels():
+    value, gradient = (program("factorize (Structured)", x).kernels for x in ("value", "gradient"))
+    assert value <= 450 and gradient <= 1.4 * value

@@ -161,3 +161,39 @@ for each in bank, "ghm", "haar":
     assert np.allclose(jmsf.waverec(jmsf.wavedec(np.arange(64.0), each), each), np.arange(64))
 """
     run_python("-c", script)
+
+
+WITHOUT_A_NAME = """
+import importlib, sys, jax, equinox, numpy as np
+for path in sys.argv[1:]:
+    module, name = f"jax.{path}".rsplit(".", 1)
+    vars(importlib.import_module(module)).pop(name)
+import jmsf.numpy
+assert jmsf.numpy.factorize([5, 2]).factor.round(12).tolist() == [2, 1]
+x = np.arange(2.0**14).reshape(2, -1)
+assert np.allclose(jmsf.numpy.waverec(jmsf.numpy.wavedec(x, "sa4"), "sa4"), x)
+try:
+    jax.jit(lambda P: jmsf.factorize(P))(np.float32([5, 2]))
+except ImportError as error:
+    print(error)
+"""
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "experimental.buffer_callback.buffer_callback experimental.xla_metadata.set_xla_metadata",
+        "extend.core.Primitive extend.core.get_opaque_trace_state custom_batching.custom_vmap "
+        "core.Tracer core.eval_context make_user_context interpreters.mlir.lower_fun",
+    ],
+    ids=["experimental", "basic"],
+)
+def test_a_name_that_jax_has_dropped_stops_only_what_needs_it(names, run_python):
+    output = run_python("-c", WITHOUT_A_NAME, *names.split())
+    assert re.search(r"This needs jax\.\S+, which JAX .* Install 'jax>=", output)
+
+
+def test_check_says_when_the_kernel_marks_are_off(command, monkeypatch):
+    monkeypatch.setattr("jmsf.cli.check_command.HAS_KERNEL_MARKS", False)
+    monkeypatch.setattr("jmsf.cli.check_command._PROBLEMS", {})
+    assert "marks are off" in command("check").out

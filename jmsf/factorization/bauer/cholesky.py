@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Inexact
 
 from jmsf.backends.dispatch import namespace
 from jmsf.core.arrays import (
@@ -108,7 +109,7 @@ def explain_breakdown(band: Band, factor: Band, remedy: str) -> NoReturn:
     )
 
 
-def _row_in_group(band: AnyArray, first: int) -> int:
+def _row_in_group(band: Inexact[AnyArray, "size taps r r"], first: int) -> int:
     """Rows that are taken together may fail together. SciPy's LAPACK tells which of them did."""
     ab = to_lapack(band[: first + sizing.group_size(*band.shape[1:3])])
     order = scipy.linalg.get_lapack_funcs("pbtrf", [ab])(ab, lower=True)[1]

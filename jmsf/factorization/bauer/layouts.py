@@ -109,12 +109,20 @@ def _blocks(
     return xp.where((column >= 0) & (offset < rows) & ~(is_upper & bool(triangular)), found, 0)
 
 
-def _pull_diagonals(_: Values, band: Band, weight: Values, lower: bool) -> list[Values]:
+def _pull_diagonals(
+    _: Values, band: Band, weight: Inexact[Values, "*batch diagonals columns"], lower: bool
+) -> list[Values]:
     return [_blocks(weight, band.shape[-1], band.shape[-3], triangular=True, lower=lower)]
 
 
 def _pull_blocks(
-    _: Band, ab: Values, weight: Band, r: int, taps: int, triangular: bool, lower: bool
+    _: Band,
+    ab: Inexact[Values, "*batch diagonals columns"],
+    weight: Band,
+    r: int,
+    taps: int,
+    triangular: bool,
+    lower: bool,
 ) -> list[Values]:
     if not triangular:  # an entry below the diagonal also stands for its mirror image
         lag, i, j = np.indices((taps, r, r))
@@ -131,7 +139,7 @@ def _fills_last_block(band: Band) -> Values:
     return (band[..., -1:, :, :] != 0).any(axis=(-4, -3, -2, -1), keepdims=True)
 
 
-def _shortened(band: Values) -> Values:
+def _shortened(band: Band) -> Values:
     return namespace(band).where(_fills_last_block(band), np.nan, band[..., :-1, :, :])
 
 

@@ -60,7 +60,7 @@ class Bauer(Solver):
         self.size = as_count(size, "size")
         check_size("the size of Bauer's method", self.size, MAX_ROWS)
 
-    def differentiable_factor(self, P: Array) -> Array:
+    def differentiable_factor(self, P: Products) -> Products:
         """The last block row of `L`, for a chunk of product filters with a Hermitian `P_0`."""
         xp = namespace(P)
         lift = self._halfway_and_last(xp.stop_gradient(P))[0]
@@ -100,7 +100,7 @@ class Bauer(Solver):
     def work_entries(self, taps: int, r: int) -> int:
         return taps * r * r * max(taps, LEAP // 4)
 
-    def _halfway_and_last(self, P: Array) -> tuple[Array, Array]:
+    def _halfway_and_last(self, P: Products) -> tuple[Array, Array]:
         def run(P: Array) -> tuple[Array, Array]:
             rows = recursion.toeplitz_rows(linalg.from_polynomials(P), self.size, 2)
             return rows, rows[-1].real.sum(axis=(0, 1))
@@ -148,7 +148,7 @@ def lifted(P: Products, lift: Float[Values, "..."]) -> Products:
 
 
 @compiled(static=1, work=lambda P, size: sizing.over_lapack((size, *block_shape(P.shape, "P"))))
-def _all_rows(P: Values, size: int) -> Values:
+def _all_rows(P: Inexact[Values, "*shape"], size: int) -> Values:
     def run(P: Products) -> tuple[Band, Values]:
         L = factor_batch(toeplitz_band(P, size=size))
         return L, L[..., 0, -1, -1].real.sum(axis=-1)
@@ -158,12 +158,19 @@ def _all_rows(P: Values, size: int) -> Values:
     return restore_form(_despite_rounding(run, blocks, shape)[1], P.ndim == 1)
 
 
-def _push_rows(rows: Values, _: Values, change: Values, size: int) -> Values:
+def _push_rows(
+    rows: Inexact[Values, "*rows"], _: Values, change: Inexact[Values, "*shape"], size: int
+) -> Values:
     band = toeplitz_band(change, size=size)
     return factor_change(rows.reshape(band.shape), band).reshape(rows.shape)
 
 
-def _pull_rows(rows: Values, P: Values, weight: Values, size: int) -> Sequence[Values]:
+def _pull_rows(
+    rows: Inexact[Values, "*rows"],
+    P: Inexact[Values, "*shape"],
+    weight: Inexact[Values, "*rows"],
+    size: int,
+) -> Sequence[Values]:
     L, C = (x[..., None, None] if P.ndim == 1 else x for x in (rows, weight))
     return toeplitz_band.pull(L, P, from_cpu(factor_adjoint(L, C)), size)
 
@@ -171,7 +178,7 @@ def _pull_rows(rows: Values, P: Values, weight: Values, size: int) -> Sequence[V
 _rows = Rules(lambda P, size: _all_rows(P, size), _push_rows, _pull_rows)
 
 
-def _rows_of_shard(P: Values, size: int) -> Values:
+def _rows_of_shard(P: Inexact[Values, "*shape"], size: int) -> Values:
     return _rows(P, size=size)
 
 

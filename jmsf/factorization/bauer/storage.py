@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Inexact, Int
+from jaxtyping import Bool, Float, Inexact, Int
 
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes
@@ -38,7 +38,9 @@ def as_band(data: ArrayLike, name: str) -> Band:
 
 
 def blocks_at(
-    band: Band, row: Int[Values, "..."], lag: Int[AnyArray, "..."]
+    band: Inexact[Values, "*batch size taps r columns"],
+    row: Int[Values, "..."],
+    lag: Int[AnyArray, "..."],
 ) -> Inexact[Values, "..."]:
     """The blocks `(row, row - lag)`, which are zero outside the matrix or the band."""
     xp, (*batch, size, taps, rows, columns) = namespace(band, row, lag), band.shape
@@ -69,7 +71,9 @@ def with_diagonal(values: Inexact[Values, "*batch size r"], like: Band) -> Band:
     return found.astype(like.dtype)
 
 
-def has_sound_pivots(pivots: AnyArray, variances: AnyArray, width: int) -> Bool[Values, "..."]:
+def has_sound_pivots(
+    pivots: Float[AnyArray, "*shape"], variances: Float[AnyArray, "*shape"], width: int
+) -> Bool[Values, "..."]:
     """Whether each `L_jj^2` exceeds the rounding of the `width` terms that were taken from `A_jj`.
 
     A matrix with a smaller pivot is singular to working precision. NaN and inf fail too.
@@ -77,11 +81,11 @@ def has_sound_pivots(pivots: AnyArray, variances: AnyArray, width: int) -> Bool[
     return pivots**2 > min(2 * width, _MOST_PIVOT_ROUNDING) * np.finfo(pivots.dtype).eps * variances
 
 
-def is_large_enough(variances: AnyArray) -> Bool[Values, "..."]:
+def is_large_enough(variances: Float[AnyArray, "*shape"]) -> Bool[Values, "..."]:
     return variances >= np.finfo(variances.dtype).tiny / TOLERATED_UNDERFLOW
 
 
-def hermitian(rows: AnyArray, r: int) -> Lanes:
+def hermitian(rows: Inexact[AnyArray, "rows columns lanes"], r: int) -> Lanes:
     """Block rows that start on the diagonal, with their r x r blocks there made Hermitian.
 
     A block that is far from Hermitian, or that would underflow, gets NaN.
@@ -127,7 +131,7 @@ def check_band(band: AnyBand, name: str) -> None:
         )
 
 
-def check_factor(L: np.ndarray) -> None:
+def check_factor(L: Inexact[np.ndarray, "*batch size taps r r"]) -> None:
     check_band(L, "L")
     if len(zeros := np.argwhere(diagonal(L) == 0)):
         *problem, row, _ = zeros[0]

@@ -95,7 +95,7 @@ def in_stretches(
     length = -(-steps // count)
     count, order = -(-steps // length), slice(None, None, -1 if reverse else 1)
 
-    def side_by_side(rows: Rows) -> Rows:
+    def side_by_side(rows: Rows) -> Inexact[Values, "shorter _ _ more_lanes"]:
         # The last stretch is filled up with zeros. Its end, and what they give, are never read.
         whole = xp.pad(rows[order], [(0, count * length - steps)] + [(0, 0)] * 3)
         stretches = whole.reshape(count, length, *rows.shape[1:]).transpose(1, 2, 3, 0, 4)
