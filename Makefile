@@ -70,7 +70,7 @@ paper: .venv/with-experiments
 
 benchmarks: .venv/with-experiments benchmark-gpu
 	$(BIN)/pip install --quiet '$(TORCH)' ptwt
-	for name in pipeline banded postfactor design scripts executors speed sweep accuracy honesty causality degenerate filters scaling spectrum riccati transforms denoising large_files tables compression pytorch; do \
+	for name in pipeline compiling banded postfactor design scripts executors speed sweep accuracy honesty causality degenerate filters scaling spectrum riccati transforms denoising large_files tables compression pytorch; do \
 		$(BIN)/python -m experiments.benchmarks.$$name || exit; \
 	done
 

@@ -17,7 +17,14 @@ from jmsf.banks.polyphase import duality_defect, lengthened
 from jmsf.banks.prefilters import with_prefilter
 from jmsf.banks.symmetry import Filters
 from jmsf.banks.wavelets import chosen_wavelets, with_leading_sign
-from jmsf.core.arrays import AnyArray, Values, from_cpu, is_known_to_fail, is_traced, known_values
+from jmsf.core.arrays import (
+    Values,
+    as_values,
+    from_cpu,
+    is_known_to_fail,
+    is_traced,
+    known_values,
+)
 from jmsf.core.limits import check_size
 from jmsf.core.messages import Message, at_first_failure, option
 from jmsf.runtime.autodiff import nan_unless
@@ -119,7 +126,7 @@ def _last_is_spare(lowpass: Filters, defect: Float[Values, "*batch"]) -> Values:
     return abs(lowpass[..., -1, 0, 0]) <= 10 * noise
 
 
-def _allowed_misfit(defect: Float[AnyArray | np.generic, "*batch"], tolerance: float) -> Values:
+def _allowed_misfit(defect: Float[Values, "*batch"], tolerance: float) -> Values:
     xp = namespace(defect)
     return xp.maximum(tolerance, _MOST_MAGNIFIED * (defect + np.finfo(defect.dtype).eps))
 
@@ -140,7 +147,7 @@ def _check(
                 to_accept(defect) if defect.max() < _NEARLY_ORTHOGONAL else rule,
             )
         )
-    if (failed := ~(misfit <= _allowed_misfit(defect, tolerance))).any():
+    if (failed := ~(misfit <= _allowed_misfit(as_values(defect), tolerance))).any():
         raise ValueError(
             Message(
                 f"No orthogonal highpass filter was found{at_first_failure(failed, 'filters')}. "

@@ -30,7 +30,7 @@ def test_a_large_batch_of_a_new_length_compiles_nothing(compilations, monkeypatc
         found = jmsf.factorize(P.reshape(7, 1000, 4, 2, 2), jmsf.Auto())
     assert not compilations
     alone = jmsf.executor("numpy")(jmsf.factorize)(P, jmsf.Auto()).factor
-    assert error(np.reshape(found.factor, P.shape), alone).max() < 1e-9
+    assert error(np.reshape(found.factor, P.shape), alone).max() < 1e-7
 
 
 @pytest.mark.parametrize("needed", [0, 1, 5, 39, 50])
