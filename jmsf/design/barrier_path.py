@@ -61,12 +61,7 @@ class Path(NamedTuple):
         is_over = (
             descent.finished | (descent.steps >= most_steps) | (is_centred & (descent.steps > 1))
         )
-        is_over = is_over | (path._steepness() > _RATIO) | (path.rounds < 0)
-        return xp.cond(is_over, path._next_round, lambda: path)
-
-    def _steepness(self) -> Values:
-        """The largest slope of the weighted loss, which is one at the start."""
-        return self.weights[0] * abs(self.lowest.slopes[0]).max()
+        return xp.cond(is_over | (path.rounds < 0), path._next_round, lambda: path)
 
     def _begun(self, sample: Sample) -> "Path":
         xp, loss = namespace(sample.parameters), sample.values[0]
@@ -80,7 +75,7 @@ class Path(NamedTuple):
         )
 
     def _moved(self, sample: Sample) -> "Path":
-        xp, point = namespace(sample.parameters), _weighted(sample, self.weights)
+        xp, point = namespace(sample.parameters), self._point_at(sample)
         descent = Bfgs(self.steepest).advance(self.descent, point, abs)
         is_kept = (descent.best.parameters == sample.parameters).all() & (point.loss < np.inf)
         lowest = xp.cond(is_kept, lambda: sample, lambda: self.lowest)
@@ -91,20 +86,33 @@ class Path(NamedTuple):
             descent=descent, lowest=lowest, best=best, steps=self.steps + has_stepped
         )
 
+    def _weight_of_loss(self, sample: Sample) -> Values:
+        """A concave loss, such as a logarithm, gets steeper as it falls and flatter as it rises.
+
+        It would jam against the boundary, or let the barrier push it all the way back. So its
+        weight keeps its slope at one, except where it flattens on the way down to a minimum.
+        """
+        xp, size = namespace(self.weights), abs(sample.slopes[0]).max()
+        has_risen = (sample.values[0] > self.first_loss) & (size > 0)
+        is_held = has_risen | (size * self.weights[0] > 1)
+        return xp.where(is_held, 1 / xp.where(is_held, size, 1), self.weights[0])
+
+    def _point_at(self, sample: Sample) -> Point:
+        """Since the weight of the loss varies, the objective is summed from step to step."""
+        xp, weight = namespace(self.weights), self._weight_of_loss(sample)
+        mean = xp.sqrt(weight) * xp.sqrt(self._weight_of_loss(self.lowest))
+        change = matmul(xp.stack([mean, self.weights[1]]), sample.values - self.lowest.values)
+        return _point(sample, self.descent.best.loss + change, xp.stack([weight, self.weights[1]]))
+
     def _next_round(self) -> "Path":
         xp, line, loss = namespace(self.weights), self.descent.memory, self.lowest.values[0]
-        # A concave loss, such as a logarithm, gets steeper as it falls. It would overpower the
-        # barrier and jam against the boundary, so this round lowers its weight instead.
-        is_steep = (steepness := self._steepness()) > _RATIO
-        cuts = xp.stack([xp.where(is_steep, steepness, 1), xp.where(is_steep, 1, _RATIO)])
-        weights = self.weights / cuts.astype(self.weights.dtype)
-        point = _weighted(self.lowest, weights)
+        weights = self.weights / np.array([1, _RATIO], self.weights.dtype)
+        own = xp.stack([self._weight_of_loss(self.lowest), weights[1]])
+        point = _point(self.lowest, matmul(own, self.lowest.values), own)
         # On the path the two slopes cancel. Much nearer the boundary, a descent gets stuck.
-        slopes = xp.stack([point.slope, weights[0] * self.lowest.slopes[0]])
+        slopes = xp.stack([point.slope, own[0] * self.lowest.slopes[0]])
         size = xp.minimum(abs(self.first_loss - loss), abs(loss))
-        is_settled = (
-            (self.rounds > 0) & ~is_steep & (abs(loss - self.earlier_loss) <= _SETTLED * size)
-        )
+        is_settled = (self.rounds > 0) & (abs(loss - self.earlier_loss) <= _SETTLED * size)
         return self._replace(
             descent=Bfgs.resume(point, line.inverse, line.is_informed),
             weights=weights,
@@ -115,12 +123,8 @@ class Path(NamedTuple):
         )
 
 
-def _weighted(sample: Sample, weights: Float[Values, " 2"]) -> Point:
-    xp, value, slope = (
-        namespace(weights),
-        matmul(weights, sample.values),
-        matmul(weights, sample.slopes),
-    )
+def _point(sample: Sample, value: Values, weights: Float[Values, " 2"]) -> Point:
+    xp, slope = namespace(weights), matmul(weights, sample.slopes)
     valid = xp.isfinite(value) & xp.isfinite(slope).all()
     blank = Point.unevaluated(sample.parameters)
     return blank._replace(loss=xp.where(valid, value, np.inf), slope=xp.where(valid, slope, 0))

@@ -69,9 +69,7 @@ class _Line(NamedTuple):
 class Bfgs(NamedTuple):
     """BFGS with the bisecting line search of Lewis and Overton (2013), along the constraints."""
 
-    steepest: Values | float = (
-        np.inf
-    )  # a point with a larger slope is refused, as too near a barrier
+    steepest: Values | float = np.inf  # a point with a larger slope is too near a barrier
 
     def begin(self, parameters: Values) -> Descent:
         point = Point.unevaluated(parameters)
