@@ -63,7 +63,7 @@ def completion(r: int, stages: int, count: int) -> list[object]:
     complete = functools.partial(jmsf.complete, tolerance=1e-4)
     runs = [measured(complete, x) for x in (exact, exact.round(8), exact.astype(np.float32))]
     defect = float(jmsf.analysis.orthogonality_defect(runs[0][2]).max())
-    return [exact.shape, *(1e3 * seconds / count for seconds, _, _ in runs), defect]
+    return [str(exact.shape), *(1e3 * seconds / count for seconds, _, _ in runs), defect]
 
 
 def growth() -> list[object]:

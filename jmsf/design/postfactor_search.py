@@ -260,7 +260,8 @@ def _angles_to_optimum(task: Task, frames: Frames, H: Factor, captured: Any) -> 
 @_angles_to_optimum.defjvp
 def _optimum_change(task: Task, given: tuple, changes: tuple) -> tuple[Array, Array]:
     def slope(angles: Array, frames: Array, H: Array, captured: Any) -> Array:
-        spread = survey(task, H, captured)[1] if task.average is not False else jnp.zeros(())
+        is_averaged = task.average is not False
+        spread = survey(task, H, captured, few=True)[1] if is_averaged else jnp.zeros(())
         return jax.grad(objective, 1)(task, angles, frames, H, captured, spread.astype(H.dtype))
 
     angles = _angles_to_optimum(task, *given)

@@ -33,6 +33,7 @@ Angles = Float[Values, " angles"]
 
 _AVERAGING_WEIGHT = 100  # times the loss's spread, so that it hardly buys anything with asymmetry
 _MOST_COMPARED = 1024  # candidates, among which each one's neighbours are found
+_FEW = 8  # candidates, which are enough to give the loss a unit
 _APART = 1e-3  # two approaches to the same optimum differ by less, in roughness and in `U`
 
 
@@ -106,15 +107,21 @@ def _terms(task: Task, captured: Any, H: Factor, frames: Frames) -> tuple[Array,
     return loss, _AVERAGING_WEIGHT * lost
 
 
-def survey(task: Task, H: Factor, captured: Any) -> tuple[Array, Array]:
-    """The objective at each candidate, and the loss's spread over them, which is its unit."""
+def survey(task: Task, H: Factor, captured: Any, few: bool = False) -> tuple[Array, Array]:
+    """The objective at each candidate, and the loss's spread, which is its unit.
+
+    The spread comes from a `few` of them, since a derivative of the optimum needs theirs too.
+    """
     frames = _candidates(task.starts, task.delays, H.shape[-1], task.seed)[0].astype(H.dtype)
-    losses, asymmetries = jax.vmap(functools.partial(_terms, task, captured, H))(as_values(frames))
-    valid = jnp.isfinite(losses)
-    mean = jnp.where(valid, losses, 0).sum() / valid.sum()
-    spread = jnp.where(valid, abs(losses - mean), 0).sum() / valid.sum()
+    chosen = slice(None, None, len(frames) // _FEW | 1)  # an odd step takes reflections too
+    terms = jax.vmap(functools.partial(_terms, task, captured, H))
+    losses, asymmetries = terms(as_values(frames[chosen] if few else frames))
+    some = losses if few else losses[chosen]
+    valid = jnp.isfinite(some)
+    mean = jnp.where(valid, some, 0).sum() / valid.sum()
+    spread = jnp.where(valid, abs(some - mean), 0).sum() / valid.sum()
     spread = jnp.where(spread > 0, spread, jnp.where(abs(mean) > 0, abs(mean), 1))
-    return jnp.where(valid, losses + spread * asymmetries, np.inf), spread
+    return jnp.where(jnp.isfinite(losses), losses + spread * asymmetries, np.inf), spread
 
 
 def width_of(task: Task, r: int) -> int:

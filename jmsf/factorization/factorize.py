@@ -183,7 +183,8 @@ def _tangent(solution: Solution, P: Array, dP: Array, options: _Options) -> Solu
             valid = batched_natively(lambda valid: unless_any(~valid, valid, refuse), valid)
     zeros = solution.zeros if isinstance(solution, LocatedSolution) else ()
     dH = _where_it_lives(_tangent_of_share, (P, solution.factor, dP, *zeros), options)
-    # Through `valid` the tangent depends on the checks, which so run even if it alone is used.
+    # XLA would drop the checks from a program that returns only the tangent. Multiplying by
+    # `valid` makes the tangent depend on them.
     return dataclasses.replace(jax.tree.map(zero_tangent, solution), factor=nan_unless(valid, dH))
 
 

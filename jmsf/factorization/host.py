@@ -33,8 +33,8 @@ from jmsf.runtime.callbacks import on_host_if
 from jmsf.runtime.chunks import pad_batch
 from jmsf.runtime.compilation import in_numpy, is_running_in_numpy
 
-# A try goes through every waiting problem, and under XLA compiles for seconds. The search takes a
-# hundredth of a second for each, so from this many expected matches on a script gets that back.
+# To try a pattern on all the waiting problems compiles for seconds. To search for one problem's
+# pattern takes a hundredth of a second. So a try pays if this many problems should match.
 _FEWEST_MATCHES = 64
 # In single precision up to 3% of a random batch are singular to rounding, by accident.
 _ACCIDENTAL_SHARE = 1 / 16
@@ -154,7 +154,8 @@ def _try(
     found = jax.tree.map(lambda field: np.asarray(field)[: len(places)], found)
     fits = found.ok & ~_underflows(P[places])
     if isinstance(solver, Structured):
-        # Any but a plain fit gets its own search, so that its batch cannot change its status.
+        # A problem that fits the shared pattern only roughly gets a search of its own. Otherwise
+        # its status could depend on which other problems are in its batch.
         plain = found.error <= max(_SIMPLE_ZERO_ERROR * noise.level**0.5, _SLIGHT_ERROR)
         fits &= (found.residual <= noise.fitting) & plain
     for old, new in zip(jax.tree.leaves(solution), jax.tree.leaves(found), strict=True):

@@ -244,7 +244,8 @@ def update_where(
     size = min(size, count) if isinstance(count, int) else _VECTOR_LANES
     if count == 0:
         return result
-    # Places past the end read as zeros, and are not written. Stages share this list's kernels.
+    # Places past the end read as zeros, and are not written. The list's length does not depend on
+    # the chunk's, so XLA compiles it once for all the stages.
     (places,) = jnp.nonzero(needed, size=2 * count + _VECTOR_LANES, fill_value=count)
 
     def update(chunk: Array, result: Result) -> Result:

@@ -48,7 +48,8 @@ class Closure:
         `owner`, or for owners with the same `key`.
         """
         key = key or id(owner)
-        # JAX would remember the function itself, and not see a variable of its that has changed.
+        # JAX caches a trace under the function's identity, and would miss a change in a variable
+        # that the function reads. A new lambda makes it trace again.
         program, values = jax_details.opened(jax.make_jaxpr(lambda x: function(x))(like))
         if frees and not any(map(is_traced, values)):
             program, numbers = jax_details.without_literals(program)

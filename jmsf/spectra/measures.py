@@ -36,6 +36,7 @@ def deviations(S: Values) -> Values:
     power = linalg.diagonal(S)
     most = power.max(axis=-1, keepdims=True)
     most = xp.where(most > 0, most, 1)
-    # The square roots keep each divisor's reciprocal in range, which XLA may multiply by instead.
+    # XLA may turn `power / most` into a product with `1 / most`, which can underflow. Dividing
+    # twice by its square root keeps that reciprocal in range.
     share = (power / xp.sqrt(most) / xp.barrier(xp.sqrt(most))).mean(axis=-1, keepdims=True)
     return xp.where(share > 0, xp.sqrt(share) * xp.sqrt(most), 1)

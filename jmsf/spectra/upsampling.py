@@ -50,8 +50,8 @@ def wrapping(S: Array, grid: Grid) -> tuple[Array, Array]:
 
     ahead = xp.cummax(sizes[:, ::-1], 1)[:, ::-1]
     peaks, low = present & (sizes == ahead), _RISE * sizes < ahead
-    # A gap between two peaks needs a weight of two. A single lag can be low by chance, so it weighs
-    # one. Chance does not make a lag zero to rounding, so such a lag weighs two on its own.
+    # The low lags between two peaks are a gap if their weights add up to two. One may be low by
+    # chance, so it weighs one. Chance does not make a lag zero to rounding, so that weighs two.
     weights = low * (1 + (sizes < 4 * eps).astype(np.int32))
     steps, lows = since(peaks, lags), since(peaks, xp.cumsum(weights, axis=1))
     gap = xp.where((lows > 1) & (4 * lows >= steps), steps, 0).max(axis=1)

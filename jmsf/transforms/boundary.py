@@ -102,7 +102,7 @@ def _end_terms(count: int, before: int, after: int, padding: int, mode: str) -> 
     places = np.concatenate([np.arange(-before, 0), np.arange(count, count + after)])
     terms = _terms(places, count, count + padding, mode) if len(places) else []
     sources = (np.where(2 * t.source < count, t.source, t.source - count) for t in terms)
-    # JAX remembers the dtype that it gave an array, so this one suits it with x64 on or off.
+    # JAX remembers the dtype that it gave an array. So use one that x64 mode does not change.
     return [t._replace(source=s.astype(np.int32)) for t, s in zip(terms, sources, strict=True)]
 
 

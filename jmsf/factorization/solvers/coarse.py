@@ -43,7 +43,7 @@ class Coarse(Solver):
         rows, steps, found, _ = doubling.iterate(both, noise)
         near, far = xp.split(rows, 2, axis=-1)
         # At a zero of order m the distance grows like the 2m-th root of the lift, and so does the
-        # sensitivity times the lift. The distance between the two solves is the growth of it.
+        # sensitivity times the lift. So the two solves differ by the growth of that distance.
         growth = xp.clip(4 * found.sensitivity[count:] / found.sensitivity[:count] - 1, 0.1, 1)
         displacement = linalg.largest(far - near) / linalg.largest(near) / growth
 

@@ -65,7 +65,8 @@ def converge(
         change = xp.where(stepping, misfit_of(factor), linalg.identity_like(factor))
         answer = solve(factor - lowering, change)
         size = xp.sqrt(linalg.energy(answer))
-        # A step leaves its own square as the misfit. Once rounding rules, steps stop shrinking.
+        # After a step dH, the misfit P - H H* is -dH dH*. So the steps shrink quadratically until
+        # they are down to rounding, and a step that does not shrink is the last.
         settled = (size**2 <= eps / 4) | ((size >= previous) & (size**2 <= eps**0.5))
         broken = ~xp.isfinite(size) | (steps >= _MAX_STEPS)
         measuring = task == _Task.SENSITIVITY.value
