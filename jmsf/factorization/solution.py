@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Inexact, Int
 
-from jmsf.core.arrays import anywhere, from_cpu, is_on_one_device
+from jmsf.core.arrays import anywhere, from_cpu, is_on_cpu, is_on_one_device
 from jmsf.core.display import counted, described, numbers, outline, polynomial, values_of
 from jmsf.runtime.fronts import like_its_owner
 
@@ -123,7 +123,9 @@ def describe_solution(solution: Any, fields: dict[str, str]) -> str:
 
 def is_known_to_succeed(solution: Solution) -> bool:
     """Whether the statuses are at hand, and none is a failure. It is quick enough for any call."""
-    return is_on_one_device(solution.status) and not anywhere(_is_failure, solution.status)
+    if not is_on_one_device(status := solution.status):
+        return False
+    return not (np.asarray(status).any() if is_on_cpu(status) else anywhere(_is_failure, status))
 
 
 def _is_failure(status: Array) -> Array:

@@ -6,7 +6,9 @@ a large batch have a length that does not depend on the batch's.
 
 import contextvars
 import functools
+import itertools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -22,7 +24,7 @@ from jmsf.core.jax_details import is_outermost, target_platform
 Places = slice | np.ndarray
 
 _ENTRIES_PER_THREAD = 2048  # with fewer, handing work over costs more than it saves
-_ENTRIES_PER_PIECE = 2**14  # of a large batch: enough to hide the cost of a call
+_BYTES_PER_PIECE = 2**17  # of a large batch: enough to hide the cost of a call
 _FEWEST_PIECES = 4  # since the last one overlaps, and so may be nearly all waste
 
 
@@ -33,7 +35,8 @@ def piece_shape(batch: Any) -> tuple[int, ...]:
     if not (is_on_cpu(batch) and is_outermost()):
         return batch.shape
     count, problem = math.prod(batch.shape[:-3]), batch.shape[-3:]
-    length = 2 ** max(math.ceil(math.log2(_ENTRIES_PER_PIECE / math.prod(problem))), 0)
+    fitting = _BYTES_PER_PIECE / (math.prod(problem) * batch.dtype.itemsize)
+    length = 2 ** max(math.ceil(math.log2(fitting)), 0)
     if count < max(_FEWEST_PIECES, usable_cores()) * length:
         threads = min(batch.size // _ENTRIES_PER_THREAD, usable_cores())
         length = math.ceil(count / threads)
@@ -60,15 +63,18 @@ def fill_in(function: Callable[..., Any], pieces: Sequence[Places], *batches: An
     """
     x64, device, context = x64_enabled(), jax.default_device.value, contextvars.copy_context()
 
-    def run(places: Places) -> Any:
-        given = jax.tree.map(lambda x: x[places], batches)
+    def run(share: Sequence[Places]) -> list[Any]:
+        call = functools.partial(context.copy().run, standard_settings(function))
         # These settings are local to a thread.
         with jax.enable_x64(x64), jax.default_device(device), target_platform("cpu"):
-            found = context.copy().run(standard_settings(function), *given)
+            # All the calls are made before any is waited for, so XLA works while Python does.
+            found = [call(*jax.tree.map(operator.itemgetter(at), batches)) for at in share]
             return jax.tree.map(np.asarray, found)
 
+    size = math.ceil(len(pieces) / usable_cores())
+    shares = [pieces[start : start + size] for start in range(0, len(pieces), size)]
     with single_threaded_blas():
-        parts = list((_pool().map if usable_cores() > 1 else map)(run, pieces))
+        parts = [*itertools.chain(*(_pool().map if len(shares) > 1 else map)(run, shares))]
     count = len(batches[0])
     blank = lambda x: np.empty((count, *x.shape[1:]), x.dtype)  # noqa: E731
     result = batches[1] if len(batches) > 1 else jax.tree.map(blank, parts[0])
