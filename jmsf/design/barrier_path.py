@@ -15,9 +15,9 @@ from jmsf.design.methods import Bfgs, Descent, Point
 
 MOST_ROUNDS = 56  # the last takes the weight to rounding
 
-_FIRST_WEIGHT = 0.1  # of the barrier, beside a loss whose slope is one
+_FIRST_WEIGHT = 0.3  # of the barrier, beside a loss whose slope is one
 _RATIO = 2  # with a larger one, the first step of each round overshoots the boundary
-_STEEPEST = 3  # times the slope with which a round begins
+_STEEPEST = 2  # times the slope with which a round begins
 _SETTLED = 3e-7  # a round that gains less, relative to the loss or to its whole fall, is the last
 _CENTRED = 1e-6  # of the weight; a round ends once its next step promises less
 

@@ -8,7 +8,6 @@ import collections
 import contextvars
 import functools
 import inspect
-import operator
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -83,11 +82,11 @@ def staged(
     *,
     static: int = 0,
     work: Callable[..., Work] | None = None,
-    shape_of: Callable[[Any], tuple[int, ...]] = operator.attrgetter("shape"),
+    shape_of: Callable[..., tuple[int, ...]] | None = None,
 ) -> Callable[[Function], Function]:
     """For a function that stays Python, and chooses for the `compiled` ones that it calls.
 
-    If it hands them only pieces of an array, `shape_of` gives the shape of a piece.
+    If it hands them only pieces of its first argument, `shape_of(*arguments)` is that of a piece.
     """
 
     def decorate(function: Function) -> Function:
@@ -99,7 +98,9 @@ def staged(
             settings = arguments[len(arguments) - static :]
             # Plain numbers are arguments too, but need no place among the shapes.
             leaves = [leaf for leaf in everything if type(leaf) is not float]
-            shapes = [(shape_of(leaf), leaf.dtype, is_traced(leaf)) for leaf in leaves]
+            shapes = [(leaf.shape, leaf.dtype, is_traced(leaf)) for leaf in leaves]
+            if shape_of:
+                shapes[0] = shape_of(*arguments), *shapes[0][1:]
             key = function, structure, settings, *shapes
             executor = dictated(leaves)
             if executor != "numpy" and (code := _recall(key)):

@@ -51,13 +51,21 @@ class Plan(Protocol):
         """Whether a concrete result shows at a glance that no stage is needed."""
 
 
-@staged(static=1, work=lambda batch, _, plan: plan.work(batch), shape_of=threads.piece_shape)
+def _piece_shape(batch: Array, _: Any, plan: Plan) -> tuple[int, ...]:
+    def lanes() -> int:
+        first = plan.stages(batch.shape, batch.dtype, Platform.CPU)[0]
+        return first.chunk_size(batch.shape, Platform.CPU)
+
+    return threads.piece_shape(batch, lanes)
+
+
+@staged(static=1, work=lambda batch, _, plan: plan.work(batch), shape_of=_piece_shape)
 def solve_in_stages(batch: Array, shared: Any, plan: Plan) -> Any:
     """For problems of shape (..., length, r, r), or for one of shape (length,)."""
     if is_traced(batch):
         return _run_traced(batch, shared, plan)
     platform = platform_of(batch)
-    if platform is not Platform.CPU or (piece := threads.piece_shape(batch)) == batch.shape:
+    if platform is not Platform.CPU or (piece := _piece_shape(batch, shared, plan)) == batch.shape:
         return run_stages(batch, shared, plan, platform)
     flat = as_flat(np.asarray(batch), batch.shape)
     return from_flat(_run_in_pieces(flat, shared, plan, piece), batch.shape)

@@ -28,15 +28,18 @@ _BYTES_PER_PIECE = 2**17  # of a large batch: enough to hide the cost of a call
 _FEWEST_PIECES = 4  # since the last one overlaps, and so may be nearly all waste
 
 
-def piece_shape(batch: Any) -> tuple[int, ...]:
-    """For problems of shape (..., length, r, r). A batch that stays whole keeps its own shape."""
+def piece_shape(batch: Any, lanes: Callable[[], int]) -> tuple[int, ...]:
+    """For problems of shape (..., length, r, r). A batch that stays whole keeps its own shape.
+
+    A piece of a large batch is a whole number of chunks, which have so many `lanes`.
+    """
     if batch.ndim <= 3 or not is_on_one_device(batch) or batch.size < 2 * _ENTRIES_PER_THREAD:
         return batch.shape
     if not (is_on_cpu(batch) and is_outermost()):
         return batch.shape
     count, problem = math.prod(batch.shape[:-3]), batch.shape[-3:]
     fitting = _BYTES_PER_PIECE / (math.prod(problem) * batch.dtype.itemsize)
-    length = 2 ** max(math.ceil(math.log2(fitting)), 0)
+    length = math.ceil(fitting / (chunk := lanes())) * chunk
     if count < max(_FEWEST_PIECES, usable_cores()) * length:
         threads = min(batch.size // _ENTRIES_PER_THREAD, usable_cores())
         length = math.ceil(count / threads)

@@ -107,7 +107,7 @@ def _sweep(L: Band, right: Band, upward: bool) -> Band:
         rows = [sweeps.upper_rows(x, 0, length, group, fill) for x, fill in ((L, 1), (right, 0))]
         state = xp.zeros((rows[0].shape[2], *rows[0].shape[2:]), L.dtype)
         step = _upward if upward else _downward
-        found = sweeps.sweep(step, state, *rows, r=group * r, reverse=upward)
+        found = sweeps.sweep([(step, upward)], state, *rows, r=group * r)
         band = inside(sweeps.lower_rows(found, 0, size, group, r))
         return xp.where(is_first, band / 2, band) if upward else band
 

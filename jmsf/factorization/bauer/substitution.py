@@ -145,17 +145,16 @@ def _solve_chunk(L: Bands, b: Inexact[Values, "count size r columns"], adjoints:
         inside = xp.where(np.arange(taps)[:, None, None, None] <= index, blocks, 0)
         row = inside.swapaxes(0, 1).reshape(r, taps * r, -1)
         # Division by an infinite pivot would give zero, and hide the fault.
-        b = b + 0 * xp.stack([row[j, j] for j in range(r)])[:, None]
+        if is_adjoint == adjoints[0]:
+            b = b + 0 * entries[0, : r * r : r + 1, None]
         return (_backward if is_adjoint else _forward)(window, row, b, unrolled)
 
     # With these axes, a single factor needs no copy to be in lanes.
     entries = xp.moveaxis(L, 0, -1).reshape(size, 1, taps * r * r, count)
     index = xp.minimum(xp.arange(size, dtype=np.int32), taps).astype(x.real.dtype)
     index = xp.broadcast_to(index[:, None, None, None], (size, 1, 1, count))
-    for is_adjoint in adjoints:
-        body = functools.partial(step, is_adjoint)
-        x = sweeps.sweep(body, window, index, entries, x, r=r, copies=r, reverse=is_adjoint)
-    return xp.moveaxis(x, -1, 0)
+    passes = [(functools.partial(step, is_adjoint), is_adjoint) for is_adjoint in adjoints]
+    return xp.moveaxis(sweeps.sweep(passes, window, index, entries, x, r=r, copies=r), -1, 0)
 
 
 def _forward(earlier: Lanes, row: Lanes, b: Lanes, unrolled: bool) -> tuple[Lanes, Lanes]:

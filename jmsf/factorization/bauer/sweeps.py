@@ -6,7 +6,7 @@ is cut into stretches, which are further lanes.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -55,22 +55,35 @@ def lower_rows(upper: Rows, first: Any, length: int, group: int, r: int) -> Inex
 
 
 def sweep(
-    step: Step, state: Lanes, *inputs: Rows, r: int, copies: int = 1, reverse: bool = False
+    passes: Sequence[tuple[Step, bool]], state: Lanes, *inputs: Rows, r: int, copies: int = 1
 ) -> Rows:
-    """The result's rows, for a recursion that is linear in its state and starts from zero."""
+    """The result's rows, for recursions that are linear in their state and start from zero.
+
+    Each of the `passes` is a step, and whether it runs upward. Its result is the last input of the
+    next one. On a CPU they share a kernel, since XLA would copy the inputs for each.
+    """
     xp = namespace(state)
 
-    def scan(state: Lanes, *inputs: Rows, unroll: int = 1) -> tuple[Lanes, Rows]:
-        return xp.scan(step, state, inputs, reverse=reverse, unroll=unroll)
+    def in_turn(state: Lanes, *inputs: Rows) -> Rows:
+        *fixed, rows = inputs
+        for step, reverse in passes:
+            rows = xp.scan(step, state, (*fixed, rows), reverse=reverse)[1]
+        return rows
 
     def on_cpu(state: Lanes, *inputs: Rows) -> Rows:
-        if linalg.fits_one_kernel(state, r, copies):
-            return xp.in_one_kernel(scan, state, *inputs)[1]
-        return scan(state, *inputs)[1]
+        fits = linalg.fits_one_kernel(state, r, copies)
+        return xp.in_one_kernel(in_turn, state, *inputs) if fits else in_turn(state, *inputs)
+
+    def merged(step: Step, reverse: bool, state: Lanes, *inputs: Rows) -> tuple[Lanes, Rows]:
+        unroll = max(linalg.LARGEST_UNROLLED // r, 1)
+        return xp.scan(step, state, inputs, reverse=reverse, unroll=unroll)
 
     def elsewhere(state: Lanes, *inputs: Rows) -> Rows:
-        merged = functools.partial(scan, unroll=max(linalg.LARGEST_UNROLLED // r, 1))
-        return in_stretches(merged, state, *inputs, scale=abs, reverse=reverse)[0]
+        *fixed, rows = inputs
+        for step, reverse in passes:
+            scan = functools.partial(merged, step, reverse)
+            rows = in_stretches(scan, state, *fixed, rows, scale=abs, reverse=reverse)[0]
+        return rows
 
     return xp.platform_dependent(state, *inputs, cpu=on_cpu, default=elsewhere)
 
