@@ -5,6 +5,7 @@ that JAX has dropped raises only where it is used, so whatever does not need it 
 """
 
 import contextlib
+import functools
 import pkgutil
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -148,11 +149,15 @@ def signature(program: Any, owner: Hashable, value_of: Callable[[Any], Hashable]
 
 def is_outermost() -> bool:
     """Whether an operation on concrete arrays would run now, and not be recorded for later."""
+    return (state := _state_without_a_trace()) is not None and _trace_state() == state
+
+
+@functools.cache
+def _state_without_a_trace() -> Any:
     if _first_missing(_trace_state, eval_context):
-        return False  # which only rules out shortcuts
-    current = _trace_state()
+        return None  # which only rules out shortcuts
     with eval_context():
-        return current == _trace_state()
+        return _trace_state()
 
 
 def has_started() -> bool:

@@ -149,8 +149,7 @@ def _solve_chunk(L: Bands, b: Inexact[Values, "count size r columns"], adjoints:
             b = b + 0 * entries[0, : r * r : r + 1, None]
         return (_backward if is_adjoint else _forward)(window, row, b, unrolled)
 
-    # XLA would copy even a single factor for the transpose, although that moves no entry.
-    entries = (L if count == 1 else xp.moveaxis(L, 0, -1)).reshape(size, 1, taps * r * r, count)
+    entries = xp.moveaxis(L, 0, -1).reshape(size, 1, taps * r * r, count)
     index = xp.minimum(xp.arange(size, dtype=np.int32), taps).astype(x.real.dtype)
     index = xp.broadcast_to(index[:, None, None, None], (size, 1, 1, count))
     passes = [(functools.partial(step, is_adjoint), is_adjoint) for is_adjoint in adjoints]

@@ -6,6 +6,7 @@ is cut into stretches, which are further lanes.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -64,15 +65,24 @@ def sweep(
     """
     xp = namespace(state)
 
-    def in_turn(state: Lanes, *inputs: Rows) -> Rows:
-        *fixed, rows = inputs
-        for step, reverse in passes:
-            rows = xp.scan(step, state, (*fixed, rows), reverse=reverse)[1]
-        return rows
-
     def on_cpu(state: Lanes, *inputs: Rows) -> Rows:
+        # With axes of length one XLA picks another layout for the loop, and copies the input.
+        flat = [x.reshape(x.shape[0], math.prod(x.shape[1:])) for x in inputs[:-1]]
+        shapes = [x.shape[1:] for x in inputs]
+
+        def shaped(step: Step, state: Lanes, rows: tuple[Values, ...]) -> tuple[Lanes, Lanes]:
+            return step(state, tuple(map(xp.reshape, rows, shapes)))
+
+        def in_turn(state: Lanes, *inputs: Values) -> Rows:
+            *fixed, rows = inputs
+            for step, reverse in passes:
+                body = functools.partial(shaped, step)
+                rows = xp.scan(body, state, (*fixed, rows), reverse=reverse)[1]
+            return rows
+
+        given = state, *flat, inputs[-1]
         fits = linalg.fits_one_kernel(state, r, copies)
-        return xp.in_one_kernel(in_turn, state, *inputs) if fits else in_turn(state, *inputs)
+        return xp.in_one_kernel(in_turn, *given) if fits else in_turn(*given)
 
     def merged(step: Step, reverse: bool, state: Lanes, *inputs: Rows) -> tuple[Lanes, Rows]:
         unroll = max(linalg.LARGEST_UNROLLED // r, 1)
