@@ -26,6 +26,8 @@ def is_shaped(annotation):
 
 
 def checked(function):
+    if function.__name__ == "__init__":  # a public class says `Array`, and also holds NumPy's
+        return function
     signature = inspect.signature(function)
     shaped = {name: x for name, x in function.__annotations__.items() if is_shaped(x)}
 

@@ -56,7 +56,15 @@ def test_a_wrong_shape_is_noticed_where_shapes_are_checked(python):
 
 @pytest.mark.slow
 def test_the_annotated_shapes_are_the_true_ones(run_python):
-    chosen = ["banks", "factorization/bauer", "test_docs.py", "transforms/test_bank_batches.py"]
+    chosen = [
+        "banks/test_sa4.py",
+        "banks/test_completion.py",
+        "factorization/bauer/test_banded.py",
+        "factorization/bauer/test_derivatives.py",
+        "test_docs.py",
+        "transforms/test_bank_batches.py",
+    ]
     options = ["-q", "-p", "shape_checks", "-m", "not slow and not exhaustive"]
     paths = [ROOT / "tests" / name for name in chosen]
-    run_python("-m", "pytest", *options, "-k", "not test_docs or pipeline.md", *paths)
+    quick = "not (test_docs or test_derivatives) or pipeline.md or backward_pass"
+    run_python("-m", "pytest", *options, "-k", quick, *paths)

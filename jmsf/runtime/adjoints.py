@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh
@@ -63,16 +64,23 @@ def _with_options(rule: Callable[..., Any], *options: tuple[str, Any]) -> Callab
     return returning_jax(lambda *arrays: rule(*from_cpu(arrays), **dict(options)))
 
 
+def _with_zeros(array: Array, change: Any) -> Any:
+    """For an argument that does not change. JAX's own zeros would be compiled."""
+    if type(change) is not jax_details.SymbolicZero:
+        return change
+    return (jnp if is_traced(array) else np).zeros(array.shape, array.dtype)
+
+
 def _rule(rules: Rules, arrays: Sequence[Array], changes: Sequence[Array]) -> tuple[Array, Array]:
-    result = _outer(rules, *arrays)
+    result, changes = _outer(rules, *arrays), [*map(_with_zeros, arrays, changes)]
     return result, _change.bind(*loops.varying_alike((result, *arrays, *changes)), rules=rules)[0]
 
 
 # Inside a scan JAX may inline the outer rule, and a second derivative then finds the inner one.
 _inner = jax.custom_jvp(lambda rules, *arrays: rules.function(*arrays), nondiff_argnums=(0,))
 _outer = jax.custom_jvp(lambda rules, *arrays: _inner(rules, *arrays), nondiff_argnums=(0,))
-_inner.defjvp(_rule)
-_outer.defjvp(_rule)
+_inner.defjvp(_rule, symbolic_zeros=True)
+_outer.defjvp(_rule, symbolic_zeros=True)
 
 
 def _push(*operands: Array, rules: Rules) -> list[Array]:

@@ -80,7 +80,7 @@ def _band(P: Inexact[Values, "..."], size: int) -> Band:
     return inside(namespace(P).broadcast_to(row, (*row.shape[:-4], size, *row.shape[-3:])))
 
 
-def _pull(_: Band, P: Inexact[Values, "*batch lags r r"], weight: Band, size: int) -> list[Values]:
+def _pull(_: Band, P: Inexact[Values, "*shape"], weight: Band, size: int) -> list[Values]:
     return [adjoint(inside(weight).sum(axis=-4)).reshape(P.shape)]
 
 
