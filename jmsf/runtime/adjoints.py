@@ -18,8 +18,8 @@ from jax.sharding import AbstractMesh
 from jmsf.backends import loops
 from jmsf.backends.mapping import with_leading_axis
 from jmsf.core import jax_details
-from jmsf.core.arrays import Values, from_cpu, is_traced
-from jmsf.runtime.fronts import returning_jax
+from jmsf.core.arrays import Values, from_cpu, is_at_hand, is_traced
+from jmsf.runtime.fronts import returning_jax, to_jax
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +68,9 @@ def _with_zeros(array: Array, change: Any) -> Any:
     """For an argument that does not change. JAX's own zeros would be compiled."""
     if type(change) is not jax_details.SymbolicZero:
         return change
-    return (jnp if is_traced(array) else np).zeros(array.shape, array.dtype)
+    if is_traced(array) or not is_at_hand(array):
+        return jnp.zeros_like(array)
+    return to_jax(np.zeros(array.shape, array.dtype))
 
 
 def _rule(rules: Rules, arrays: Sequence[Array], changes: Sequence[Array]) -> tuple[Array, Array]:
