@@ -5,10 +5,11 @@ XLA's thread pool from inside it, which can deadlock, and work arrays grow with 
 Here the new axis joins the batch, and derivatives are taken of the function and not of the map.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,8 @@ Function = Callable[..., Sequence[Array]]
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
 
-class Mapping(NamedTuple):
+@dataclasses.dataclass(frozen=True)  # not a tuple, since JAX 0.12 refers to a callable weakly
+class Mapping:
     function: Function  # which must not close over a traced value
     results: Shapes  # for one member of the batch
     # `spread(function, results, *flat)` covers a flat batch, with a function of members or chunks.
@@ -116,7 +118,7 @@ def _add_axis(
     arrays: Sequence[Array], axes: Sequence[int | None], mapping: Mapping
 ) -> tuple[list[Array], list[int]]:
     leading = with_leading_axis(arrays, axes)
-    return mapping._replace(axes=mapping.axes + 1)(*leading), [0] * len(mapping.results)
+    return dataclasses.replace(mapping, axes=mapping.axes + 1)(*leading), [0] * len(mapping.results)
 
 
 def _differentiate(
@@ -130,8 +132,8 @@ def _differentiate(
         return jax.jvp(function, variable, list(both[count:]))[1]
 
     directions = _separated(tangents, moving)[1]
-    derivative = mapping._replace(
-        function=change, spread=mapping.derivative_spread or mapping.spread
+    derivative = dataclasses.replace(
+        mapping, function=change, spread=mapping.derivative_spread or mapping.spread
     )
     return mapping(*arrays), derivative(*arrays, *directions)
 
@@ -148,7 +150,7 @@ def _transpose(cotangents: Sequence[Any], *arrays: Any, mapping: Mapping) -> lis
         function = functools.partial(_call_with, mapping.function, linear, both[:count])
         return jax.linear_transpose(function, *shapes)(list(both[count:]))
 
-    backward = mapping._replace(function=transposed, results=results)
+    backward = dataclasses.replace(mapping, function=transposed, results=results)
     found = iter(backward(*fixed, *map(jax_details.instantiate_zeros, cotangents)))
     return [next(found) if is_linear else None for is_linear in linear]
 
@@ -168,7 +170,9 @@ def _call_with(
 
 def _lower(context: Any, *operands: Any, mapping: Mapping) -> Any:
     if mapping.spread is _one_kernel_on_cpu and jax_details.is_partitioned(context):
-        mapping = mapping._replace(spread=_in_turn_on_cpu)  # one kernel cannot ask for its device
+        mapping = dataclasses.replace(
+            mapping, spread=_in_turn_on_cpu
+        )  # one kernel cannot ask for its device
     with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
         return jax_details.lowered(mapping.written_out, context, operands)
 
