@@ -97,16 +97,21 @@ def _prepared(function: Callable[..., Any], arguments: tuple) -> Callable[[list[
         return jax_details.eval_jaxpr(program, [*arrays, *unpacked], *leaves)
 
     constants = jax.device_put((arrays, np.array(numbers, float)))
-    lowered = jax.jit(search_step, keep_unused=True).lower(*constants, jax.tree.leaves(arguments))
-    code, structure = _compiled(lowered), jax.tree.structure(results)
+    given = *constants, jax.tree.leaves(arguments)
+    lowered = jax.jit(search_step, keep_unused=True).lower(*given)
+    code, structure = _compiled(lowered, given), jax.tree.structure(results)
     return lambda leaves: jax.tree.unflatten(structure, code(*constants, leaves))
 
 
-def _compiled(lowered: Any) -> Any:
-    if "callback" in (text := lowered.as_text()):  # the text does not say which one it calls
+def _compiled(lowered: Any, given: tuple) -> Any:
+    text, (leaves, structure) = lowered.as_text(), jax.tree.flatten(given)
+    # The text does not say which callback it calls. Nor has it the values of the constants that JAX
+    # 0.12 turns into further arguments, which the compiled code then carries with it.
+    inputs = text.partition("@main(")[2].partition("\n")[0].count("%arg")
+    if "callback" in text or inputs != len(leaves):
         return lowered.compile()
-    place = str(jax.default_device.value)
-    key = hashlib.sha256(f"{place}{lowered.in_avals}{text}".encode()).digest()
+    settings = jax.default_device.value, structure, [*map(jax.typeof, leaves)]
+    key = hashlib.sha256(f"{settings}{text}".encode()).digest()
     code = _kept.get(key) or lowered.compile()
     with _lock:
         _kept[key] = code

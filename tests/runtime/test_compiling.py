@@ -13,6 +13,7 @@ from jmsf import design
 from jmsf.core.progress import reporting
 from jmsf.design import losses
 from jmsf.runtime import threads
+from jmsf.runtime.closures import reusing_code
 
 from references import SA4, error, product, sa4_family, stable_batch
 
@@ -72,6 +73,14 @@ def test_another_weight_or_array_in_a_loss_compiles_nothing(optimizer, compilati
     second = run(0.75)
     assert not compilations
     assert abs(first.loss - second.loss) > 0.1
+
+
+def test_code_is_not_reused_for_an_array_that_is_hidden_in_a_jitted_function():
+    def scaled(weights):
+        return reusing_code(lambda x: jax.jit(lambda x: x * weights)(x))(np.ones(100))
+
+    for weights in np.arange(100.0), np.arange(100.0) ** 2:
+        np.testing.assert_array_equal(scaled(weights), weights)
 
 
 SCRIPT = """
