@@ -39,7 +39,8 @@ def piece_shape(batch: Any, lanes: Callable[[], int]) -> tuple[int, ...]:
         return batch.shape
     count, problem = math.prod(batch.shape[:-3]), batch.shape[-3:]
     fitting = _BYTES_PER_PIECE / (math.prod(problem) * batch.dtype.itemsize)
-    length = math.ceil(fitting / (chunk := lanes())) * chunk
+    # A power of two divides the usual batches, and then no piece overlaps.
+    length = (chunk := lanes()) * 2 ** max(math.ceil(math.log2(fitting / chunk)), 0)
     if count < max(_FEWEST_PIECES, usable_cores()) * length:
         threads = min(batch.size // _ENTRIES_PER_THREAD, usable_cores())
         length = math.ceil(count / threads)
