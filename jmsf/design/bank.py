@@ -24,7 +24,7 @@ from jmsf.design.lifting import Lifting
 from jmsf.design.methods import Point
 from jmsf.design.search import BankDesign, Effort
 
-_WIDEST_START = 0.1  # of the random weights; useful steps have entries of this size
+_WIDEST_WEIGHTS = 0.1  # of a lifting's random starts; useful steps have entries of this size
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
@@ -222,7 +222,7 @@ def design_lifted(
         problem.point_after_fitting(
             np.concatenate([first + spread * rng.normal(size=size), *unknowns]), None, size
         )
-        for spread in np.linspace(0, _WIDEST_START, effort.starts)
+        for spread in np.linspace(0, _WIDEST_WEIGHTS, effort.starts)
     ]
     if (least := min(point.violation for point in points)) > FEASIBLE:
         raise InfeasibleError(
