@@ -11,7 +11,7 @@ import threadpoolctl
 import jmsf
 import jmsf.numpy
 from experiments.benchmarks import harness, peers, workloads
-from jmsf.factorization.solvers.doubling import step_operations
+from jmsf.factorization.solvers.sizing import step_operations
 from jmsf.runtime.chunks import Platform
 from tests.references import SA4, error, product, riccati_factor
 

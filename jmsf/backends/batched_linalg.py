@@ -20,6 +20,7 @@ from jaxtyping import Inexact
 
 from jmsf.backends import dispatch
 from jmsf.backends.dispatch import namespace
+from jmsf.backends.kernels import MOST_SUMMED
 from jmsf.core.arrays import AnyArray, Values, as_values, known_size
 
 Result = TypeVar("Result")
@@ -28,7 +29,6 @@ Lanes: TypeAlias = Inexact[Values, "_rows _columns ..."]  # the lanes come last
 LARGEST_UNROLLED = 8  # the code for a larger matrix takes too long to compile
 LARGEST_UNROLLED_ALONE = 4  # a single lane gains nothing from vector instructions
 _LARGEST_IN_ONE_KERNEL = 16  # the one step of a long loop is worth more code
-MOST_IN_ONE_KERNEL = 2048  # entries of an array; from twice as many, XLA sums by a library
 _FEWEST_NUMPY_LANES = 4  # for each row after the first
 
 
@@ -171,6 +171,16 @@ def whiten(S: Lanes, B: Lanes) -> Lanes:
     return xp.stack(rows) / xp.sqrt(xp.stack(pivots))[:, None]
 
 
+def whitener_of(S: Lanes) -> Lanes:
+    """`L^-1` itself, so that `S^-1 = L^-H L^-1`."""
+    return whiten(S, identity_like(S))
+
+
+def is_definite(S: Lanes) -> Array:
+    """For each lane, whether Cholesky's method finds all its pivots positive."""
+    return namespace(S).isfinite(energy(whiten(S, S[:, :1])))
+
+
 def cholesky_rows(A: Lanes, unrolled: bool = False) -> Lanes:
     """The first rows of an upper Cholesky factor, from those of its matrix, or NaN if it has none.
 
@@ -259,7 +269,7 @@ def fits_one_kernel(state: Lanes, r: int, copies: int = 1) -> bool:
 
     If so, its steps must be `unrolled`.
     """
-    small = r <= _LARGEST_IN_ONE_KERNEL and known_size(state.size) * copies <= MOST_IN_ONE_KERNEL
+    small = r <= _LARGEST_IN_ONE_KERNEL and known_size(state.size) * copies <= MOST_SUMMED
     return small and not isinstance(state, np.ndarray)
 
 

@@ -9,17 +9,21 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AbstractMesh
 
 from jmsf.backends import loops
+from jmsf.backends.kernels import with_few_kernels
 from jmsf.backends.settings import standard_settings
 from jmsf.core import jax_details
+from jmsf.core.arrays import is_traced
 
+Result = TypeVar("Result", bound=Callable[..., Any])
 Function = Callable[..., Sequence[Array]]
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
@@ -49,18 +53,33 @@ def for_each_matrix(function: Callable[..., Any], *matrices: Array) -> Any:
     return _apply(function, _in_turn_on_cpu, matrices[0].ndim - 2, matrices)
 
 
-def in_one_kernel(function: Callable[..., Any], *arrays: Array) -> Any:
-    """`function(*arrays)` as one piece of native code, for a CPU only. So are its derivatives.
+def when_lowered(function: Result) -> Result:
+    """For a function of arrays and static arguments, which no derivative or `vmap` will reach.
 
-    XLA otherwise dispatches each operation of a loop's body on its own, which takes ten times as
-    long as the arithmetic of a small step. The function must not call LAPACK, an FFT, a sort or a
-    scatter, and must take and return only floating arrays.
+    It is traced for a CPU to learn its shapes. Only if the program turns out to be for another
+    platform is it traced again, and on a CPU it gets few kernels.
     """
-    return _apply(function, _one_kernel_on_cpu, 0, arrays)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        arrays, fixed = eqx.partition(arguments, is_traced)
+        if not (leaves := jax.tree.leaves(arrays)):
+            return function(*arguments)
+        structure = jax.tree.structure(arrays)
+
+        @jax.jit
+        def of_leaves(*leaves: Array) -> Any:
+            return function(*eqx.combine(jax.tree.unflatten(structure, leaves), fixed))
+
+        return _apply(of_leaves, _whole, 0, leaves)
+
+    return cast(Result, call)
 
 
 def member_of(batch: Any, axes: int) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(batch.shape[axes:], batch.dtype)
+    return jax.ShapeDtypeStruct(
+        batch.shape[axes:], batch.dtype, weak_type=getattr(batch, "weak_type", False)
+    )
 
 
 def with_leading_axis(arrays: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
@@ -75,7 +94,8 @@ def with_leading_axis(arrays: Sequence[Array], axes: Sequence[int | None]) -> li
 def _apply(
     function: Callable[..., Any], spread: Callable[..., Any], axes: int, arrays: Sequence[Array]
 ) -> Any:
-    shapes = jax.eval_shape(function, *(member_of(array, axes) for array in arrays))
+    with jax_details.target_platform(jax_details.target_platform.value or "cpu"), _without_a_mesh():
+        shapes = jax.eval_shape(function, *(member_of(array, axes) for array in arrays))
     results, structure = jax.tree.flatten(shapes)
     mapping = Mapping(
         lambda *members: jax.tree.leaves(function(*members)),
@@ -88,7 +108,7 @@ def _apply(
 
 def _in_turn_on_cpu(function: Function, results: Shapes, *flat: Array) -> Sequence[Array]:
     if flat[0].shape[0] == 1:
-        return [result[None] for result in function(*(x[0] for x in flat))]
+        return _whole(function, results, *flat)
     return loops.platform_dependent(
         *flat,
         cpu=lambda *flat: lax.map(lambda member: function(*member), flat),
@@ -96,18 +116,8 @@ def _in_turn_on_cpu(function: Function, results: Shapes, *flat: Array) -> Sequen
     )
 
 
-def _one_kernel_on_cpu(function: Function, results: Shapes, *flat: Array) -> Sequence[Array]:
-    """By the marks that XLA gives its own tiny loops. They change nothing but the speed."""
-
-    def marked(*member: Array) -> Sequence[Array]:
-        # XLA aborts on a kernel that ignores an argument, and fails on one with a single large
-        # result. So the kernel returns its arguments too, and is not told which are constants.
-        kernel = jax.jit(lambda *member: (function(*member), lax.optimization_barrier(member)))
-        found = kernel(*lax.optimization_barrier(member))[0]
-        return jax_details.as_one_kernel(found)
-
-    can_mark = jax_details.HAS_KERNEL_MARKS and all(x.size != 0 for x in flat)
-    return _in_turn_on_cpu(marked if can_mark else function, results, *flat)
+def _whole(function: Function, results: Shapes, *flat: Array) -> Sequence[Array]:
+    return [result[None] for result in function(*(x[0] for x in flat))]
 
 
 def _types(*arrays: Any, mapping: Mapping) -> list[Any]:
@@ -169,12 +179,15 @@ def _call_with(
 
 
 def _lower(context: Any, *operands: Any, mapping: Mapping) -> Any:
-    if mapping.spread is _one_kernel_on_cpu and jax_details.is_partitioned(context):
-        mapping = dataclasses.replace(
-            mapping, spread=_in_turn_on_cpu
-        )  # one kernel cannot ask for its device
-    with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
-        return jax_details.lowered(mapping.written_out, context, operands)
+    function: Function = mapping.written_out
+    if jax_details.can_mark_kernels(context):
+        function = functools.partial(with_few_kernels, function)
+    with _without_a_mesh():
+        return jax_details.lowered(function, context, operands)
+
+
+def _without_a_mesh() -> Any:
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
 
 
 _mapped = jax_details.primitive(

@@ -130,10 +130,6 @@ def _unchanged(value: State) -> State:
 stop_gradient = checkpoint = barrier = _unchanged
 
 
-def in_one_kernel(function: Callable[..., State], *arrays: ndarray) -> State:
-    return function(*arrays)
-
-
 def linear_solve(
     apply: Callable, right: ndarray, solve: Callable, transpose_solve: Callable
 ) -> ndarray:

@@ -10,10 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmsf.backends import convolution, loops, qr_iteration
-from jmsf.backends.mapping import (
-    for_each_matrix,
-    in_one_kernel,  # noqa: F401
-)
+from jmsf.backends.mapping import for_each_matrix
 
 # GPUs would otherwise round float32 products to TF32.
 matmul = functools.partial(jnp.matmul, precision="highest")

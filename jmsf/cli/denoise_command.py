@@ -95,11 +95,7 @@ def denoise(asked: flags.Denoise) -> None:
     if kind == formats.SUFFIXES:
         _denoise_image(job)
     elif kind == text.SUFFIXES:
-        _denoise_table(
-            job,
-            asked.column or [],
-            TextOptions.of(asked.decimal, asked.header, asked.rows, asked.encoding),
-        )
+        _denoise_table(job, asked.column or [], options.for_text(asked))
     elif suffix == ".wav":
         _denoise_sound(job)
     else:

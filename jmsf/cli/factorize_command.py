@@ -59,11 +59,7 @@ class _Source(NamedTuple):
 def factorize(asked: flags.Factorize) -> None:
     options.check_output(asked.output, SUFFIXES, asked.file)
     method = _solver(asked.solver, asked.size)
-    source = _open(
-        asked.file,
-        asked.variable,
-        TextOptions.of(asked.decimal, asked.header, asked.rows, asked.encoding, asked.index),
-    )
+    source = _open(asked.file, asked.variable, options.for_text(asked))
     taps, r, _ = with_blocks(np.broadcast_to(0, source.shape), "P").shape[-3:]
     tally = Tally(source.shape[:-3])
     causes: list[str] = []

@@ -4,29 +4,33 @@ import dataclasses
 import enum
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, dataclass_transform
+from typing import Annotated, Any, dataclass_transform
 
 import typer
+
+
+def _option(help: str, *names: str) -> Any:
+    return typer.Option(*names, help=help)
+
 
 Input = Annotated[
     Path, typer.Argument(metavar="FILE", show_default=False, help="The file to read.")
 ]
-Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
-OptionalOutput = Annotated[Path | None, typer.Option("--output", "-o", help="The file to write.")]
-Plot = Annotated[Path | None, typer.Option(help="Draw it into a .png, .pdf or .svg.")]
-Force = Annotated[bool, typer.Option("--force", "-f", help="Replace an existing output.")]
-AsJson = Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")]
-Variable = Annotated[str | None, typer.Option(help="The array to take, such as P or s.P.")]
-Decimal = Annotated[str | None, typer.Option(help="'.' or ',', if a text table is ambiguous.")]
-Header = Annotated[int | None, typer.Option(help="The line of a table's header, or 0 for none.")]
-Rows = Annotated[str | None, typer.Option(help="The lines of its data, such as 2:65, 2: or :65.")]
-Encoding = Annotated[str | None, typer.Option(help="Its code page, such as cp1251.")]
-Index = Annotated[bool | None, typer.Option(help="Whether a first column may be one of lags.")]
-Noise = Annotated[float | None, typer.Option(help="The relative error in the entries of P.")]
-PrefilterName = Annotated[str | None, typer.Option(help="A prefilter in place of the bank's own.")]
+Output = Annotated[Path, _option("The file to write.", "--output", "-o")]
+OptionalOutput = Annotated[Path | None, _option("The file to write.", "--output", "-o")]
+Plot = Annotated[Path | None, _option("Draw it into a .png, .pdf or .svg.")]
+Force = Annotated[bool, _option("Replace an existing output.", "--force", "-f")]
+AsJson = Annotated[bool, _option("Print the summary as JSON.", "--json")]
+Variable = Annotated[str | None, _option("The array to take, such as P or s.P.")]
+Decimal = Annotated[str | None, _option("'.' or ',', if a text table is ambiguous.")]
+Header = Annotated[int | None, _option("The line of a table's header, or 0 for none.")]
+Rows = Annotated[str | None, _option("The lines of its data, such as 2:65, 2: or :65.")]
+Encoding = Annotated[str | None, _option("Its code page, such as cp1251.")]
+Index = Annotated[bool | None, _option("Whether a first column may be one of lags.")]
+Noise = Annotated[float | None, _option("The relative error in the entries of P.")]
+PrefilterName = Annotated[str | None, _option("A prefilter in place of the bank's own.")]
 KeepGoing = Annotated[
-    bool,
-    typer.Option("--keep-going", help="If problems fail, write NaN for them and keep the rest."),
+    bool, _option("If problems fail, write NaN for them and keep the rest.", "--keep-going")
 ]
 
 
@@ -72,7 +76,7 @@ class Factorize:
     solver: Annotated[
         SolverName, typer.Option(case_sensitive=False, help="The method; auto suits any input.")
     ] = SolverName.auto
-    size: Annotated[int | None, typer.Option(help="The size of Bauer's method.")] = None
+    size: Annotated[int | None, _option("The size of Bauer's method.")] = None
     noise: Noise = None
     variable: Variable = None
     decimal: Decimal = None
@@ -80,23 +84,17 @@ class Factorize:
     force: Force = False
     as_json: AsJson = False
     nearest: Annotated[
-        bool,
-        typer.Option(
-            "--nearest", help="Move an indefinite P to the nearest semidefinite one first."
-        ),
+        bool, _option("Move an indefinite P to the nearest semidefinite one first.", "--nearest")
     ] = False
     approximate: Annotated[
-        bool,
-        typer.Option(
-            "--approximate", help="Accept a factor whose zeros on the circle are unresolved."
-        ),
+        bool, _option("Accept a factor whose zeros on the circle are unresolved.", "--approximate")
     ] = False
     header: Header = None
     rows: Rows = None
     encoding: Encoding = None
     index: Index = None
     autocovariance: Annotated[
-        bool, typer.Option("--autocovariance", help="FILE holds R_k = E[x_{t+k} x_t^H], not P_k.")
+        bool, _option("FILE holds R_k = E[x_{t+k} x_t^H], not P_k.", "--autocovariance")
     ] = False
 
 
@@ -115,8 +113,8 @@ class Spectrum:
 
     file: Input
     output: OptionalOutput = None
-    n_fft: Annotated[int | None, typer.Option(help="The FFT length, if S is one-sided.")] = None
-    tolerance: Annotated[float | None, typer.Option(help="The largest error to accept.")] = None
+    n_fft: Annotated[int | None, _option("The FFT length, if S is one-sided.")] = None
+    tolerance: Annotated[float | None, _option("The largest error to accept.")] = None
     variable: Variable = None
     decimal: Decimal = None
     keep_going: KeepGoing = False
@@ -145,28 +143,23 @@ class Granger:
     file: Input
     output: OptionalOutput = None
     plot: Plot = None
-    fs: Annotated[
-        float | None, typer.Option(help="The sampling rate in hertz. A .wav has its own.")
-    ] = None
-    segment: Annotated[
-        int | None, typer.Option(help="The samples in each segment; else up to 256.")
-    ] = None
+    fs: Annotated[float | None, _option("The sampling rate in hertz. A .wav has its own.")] = None
+    segment: Annotated[int | None, _option("The samples in each segment; else up to 256.")] = None
     trials: Annotated[
         int, typer.Option(help="How many trials of one length lie end to end.", min=1)
     ] = 1
     trial_axis: Annotated[
-        int | None, typer.Option(help="That of a 3-D array; else the first, or in a .mat the last.")
+        int | None, _option("That of a 3-D array; else the first, or in a .mat the last.")
     ] = None
     conditional: Annotated[
-        bool, typer.Option("--conditional", help="Count only what no other channel predicts.")
+        bool, _option("Count only what no other channel predicts.", "--conditional")
     ] = False
     column: Annotated[
-        list[str] | None,
-        typer.Option(help="A channel to take, by heading or by number from 1. Repeatable."),
+        list[str] | None, _option("A channel to take, by heading or by number from 1. Repeatable.")
     ] = None
-    tolerance: Annotated[float | None, typer.Option(help="The largest error to accept.")] = None
+    tolerance: Annotated[float | None, _option("The largest error to accept.")] = None
     variable: Annotated[
-        list[str] | None, typer.Option(help="The array to take, or repeated one for each channel.")
+        list[str] | None, _option("The array to take, or repeated one for each channel.")
     ] = None
     decimal: Decimal = None
     header: Header = None
@@ -176,12 +169,12 @@ class Granger:
     force: Force = False
     as_json: AsJson = False
     time: Annotated[
-        str | None, typer.Option(help="The column of times, or none to take the rows as they are.")
+        str | None, _option("The column of times, or none to take the rows as they are.")
     ] = None
     detrend: Annotated[
-        str, typer.Option(help="What to remove from each trial: linear, constant or none.")
+        str, _option("What to remove from each trial: linear, constant or none.")
     ] = "linear"
-    line: Annotated[float | None, typer.Option(help="Remove mains hum of so many hertz.")] = None
+    line: Annotated[float | None, _option("Remove mains hum of so many hertz.")] = None
 
 
 @_command("bank_commands")
@@ -213,7 +206,7 @@ class Show:
     force: Force = False
     as_json: AsJson = False
     coefficients: Annotated[
-        bool, typer.Option("--coefficients", help="Print the filters' coefficients too.")
+        bool, _option("Print the filters' coefficients too.", "--coefficients")
     ] = False
 
 
@@ -264,37 +257,31 @@ class Design:
         ),
     ] = None
     taps: Annotated[
-        int | None, typer.Option(help="The length, even unless symmetric; the start's by default.")
+        int | None, _option("The length, even unless symmetric; the start's by default.")
     ] = None
-    level: Annotated[int, typer.Option(help="The levels of coding-gain.")] = 5
-    order: Annotated[int, typer.Option(help="The order of the losses sum-rules and balancing.")] = 2
-    symmetric: Annotated[
-        bool, typer.Option(help="Make every function symmetric or antisymmetric.")
-    ] = False
-    balanced: Annotated[bool, typer.Option(help="Let a constant leave no details.")] = True
+    level: Annotated[int, _option("The levels of coding-gain.")] = 5
+    order: Annotated[int, _option("The order of the losses sum-rules and balancing.")] = 2
+    symmetric: Annotated[bool, _option("Make every function symmetric or antisymmetric.")] = False
+    balanced: Annotated[bool, _option("Let a constant leave no details.")] = True
     balancing_order: Annotated[
-        int | None, typer.Option(help="Let sampled polynomials below this degree leave no details.")
+        int | None, _option("Let sampled polynomials below this degree leave no details.")
     ] = None
-    sum_rules: Annotated[
-        int | None, typer.Option(help="Impose this approximation order exactly.")
-    ] = None
-    steps: Annotated[int, typer.Option(help="The most steps from each start.")] = 500
-    starts: Annotated[int, typer.Option(help="How many starts get all the steps.")] = 8
-    seed: Annotated[int, typer.Option(help="For the random starts.")] = 0
+    sum_rules: Annotated[int | None, _option("Impose this approximation order exactly.")] = None
+    steps: Annotated[int, _option("The most steps from each start.")] = 500
+    starts: Annotated[int, _option("How many starts get all the steps.")] = 8
+    seed: Annotated[int, _option("For the random starts.")] = 0
     force: Force = False
     as_json: AsJson = False
     lifting: Annotated[
-        int | None,
-        typer.Option(help="Add this many lifting steps, which gives a biorthogonal bank."),
+        int | None, _option("Add this many lifting steps, which gives a biorthogonal bank.")
     ] = None
-    lifting_taps: Annotated[int, typer.Option(help="The length of each lifting step.")] = 3
+    lifting_taps: Annotated[int, _option("The length of each lifting step.")] = 3
     data: Annotated[
-        list[Path] | None,
-        typer.Option(help="An image or a signal for the loss rate-distortion. Repeatable."),
+        list[Path] | None, _option("An image or a signal for the loss rate-distortion. Repeatable.")
     ] = None
     rate: Annotated[
         list[float] | None,
-        typer.Option(help="Bits a sample for that loss, repeatable; else 0.25, 0.5 and 1."),
+        _option("Bits a sample for that loss, repeatable; else 0.25, 0.5 and 1."),
     ] = None
 
 
@@ -317,29 +304,27 @@ class Denoise:
     file: Input
     output: Output
     sigma: Annotated[
-        float | None, typer.Option(help="The noise level in the file's units; else estimated.")
+        float | None, _option("The noise level in the file's units; else estimated.")
     ] = None
-    bank: Annotated[str, typer.Option(help="A name from the catalog, or a saved bank.")] = "sa4"
+    bank: Annotated[str, _option("A name from the catalog, or a saved bank.")] = "sa4"
     prefilter: PrefilterName = None
-    method: Annotated[str, typer.Option(help="wiener, or the paper's vector-hard.")] = "wiener"
-    level: Annotated[int | None, typer.Option(help="The number of levels; else up to 5.")] = None
-    shifts: Annotated[
-        int | None, typer.Option(help="How many shifted copies to average; 16 for wiener.")
-    ] = None
+    method: Annotated[str, _option("wiener, or the paper's vector-hard.")] = "wiener"
+    level: Annotated[int | None, _option("The number of levels; else up to 5.")] = None
+    shifts: Annotated[int | None, _option("How many shifted copies to average; 16 for wiener.")] = (
+        None
+    )
     column: Annotated[
-        list[str] | None,
-        typer.Option(help="A table's column, by heading or by number from 1. Repeatable."),
+        list[str] | None, _option("A table's column, by heading or by number from 1. Repeatable.")
     ] = None
     decimal: Decimal = None
     force: Force = False
     as_json: AsJson = False
     axes: Annotated[
-        str | None,
-        typer.Option(help="The axes of a .npy along which it is smooth, such as 1 or 0,1."),
+        str | None, _option("The axes of a .npy along which it is smooth, such as 1 or 0,1.")
     ] = None
-    counts: Annotated[
-        bool, typer.Option("--counts", help="The values count photons or other events.")
-    ] = False
+    counts: Annotated[bool, _option("The values count photons or other events.", "--counts")] = (
+        False
+    )
     header: Header = None
     rows: Rows = None
     encoding: Encoding = None

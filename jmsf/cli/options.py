@@ -1,10 +1,12 @@
 """Act on the options that several commands share."""
 
 from pathlib import Path
+from typing import Any
 
 import jmsf
 from jmsf.io.containers import NAMED_SUFFIXES, suffix_of
 from jmsf.io.files import check_destination
+from jmsf.io.text.hints import TextOptions
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -20,3 +22,9 @@ def open_bank(name: str, prefilter: str | None = None) -> jmsf.FilterBank:
     """A bank from the catalog or from a file."""
     is_file = Path(name).suffix.lower() in NAMED_SUFFIXES
     return jmsf.bank(jmsf.io.load_bank(name) if is_file else name, prefilter=prefilter)
+
+
+def for_text(asked: Any) -> TextOptions:
+    """What the flags of a command that reads tables say about them."""
+    index = getattr(asked, "index", None)
+    return TextOptions.of(asked.decimal, asked.header, asked.rows, asked.encoding, index)

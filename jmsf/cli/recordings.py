@@ -9,6 +9,7 @@ import numpy as np
 
 from jmsf.cli import flags, roles
 from jmsf.cli.clocks import order_of, steadiness, usual_step
+from jmsf.cli.options import for_text
 from jmsf.cli.roles import Column, Role
 from jmsf.core.arguments import as_numpy
 from jmsf.core.display import counted
@@ -18,7 +19,6 @@ from jmsf.io.files import reading
 from jmsf.io.sound import read_sound
 from jmsf.io.text.columns import read_columns
 from jmsf.io.text.encoding import read_text
-from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.table import Table, describe_lines
 
 _UNITS = {r"ms|msec|millis\w*": 1e-3, r"[u\u00b5\u03bc]s|usec|micros\w*": 1e-6, "ns": 1e-9}
@@ -36,10 +36,7 @@ class Recording(NamedTuple):
 
 
 def read_recording(asked: flags.Granger) -> Recording:
-    path, options = (
-        asked.file,
-        TextOptions.of(asked.decimal, asked.header, asked.rows, asked.encoding),
-    )
+    path, options = asked.file, for_text(asked)
     suffix = containers.format_of(path, (*containers.SUFFIXES, ".wav"))
     with reading(path):
         if suffix == containers.TEXT and not asked.variable:

@@ -8,7 +8,6 @@ from jmsf.cli import flags, options, report
 from jmsf.cli.tally import Tally
 from jmsf.io.containers import NAMED_SUFFIXES
 from jmsf.io.polynomials import load_noting
-from jmsf.io.text.hints import TextOptions
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import with_blocks
 from jmsf.spectra.failures import describe_spectrum_failure
@@ -22,11 +21,7 @@ _MEANINGS = {
 
 def spectrum(asked: flags.Spectrum) -> None:
     options.check_output(asked.output, NAMED_SUFFIXES, asked.file)
-    S, passed_over = load_noting(
-        asked.file,
-        asked.variable,
-        TextOptions.of(asked.decimal, asked.header, asked.rows, asked.encoding, asked.index),
-    )
+    S, passed_over = load_noting(asked.file, asked.variable, options.for_text(asked))
     solution = jmsf.factorize_spectrum(S, asked.n_fft, tolerance=asked.tolerance, throw=False)
     solution = jax.tree.map(np.array, solution)
     tally, failed = Tally(solution.status.shape), np.asarray(~solution.ok)

@@ -6,8 +6,9 @@ that JAX has dropped raises only where it is used, so whatever does not need it 
 
 import contextlib
 import functools
+import itertools
 import pkgutil
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
@@ -15,6 +16,7 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 _TRIED = "jax>=0.10,<0.13"
+_BODIES = "jaxpr", "body_jaxpr", "call_jaxpr", "branches"  # among the settings of an operation
 
 
 class _Missing(type):
@@ -61,6 +63,7 @@ _Primitive, _trace_state = (
     _find("extend.core.Primitive"),
     _find("extend.core.get_opaque_trace_state"),
 )
+_without_dead_code = _find("interpreters.partial_eval.dce_jaxpr")
 _register_lowering = _find("interpreters.mlir.register_lowering")
 _lower_fun = _find("interpreters.mlir.lower_fun")
 _batchers = _find("interpreters.batching.fancy_primitive_batchers")
@@ -72,7 +75,8 @@ _no_tracing, _no_execution = _find("no_tracing"), _find("no_execution")
 _make_context = _find("make_user_context")
 
 # XLA does not document the marks of `as_one_kernel`, so they are set only where they were tried.
-HAS_KERNEL_MARKS = jax.__version_info__ < (0, 13) and not _first_missing(_set_metadata)
+_IS_COMPLETE = not _first_missing(_set_metadata, _without_dead_code, _Literal, eval_jaxpr)
+HAS_KERNEL_MARKS = jax.__version_info__ < (0, 13) and _IS_COMPLETE
 
 
 class _Unchanging(contextlib.nullcontext):
@@ -106,6 +110,66 @@ def opened(traced: Any) -> tuple[Any, list[Any]]:
     return traced.jaxpr if is_wrapped else traced, list(getattr(traced, "consts", ()))
 
 
+def pruned_trace(function: Callable[..., Any], *arrays: Any) -> tuple[Any, list[Any]]:
+    """The same for a new trace, without the operations that no result needs."""
+    program, constants = opened(jax.make_jaxpr(function)(*arrays))
+    whole = program.replace(constvars=[], invars=[*program.constvars, *program.invars])
+    return _without_dead_code(whole, True, instantiate=True)[0], constants
+
+
+def operations(equations: Sequence[Any]) -> list[tuple[str, list[Any]]]:
+    """The name of each, also inside loops and calls, and the types of its operands and results."""
+    found = []
+    for equation in equations:
+        found.append(
+            (equation.primitive.name, [x.aval for x in equation.invars + equation.outvars])
+        )
+        for body in filter(_is_program, jax.tree.leaves(equation.params)):
+            found += operations(body.eqns)
+    return found
+
+
+def with_bodies(program: Any, run: Callable[..., Any]) -> Any:
+    """With `run(body, constants, *operands)` in place of the body of each loop, branch or call."""
+
+    def changed(body: Any) -> Any:
+        return jax.make_jaxpr(functools.partial(run, *opened(body)))(*body.in_avals)
+
+    def with_own(equation: Any) -> Any:
+        bodies = {k: v for k, v in equation.params.items() if k in _BODIES and _is_closed(v)}
+        return equation.replace(params=equation.params | jax.tree.map(changed, bodies))
+
+    return program.replace(eqns=[*map(with_own, program.eqns)])
+
+
+def evaluated_in_parts(
+    program: Any, values: Sequence[Any], kind_of: Callable[[Any], Any], run: Callable[..., Any]
+) -> list[Any]:
+    """By `run(kind, part, operands)`, for each run of operations that are of one kind."""
+    known = dict(zip([*program.constvars, *program.invars], values, strict=True))
+    runs = [(kind, list(part)) for kind, part in itertools.groupby(program.eqns, kind_of)]
+    reads = [_variables(x for each in part for x in each.invars) for _, part in runs]
+    for index, (kind, equations) in enumerate(runs):
+        needed = set(_variables(program.outvars)).union(*reads[index + 1 :])
+        inputs = [x for x in reads[index] if x in known]
+        outputs = [x for equation in equations for x in equation.outvars if x in needed]
+        part = program.replace(constvars=[], invars=inputs, outvars=outputs, eqns=equations)
+        known.update(zip(outputs, run(kind, part, [known[x] for x in inputs]), strict=True))
+    return [x.val if isinstance(x, _Literal) else known[x] for x in program.outvars]
+
+
+def _variables(operands: Iterable[Any]) -> list[Any]:
+    return list(dict.fromkeys(x for x in operands if not isinstance(x, _Literal)))
+
+
+def _is_program(value: Any) -> bool:
+    return hasattr(value, "eqns")
+
+
+def _is_closed(bodies: Any) -> bool:
+    return all(hasattr(body, "consts") for body in jax.tree.leaves(bodies))
+
+
 def without_literals(program: Any) -> tuple[Any, list[Any]]:
     """With further constants in place of the real numbers in its operations, and their values."""
     variables, values = [], []
@@ -130,7 +194,7 @@ def signature(program: Any, owner: Hashable, value_of: Callable[[Any], Hashable]
         return v.aval, value_of(v.val) if is_literal else numbers.setdefault(v, len(numbers))
 
     def setting(value: Any) -> Hashable:
-        if hasattr(value, "eqns"):
+        if _is_program(value):
             inner, constants = opened(value)
             return signature(inner, owner, value_of), *map(value_of, constants)
         if isinstance(value, tuple | list):
@@ -242,7 +306,7 @@ def give_rules(
 def lowered(function: Callable[..., Any], context: Any, operands: Sequence[Any]) -> Any:
     """The types have said all about devices, so the function is traced as if there were one."""
     inputs, outputs = (
-        [ShapedArray(x.shape, x.dtype) for x in types]
+        [ShapedArray(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
         for types in (context.avals_in, context.avals_out)
     )
     double = any(x.dtype in ("float64", "complex128") for x in inputs)
@@ -257,8 +321,14 @@ def device_count(context: Any) -> int:
     return getattr(context.module_context.axis_context, "num_devices", 1)
 
 
-def is_partitioned(context: Any) -> bool:
-    """Whether XLA will spread this code over devices itself, as it does outside a `shard_map`."""
-    if hasattr(devices := context.module_context.axis_context, "manual_axes"):
-        return bool(set(devices.mesh.axis_names) - set(devices.manual_axes))
-    return device_count(context) > 1
+def can_mark_kernels(context: Any) -> bool:
+    """Not in an export, which a later XLA may compile, nor where XLA spreads code over devices."""
+    module = context.module_context
+    if hasattr(devices := module.axis_context, "manual_axes"):  # inside a `shard_map`
+        is_spread = bool(set(devices.mesh.axis_names) - set(devices.manual_axes))
+    else:
+        is_spread = device_count(context) > 1
+    is_for_cpu = tuple(context.platforms or module.platforms) == ("cpu",)
+    return (
+        HAS_KERNEL_MARKS and is_for_cpu and not (is_spread or module.lowering_parameters.for_export)
+    )

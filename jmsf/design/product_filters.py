@@ -7,7 +7,7 @@ the boundary of the semidefinite set, but its slope there grows without bound.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -24,7 +24,6 @@ from jmsf.backends.dispatch import matmul, namespace
 from jmsf.core.arguments import as_array, as_count, check_finite
 from jmsf.core.arrays import (
     AnyArray,
-    NeedsValuesError,
     Values,
     as_values,
     from_cpu,
@@ -44,9 +43,14 @@ from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.auto import AUTO
 from jmsf.factorization.solvers.interface import Router
 from jmsf.polynomial.shapes import as_polynomial
-from jmsf.runtime.autodiff import nan_unless
+from jmsf.runtime.autodiff import nan_unless, refusing_derivatives
 from jmsf.runtime.closures import Closure, reusing_code
 from jmsf.runtime.executors import executor
+
+_NO_DERIVATIVE = (
+    "optimize_product_filter has no derivative. Use jax.lax.stop_gradient on what its family and "
+    "its loss depend on."
+)
 
 Measures = Callable[[Array], list[Array]]  # the loss beside the barrier, the parameters, P and H
 
@@ -134,9 +138,8 @@ def optimize_product_filter(
         else:
             like = jax.ShapeDtypeStruct(first.shape, first.dtype)
             closure, captured = Closure.of(measures, like, loss, frees=False)
-            best, history = _follow_traced(
-                closure, _no_derivative(captured), jnp.zeros_like(first), steps
-            )
+            captured = refusing_derivatives(captured, _NO_DERIVATIVE)
+            best, history = _follow_traced(closure, captured, jnp.zeros_like(first), steps)
         x, P, H = best.details
         parameters = jax.tree.map(lambda new, old: new.astype(old.dtype), unflatten(x), start)
     P, H = (x.astype(np.result_type(dtype, x.dtype.type(0).item())) for x in (P, H))
@@ -256,16 +259,3 @@ def _follow_traced(
     untried = Path.before(blank), jnp.zeros(steps, start.dtype)
     path, history = loops.while_loop(lambda state: ~state[0].finished, advance, untried)
     return jax.tree.map(functools.partial(nan_unless, path.rounds > 0), (path.best, history))
-
-
-@jax.custom_jvp
-def _no_derivative(captured: list[Array]) -> list[Array]:
-    return captured
-
-
-@_no_derivative.defjvp
-def _refuse_derivative(*_: object) -> NoReturn:
-    raise NeedsValuesError(
-        "optimize_product_filter has no derivative. Use jax.lax.stop_gradient on what its family "
-        "and its loss depend on."
-    )

@@ -34,11 +34,10 @@ def solve_chunk(
     *,
     start: Array | None = None,
     doubts: bool = False,
-    locates: bool = False,
 ) -> Solution:
     """Solve problems of shape (count, taps, r, r). With `doubts`, some may end `IN_DOUBT`.
 
-    If it `locates`, the result is a `LocatedSolution`.
+    A solver that imposes zeros on the circle gives a `LocatedSolution`.
     """
     xp = namespace(chunk)
     count, _, r, _ = chunk.shape
@@ -74,6 +73,6 @@ def solve_chunk(
         zeros_on_circle=xp.where(solved, zeros, 0).astype(np.int32),
         worst_error=xp.where(solved, verdict.worst_error, np.inf),
     )
-    if not locates:
+    if not places:
         return solution
     return LocatedSolution(**vars(solution), zeros=[xp.moveaxis(x, -1, 0) for x in places])

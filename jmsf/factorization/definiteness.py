@@ -59,5 +59,6 @@ def _breaks_down(P: Values, among: Values, lift: float) -> Array:
 
     _, taps, r, _ = P.shape
     raised = lifted(P, namespace(P).asarray(lift, P.real.dtype))
-    sizes = Doubling().cpu_lanes(taps, r), Doubling().work_entries(taps, r)
-    return map_chunks_anywhere(of_chunk, *sizes, raised, like=among, where=among)
+    return map_chunks_anywhere(
+        of_chunk, *Doubling().sizes(taps, r), raised, like=among, where=among
+    )

@@ -10,6 +10,7 @@ from jmsf.backends import batched_linalg as linalg
 from jmsf.backends import loops
 from jmsf.backends.dispatch import adjoint
 from jmsf.core.limits import MAX_WIDTH, check_size
+from jmsf.factorization.bauer.sizing import of_bauer_derivative
 from jmsf.factorization.bauer.solver import Bauer
 from jmsf.factorization.scaling import Scaled
 from jmsf.factorization.solvers.interface import Solver
@@ -64,7 +65,7 @@ def truncated_tangent(P: Array, dP: Array, solver: Bauer) -> Array:
     def last_rows(P: Array) -> Array:
         hermitian = P.at[:, 0].set((P[:, 0] + adjoint(P[:, 0])) / 2)
         _, taps, r, _ = P.shape
-        sizes = solver.cpu_lanes(taps, r), solver.derivative_entries(taps, r)
+        sizes = of_bauer_derivative(solver.size, taps, r)
         return map_chunks_anywhere(solver.differentiable_factor, *sizes, hermitian, like=P)
 
     return jax.jvp(last_rows, (P,), (dP,))[1]
@@ -72,6 +73,6 @@ def truncated_tangent(P: Array, dP: Array, solver: Bauer) -> Array:
 
 def _in_chunks(function: Callable[..., Array], solver: Solver, *batches: Array) -> Array:
     _, taps, r, _ = batches[0].shape
-    # A scalar's derivative keeps every step of its recursion.
-    work = max(solver.work_entries(taps, r), (taps * r) ** 2)
-    return map_chunks_anywhere(function, solver.cpu_lanes(taps, r), work, *batches, like=batches[0])
+    lanes, entries = solver.sizes(taps, r)
+    entries = max(entries, (taps * r) ** 2)  # a scalar's derivative keeps each step of a recursion
+    return map_chunks_anywhere(function, lanes, entries, *batches, like=batches[0])

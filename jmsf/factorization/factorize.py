@@ -25,10 +25,10 @@ from jmsf.factorization.solvers.auto import AUTO
 from jmsf.factorization.solvers.interface import Router
 from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.polynomial.shapes import block_shape, check_degree
-from jmsf.runtime.autodiff import batched_natively, nan_unless, with_rules, zero_tangent
+from jmsf.runtime.autodiff import nan_unless, with_rules, zero_tangent
 from jmsf.runtime.chunks import as_flat, from_flat, map_batch
 from jmsf.runtime.devices import mesh_of, on_shards, spread_over
-from jmsf.runtime.raising import unless_any
+from jmsf.runtime.raising import checked, unless_any
 
 Result = TypeVar("Result")
 
@@ -124,8 +124,10 @@ def _factorize(
     if not (solver is None or isinstance(solver, Router)):
         raise ValueError(f"solver must be a solver such as jmsf.Doubling(), not {solver!r}.")
     options = _Options(solver, noise, bool(throw), mesh)
-    if P.ndim == 1 and is_traced(P):  # vmap could not tell its own axis from the lags
-        return from_flat(_factorize(as_flat(P, P.shape), solver, noise, throw, mesh), P.shape)
+    # Without a batch axis, vmap could not tell its own from the lags, nor could the zeros have one.
+    if P.ndim == 1 and (is_traced(P) or isinstance(solver, Structured)):
+        found = _factorize(as_flat(from_cpu(P), P.shape), solver, noise, throw, mesh)
+        return from_flat(from_cpu(found), P.shape)
     solution = _transformable(P, options)
     return solution.plain() if isinstance(solution, LocatedSolution) else solution
 
@@ -162,8 +164,7 @@ def _where_it_lives(
 def _solve_share(P: Array, noise: Noise, solver: Router | None, throw: bool) -> Solution:
     screens = throw and isinstance(solver, Bauer)
     skips_rare = solver is None and is_traced(P)
-    locates = isinstance(solver, Structured) and P.ndim > 1  # as any P is that is differentiated
-    solution = solve_batch(P, solver or AUTO, noise, skips_rare, screens, locates)
+    solution = solve_batch(P, solver or AUTO, noise, skips_rare, screens)
     if is_known_to_succeed(solution) or not (solver is None or screens):
         return solution
     flat, solution = as_flat(from_cpu((P, solution)), P.shape)
@@ -179,8 +180,7 @@ def _tangent(solution: Solution, P: Array, dP: Array, options: _Options) -> Solu
     else:
         valid = solution.ok & (solution.zeros_on_circle == 0) & (solution.rank == P.shape[-1])
         if options.throw:
-            refuse = refusal(lambda: _NO_DERIVATIVE)
-            valid = batched_natively(lambda valid: unless_any(~valid, valid, refuse), valid)
+            valid = ~checked(~valid, refusal(lambda: _NO_DERIVATIVE))
     zeros = solution.zeros if isinstance(solution, LocatedSolution) else ()
     dH = _where_it_lives(_tangent_of_share, (P, solution.factor, dP, *zeros), options)
     # XLA would drop the checks from a program that returns only the tangent. Multiplying by

@@ -158,8 +158,8 @@ def _try(
         # its status could depend on which other problems are in its batch.
         plain = found.error <= max(_SIMPLE_ZERO_ERROR * noise.level**0.5, _SLIGHT_ERROR)
         fits &= (found.residual <= noise.fitting) & plain
-    for old, new in zip(jax.tree.leaves(solution), jax.tree.leaves(found), strict=True):
-        old[places[fits]] = new[fits]
+    for name, field in vars(solution).items():
+        field[places[fits]] = getattr(found, name)[fits]
     return places[fits]
 
 

@@ -13,7 +13,7 @@ from jmsf.factorization.attempt import IN_DOUBT, solve_chunk
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Solution, Status, is_known_to_succeed
 from jmsf.factorization.solvers.interface import Router, Solver
-from jmsf.runtime.chunks import Platform, select_problems
+from jmsf.runtime.chunks import Platform, chunk_size, select_problems
 from jmsf.runtime.stages import run_later, solve_in_stages
 from jmsf.runtime.timing import Work
 
@@ -24,15 +24,13 @@ def solve_batch(
     noise: Noise,
     skips_rare: bool = False,
     doubts: bool = False,
-    locates: bool = False,
 ) -> Solution:
     """Solve problems of shape (..., taps, r, r), or one of shape (taps,).
 
     A caller's `jit` compiles every stage, needed or not. With `skips_rare`, those that few batches
     need are left for `finish_batch`. With `doubts`, the caller takes the factors `IN_DOUBT`.
-    `locates` asks `Structured` for a `LocatedSolution`.
     """
-    return solve_in_stages(P, noise, Routes(solver, skips_rare, doubts, locates))
+    return solve_in_stages(P, noise, Routes(solver, skips_rare, doubts))
 
 
 def finish_batch(P: AnyArray, solution: Solution, solver: Router, noise: Noise) -> Solution:
@@ -48,19 +46,16 @@ class _Route(NamedTuple):
     doubts: bool = False  # whether a second look follows
     polishes: bool = False
     is_rare: bool = False
-    locates: bool = False
 
     def chunk_size(self, shape: tuple[int, ...], platform: Platform) -> int:
-        return self.solver.chunk_size(shape, platform)
+        return chunk_size(platform, *self.solver.sizes(shape[-3], shape[-1]))
 
     def takes(self, result: Solution) -> Array:
         return result.status == (IN_DOUBT if self.polishes else Status.STALLED.value)
 
     def solve(self, shared: Noise, earlier: Solution | None, chunk: Array) -> Solution:
         start = earlier.factor if earlier and self.polishes else None
-        new = solve_chunk(
-            chunk, self.solver, shared, start=start, doubts=self.doubts, locates=self.locates
-        )
+        new = solve_chunk(chunk, self.solver, shared, start=start, doubts=self.doubts)
         if earlier is None:
             return new
         if self.polishes:
@@ -75,14 +70,11 @@ class Routes(NamedTuple):
     router: Router
     skips_rare: bool = False
     doubts: bool = False
-    locates: bool = False
 
     def stages(self, shape: tuple[int, ...], dtype: Any, platform: Platform) -> list[_Route]:
         stages = _stages(self.router, shape, dtype.kind != "c", platform)
         if self.doubts:
             stages = [stage._replace(doubts=True) for stage in stages]
-        if self.locates:
-            stages = [stage._replace(locates=True) for stage in stages]
         return [stage for stage in stages if not stage.is_rare] if self.skips_rare else stages
 
     def work(self, batch: Array) -> Work:
@@ -98,7 +90,7 @@ def _stages(router: Router, shape: tuple[int, ...], real: bool, platform: Platfo
     count, taps, r = _sizes(shape)
     routes, polisher, fallbacks = router.plan(known_size(count), taps, r, platform, real)
     for route in routes:
-        check_size("the solver's work array", route.work_entries(taps, r))
+        check_size("the solver's work array", route.sizes(taps, r).work_entries)
     stages = [_Route(route, bool(polisher)) for route in routes]
     stages += [_Route(route, bool(polisher), is_rare=True) for route in fallbacks]
     return [*stages, _Route(polisher, polishes=True, is_rare=True)] if polisher else stages

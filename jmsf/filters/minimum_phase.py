@@ -19,12 +19,12 @@ from jmsf.filters.reflecting import minimum_phase_of
 from jmsf.polynomial.products import largest, product_filter, product_of
 from jmsf.polynomial.shapes import block_shape, check_degree
 from jmsf.polynomial.triangular import tidied
-from jmsf.runtime.autodiff import batched_natively, nan_unless, with_rules
+from jmsf.runtime.autodiff import nan_unless, with_rules
 from jmsf.runtime.callbacks import on_host_if
 from jmsf.runtime.chunks import map_batch
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
-from jmsf.runtime.raising import unless_any
+from jmsf.runtime.raising import checked, unless_any
 
 # The product filter loses a stopband unless it is far from singular, and then its error is small.
 _SAFE_ERROR = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 3e-7}
@@ -83,8 +83,7 @@ def _solve(H: Array, _: None) -> Array:
 
 def _tangent(G: Array, H: Array, dH: Array, _: None) -> Array:
     dG, valid = on_shards(_tangent_of_share, (G, H, dH), range(H.ndim - 3))
-    refuse = refusal(lambda: _NO_DERIVATIVE, hint="")
-    return nan_unless(batched_natively(lambda ok: unless_any(~ok, ok, refuse), valid), dG)
+    return nan_unless(~checked(~valid, refusal(lambda: _NO_DERIVATIVE, hint="")), dG)
 
 
 def _tangent_of_share(G: Array, H: Array, dH: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ then the multipliers of that constraint.
 """
 
 import functools
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.dispatch import adjoint, matmul, namespace
 from jmsf.core.arguments import as_operand, check_finite
-from jmsf.core.arrays import NeedsValuesError, is_traced, x64_enabled
+from jmsf.core.arrays import is_traced, x64_enabled
 from jmsf.core.limits import MAX_DENSE_UNKNOWNS, check_size
 from jmsf.core.overflow import check_variances
 from jmsf.factorization.bauer.toeplitz import leading_blocks
@@ -29,6 +29,7 @@ from jmsf.factorization.scaling import Scaled
 from jmsf.factorization.solvers.doubling import double
 from jmsf.polynomial.circle import two_sided
 from jmsf.polynomial.shapes import block_shape
+from jmsf.runtime.autodiff import refusing_derivatives
 from jmsf.runtime.chunks import as_flat, map_chunks_anywhere
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
@@ -36,6 +37,7 @@ from jmsf.runtime.timing import Effort
 
 _EXCESS = 2e-4  # of the distance over the least, which also leaves the answer clearly definite
 _MAX_STEPS = 300  # the weight falls tenfold about every five, and by 1e-16 at most
+_NO_DERIVATIVE = "nearest_product_filter has no derivative. Use jax.lax.stop_gradient on Q."
 _STEP_SIZES = 0.8 ** np.arange(-3, 40)
 
 
@@ -73,22 +75,8 @@ def nearest_product_filter(Q: ArrayLike, *, half_band: bool = False) -> Array:
     check_variances(given, "Q")
     # Single precision would end the path far too early, but a trace cannot leave it.
     with jax.enable_x64(x64_enabled() or not is_traced(given)):
-        project = _without_derivative if is_traced(given) else _project_everywhere
-        return project(given, bool(half_band))
-
-
-def _project_everywhere(Q: Array, half_band: bool) -> Array:
-    return on_shards(_project, (Q,), range(Q.ndim - 3), (half_band,))
-
-
-def _refuse_derivative(*_: object) -> NoReturn:
-    raise NeedsValuesError(
-        "nearest_product_filter has no derivative. Use jax.lax.stop_gradient on Q."
-    )
-
-
-_without_derivative = jax.custom_jvp(_project_everywhere, nondiff_argnums=(1,))
-_without_derivative.defjvp(_refuse_derivative)
+        given = refusing_derivatives(given, _NO_DERIVATIVE) if is_traced(given) else given
+        return on_shards(_project, (given,), range(given.ndim - 3), (bool(half_band),))
 
 
 def distance(P: np.ndarray, Q: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 
 from jmsf.backends.dispatch import namespace
 from jmsf.backends.settings import standard_settings
-from jmsf.core.arrays import is_traced
+from jmsf.core.arrays import NeedsValuesError, is_traced
 from jmsf.core.jax_details import SymbolicZero, custom_vmap
 from jmsf.runtime.compilation import in_one_program
 from jmsf.runtime.executors import executor
@@ -83,3 +83,14 @@ def nan_unless(valid: Array, values: Array) -> Array:
 def zero_tangent(leaf: Array) -> Any:
     """Symbolic, because an array of them could not vary over the devices as `leaf` does."""
     return SymbolicZero(jax.typeof(leaf).to_tangent_aval())
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def refusing_derivatives(arrays: Result, message: str) -> Result:
+    """The same `arrays`. To differentiate through them raises this message."""
+    return arrays
+
+
+@refusing_derivatives.defjvp
+def _refuse(message: str, *_: object) -> NoReturn:
+    raise NeedsValuesError(message)

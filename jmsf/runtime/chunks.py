@@ -34,6 +34,13 @@ class Platform(enum.IntEnum):
     ACCELERATOR = enum.auto()
 
 
+class Sizes(NamedTuple):
+    """What decides how many problems go into a chunk."""
+
+    cpu_lanes: int  # the problems that stay in a CPU's cache together
+    work_entries: int  # of the largest work array of one problem
+
+
 def for_platform(function: Callable[..., Result], *arrays: Any) -> Result:
     """`function(*arrays, platform=...)`, for the first array's device or for each lowering."""
     if not is_traced(arrays[0]):

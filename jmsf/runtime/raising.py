@@ -17,6 +17,7 @@ from jmsf.backends import loops
 from jmsf.backends.dispatch import namespace
 from jmsf.core import jax_details
 from jmsf.core.arrays import from_cpu, is_traced
+from jmsf.runtime.autodiff import batched_natively
 from jmsf.runtime.callbacks import call_host
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.timing import Effort
@@ -53,6 +54,14 @@ def unless_any(failed: Array, result: Result, refuse: Refusal, *details: Any) ->
     # The result has to depend on the callback, or XLA would drop it.
     spoiled = lax.cond(count > 0, raising, lambda: jnp.zeros((), bool))
     return jax.tree.map(lambda leaf: jnp.where(spoiled, jnp.zeros_like(leaf), leaf), result)
+
+
+def checked(failed: Array, refuse: Refusal, *details: Any) -> Array:
+    """Raise if a problem has `failed`, also under `vmap` and inside a derivative's rule.
+
+    This returns `failed`. Some result must depend on that, or XLA would drop the check.
+    """
+    return batched_natively(lambda x, *rest: unless_any(x, x, refuse, *rest), failed, *details)
 
 
 @compiled(work=Effort(passes=0, kernels=20))

@@ -8,9 +8,11 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
+import jax
 import numpy as np
 from jax import Array
 
+from jmsf.backends.mapping import when_lowered
 from jmsf.core.arrays import AnyArray, from_cpu, is_traced
 from jmsf.runtime import threads
 from jmsf.runtime.chunks import (
@@ -74,14 +76,17 @@ def solve_in_stages(batch: Array, shared: Any, plan: Plan) -> Any:
 def _run_in_pieces(flat: np.ndarray, shared: Any, plan: Plan, piece: tuple[int, ...]) -> Any:
     first, *later = plan.stages(piece, flat.dtype, Platform.CPU)
     pieces = threads.all_pieces(len(flat), piece[0])
-    result = threads.fill_in(lambda x: _run_first(x, shared, first, Platform.CPU), pieces, flat)
+    parts = threads.in_pieces(lambda x: _run_first(x, shared, first, Platform.CPU), pieces, flat)
+    result = jax.tree.map(lambda x: np.empty((len(flat), *x.shape[1:]), x.dtype), parts[0])
+    threads.fill_in(result, pieces, parts)
     for stage in later:
         if (needed := np.asarray(stage.takes(result))).any():
 
             def solve(part: Array, earlier: Any, stage: Stage = stage) -> Any:
                 return run_later(part, shared, earlier, stage, Platform.CPU)
 
-            threads.fill_in(solve, threads.pieces_with(needed, piece[0]), flat, result)
+            pieces = threads.pieces_with(needed, piece[0])
+            threads.fill_in(result, pieces, threads.in_pieces(solve, pieces, flat, result))
     return result
 
 
@@ -97,11 +102,13 @@ def run_stages(batch: Array, shared: Any, plan: Plan, platform: Platform) -> Any
 
 
 @compiled(static=1)
+@when_lowered
 def _run_traced(batch: Array, shared: Any, plan: Plan) -> Any:
     return for_platform(functools.partial(run_stages, plan=plan), batch, shared)
 
 
 @compiled(static=2)
+@when_lowered
 def _run_first(batch: Array, shared: Any, stage: Stage, platform: Platform) -> Any:
     flat, solve = as_flat(batch, batch.shape), functools.partial(stage.solve, shared, None)
     size = stage.chunk_size(flat.shape, platform)
@@ -109,6 +116,7 @@ def _run_first(batch: Array, shared: Any, stage: Stage, platform: Platform) -> A
 
 
 @compiled(static=2)
+@when_lowered
 def run_later(batch: AnyArray, shared: Any, result: Any, stage: Stage, platform: Platform) -> Any:
     flat, result = as_flat((batch, result), batch.shape)
     solve = functools.partial(stage.solve, shared)

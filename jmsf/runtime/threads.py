@@ -60,11 +60,8 @@ def pieces_with(needed: np.ndarray, length: int) -> list[Places]:
     return list(np.resize(np.argsort(~needed, kind="stable"), (length, pieces)).T)
 
 
-def fill_in(function: Callable[..., Any], pieces: Sequence[Places], *batches: Any) -> Any:
-    """`function` of each piece of the `batches`, joined on the host.
-
-    A second of those is an earlier result, which is updated in place.
-    """
+def in_pieces(function: Callable[..., Any], pieces: Sequence[Places], *batches: Any) -> list[Any]:
+    """`function` of each piece of the `batches`, on all cores, with the results in NumPy."""
     x64, device, context = x64_enabled(), jax.default_device.value, contextvars.copy_context()
 
     def run(share: Sequence[Places]) -> list[Any]:
@@ -78,14 +75,14 @@ def fill_in(function: Callable[..., Any], pieces: Sequence[Places], *batches: An
     size = math.ceil(len(pieces) / usable_cores())
     shares = [pieces[start : start + size] for start in range(0, len(pieces), size)]
     with single_threaded_blas():
-        parts = [*itertools.chain(*(_pool().map if len(shares) > 1 else map)(run, shares))]
-    count = len(batches[0])
-    blank = lambda x: np.empty((count, *x.shape[1:]), x.dtype)  # noqa: E731
-    result = batches[1] if len(batches) > 1 else jax.tree.map(blank, parts[0])
+        return [*itertools.chain(*(_pool().map if len(shares) > 1 else map)(run, shares))]
+
+
+def fill_in(result: Any, pieces: Sequence[Places], parts: Sequence[Any]) -> None:
+    """Write the results of these pieces into that of the whole batch."""
     for places, part in zip(pieces, parts, strict=True):
         for whole, new in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
             whole[places] = new
-    return result
 
 
 @functools.cache

@@ -11,12 +11,11 @@ from jax import Array
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.dispatch import namespace
 from jmsf.factorization.failures import refusal
-from jmsf.runtime.autodiff import batched_natively, nan_unless, with_rules
+from jmsf.runtime.autodiff import nan_unless, with_rules
 from jmsf.runtime.chunks import map_batch
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
-from jmsf.runtime.raising import unless_any
-from jmsf.spectra.measures import whitener_of
+from jmsf.runtime.raising import checked
 from jmsf.spectra.uncertainty import redundancy
 
 _POWER, _LARGEST_LOSS = 5 / 3, 2e-4  # of R, and by that count, of which at most half is real
@@ -30,8 +29,7 @@ def _tangent(_: Array, S: Array, dS: Array, options: tuple[bool, bool]) -> Array
     (conditional, throw), fixed = options, (jax.lax.stop_gradient(S),)
     valid = on_shards(_is_steady_share, fixed, range(S.ndim - 3), (conditional,))
     if throw:
-        refuse = refusal(lambda: _NO_DERIVATIVE, hint="")
-        valid = batched_natively(lambda valid: unless_any(~valid, valid, refuse), valid)
+        valid = ~checked(~valid, refusal(lambda: _NO_DERIVATIVE, hint=""))
     return nan_unless(valid, dS)
 
 
@@ -44,7 +42,7 @@ def _is_steady(S: Array, conditional: bool) -> Array:
     """A spectrum that has no factor at all passes, since the causality itself says why."""
     xp, samples = namespace(S), linalg.lanes_last(S)
     if conditional:
-        most = redundancy(samples, whitener_of(samples))
+        most = redundancy(samples, linalg.whitener_of(samples))
     else:
         inverse = xp.rsqrt(linalg.diagonal(samples))
         coherence = abs(samples * inverse[:, None] * inverse) - linalg.identity_like(samples.real)

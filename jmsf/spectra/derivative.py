@@ -16,7 +16,7 @@ from jmsf.polynomial.grid import Grid
 from jmsf.runtime.chunks import map_chunks_anywhere
 from jmsf.runtime.compilation import compiled
 from jmsf.spectra import upsampling
-from jmsf.spectra.measures import inverse_of_factor, whitened, whitener_of
+from jmsf.spectra.measures import inverse_of_factor, whitened
 
 
 @compiled(static=1)
@@ -49,10 +49,10 @@ def _tangent(
     change = upsampling.interpolated(linalg.lanes_last(dS), grid, fine)
     noise = linalg.lanes_last(covariance).astype(T.dtype)[..., None]
     # With `Cov = L L^H` and `F = T L`, no step squares the correlation of the channels.
-    decorrelator = whitener_of(noise)
+    decorrelator = linalg.whitener_of(noise)
     L = outer(noise, decorrelator)
     F = matmul(T, L)
-    inverse = inverse_of_factor(F, whitener_of(outer(F, F)))
+    inverse = inverse_of_factor(F, linalg.whitener_of(outer(F, F)))
     M = whitened(inverse, (change + adjoint(change)) / 2)
     dT = matmul(matmul(F, fine.causal_part(M, np.arange(fine.n_fft) > 0)), decorrelator)
     dCov = linalg.lanes_first(fine.to_lags(whitened(L, M))[..., 0])

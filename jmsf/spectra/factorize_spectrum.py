@@ -15,7 +15,7 @@ from jmsf.core.arrays import from_cpu, is_traced
 from jmsf.core.limits import MAX_WIDTH, check_size
 from jmsf.core.overflow import check_overflow
 from jmsf.factorization.failures import refusal
-from jmsf.factorization.solvers.wilson import SAMPLES_EFFORT, problems_per_chunk
+from jmsf.factorization.solvers.sizing import SAMPLES_EFFORT, of_wilson
 from jmsf.polynomial.grid import Grid, unfolded
 from jmsf.polynomial.shapes import as_polynomial, restore_form
 from jmsf.runtime.autodiff import nan_unless, with_rules, zero_tangent
@@ -199,8 +199,7 @@ class _Level(NamedTuple):
     tolerance: float | None
 
     def chunk_size(self, shape: tuple[int, ...], platform: Platform) -> int:
-        r, frequencies = shape[-1], self.fine.frequencies
-        return chunk_size(platform, problems_per_chunk(r, frequencies), 2 * frequencies * r * r)
+        return chunk_size(platform, *of_wilson(shape[-1], self.fine.frequencies))
 
     def takes(self, result: Attempt) -> Array:
         return result.refinable

@@ -15,15 +15,15 @@ from jmsf.core.arrays import from_cpu, is_traced
 from jmsf.core.messages import Message, Remedy
 from jmsf.factorization.failures import refusal
 from jmsf.factorization.solution import Status
-from jmsf.factorization.solvers.wilson import SAMPLES_EFFORT
+from jmsf.factorization.solvers.sizing import SAMPLES_EFFORT
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.shapes import as_polynomial
-from jmsf.runtime.autodiff import batched_natively, nan_unless
+from jmsf.runtime.autodiff import nan_unless
 from jmsf.runtime.chunks import Platform, map_batch, map_chunks
 from jmsf.runtime.compilation import compiled, in_one_program, staged
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.fronts import to_jax
-from jmsf.runtime.raising import unless_any
+from jmsf.runtime.raising import checked
 from jmsf.runtime.timing import Work
 from jmsf.spectra import geweke
 from jmsf.spectra.coherent import steady_under_change
@@ -117,14 +117,9 @@ def named_granger(
             f"{_name(channels, labels)}: ", cause, " With ", _KEEP_GOING, " the rest is kept."
         )
 
-    def check(S: Array, status: Array, error: Array) -> Array:
-        failed = (status != 0).any(axis=-1)
-        return unless_any(failed, failed, refusal(describe, hint=""), S, status, error)
-
-    details = from_cpu((found.status, found.worst))
-    failed = batched_natively(
-        check, *namespace(spectrum, *details).stop_gradient((spectrum, *details))
-    )
+    details = spectrum, *from_cpu((found.status, found.worst))
+    details = namespace(*details).stop_gradient(details)
+    failed = checked((details[1] != 0).any(axis=-1), refusal(describe, hint=""), *details)
     # Under a trace this ties the result to the check, which XLA would otherwise drop.
     causality = nan_unless(~failed, found.causality) if is_traced(failed) else found.causality
     return (causality, found.error) if return_error else causality

@@ -10,7 +10,7 @@ from jax import Array
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.dispatch import namespace
 from jmsf.polynomial.grid import Grid, unfolded
-from jmsf.spectra.measures import log_determinant, whitened, whitener_of
+from jmsf.spectra.measures import log_determinant, whitened
 from jmsf.spectra.upsampling import by_kernel
 
 _REACH = 3  # samples on each side; a longer polynomial rings further from each peak
@@ -30,7 +30,7 @@ def guessed(S: Array, grid: Grid, fine: Grid) -> Array:
         between[:, None] * between
     )
     correction = _through(S, grid, fine, _REACH) - line
-    wildness = linalg.energy(whitened(whitener_of(line), correction)) / _WILD**2
+    wildness = linalg.energy(whitened(linalg.whitener_of(line), correction)) / _WILD**2
     return line + correction * (1 / (1 + wildness**2))
 
 
@@ -50,7 +50,7 @@ def blur(S: Array, whitener: Array, grid: Grid) -> Array:
     whole, own = S, log_determinant(whitener)
     if grid.one_sided:
         whole, own = (unfolded(x, grid.n_fft)[..., : grid.frequencies + 1] for x in (whole, own))
-    between = log_determinant(whitener_of((whole + xp.roll(whole, -1, axis=-1)) / 2))
+    between = log_determinant(linalg.whitener_of((whole + xp.roll(whole, -1, axis=-1)) / 2))
     excess = between - xp.maximum(own, xp.roll(own, -1, axis=-1))
     return excess[:, : -1 if grid.one_sided else None].max(axis=-1, initial=0)
 

@@ -16,10 +16,6 @@ def whitened(whitener: Values, change: Values) -> Values:
     return linalg.outer(linalg.matmul(whitener, change), whitener)
 
 
-def whitener_of(S: Values) -> Values:
-    return linalg.whiten(S, linalg.identity_like(S))
-
-
 def inverse_of_factor(F: Values, whitener: Values) -> Values:
     """`F^-1`, given the whitener of `F F^H`, with which `F` is unitary."""
     return linalg.matmul(linalg.adjoint(linalg.matmul(whitener, F)), whitener)

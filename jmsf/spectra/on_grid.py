@@ -16,7 +16,7 @@ from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.wilson import SampledFactor, factorize_samples
 from jmsf.polynomial.grid import Grid
 from jmsf.spectra import interpolation, upsampling
-from jmsf.spectra.measures import deviations, inverse_of_factor, peak, whitener_of
+from jmsf.spectra.measures import deviations, inverse_of_factor, peak
 from jmsf.spectra.solution import SpectrumSolution
 from jmsf.spectra.uncertainty import (
     Uncertainty,
@@ -70,7 +70,7 @@ def solve_on_grid(
     factor = upsampling.coarsened(sampled.samples, fine, grid)
     leading = fine.to_lags(sampled.samples)[..., :1]
     covariance = linalg.outer(leading, leading)
-    decorrelator = whitener_of(covariance)
+    decorrelator = linalg.whitener_of(covariance)
     unmixing = inverse_of_factor(leading, decorrelator).astype(factor.dtype)
     transfer = linalg.matmul(factor, unmixing)
 
@@ -177,7 +177,9 @@ def _against_rival(
     rival = rival_factor(sampled, interpolation.rival_guess(whitener, grid, fine) - S, fine)
     leading = [fine.to_lags(F)[..., :1].astype(S.dtype) for F in (sampled.samples, rival)]
     factors = [upsampling.coarsened(F, fine, grid) for F in (sampled.samples, rival)]
-    unmixing = inverse_of_factor(leading[1], whitener_of(linalg.outer(leading[1], leading[1])))
+    unmixing = inverse_of_factor(
+        leading[1], linalg.whitener_of(linalg.outer(leading[1], leading[1]))
+    )
     distance = abs(linalg.matmul(factors[1], unmixing) - transfer).max(axis=-1)
     return _Guess(
         xp.where(guessed, distance, 0),

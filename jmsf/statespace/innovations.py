@@ -236,7 +236,7 @@ def _checked(A: Array, *others: Array) -> tuple[Array, Array]:
 
     lift = identity * (eps**0.5 * abs(linalg.diagonal(R)) + np.finfo(A.dtype).tiny)
     causes = {
-        Status.INDEFINITE: ~xp.isfinite(linalg.energy(linalg.whiten(R + lift, identity))),
+        Status.INDEFINITE: ~linalg.is_definite(R + lift),
         Status.UNSTABLE: is_unstable(A),
         Status.SINGULAR: xp.cond((error < 1).all(), lambda: error < 0, is_degenerate),
         Status.STALLED: ~(error < 1),

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from jmsf.backends.dispatch import namespace
 from jmsf.core.arguments import as_array, common_batch
@@ -43,11 +42,6 @@ def as_matrices(given: Mapping[str, tuple[Any, str]]) -> list[Any]:
         for name, x in arrays.items()
     }
     return sharded_alike([spread.get(name) for name in given], len(batch))
-
-
-def block(rows: list[list[Array]]) -> Array:
-    xp = namespace(*rows[0])
-    return xp.concatenate([xp.concatenate(row, axis=-1) for row in rows], axis=-2)
 
 
 def _has_precision(data: Any) -> bool:

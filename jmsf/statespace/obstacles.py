@@ -19,10 +19,9 @@ def obstacle(given: Equation) -> Array:
     equation, eps = given.scaled(given.start())[0], float(np.finfo(given.cost.dtype).eps)
     cost = equation.cost * given.sign
     lift = on_diagonal(eps**0.5 * (abs(linalg.diagonal(cost)) + eps), cost)
-    indefinite = ~xp.isfinite(linalg.energy(linalg.whiten(cost + lift, cost[:, :1])))
     causes = {
         Status.UNSTABLE: _has_lasting_mode(_unreached(equation)),
-        Status.INDEFINITE: indefinite,
+        Status.INDEFINITE: ~linalg.is_definite(cost + lift),
         Status.SINGULAR: is_singular(equation._replace(cost=cost)),
     }
     return xp.select([*causes.values()], [*causes], Status.STALLED).astype(np.int32)
@@ -87,8 +86,7 @@ def is_singular(equation: Equation) -> Array:
     popov = matmul(adjoint(response), matmul(cost, response))
 
     def is_definite(A: Lanes) -> Array:
-        lowered = A - on_diagonal(100 * eps * linalg.diagonal(A), A)
-        return xp.isfinite(linalg.energy(linalg.whiten(lowered, A[:, :1])))
+        return linalg.is_definite(A - on_diagonal(100 * eps * linalg.diagonal(A), A))
 
     return ~is_definite(popov) & ~is_definite(cost[n:, n:])
 

@@ -18,16 +18,16 @@ from jmsf.core.display import numbers
 from jmsf.factorization.failures import refusal
 from jmsf.factorization.solution import Status, describe_solution
 from jmsf.factorization.stein import solve_stein
-from jmsf.runtime.autodiff import batched_natively, nan_unless, with_rules, zero_tangent
+from jmsf.runtime.autodiff import nan_unless, with_rules, zero_tangent
 from jmsf.runtime.chunks import map_batch, map_chunks_anywhere
 from jmsf.runtime.compilation import compiled, in_one_program
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.fronts import like_its_owner
-from jmsf.runtime.raising import unless_any
+from jmsf.runtime.raising import checked
 from jmsf.runtime.stages import solve_in_stages
 from jmsf.runtime.timing import Effort
 from jmsf.statespace.equation import Equation
-from jmsf.statespace.matrices import as_matrices, block
+from jmsf.statespace.matrices import as_matrices
 from jmsf.statespace.obstacles import describe_obstacle
 from jmsf.statespace.stages import LARGEST_ERROR, Outcome, Stages, cpu_lanes, work_entries
 
@@ -75,14 +75,10 @@ class Raising(NamedTuple):
     def unless_any(self, failed: Array, result: Any, describe: Any, *details: AnyArray) -> Any:
         if not (self.if_traced if is_traced(failed) else self.if_known):
             return result
-
-        def check(failed: Array, *details: Array) -> Array:
-            return unless_any(failed, failed, refusal(describe, hint=""), *details)
-
-        if not is_traced(checked := batched_natively(check, failed, *details)):
+        if not is_traced(failed := checked(failed, refusal(describe, hint=""), *details)):
             return result
         # The result has to depend on the check, or XLA would drop that.
-        return jax.tree.map(lambda x: x * jnp.where(checked.any(), 0, 1).astype(x.dtype), result)
+        return jax.tree.map(lambda x: x * jnp.where(failed.any(), 0, 1).astype(x.dtype), result)
 
 
 def riccati(
@@ -199,8 +195,9 @@ def solve_packed(
 
 @in_one_program
 def pack(A: Array, B: Array, Q: Array, R: Array, S: Array) -> Array:
-    dynamics = block([[A, B], [0 * adjoint(B), 0 * R]])
-    return namespace(A).stack([dynamics, block([[Q, S], [adjoint(S), R]])], axis=-3)
+    xp = namespace(A, B, Q, R, S)
+    dynamics = xp.block([[A, B], [0 * adjoint(B), 0 * R]])
+    return xp.stack([dynamics, xp.block([[Q, S], [adjoint(S), R]])], axis=-3)
 
 
 def _solve(packed: Array, options: _Options) -> Outcome:

@@ -20,9 +20,8 @@ from jmsf.banks.defects import least_tolerance
 from jmsf.banks.filter_bank import FilterBank, batch_of, with_batch
 from jmsf.banks.prefilters import with_prefilter
 from jmsf.core.arrays import ForeignArray, from_cpu, is_constant, known_values
-from jmsf.runtime.autodiff import batched_natively
 from jmsf.runtime.compilation import compiled, in_numpy
-from jmsf.runtime.raising import unless_any
+from jmsf.runtime.raising import checked, unless_any
 from jmsf.runtime.timing import Effort
 from jmsf.transforms.arguments import Banks
 from jmsf.transforms.bank_batches import for_each_bank
@@ -160,11 +159,7 @@ def folded(bank: Banks, modes: tuple[str, ...]) -> tuple[Any, Any]:
     folds, lopsided = _find_folds(bank)
     # A tensor that cannot be read cannot raise either, and only spoils the result.
     if not isinstance(seen := known_values(lopsided), ForeignArray):
-        lopsided = batched_natively(
-            lambda failed, *filters: unless_any(failed, failed, refuse, *filters),
-            seen,
-            *map(known_values, leaves),
-        )
+        lopsided = checked(seen, refuse, *map(known_values, leaves))
     xp = namespace(lopsided, *leaves)
     spoiled = jax.tree.map(lambda x: xp.where(lopsided[..., None, None, None], np.nan, x), bank)
     return spoiled, _with_carry(folds, may_be_on_vectors=True)

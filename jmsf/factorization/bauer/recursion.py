@@ -130,10 +130,7 @@ def _unless_singular(factor: Row, row: Row) -> Row:
 
 
 def _on_cpu(update: Update, rows: Rows, r: int) -> tuple[Update, Rows]:
-    xp = namespace(update)
-    scan = functools.partial(xp.scan, functools.partial(_checked_step, r=r))
-    fits = linalg.fits_one_kernel(update, rows.shape[1])
-    return xp.in_one_kernel(scan, update, rows) if fits else scan(update, rows)
+    return namespace(update).scan(functools.partial(_checked_step, r=r), update, rows)
 
 
 def _merged(update: Update, rows: Rows, r: int) -> tuple[Update, Rows]:
@@ -192,10 +189,9 @@ def toeplitz_rows(P: Row, size: int, stretches: int) -> Inexact[Values, "stretch
 
     # With many stretches this is for reverse mode, which would keep every entry of a leap.
     update, merged = _no_update(P), 2 * sizing.merged_steps(r, width) * (stretches <= 2)
-    on_cpu = functools.partial(xp.in_one_kernel, run) if linalg.fits_one_kernel(update, r) else run
     unroll = 1 if merged else max(linalg.LARGEST_UNROLLED // r, 1)
     elsewhere = functools.partial(run, unroll=unroll, merged=merged)
-    return xp.platform_dependent(update, P, cpu=on_cpu, default=elsewhere)
+    return xp.platform_dependent(update, P, cpu=run, default=elsewhere)
 
 
 def _no_update(row: Row) -> Update:

@@ -5,7 +5,9 @@ import math
 import numpy as np
 
 from jmsf.backends import batched_linalg as linalg
+from jmsf.backends.kernels import MOST_SUMMED
 from jmsf.core.arrays import Values, known_size
+from jmsf.runtime.chunks import Sizes
 from jmsf.runtime.executors import forced_executor
 from jmsf.runtime.timing import Work
 
@@ -75,14 +77,21 @@ def sweep_entries(size: int, taps: int, r: int) -> int:
 def solve_sizes(size: int, taps: int, r: int, columns: int) -> tuple[int, int, int]:
     """The lanes on a CPU, and the work entries in a chunk and in an uncut batch."""
     entries = size * r * (taps * r + 2 * known_size(columns))
-    fitting = linalg.MOST_IN_ONE_KERNEL // max(known_size(columns) * taps * r * r, 1)
+    fitting = MOST_SUMMED // max(known_size(columns) * taps * r * r, 1)
     return min(max(fitting, 1), 8), entries // 2 + 1, entries // 10 + 1
 
 
-def bauer_lanes(taps: int, r: int) -> int:
-    """As many as fit one kernel. No rows are stored, so more lanes cost no more cache."""
-    fitting = linalg.MOST_IN_ONE_KERNEL // (taps * r) ** 2
-    return min(1 << fitting.bit_length() - 1, 32) if fitting >= 4 else 1
+def of_bauer(taps: int, r: int) -> Sizes:
+    """As many lanes as fit one kernel. No rows are stored, so more lanes cost no more cache."""
+    fitting = MOST_SUMMED // (taps * r) ** 2
+    lanes = min(1 << fitting.bit_length() - 1, 32) if fitting >= 4 else 1
+    return Sizes(lanes, taps * r * r * max(taps, LEAP // 4))
+
+
+def of_bauer_derivative(size: int, taps: int, r: int) -> Sizes:
+    """Reverse mode keeps an update of `(taps r)^2` numbers at each checkpoint."""
+    kept = (bauer_checkpoints(size, taps) + 1) * (taps * r) ** 2 // 4 + 1
+    return Sizes(of_bauer(taps, r).cpu_lanes, kept)
 
 
 def bauer_checkpoints(size: int, taps: int) -> int:

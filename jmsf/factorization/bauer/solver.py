@@ -32,6 +32,7 @@ from jmsf.factorization.solution import Status
 from jmsf.factorization.solvers.interface import Iterate, Solver, fits_to_rounding
 from jmsf.polynomial.shapes import block_shape, restore_form, with_blocks
 from jmsf.runtime.adjoints import Rules
+from jmsf.runtime.chunks import Sizes
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.timing import Work
@@ -70,10 +71,6 @@ class Bauer(Solver):
         )[-1]
         return adjoint(linalg.to_polynomials(last))
 
-    def derivative_entries(self, taps: int, r: int) -> int:
-        """What reverse mode keeps for one problem, in the measure of `work_entries`."""
-        return (sizing.bauer_checkpoints(self.size, taps) + 1) * (taps * r) ** 2 // 4 + 1
-
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
         xp = namespace(P)
         halfway, factor = self._halfway_and_last(linalg.to_polynomials(P))[1]
@@ -91,14 +88,11 @@ class Bauer(Solver):
             factor, steps, Evidence(converged, sensitivity, memory * sensitivity, truncation)
         )
 
-    def cpu_lanes(self, taps: int, r: int) -> int:
-        return sizing.bauer_lanes(taps, r)
+    def sizes(self, taps: int, r: int) -> Sizes:
+        return sizing.of_bauer(taps, r)
 
     def work(self, count: int, taps: int, r: int) -> Work:
         return sizing.bauer_work(count, self.size, taps, r)
-
-    def work_entries(self, taps: int, r: int) -> int:
-        return taps * r * r * max(taps, LEAP // 4)
 
     def _halfway_and_last(self, P: Products) -> tuple[Array, Array]:
         def run(P: Array) -> tuple[Array, Array]:

@@ -153,7 +153,7 @@ def _solve_chunk(L: Bands, b: Inexact[Values, "count size r columns"], adjoints:
     index = xp.minimum(xp.arange(size, dtype=np.int32), taps).astype(x.real.dtype)
     index = xp.broadcast_to(index[:, None, None, None], (size, 1, 1, count))
     passes = [(functools.partial(step, is_adjoint), is_adjoint) for is_adjoint in adjoints]
-    return xp.moveaxis(sweeps.sweep(passes, window, index, entries, x, r=r, copies=r), -1, 0)
+    return xp.moveaxis(sweeps.sweep(passes, window, index, entries, x, r=r), -1, 0)
 
 
 def _forward(earlier: Lanes, row: Lanes, b: Lanes, unrolled: bool) -> tuple[Lanes, Lanes]:

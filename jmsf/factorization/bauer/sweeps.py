@@ -55,9 +55,7 @@ def lower_rows(upper: Rows, first: Any, length: int, group: int, r: int) -> Inex
     return xp.moveaxis(found.conj(), -1, 0)
 
 
-def sweep(
-    passes: Sequence[tuple[Step, bool]], state: Lanes, *inputs: Rows, r: int, copies: int = 1
-) -> Rows:
+def sweep(passes: Sequence[tuple[Step, bool]], state: Lanes, *inputs: Rows, r: int) -> Rows:
     """The result's rows, for recursions that are linear in their state and start from zero.
 
     Each of the `passes` is a step, and whether it runs upward. Its result is the last input of the
@@ -73,16 +71,11 @@ def sweep(
         def shaped(step: Step, state: Lanes, rows: tuple[Values, ...]) -> tuple[Lanes, Lanes]:
             return step(state, tuple(map(xp.reshape, rows, shapes)))
 
-        def in_turn(state: Lanes, *inputs: Values) -> Rows:
-            *fixed, rows = inputs
-            for step, reverse in passes:
-                body = functools.partial(shaped, step)
-                rows = xp.scan(body, state, (*fixed, rows), reverse=reverse)[1]
-            return rows
-
-        given = state, *flat, inputs[-1]
-        fits = linalg.fits_one_kernel(state, r, copies)
-        return xp.in_one_kernel(in_turn, *given) if fits else in_turn(*given)
+        rows = inputs[-1]
+        for step, reverse in passes:
+            body = functools.partial(shaped, step)
+            rows = xp.scan(body, state, (*flat, rows), reverse=reverse)[1]
+        return rows
 
     def merged(step: Step, reverse: bool, state: Lanes, *inputs: Rows) -> tuple[Lanes, Rows]:
         unroll = max(linalg.LARGEST_UNROLLED // r, 1)

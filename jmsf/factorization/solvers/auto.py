@@ -3,14 +3,14 @@
 from scipy.fft import next_fast_len
 
 from jmsf.core.limits import MAX_WIDTH
+from jmsf.factorization.solvers import sizing
 from jmsf.factorization.solvers.cepstrum import Cepstrum
-from jmsf.factorization.solvers.doubling import Doubling, doubling_work
+from jmsf.factorization.solvers.doubling import Doubling
 from jmsf.factorization.solvers.interface import Plan, Router
 from jmsf.factorization.solvers.newton import Newton
-from jmsf.factorization.solvers.schur import HastySchur, Schur
+from jmsf.factorization.solvers.schur import HastySchur
 from jmsf.factorization.solvers.wilson import Wilson
 from jmsf.factorization.tangent import suits_dense_tangent
-from jmsf.runtime import timing
 from jmsf.runtime.chunks import Platform
 from jmsf.runtime.timing import Work
 
@@ -57,11 +57,8 @@ class Auto(Router):
             densities = [d for d in (8, 64, 512) if d * taps * r * r <= _MOST_SAMPLES]
         fft = tuple(Wilson(next_fast_len(d * taps, real=True)) for d in densities)
         if width > MAX_WIDTH:
-            return Plan(
-                fft
-                if fft and taps > _LONGEST_QUADRATIC
-                else (*fft, HastySchur(max_steps=200 * (taps + 19)))
-            )
+            is_too_long = fft and taps > _LONGEST_QUADRATIC
+            return Plan(fft if is_too_long else (*fft, HastySchur(max_steps=200 * (taps + 19))))
         robust, _, fallbacks = Doubling().plan(count, taps, r, platform, real)
         if accelerated:
             return Plan((*fft, *robust), newton, fallbacks)
@@ -69,21 +66,16 @@ class Auto(Router):
             robust, fallbacks = (Newton(),), ()
         if platform is Platform.NUMPY and count * width <= _FEW_FOR_NUMPY:
             return Plan((*fft, *[Doubling()] * (r == 1), *robust), Newton(), fallbacks)
-        # Schur's recursion may take as long as the next route would. That is a dozen Newton steps.
-        rows = 16 * taps + 400
-        if r > 1:
-            rows = timing.how_many(Schur().row_work(taps, r, real), doubling_work(width, r, real))
+        rows = sizing.affordable_schur_rows(taps, r, real)
         cheap = (HastySchur(max_steps=rows),) if rows >= _FEWEST_USEFUL_ROWS + taps else ()
         return Plan((*fft, *cheap, *robust), Newton(), fallbacks)
 
     def work(self, count: int, taps: int, r: int) -> Work:
         if r == 1 and taps >= _LONG:  # the steps of a problem that the FFTs fail are booked later
             return Cepstrum(_DENSITIES[0]).work(count, taps, r)
-        doubling = super().work(count, taps, r)
         if r > 1 or taps - 1 <= _NARROW:
-            return doubling
-        newton = Work(100 + 50 * taps, count * taps * (3000 + 70 * taps), doubling.kernels)
-        return min(doubling, newton, key=timing.saving)
+            return super().work(count, taps, r)
+        return sizing.long_scalar_work(count, taps)
 
 
 AUTO = Auto()

@@ -19,11 +19,12 @@ from jmsf.backends.dispatch import namespace
 from jmsf.core.arrays import AnyArray
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
+from jmsf.factorization.solvers import sizing
 from jmsf.factorization.solvers.interface import Iterate, Solver, fits_to_rounding
 from jmsf.polynomial.grid import unfolded
+from jmsf.runtime.chunks import Sizes
 from jmsf.runtime.timing import Effort
 
-_CPU_SAMPLES = 2**15  # what stays in the second-level cache
 _LAST_PLACES = 32  # of misfit, which is all that the FFTs leave; more is aliasing
 
 
@@ -58,7 +59,7 @@ class Cepstrum(Solver):
         """The factor, the values of P, and those of the series from which the factor is cut."""
         xp = namespace(P)
         taps = P.shape[1]
-        points = self.work_entries(taps, 1) // self.density
+        points = _coarse_points(taps)
         half = xp.where(xp.arange(points) == 0, 0.5, 1).astype(P.dtype)[None]
         # Without the barrier, XLA would compute the scaled P anew for every shift.
         causal = xp.barrier(xp.pad(P[0].T, ((0, 0), (0, points - taps))) * half)
@@ -73,11 +74,12 @@ class Cepstrum(Solver):
         factor = _gather(xp.fft.fft(samples, norm="forward"), shifts, P)[:, :taps].T[None]
         return factor, power, samples
 
-    def cpu_lanes(self, taps: int, r: int) -> int:
-        return max(_CPU_SAMPLES // self.work_entries(taps, r), 1)
+    def sizes(self, taps: int, r: int) -> Sizes:
+        return sizing.of_cepstrum(self.density * _coarse_points(taps))
 
-    def work_entries(self, taps: int, r: int) -> int:
-        return self.density * 2 * scipy.fft.next_fast_len((taps + 1) // 2, real=True)
+
+def _coarse_points(taps: int) -> int:
+    return 2 * scipy.fft.next_fast_len((taps + 1) // 2, real=True)
 
 
 def _shifts(density: int, points: int, P: AnyArray) -> Array:

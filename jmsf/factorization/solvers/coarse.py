@@ -11,10 +11,11 @@ from jmsf.backends.batched_linalg import Lanes
 from jmsf.backends.dispatch import namespace
 from jmsf.factorization.judge import Evidence, Singularity
 from jmsf.factorization.noise import Noise
+from jmsf.factorization.solvers import sizing
 from jmsf.factorization.solvers.doubling import Doubling
 from jmsf.factorization.solvers.interface import Iterate, Plan, Solver
 from jmsf.polynomial.conventions import half_band_defect
-from jmsf.runtime.chunks import Platform
+from jmsf.runtime.chunks import Platform, Sizes
 
 LEAST_NOISE = 1e-10  # a smaller lift would be lost in doubling's own rounding
 WIDEST = 512  # degree x channels, at which this takes seconds
@@ -59,8 +60,6 @@ class Coarse(Solver):
         )
         return Iterate(near, steps[:count], evidence)
 
-    def cpu_lanes(self, taps: int, r: int) -> int:
-        return Doubling().cpu_lanes(taps, r)
-
-    def work_entries(self, taps: int, r: int) -> int:
-        return 2 * Doubling().work_entries(taps, r)
+    def sizes(self, taps: int, r: int) -> Sizes:
+        lanes, entries = sizing.of_doubling(taps, r)
+        return Sizes(lanes, 2 * entries)

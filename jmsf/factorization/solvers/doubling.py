@@ -24,6 +24,7 @@ from jmsf.core.limits import MAX_ROWS, MAX_WIDTH, check_size
 from jmsf.factorization.bauer.toeplitz import leading_blocks
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
+from jmsf.factorization.solvers import sizing
 from jmsf.factorization.solvers.interface import (
     Iterate,
     Plan,
@@ -31,8 +32,7 @@ from jmsf.factorization.solvers.interface import (
     factor_from_innovations,
     fits_to_rounding,
 )
-from jmsf.runtime.chunks import Platform
-from jmsf.runtime.timing import Work
+from jmsf.runtime.chunks import Platform, Sizes
 
 _MAX_STEPS = 40  # a trillion rows, enough for a zero 1e-11 from the circle
 _LEAST_HALVED_WIDTH = 64  # from here on, skipping a quarter of a product repays the copying
@@ -74,21 +74,14 @@ class Doubling(Solver):
     def plan(self, count: int, taps: int, r: int, platform: Platform, real: bool) -> Plan:
         width = (taps - 1) * r
         check_size("degree x channels", width, MAX_WIDTH)
-        dense, by_edges = step_operations(width, r)
+        dense, by_edges = sizing.step_operations(width, r)
         least_saving = _LEAST_SAVING_ON_CPU if platform is Platform.CPU else _LEAST_SAVING
         if dense - by_edges <= least_saving:
             return Plan((self,))
         return Plan((_ByEdges(max_steps=self.max_steps),), fallbacks=(self,))
 
-    def cpu_lanes(self, taps: int, r: int) -> int:
-        width = (taps - 1) * r
-        if width <= linalg.LARGEST_UNROLLED:
-            return 128 if width <= 6 else 64
-        # These go one by one, and share only the scaling and the checks.
-        return 16 if width <= 64 and r <= linalg.LARGEST_UNROLLED else 1
-
-    def work_entries(self, taps: int, r: int) -> int:
-        return (2 * taps * r) ** 2
+    def sizes(self, taps: int, r: int) -> Sizes:
+        return sizing.of_doubling(taps, r)
 
 
 class _ByEdges(Doubling):
@@ -101,20 +94,6 @@ class _ByEdges(Doubling):
         row, steps, evidence, _ = linalg.one_by_one(lambda lane: _by_edges(lane, self.max_steps), P)
         converged = evidence.converged & fits_to_rounding(P, row)
         return Iterate(row, steps, evidence._replace(converged=converged))
-
-
-def step_operations(width: int, r: int) -> tuple[int, int]:
-    """The real additions and multiplications of a dense step, and of one by edges."""
-    return width**2 * 22 * width // 3, width**2 * (width // 3 + 28 * r)
-
-
-def doubling_work(width: int, r: int, real: bool) -> Work:
-    """For each problem of a full chunk, whose zeros let it end in five to seven steps."""
-    parts, operations = 1 if real else 2, step_operations(width, r)
-    if width <= linalg.LARGEST_UNROLLED:
-        return Work(operations=4.5 * parts**2 * operations[0])
-    in_libraries = 6.5 * parts**2 * min(operations)
-    return Work(steps=50 * parts, operations=185 * parts * width**2, in_libraries=in_libraries)
 
 
 def double(P: Lanes, max_steps: int = _MAX_STEPS) -> Iterate:
@@ -135,7 +114,7 @@ def _by_edges(P: Lanes, max_steps: int) -> Iterate:
         return matmul(row.reshape(-1, *matrix.shape[1:]), matrix).reshape(row.shape)
 
     r = len(P)
-    unmix = linalg.whiten(P[:, :r], linalg.identity_like(P[:, :r]))
+    unmix = linalg.whitener_of(P[:, :r])
     white = times(matmul(unmix, P), adjoint(unmix))
     found = _reduce(white, functools.partial(_edge_step, white[:, -r:]), max_steps, unmix)
     return found._replace(factor=times(found.factor, adjoint(linalg.invert_lower(unmix))))

@@ -14,8 +14,9 @@ from jmsf.backends.dispatch import namespace
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
+from jmsf.factorization.solvers import sizing
 from jmsf.polynomial.products import row_misfit
-from jmsf.runtime.chunks import Platform, chunk_size
+from jmsf.runtime.chunks import Platform, Sizes
 from jmsf.runtime.timing import Effort, Work
 
 
@@ -49,13 +50,7 @@ class Router(eqx.Module):
 
     def work(self, count: int, taps: int, r: int) -> Work:
         """For a real batch of this shape. By default, as for doubling."""
-        width = (taps - 1) * r
-        if width <= linalg.LARGEST_UNROLLED:
-            return Work(
-                100, 70 * count * width**3, kernels=100 if count == 1 or width <= 2 else 350
-            )
-        # The cubic part of the work is LAPACK's under either executor.
-        return Work(steps=100 + 60 * count, operations=170 * count * width**2, kernels=450)
+        return sizing.doubling_work(count, taps, r)
 
 
 class Solver(Router):
@@ -78,19 +73,11 @@ class Solver(Router):
     def work(self, count: int, taps: int, r: int) -> Work:
         if self.effort is None:
             return super().work(count, taps, r)
-        return self.effort.on(count * self.work_entries(taps, r))
+        return self.effort.on(count * self.sizes(taps, r).work_entries)
 
     @abc.abstractmethod
-    def cpu_lanes(self, taps: int, r: int) -> int:
-        """How many problems to solve at once, so that they stay in a CPU's cache."""
-
-    @abc.abstractmethod
-    def work_entries(self, taps: int, r: int) -> int:
-        """The size of the largest work array for one problem."""
-
-    def chunk_size(self, shape: tuple[int, ...], platform: Platform) -> int:
-        taps, r, _ = shape[-3:]
-        return chunk_size(platform, self.cpu_lanes(taps, r), self.work_entries(taps, r))
+    def sizes(self, taps: int, r: int) -> Sizes:
+        """The lanes for a CPU's cache, and the memory that one problem needs."""
 
 
 def factor_from_innovations(row: Lanes) -> Lanes:

@@ -18,11 +18,12 @@ from jmsf.backends.dispatch import namespace
 from jmsf.core.limits import MAX_LIFTED_TAPS
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
-from jmsf.factorization.solvers.doubling import Doubling
+from jmsf.factorization.solvers import sizing
 from jmsf.factorization.solvers.interface import Iterate, Solver
 from jmsf.factorization.tangent import dense_tangent, tangent
 from jmsf.polynomial.circle import least_value
 from jmsf.polynomial.products import precise_row_misfit, row_misfit
+from jmsf.runtime.chunks import Sizes
 
 _MAX_STEPS = 60  # until it is close, a step halves the distance of a zero from its place
 
@@ -119,10 +120,5 @@ class Newton(Solver):
         solve = dense_tangent if self.dense else tangent
         return converge(start, functools.partial(misfit, P), solve, noise.clearance, floor)[0]
 
-    def cpu_lanes(self, taps: int, r: int) -> int:
-        if r > 1:
-            return Doubling().cpu_lanes(taps, r) if (taps - 1) * r <= linalg.LARGEST_UNROLLED else 1
-        return 128 if taps <= 8 else 32 if taps <= 160 else 16 if taps <= 400 else 1
-
-    def work_entries(self, taps: int, r: int) -> int:
-        return (taps * r) ** 2 if r > 1 or self.dense else 4 * taps
+    def sizes(self, taps: int, r: int) -> Sizes:
+        return sizing.of_newton(taps, r, self.dense)

@@ -19,15 +19,16 @@ from jmsf.core.arguments import as_count
 from jmsf.core.limits import MAX_ROWS
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
+from jmsf.factorization.solvers import sizing
 from jmsf.factorization.solvers.interface import (
     Iterate,
     Solver,
     factor_from_innovations,
     inverse_energy,
 )
+from jmsf.runtime.chunks import Sizes
 from jmsf.runtime.timing import Work
 
-_CPU_ENTRIES = 8192  # in one array of a chunk; the few arrays then stay in the second-level cache
 _LONG = 512  # taps, from which polishing a matrix factor takes Newton's method seconds
 _DENSITY = 16  # samples for each tap, at which their FFT costs as much as a few dozen rows
 
@@ -98,26 +99,11 @@ class Schur(Solver):
             peak = xp.fmin(peak, _sampled_peak(factor, 8 / rows))
         return Iterate(factor, steps, Evidence(converged, sensitivity, peak))
 
+    def sizes(self, taps: int, r: int) -> Sizes:
+        return sizing.of_schur(taps, r, _DENSITY if r > 1 and taps >= _LONG else 1)
+
     def work(self, count: int, taps: int, r: int) -> Work:
-        rows = min(300 + 2 * taps, self.max_steps or MAX_ROWS)  # for zeros 0.05 from the circle
-        if r <= linalg.LARGEST_UNROLLED:
-            return Work(steps=6, operations=3 * count * taps * r**3, kernels=300).times(rows)
-        return Work(steps=6 + 3 * count, kernels=300).times(rows)
-
-    def row_work(self, taps: int, r: int, real: bool) -> Work:
-        """Of one row, for each problem of a full chunk."""
-        together, parts = self.cpu_lanes(taps, r), 1 if real else 2
-        products = 2 * parts**2 * taps * r**3
-        if together > 1 or r <= linalg.LARGEST_UNROLLED_ALONE:
-            return Work(steps=1 / together, operations=products)
-        return Work(steps=4 * parts, operations=80 * parts * r**2, in_libraries=products)
-
-    def cpu_lanes(self, taps: int, r: int) -> int:
-        fitting = _CPU_ENTRIES // (taps * r * r)
-        return min(fitting // 16 * 16, 128) if r <= linalg.LARGEST_UNROLLED and fitting >= 16 else 1
-
-    def work_entries(self, taps: int, r: int) -> int:
-        return taps * r * r * (_DENSITY if r > 1 and taps >= _LONG else 1)
+        return sizing.schur_work(count, taps, r, self.max_steps or MAX_ROWS)
 
 
 class HastySchur(Schur):
@@ -206,7 +192,7 @@ def _sampled_peak(factor: Lanes, distance: Array) -> Array:
     count = next_fast_len(_DENSITY * H.shape[1])
     values = xp.moveaxis(xp.fft.fft(H, count, axis=1), (2, 3), (0, 1))
     P = linalg.matmul(linalg.adjoint(values), values)
-    traces = linalg.energy(linalg.whiten(P, linalg.identity_like(P)))
+    traces = linalg.energy(linalg.whitener_of(P))
     between_samples = 1 + (np.pi / count / distance) ** 2
     return xp.nan_to_num(traces, nan=np.inf).max(axis=-1) * between_samples
 

@@ -15,6 +15,7 @@ from jmsf.backends.dispatch import namespace
 from jmsf.core.arguments import as_count
 from jmsf.factorization.judge import Evidence
 from jmsf.factorization.noise import Noise
+from jmsf.factorization.solvers import sizing
 from jmsf.factorization.solvers.interface import (
     Iterate,
     Solver,
@@ -22,13 +23,11 @@ from jmsf.factorization.solvers.interface import (
     fits_to_rounding,
 )
 from jmsf.polynomial.grid import Grid
+from jmsf.runtime.chunks import Sizes
 from jmsf.runtime.timing import Effort
-
-SAMPLES_EFFORT = Effort(passes=100, kernels=350)
 
 _MAX_STEPS = 60  # more than halving the error at each step needs in double precision
 _NEAR = 0.1  # to the identity, where a first-order inverse is good to 1%
-_CPU_SAMPLES = 4096  # in one chunk, so that it stays in the cache
 
 
 class SampledFactor(NamedTuple):
@@ -92,14 +91,10 @@ def _first_step(S: Array, whitener: Array, grid: Grid) -> Array:
     inverse = own.conj() * (1 / (own * own.conj()).real)
     rest = S * inverse[:, None] * inverse.conj()
     correlation = grid.to_lags(rest)[..., :1]
-    unmix = linalg.whiten(correlation, linalg.identity_like(correlation))
+    unmix = linalg.whitener_of(correlation)
     ratio = linalg.matmul(linalg.matmul(unmix, rest), linalg.adjoint(unmix))
     W = linalg.matmul(whitener * own, linalg.matmul(correlation, linalg.adjoint(unmix)))
     return linalg.matmul(W, grid.causal_part(_newton_update(W, ratio)))
-
-
-def problems_per_chunk(r: int, frequencies: int) -> int:
-    return max(_CPU_SAMPLES // (r * r * frequencies), 1)
 
 
 class Wilson(Solver):
@@ -133,11 +128,8 @@ class Wilson(Solver):
         converged = sampled.converged & fits_to_rounding(P, factor)
         return Iterate(factor, sampled.steps, Evidence(converged, sensitivity, inverse.max(-1)))
 
-    def cpu_lanes(self, taps: int, r: int) -> int:
-        return problems_per_chunk(r, self._points(taps))
-
-    def work_entries(self, taps: int, r: int) -> int:
-        return 2 * self._points(taps) * r * r
+    def sizes(self, taps: int, r: int) -> Sizes:
+        return sizing.of_wilson(r, self._points(taps))
 
     def _points(self, taps: int) -> int:
         return self.n_fft or max(512, 1 << (64 * taps - 1).bit_length())

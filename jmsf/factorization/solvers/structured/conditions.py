@@ -68,9 +68,7 @@ def conditions_at(H: Lanes, zeros: Zeros, group: Group) -> Conditions:
     if turns := _turning(group, r):
         unit = np.einsum("da,ij->ijda", _taylor(taps, group), np.eye(r)).astype(basis.dtype)
         moments = vanishing_rows(unit.reshape(r, r * degrees, -1), zeros.frames, group)
-        mix = linalg.whiten(
-            outer(moments, moments), linalg.identity_like(moments[:, : len(moments)])
-        )
+        mix = linalg.whitener_of(outer(moments, moments))
         moments = matmul(mix, moments).reshape(-1, r, degrees, 1, *tail)
         rows = (moments * basis[None, None]).sum(axis=2)
     else:  # whole derivatives vanish, and the basis itself is the most accurate way to say so

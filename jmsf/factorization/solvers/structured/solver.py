@@ -12,10 +12,12 @@ from jmsf.backends.batched_linalg import Lanes
 from jmsf.core.limits import MAX_STRUCTURED_ENTRIES, check_size
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
+from jmsf.factorization.solvers import sizing
 from jmsf.factorization.solvers.interface import Iterate, Solver
 from jmsf.factorization.solvers.structured.conditions import regrouped
 from jmsf.factorization.solvers.structured.fit import as_function_of, fit_pattern
 from jmsf.factorization.solvers.structured.pattern import Group, Kind, groups_of, read_pattern
+from jmsf.runtime.chunks import Sizes
 from jmsf.runtime.timing import Effort
 
 
@@ -62,8 +64,5 @@ class Structured(Solver):
         check_size("the number of entries of a structured P", taps * r * r, MAX_STRUCTURED_ENTRIES)
         return groups_of(self.pattern, taps, r, real=not np.iscomplexobj(P))
 
-    def cpu_lanes(self, taps: int, r: int) -> int:
-        return min(max(2**16 // (taps * r * r) ** 2, 1), 128)
-
-    def work_entries(self, taps: int, r: int) -> int:
-        return 8 * (taps * r * r) ** 2
+    def sizes(self, taps: int, r: int) -> Sizes:
+        return sizing.of_structured(taps, r)
