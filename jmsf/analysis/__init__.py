@@ -1,12 +1,11 @@
 """Properties of a filter bank. Each function also takes a name or a PyWavelets `Wavelet`."""
 
 from jmsf.analysis.compression import rate_distortion
-from jmsf.analysis.functions import frequency_response, function_values
+from jmsf.analysis.functions import frequency_response, function_values, symmetry
 from jmsf.analysis.gain import coding_gain, table7_coding_gain
 from jmsf.analysis.localization import time_frequency
 from jmsf.analysis.moments import approximation_order, balancing_order, gmp_order, vanishing_moments
 from jmsf.analysis.smoothness import sobolev_exponent
-from jmsf.analysis.structure import symmetry
 from jmsf.analysis.summary import summarize
 from jmsf.banks.defects import orthogonality_defect, reconstruction_defect
 from jmsf.runtime.fronts import publish, returning_jax

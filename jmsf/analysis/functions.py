@@ -1,4 +1,4 @@
-"""A bank's functions in time, and its filters in frequency."""
+"""A bank's functions in time, their symmetry, and its filters in frequency."""
 
 from typing import NamedTuple
 
@@ -10,10 +10,13 @@ from jmsf.backends.dispatch import namespace
 from jmsf.banks import catalog
 from jmsf.banks.balancing import constant_direction
 from jmsf.banks.catalog import BankLike
+from jmsf.banks.defects import tolerance_for
 from jmsf.banks.steps import equivalent_filters
+from jmsf.banks.symmetry import find_mirror
 from jmsf.core.arguments import as_count
 from jmsf.core.limits import check_size
 from jmsf.polynomial.evaluation import on_the_circle
+from jmsf.polynomial.sum_rules import first_vector
 
 
 class FunctionValues(NamedTuple):
@@ -63,7 +66,7 @@ def _at_integers(lowpass: np.ndarray, integrals: np.ndarray) -> np.ndarray:
     padded = np.pad(lowpass, ((n, 2 * n), (0, 0), (0, 0)))
     blocks = padded[n + 2 * np.arange(n)[:, None] - np.arange(n)]
     refinement = 2**0.5 * blocks.swapaxes(1, 2).reshape(n * r, n * r)
-    y = np.linalg.svd(lowpass.sum(axis=0) - 2**0.5 * np.eye(r))[0][:, -1]
+    y = first_vector(lowpass)
     system = np.vstack([refinement - np.eye(n * r), np.tile(y, n)])
     values = np.linalg.lstsq(system, np.append(np.zeros(n * r), y @ integrals), rcond=1e-7)[0]
     return np.pad(values.reshape(n, r), ((0, taps - n), (0, 0)))
@@ -88,3 +91,38 @@ def frequency_response(bank: BankLike, omega: ArrayLike) -> Response:
     filters = equivalent_filters(catalog.bank(bank), 1)[0].analysis
     response = on_the_circle(filters.mT[..., None, :], omega)[..., 0, :]
     return Response(*namespace(response).split(response, 2, axis=-1))
+
+
+class Symmetry(NamedTuple):
+    """For each function, +1 if it is symmetric, -1 if antisymmetric and 0 if neither."""
+
+    scaling: tuple[int, ...]
+    wavelets: tuple[int, ...]
+
+    def __bool__(self) -> bool:
+        """Whether every function is one or the other."""
+        return all(self.scaling + self.wavelets)
+
+
+def symmetry(bank: BankLike, *, tolerance: float | None = None) -> Symmetry:
+    """The parity of each analysis function about its own centre.
+
+    Args:
+        bank: A `FilterBank`, a name or a PyWavelets `Wavelet`.
+        tolerance: What counts as zero. By default it follows the bank's reconstruction defect.
+
+    Returns:
+        `scaling` and `wavelets`, each r numbers: 1 if even, -1 if odd, and 0 if neither.
+
+    Example:
+        >>> jmsf.analysis.symmetry("sa4").scaling
+        (1, -1)
+    """
+    bank = catalog.one_bank(bank, "symmetry")
+    tolerance = tolerance_for(bank, tolerance)
+    mirror = find_mirror(np.asarray(bank.lowpass, float), tolerance)
+    if mirror is None:
+        return Symmetry((0,) * bank.r, (0,) * bank.r)
+    highpass = np.asarray(bank.highpass, float)
+    wavelets = (mirror.parity(highpass[:, [i]], tolerance)[0] for i in range(bank.r))
+    return Symmetry(tuple(int(sign) for sign in np.diagonal(mirror.reflection)), tuple(wavelets))

@@ -60,7 +60,7 @@ def coding_gain(
 
 
 def signal_model(correlation: float, autocorrelation: ArrayLike | None) -> float | Values:
-    """The one of the two that applies."""
+    """The `autocorrelation` if one is given, and otherwise the `correlation`. It is checked."""
     if autocorrelation is None:
         return _checked(correlation)
     if correlation != CORRELATION:
@@ -81,18 +81,14 @@ def signal_model(correlation: float, autocorrelation: ArrayLike | None) -> float
 def lags_for(bank: FilterBank, level: int, model: float | Values) -> Float[Values, "*batch lags"]:
     """The model's autocorrelation with `R_0 = 1`, as far as the last level's filters reach."""
     pre, dtype = bank.prefilter.pre.shape[-3], bank.lowpass.dtype
-    check_size(
-        "the length of the filters",
-        blocks := (bank.taps - 1) * (2 ** min(level, 64) - 1) + pre,
-        MAX_FILTER_VALUES,
-    )
+    blocks = (bank.taps - 1) * (2 ** min(level, 64) - 1) + pre
+    check_size("the length of the filters", blocks, MAX_FILTER_VALUES)
     if isinstance(model, float):
         return as_values((model ** np.arange(blocks * bank.r)).astype(dtype))
     common_batch({"the bank": bank.lowpass.shape[:-3], "autocorrelation": model.shape[:-1]}, blocks)
     if (missing := blocks * bank.r - model.shape[-1]) > 0:
-        short = (
-            f"autocorrelation has {model.shape[-1]} lags, but level {level} needs {blocks * bank.r}"
-        )
+        lags = model.shape[-1]
+        short = f"autocorrelation has {lags} lags, but level {level} needs {lags + missing}"
         known = host_values(model)
         if known is not None and (_spectrum(known) < -1e-6 * known[..., :1]).any():
             raise ValueError(f"{short}, and with zeros for the rest it is that of no signal.")
@@ -144,9 +140,8 @@ def table7_coding_gain(bank: BankLike, *, correlation: float = 0.95) -> float:
         >>> round(jmsf.analysis.table7_coding_gain("haar"), 2)
         5.05
     """
-    filters = np.hstack(
-        list(np.asarray(catalog.one_bank(bank, "table7_coding_gain").analysis, float))
-    )
+    taps = np.asarray(catalog.one_bank(bank, "table7_coding_gain").analysis, float)
+    filters = np.hstack(list(taps))
     covariance = scipy.linalg.toeplitz(_checked(correlation) ** np.arange(filters.shape[1]))
     noise = np.diagonal(filters @ covariance @ filters.T) * (np.linalg.pinv(filters) ** 2).sum(0)
     return float(-10 * np.log10(noise).mean())

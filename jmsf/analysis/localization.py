@@ -60,7 +60,7 @@ def _localization(lowpass: Array, highpass: Array) -> Localization:
     rows = from_chebyshev(forced_functionals(sum_rules_of(lowpass, 2)[0], taps), taps)
 
     def eigenvector(value: float, functionals: Array, last: float) -> Array:
-        """On which these functionals vanish, but for the last."""
+        """The eigenvector on which the last of these functionals is `last`, and the others 0."""
         Q, R = xp.linalg.qr(xp.concatenate([low[0] - value * identity, functionals]))
         return xp.solve_triangular(R, last * Q[-1:].T, lower=False)[:, 0]
 
@@ -82,9 +82,8 @@ def _localization(lowpass: Array, highpass: Array) -> Localization:
         return xp.diagonal(xp.stack(sequences).reshape(4, -1, r, r)[:, taps - 1], 0, 1, 2)
 
     energy, centre, spread, slope = xp.concatenate([moments(lowpass), moments(highpass)], axis=1)
-    # At exactly one, as db2 has, rounding must not decide.
-    smooth = (
-        differentiable_sobolev(xp.stop_gradient(lowpass)) > 1 + np.finfo(lowpass.dtype).eps ** 0.5
-    )
+    # The bandwidth is finite only above an exponent of one. db2 has exactly one, hence the margin.
+    exponent = differentiable_sobolev(xp.stop_gradient(lowpass))
+    smooth = exponent > 1 + np.finfo(lowpass.dtype).eps ** 0.5
     bandwidth = xp.where(smooth, xp.sqrt(slope / energy), np.inf)
     return Localization(xp.sqrt(spread / energy - (centre / energy) ** 2), bandwidth)

@@ -158,7 +158,8 @@ def _zero_moments(rows: np.ndarray, tolerance: float) -> int:
 
 
 def _count_vanishing(misses: AnyArray, tolerance: float) -> int:
-    # A very long filter's first true moment can be below any tolerance, but not its own rounding.
+    # A very long filter's first true moment can be below any tolerance. It still stands out as a
+    # jump above the rounding of the moments before it.
     before = np.maximum.accumulate(np.append(np.finfo(float).eps, misses[:-1]))
     jumps = (np.arange(len(misses)) >= _LONG_ORDER) & (misses > _JUMP * before)
     return int(np.append(~(misses <= tolerance) | jumps, True).argmax())

@@ -43,7 +43,8 @@ def sobolev_exponent(bank: BankLike, *, tolerance: float | None = None) -> float
     check_operator_size(bank.lowpass)
     order = approximation_order(bank, tolerance=tolerance)
     lowpass = np.asarray(bank.lowpass, float)
-    # The rules that are left out hide only an exponent above half of those that are used.
+    # For r > 1 only the first few rules are accurate. With p rules, an exponent below p / 2 comes
+    # out right, so the others are needed only above that.
     few = _exponent(lowpass, _ACCURATE_RULES) if bank.r > 1 and order > _ACCURATE_RULES else np.inf
     return few if few < _ACCURATE_RULES / 2 - 0.1 else _exponent(lowpass, order)
 

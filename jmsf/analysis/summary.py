@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jmsf.analysis.functions import symmetry
 from jmsf.analysis.gain import coding_gain, table7_coding_gain
 from jmsf.analysis.moments import approximation_order, balancing_order, gmp_order
 from jmsf.analysis.smoothness import check_operator_size, sobolev_exponent
-from jmsf.analysis.structure import symmetry
 from jmsf.banks import catalog
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.defects import orthogonality_defect, reconstruction_defect

@@ -28,8 +28,9 @@ Lanes: TypeAlias = Inexact[Values, "_rows _columns ..."]  # the lanes come last
 
 LARGEST_UNROLLED = 8  # the code for a larger matrix takes too long to compile
 LARGEST_UNROLLED_ALONE = 4  # a single lane gains nothing from vector instructions
-_LARGEST_IN_ONE_KERNEL = 16  # the one step of a long loop is worth more code
-_FEWEST_NUMPY_LANES = 4  # for each row after the first
+# A long loop compiles its step once, so larger blocks are unrolled there.
+_LARGEST_IN_ONE_KERNEL = 16
+_FEWEST_NUMPY_LANES = 4  # lanes for each row after the first, from which NumPy unrolls
 
 
 def from_polynomials(polynomials: AnyArray) -> Lanes:
@@ -122,7 +123,7 @@ def matmul(A: Lanes, B: Lanes, unrolled: bool = False) -> Lanes:
 
 
 def outer(A: Lanes, B: Lanes) -> Lanes:
-    """`A B^H`. XLA's CPU kernel takes twice as long over `A^H B`, so large work is done in rows."""
+    """`A B^H`. Large work takes this form, since XLA on a CPU is twice as slow at `A^H B`."""
     return matmul(A, adjoint(B))
 
 
@@ -265,9 +266,9 @@ def solve_lower(L: Lanes, B: Lanes, unrolled: bool = False) -> Lanes:
 
 
 def fits_one_kernel(state: Lanes, r: int, copies: int = 1) -> bool:
-    """For a loop over blocks of size `r`, whose largest array is so many `copies` of its state.
+    """Whether `kernels` can make one kernel of a loop with this state and blocks of size `r`.
 
-    If so, its steps must be `unrolled`.
+    The loop's largest array is so many `copies` of its state. Its steps must then be `unrolled`.
     """
     small = r <= _LARGEST_IN_ONE_KERNEL and known_size(state.size) * copies <= MOST_SUMMED
     return small and not isinstance(state, np.ndarray)

@@ -21,7 +21,7 @@ _earlier: list[tuple[Any, int]] = []  # each library that we have limited, and i
 
 @contextlib.contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """The setting belongs to the process, so the last thread to leave puts it back."""
+    """Limit BLAS to one thread. The limit is the whole process's, so the last to leave lifts it."""
     global _users
     with _lock:
         if _users == 0:

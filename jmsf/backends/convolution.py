@@ -1,4 +1,4 @@
-"""The kernel of a wavelet transform under XLA, and its derivative."""
+"""The kernel of a wavelet transform under XLA, its derivative, and its matrix."""
 
 import functools
 import math
@@ -12,7 +12,6 @@ from jax import Array, lax
 from jaxtyping import Inexact
 
 from jmsf.backends import loops
-from jmsf.backends.banded_taps import banded_taps
 from jmsf.core import jax_details
 from jmsf.core.arrays import Values
 from jmsf.core.jax_details import SymbolicZero
@@ -60,7 +59,7 @@ def _as_sums(taps: Taps, x: Inexact[Values, "*shape"], axis: int, parts: int) ->
 
 
 def _change(axis: int, parts: int, given: tuple, changes: tuple) -> tuple[list[Array], list[Any]]:
-    """By matrix products, whose transposes are up to 25 times faster than those of the sums."""
+    """The derivative as matrix products, which transpose up to 25 times faster than the sums."""
     (taps, x), (count, _, inputs) = given, given[0].shape
     group = 1 if inputs >= _PRODUCT_WIDTH else max(count - 1, _PRODUCT_WIDTH // inputs)
     terms = [
@@ -68,9 +67,8 @@ def _change(axis: int, parts: int, given: tuple, changes: tuple) -> tuple[list[A
         for pair in ((changes[0], x), (taps, changes[1]))
         if SymbolicZero not in map(type, pair)
     ]
-    return slide(taps, x, axis, parts), jax.tree.map(
-        lambda *x: functools.reduce(jnp.add, x), *terms
-    )
+    total = jax.tree.map(lambda *x: functools.reduce(jnp.add, x), *terms)
+    return slide(taps, x, axis, parts), total
 
 
 slide.defjvp(_change, symbolic_zeros=True)
@@ -142,3 +140,20 @@ _convolution = jax_details.primitive(
     lambda context, *operands: jax_details.lowered(_convolve, context, operands),
 )
 jax_details.give_rules(_convolution, _add_axis, _differentiate)
+
+
+def banded_taps(xp: Any, taps: Any, group: int, parts: int) -> Any:
+    """Block Toeplitz matrices that make a `group` of output blocks from one window.
+
+    The rows of the taps are cut into `parts`, and each part gets its own matrix.
+    """
+    count, outputs, inputs = taps.shape
+    span = group + count - 1
+    # Each row is stored one block too long. Read back at the true length, it lies one block further
+    # right than the row above.
+    rows = xp.broadcast_to(
+        xp.pad(taps, ((0, group), (0, 0), (0, 0))), (group, span + 1, outputs, inputs)
+    )
+    skewed = rows.reshape(-1, outputs, inputs)[: group * span]
+    blocks = skewed.reshape(group, span, parts, outputs // parts, inputs).transpose(2, 0, 3, 1, 4)
+    return blocks.reshape(parts, -1, span * inputs)

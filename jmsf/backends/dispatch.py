@@ -37,7 +37,7 @@ def as_parameter(value: Any, like: Values) -> Values:
 
 
 def in_default_precision(table: Any) -> Values:
-    """Real constants of ours. Unlike users' data, they may be rounded unannounced."""
+    """Our own constants in JAX's current precision. Unlike users' data, they round unannounced."""
     return namespace(table).asarray(table, np.float64 if x64_enabled() else np.float32)
 
 

@@ -11,7 +11,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -28,7 +27,8 @@ Function = Callable[..., Sequence[Array]]
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
 
-@dataclasses.dataclass(frozen=True)  # not a tuple, since JAX 0.12 refers to a callable weakly
+# This is no tuple, because JAX 0.12 holds a callable setting by a weak reference.
+@dataclasses.dataclass(frozen=True)
 class Mapping:
     function: Function  # which must not close over a traced value
     results: Shapes  # for one member of the batch
@@ -41,7 +41,7 @@ class Mapping:
         return _mapped.bind(*loops.varying_alike(arrays), mapping=self)
 
     def written_out(self, *arrays: Array) -> list[Array]:
-        """The same in JAX's own operations."""
+        """The map in JAX's own operations, which is what gets lowered."""
         batch = arrays[0].shape[: self.axes]
         flat = [x.reshape(math.prod(batch), *x.shape[self.axes :]) for x in arrays]
         results = standard_settings(self.spread)(self.function, self.results, *flat)
@@ -62,16 +62,16 @@ def when_lowered(function: Result) -> Result:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        arrays, fixed = eqx.partition(arguments, is_traced)
-        if not (leaves := jax.tree.leaves(arrays)):
+        leaves, structure = jax.tree.flatten(arguments)
+        if not any(traced := [*map(is_traced, leaves)]):
             return function(*arguments)
-        structure = jax.tree.structure(arrays)
+        fixed, arrays = _separated(leaves, traced)
 
         @jax.jit
-        def of_leaves(*leaves: Array) -> Any:
-            return function(*eqx.combine(jax.tree.unflatten(structure, leaves), fixed))
+        def of_arrays(*arrays: Array) -> Any:
+            return function(*jax.tree.unflatten(structure, _merged(fixed, arrays, traced)))
 
-        return _apply(of_leaves, _whole, 0, leaves)
+        return _apply(of_arrays, _whole, 0, arrays)
 
     return cast(Result, call)
 
@@ -83,7 +83,7 @@ def member_of(batch: Any, axes: int) -> jax.ShapeDtypeStruct:
 
 
 def with_leading_axis(arrays: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
-    """With the axis of a `vmap` in front of each array, also of those that lacked it."""
+    """The arrays with the axis of a `vmap` in front, broadcast where they lacked it."""
     size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
     return [
         jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
@@ -174,8 +174,13 @@ def _separated(items: Sequence[Any], chosen: Sequence[bool]) -> tuple[list[Any],
 def _call_with(
     function: Function, chosen: Sequence[bool], others: Sequence[Array], *these: Array
 ) -> list[Array]:
+    return list(function(*_merged(others, these, chosen)))
+
+
+def _merged(others: Sequence[Any], these: Sequence[Any], chosen: Sequence[bool]) -> list[Any]:
+    """The reverse of `_separated`."""
     sources = iter(others), iter(these)
-    return list(function(*(next(sources[flag]) for flag in chosen)))
+    return [next(sources[flag]) for flag in chosen]
 
 
 def _lower(context: Any, *operands: Any, mapping: Mapping) -> Any:

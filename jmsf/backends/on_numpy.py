@@ -281,10 +281,8 @@ def schur(A: ndarray) -> tuple[ndarray, ndarray]:
     x, y = np.sqrt(T[i, i + 1] * T[i + 1, i]), T[i + 1, i]
     c, s = np.array([x, y]) / np.hypot(abs(x), abs(y))
     for M, p, q in (T, c, s), (U, c, s), (T.T, c.conj(), s.conj()):
-        M[:, i], M[:, i + 1] = (
-            M[:, i] * p + M[:, i + 1] * q,
-            M[:, i + 1] * p.conj() - M[:, i] * q.conj(),
-        )
+        left, right = M[:, i], M[:, i + 1]
+        M[:, i], M[:, i + 1] = left * p + right * q, right * p.conj() - left * q.conj()
     return np.triu(T), U
 
 
@@ -298,7 +296,7 @@ def eig(A: ndarray) -> tuple[ndarray, ndarray, ndarray]:
 
 def interleave(first: ndarray, second: ndarray, size: int, axis: int) -> ndarray:
     ahead, length, behind = first.shape[:axis], first.shape[axis], first.shape[axis + 1 :]
-    # As opaque items, whole blocks are copied at a time, which is far faster for short ones.
+    # Viewed as one opaque item, a short block is copied far faster than number by number.
     block = np.dtype((np.void, size * math.prod(behind) * first.itemsize))
     both = np.empty((*ahead, 2 * length, *behind), first.dtype)
     if both.size:
@@ -321,7 +319,7 @@ def slide(taps: ndarray, x: ndarray, axis: int, parts: int) -> list[ndarray]:
     if row > 1:
         windows = ndarray((*shape, width, row), x.dtype, x, 0, (*strides, step, x.itemsize))
         return [(part @ windows).reshape(result) for part in weights]
-    # BLAS takes no rows that overlap, so they are copied, again as opaque items.
+    # BLAS takes no rows that overlap, so the windows are copied, each as one opaque item.
     windows = ndarray(shape, np.dtype((np.void, width * step)), x, 0, strides)
     rows = windows.copy().view(x.dtype).reshape(-1, width)
     return [(rows @ part.T).reshape(result) for part in weights]

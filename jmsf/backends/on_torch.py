@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 from jmsf.backends import on_numpy
-from jmsf.backends.banded_taps import banded_taps
+from jmsf.backends.convolution import banded_taps
 from jmsf.backends.tensors import (
     TensorArray,
     as_tensor,
@@ -35,7 +35,7 @@ def __getattr__(name: str) -> Any:
 
 
 def _or_numpy(function: Callable[..., Any], name: str = "") -> Callable[..., Any]:
-    """For a function that gives tensors, and is called only if it is given one."""
+    """Wrap a function of tensors, so that arguments without any tensor go to NumPy's instead."""
     in_numpy = functools.reduce(getattr, (name or function.__name__).split("."), on_numpy)
 
     def call(*arguments: Any, **keywords: Any) -> Any:
@@ -48,13 +48,13 @@ def _or_numpy(function: Callable[..., Any], name: str = "") -> Callable[..., Any
 
 
 def _of_arrays(name: str, function: Callable[..., Any] | None = None) -> Callable[..., Any]:
-    """For one whose arguments are all arrays."""
+    """PyTorch's function of this name, where all the arguments are arrays."""
     own = function or getattr(torch, name)
     return _or_numpy(lambda *arrays: own(*as_tensors(*arrays)), name)
 
 
 def _of_one(name: str, function: Callable[..., Any] | None = None) -> Callable[..., Any]:
-    """For one whose first argument is its only array."""
+    """PyTorch's function of this name, where only the first argument is an array."""
     own = function or getattr(torch, name)
     return _or_numpy(lambda array, *others, **named: own(array.tensor, *others, **named), name)
 
@@ -129,9 +129,8 @@ def split(array: TensorArray, cuts: int | Sequence[int], axis: int = 0) -> tuple
 
 @_or_numpy
 def expand_dims(array: TensorArray, axes: int | Sequence[int]) -> torch.Tensor:
-    return functools.reduce(
-        torch.unsqueeze, np.sort(axes, axis=None).astype(int).tolist(), array.tensor
-    )
+    rising = np.sort(axes, axis=None).astype(int).tolist()
+    return functools.reduce(torch.unsqueeze, rising, array.tensor)
 
 
 @_or_numpy
@@ -190,8 +189,9 @@ def slide(taps: Any, x: Any, axis: int, parts: int) -> tuple[torch.Tensor, ...]:
     length, columns = samples // inputs - count + 1, math.prod(behind)
     group = -(-length // min(max(length * inputs // _HOP, 1), length))
     rows, spoiled = rows.reshape(math.prod(ahead), samples, *[columns] * bool(behind)), None
-    # The band's zeros would spread a NaN. Unless the data is seen to have none, short filters get
-    # a band without zeros. For long ones that would copy the data too often, so NaN is masked.
+    # The banded matrix has zeros, and 0 * NaN would spread a NaN to outputs that do not read it. So
+    # unless the data is seen to be finite, each window makes one block, which needs no zeros. For a
+    # long filter on a device that would copy the data too often, and NaN is masked instead.
     if not (is_readable(rows) and rows.detach().sum().isfinite()):
         if count <= _MOST_COPIES or is_readable(rows):
             group = 1

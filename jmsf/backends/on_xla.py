@@ -59,7 +59,7 @@ def __getattr__(name: str) -> Any:
 
 @jax.custom_jvp
 def eigenvectors(S: Array) -> Array:
-    """Those of real symmetric matrices, as columns, by rising eigenvalue."""
+    """The eigenvectors of real symmetric matrices, as columns, by rising eigenvalue."""
     return _eigh(S)[1]
 
 
@@ -105,7 +105,10 @@ def take_clipped(array: Array, places: Array, axis: int) -> Array:
 
 
 def by_parts(gather: Callable[[Array], Array], array: Array) -> Array:
-    """`gather(array)`, whose derivative is a scatter. A GPU scatters complex128 in a loop."""
+    """`gather(array)`, on a GPU for the real and the imaginary part of complex128 in turn.
+
+    The derivative of a gather is a scatter, and a GPU scatters complex128 one place at a time.
+    """
     if array.dtype != jnp.complex128:
         return gather(array)
     apart = lambda array: lax.complex(gather(array.real), gather(array.imag))  # noqa: E731

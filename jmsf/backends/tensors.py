@@ -47,7 +47,7 @@ def is_readable(tensor: torch.Tensor) -> bool:
 
 
 def as_tensors(*operands: Any) -> list[torch.Tensor]:
-    """With one dtype and device. A constant from NumPy takes the tensors' precision."""
+    """The operands as tensors of one dtype and device. NumPy's take the tensors' precision."""
     tensors = [x for x in operands if isinstance(x, TensorArray)]
     dtype, device = np.result_type(*(x.dtype for x in tensors)), tensors[0].tensor.device
     for constant in (np.asarray(x) for x in operands if not isinstance(x, TensorArray)):
@@ -99,15 +99,14 @@ def _unary(operation: Callable[..., Any]) -> Callable[..., Any]:
 
 def _reduction(operation: Callable[..., Any]) -> Callable[..., Any]:
     def method(self: "TensorArray", axis: Any = None) -> "TensorArray":
-        return TensorArray(
-            operation(self.tensor, tuple(range(self.ndim)) if axis is None else axis)
-        )
+        axes = tuple(range(self.ndim)) if axis is None else axis
+        return TensorArray(operation(self.tensor, axes))
 
     return method
 
 
 class TensorArray(ForeignArray):
-    """It has only what the transforms and the trainable banks use."""
+    """A tensor with those of NumPy's methods that the transforms and the trainable banks use."""
 
     __array_ufunc__ = None  # so that NumPy leaves `constant * array` to this class
 
@@ -177,6 +176,6 @@ class TensorArray(ForeignArray):
 
 
 def _plain_size(size: Any) -> Any:
-    """A symbol has a value once something has asked for it. `jit.trace` gives sizes as tensors."""
+    """A size as an integer, unless it is a symbol that nothing has fixed yet."""
     is_free = isinstance(size, torch.SymInt) and size.node.maybe_as_int() is None
     return size if is_free else int(size)

@@ -30,11 +30,10 @@ def constant_direction(lowpass: Filters, highpass: Filters | None = None) -> Vec
 
 @in_one_program
 def least_rotation(direction: Vectors) -> Matrices:
-    """The one that takes a constant signal to this `direction`, or to its opposite if nearer."""
+    """The least rotation that takes a constant signal to `direction`, or to its nearer opposite."""
     target = _positive(direction)
-    return rotation_between(
-        as_values(np.full(r := target.shape[-1], r**-0.5, target.dtype)), target
-    )
+    constant = np.full(r := target.shape[-1], r**-0.5, target.dtype)
+    return rotation_between(as_values(constant), target)
 
 
 def rotation_between(start: Float[Values, "... r"], end: Vectors) -> Matrices:

@@ -32,15 +32,21 @@ Rows = Float[Values, "batch r length"]
 Ends = Float[Values, "batch lags r margin"]  # what shifted copies have beyond the filter
 Numbers = Float[Values, " batch"]
 
-_MOST_STEPS = 60  # one is usual, but where both ends are tiny each only halves the misfit
-_GOAL, _MOST_RELAXED = 8, 8  # times the lowpass filter's own defect, and times that again
+# One step is usual. Where both ends of a filter are tiny, each step only halves the misfit.
+_MOST_STEPS = 60
+# The misfit should fall to _GOAL times the lowpass filter's own defect. After many steps, up to
+# _MOST_RELAXED times that will do.
+_GOAL, _MOST_RELAXED = 8, 8
 _LEAST_RANK_GAP, _LARGEST_RANK_GAP = 2e-14, 1e-2  # what in an end block is taken for noise
-# Times the excess. A bold step follows a curved valley, and a careful one returns to its floor.
+# The ridge is the excess times each of these in turn. The misfit has a curved valley, along which
+# the small ridge moves fast, and the large one then returns to its floor.
 _DAMPINGS = np.array([30, 3])
 _CPU_ENTRIES = 2**16  # of the work arrays of one chunk, which then stay in the cache
 
 
 class _Progress(NamedTuple):
+    """The state of Newton's method for each filter."""
+
     latest: Rows
     best: Rows
     misfit: Numbers  # of the best
@@ -100,6 +106,7 @@ _with_derivative = with_rules(_solve, _tangent)
 
 
 def _by_stages(lowpass: Filters, noise: Numbers) -> Rows:
+    """A first `G`: the complement of the constant that is left of `E`, times the same stages."""
     xp, (_, taps, r, _) = namespace(lowpass), lowpass.shape
     negligible = xp.clip(_GOAL / 2 * noise, _LEAST_RANK_GAP, _LARGEST_RANK_GAP)
     constant, projectors = polyphase.peel(polyphase.to_polyphase(lowpass), negligible)
@@ -183,7 +190,7 @@ def _triangle_by_qr(late: Ends, early: Ends, ridge: Numbers) -> Values:
 
 
 def _triangle_by_cholesky(late: Ends, early: Ends, ridge: Numbers) -> Values:
-    """The same from `J^T J` in a tenth of the time, with a ridge above that product's rounding."""
+    """The same `R` from `J^T J`, in a tenth of the time. The ridge must exceed its rounding."""
     xp, (count, lags, r, _) = namespace(late, early), late.shape
     same, size = np.eye(r, dtype=late.dtype), lags * r * r
     after, before = (einsum("nlax,nmcx->nlamc", x, x) for x in (late, early))
@@ -209,9 +216,8 @@ def _shifts(rows: Rows) -> Float[Values, "batch shifted_rows longer"]:
     # Copies that are 2 r longer than the result's rows each come to lie 2 r further to the right.
     padded = xp.pad(rows, ((0, 0), (0, 0), (0, longer + 2 * r - length)))
     copies = xp.tile(padded, (1, 1, shifts))[..., : shifts * longer]
-    return (
-        copies.reshape(count, r, shifts, longer).swapaxes(1, 2).reshape(count, shifts * r, longer)
-    )
+    by_shift = copies.reshape(count, r, shifts, longer).swapaxes(1, 2)
+    return by_shift.reshape(count, shifts * r, longer)
 
 
 def _inside(longer: Values, rows: Rows) -> Values:
@@ -240,10 +246,10 @@ def _noise_of(lowpass: Filters) -> Numbers:
 
 
 def _entries_of_a_step(rows: Rows) -> int:
-    """Those of the least-squares matrix, or for a short filter of the shifted rows."""
+    """The entries of a step's least-squares matrix, or for a short filter of its shifted rows."""
     return max(rows.shape[1], 3) * (rows.shape[1] * rows.shape[2] ** 2)
 
 
 def _chunk_sizes(entries: int) -> tuple[int, int]:
-    """A CPU's chunk, and a filter's work in the runtime's unit, which is 32 real numbers."""
+    """The filters in a chunk on a CPU, and the work entries of one, at 32 real numbers for each."""
     return max(_CPU_ENTRIES // entries, 1), -(-entries // 8)

@@ -38,7 +38,7 @@ _MOST_MAGNIFIED = 100  # how far the highpass filter's misfit may exceed the low
 
 
 class _Completion(NamedTuple):
-    """The first three are NaN where the bank has failed."""
+    """The filters and the direction are NaN where the bank has failed."""
 
     lowpass: Filters
     highpass: Filters
@@ -111,7 +111,11 @@ def _completed(lowpass: Filters, tolerance: float) -> _Completion:
 
 
 def _flipped(lowpass: Filters, defect: Float[Values, "*batch"]) -> Float[Values, "*batch even 1 1"]:
-    """The flip needs an even length. An orthogonal filter of odd length has a spare end."""
+    """The alternating flip, which needs an even length.
+
+    An orthogonal filter of odd length has a zero at one end, which is left out or moved to the
+    other.
+    """
     xp, taps = namespace(lowpass), lowpass.shape[-3]
     signs = ((-1) ** np.arange(taps + taps % 2)).astype(lowpass.dtype)[:, None, None]
     flip = lengthened(lowpass, len(signs))[..., ::-1, :, :] * signs

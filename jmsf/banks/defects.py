@@ -52,7 +52,7 @@ def orthogonality_defect(bank: BankLike) -> Any:
 def _defect(
     filters: Float[Values, "*batch taps rows r"], duals: Float[Values, "*batch taps rows r"]
 ) -> Any:
-    """In double precision, so that it measures the filters' rounding and not its own."""
+    """The duality defect, in double precision so that it shows only the filters' own rounding."""
     if filters.ndim == 3 or is_at_hand(filters, duals):
         defects = duality_defect(np.asarray(filters, float), np.asarray(duals, float))
         return defects.astype(filters.dtype) if defects.ndim else float(defects)
@@ -68,7 +68,7 @@ def _on_the_device(
 
 
 def tolerance_for(bank: FilterBank, given: float | None) -> float:
-    """A property holds if it does about as well as the bank reconstructs."""
+    """The `given` tolerance, or else ten times the bank's reconstruction defect, within limits."""
     if given is not None:
         return given
     return max(least_tolerance(bank.lowpass.dtype), min(10 * reconstruction_defect(bank), 1e-2))

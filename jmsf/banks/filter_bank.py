@@ -148,7 +148,7 @@ class FilterBank(eqx.Module):
         return map(self.__getitem__, range(len(self)))
 
     def __bool__(self) -> bool:
-        """Or Python would ask a single bank for its length."""
+        """A bank is always true. Otherwise Python would ask a single one for its length."""
         return True
 
     def _batch(self) -> tuple[int, ...]:
@@ -166,7 +166,7 @@ class FilterBank(eqx.Module):
         return described(title, fields | {"prefilter": getattr(self.prefilter, "name", None)})
 
     def _kind(self) -> str:
-        """Measured, since a bank without duals need not be orthogonal."""
+        """Words for its kind, which is measured: a bank without duals need not be orthogonal."""
         given = self.lowpass, self.highpass, self.dual_lowpass, self.dual_highpass
         filters = [values_of(taps) for taps in given if taps is not None]
         shape = tuple(self.lowpass.shape)
@@ -216,7 +216,7 @@ def batch_of(filters: Any) -> tuple[int, ...]:
 
 
 def with_batch(filters: Filters, batch: tuple[int, ...]) -> Filters:
-    """With this batch in front of each array, as `vmap` gives it and takes it."""
+    """The filters with this batch in front of each array, as `vmap` gives it and takes it."""
 
     def widened(taps: Any) -> Any:
         if tuple(taps.shape[:-3]) == batch:
@@ -244,5 +244,5 @@ def orthogonal_prefilter(matrix: Any, name: str) -> Prefilter:
 
 @in_one_program
 def _own_copy(taps: Any) -> Any:
-    """A caller may go on to edit the array that it gave."""
+    """A copy of the taps, since a caller may go on to edit the array that it gave."""
     return namespace(taps).pad(taps, [(0, 0)] * taps.ndim)

@@ -99,7 +99,8 @@ def peel(
 
     def shorten(blocks: Values, end: Values) -> tuple[Values, Values]:
         last = xp.dynamic_slice_in_dim(blocks, end, 1, -3)[..., 0, :, :]
-        # Taken together, the two ends give a direction to whichever of them knows it better.
+        # Each direction belongs to the first block or to the last. Pivoting over both assigns it to
+        # the one in which it is larger, and so better known.
         both = xp.concatenate([blocks[..., 0, :, :], last], axis=-2)
         basis, delayed = pivoted_basis(both, width, negligible, is_last)
         projector = matmul(basis.mT, basis * delayed[..., None])

@@ -40,7 +40,7 @@ def known_prefilters(bank: FilterBank) -> list[str]:
 
 
 def prefilter_names(bank: FilterBank) -> list[str]:
-    """Those of them that one concrete bank will not refuse."""
+    """The `known_prefilters` that this concrete bank will not refuse."""
     is_symmetric = _symmetric_rotation(from_cpu(bank))[1]
     return [name for name in known_prefilters(bank) if name != "symmetric" or is_symmetric]
 
@@ -86,7 +86,7 @@ def _symmetric_prefilter(bank: FilterBank) -> Prefilter:
 
 @in_one_program
 def _symmetric_rotation(bank: FilterBank) -> tuple[Values, Values]:
-    """The matrix, and whether it keeps the parities. That for r = 1 has nothing to mix."""
+    """The matrix of the prefilter "symmetric", and whether it keeps the parities of this bank."""
     rotation = moment_rotation(bank.lowpass, constant_direction(bank.lowpass, bank.highpass))
     return rotation, (lopsidedness(bank.lowpass, rotation) <= NEARLY_SYMMETRIC) | (bank.r == 1)
 

@@ -161,11 +161,8 @@ def _donovan3() -> Filters:
     highpass[:, 1] = -lowpass[:, 0]
     highpass[:2, 2] = wavelet[1:]
     highpass[2:, 2, 1:] = -(wavelet_end * odd)[:0:-1, 1:]
-    highpass[2, 1, 0], highpass[3, 0, 0], highpass[3, 2, 0] = (
-        1 / _ROOT2,
-        13 / 22,
-        -wavelet_end[2, 0],
-    )
+    highpass[2, 1, 0] = 1 / _ROOT2
+    highpass[3, 0, 0], highpass[3, 2, 0] = 13 / 22, -wavelet_end[2, 0]
     return lowpass, highpass
 
 

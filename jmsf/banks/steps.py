@@ -48,11 +48,8 @@ def steps_of(bank: FilterBank) -> tuple[Step, Step]:
 
 def equivalent_filters(bank: FilterBank, levels: int) -> list[Level]:
     """The filters of each level, finest first."""
-    check_size(
-        "the length of the coarsest filter",
-        bank.taps * bank.r * 2 ** min(levels, 64),
-        MAX_FILTER_VALUES,
-    )
+    length = bank.taps * bank.r * 2 ** min(levels, 64)
+    check_size("the length of the coarsest filter", length, MAX_FILTER_VALUES)
     first, _ = steps_of(bank)
     found = [Level(as_rows(first.analysis), as_rows(first.synthesis), first.hop)]
     while len(found) < levels:

@@ -77,7 +77,11 @@ def asymmetry(lowpass: Filters, mirror: Mirror) -> Float[Values, "*batch"]:
 
 
 def doubled_centres(lowpass: Float[AnyArray, "*batch taps r r"]) -> Float[Values, "*batch r"]:
-    """A function's energy is centred where it is, so these satisfy the refinement equation."""
+    """Twice the centre of each function's energy.
+
+    The refinement equation makes each centre a weighted mean of the others', shifted by the taps.
+    That fixed point is found by iteration.
+    """
     xp, taps, energy = namespace(lowpass), lowpass.shape[-3], lowpass**2
     totals = energy.sum(axis=(-3, -1), keepdims=True)
     energy = energy / xp.maximum(totals, np.finfo(lowpass.dtype).tiny)

@@ -25,7 +25,7 @@ Matrices = Float[Values, "*batch r r"]
 def chosen_wavelets(
     lowpass: Filters, highpass: Filters, direction: Float[Values, "... r"]
 ) -> Filters:
-    """For a bank whose lowpass filter keeps the constant vector `direction`."""
+    """The mixture of the rows of `highpass`, for a lowpass filter that keeps `direction`."""
     xp = namespace(lowpass, highpass)
     mirror = nearest_mirror(xp.stop_gradient(lowpass))
     variances = _brownian_covariance(highpass, moment_rotation(lowpass, direction))
@@ -49,14 +49,21 @@ def with_leading_sign(highpass: Filters) -> Filters:
 
 
 def _brownian_covariance(highpass: Filters, prefilter: Matrices) -> Matrices:
-    """Of the details, with unit trace. Summed by parts, they are filtered white noise."""
+    """The covariance of Brownian motion's details, with unit trace.
+
+    Brownian motion is summed white noise, so a detail is that noise through the filter's running
+    sum.
+    """
     sums = as_rows(matmul(highpass, prefilter[..., None, :, :])).cumsum(axis=-1)
     total = (sums**2).sum(axis=(-2, -1), keepdims=True)
     return matmul(sums, sums.mT) / namespace(total).where(total > 0, total, 1)
 
 
 def _by_symmetry(highpass: Filters, mirror: Mirror, variances: Matrices) -> Matrices:
-    """Each class's part of the `variances`, raised above those of all later classes."""
+    """A matrix whose eigenvalues sort the wavelets by parity, then by centre, then by variance.
+
+    It is each class's part of the `variances`, raised above those of all later classes.
+    """
     taps, r = highpass.shape[-3:-1]
     centres, each = np.arange(2 * taps - 1, dtype=np.int32)[:, None], highpass[..., None, :, :, :]
     mirror = Mirror(mirror.reflection[..., None, :, :], mirror.doubled_centres[..., None, :])

@@ -16,7 +16,10 @@ from jmsf.core.progress import reporting
 
 _PACKAGES = "jax", "jaxlib", "numpy", "scipy", "equinox", "PyWavelets", "torch"
 _LAST_PLACES = 100  # these problems lose about ten, and a GPU's TF32 would lose thousands
-_MARKS = "marks are off in this JAX, so compiled banded solvers are slower", "marks are on"
+_MARKS = (
+    "marks are off in this JAX, so compiling takes longer and long loops are slower",
+    "marks are on",
+)
 _ROOT = 3**0.5
 _H = np.array([[[2, 0], [1, 3]], [[1, -1], [0, 1]]])
 
@@ -96,11 +99,8 @@ def _tried(name: str, executor: Any, device: Any, dtype: str) -> dict[str, Any]:
             found, true = _PROBLEMS[name](lambda x: jax.device_put(np.array(x, dtype), device))
             error = float(abs(np.asarray(found) - true).max() / np.abs(true).max())
     except Exception as failure:  # whatever a broken installation raises is the finding
-        return result | {
-            "ok": False,
-            "error": None,
-            "cause": f"{type(failure).__name__}: {failure}",
-        }
+        cause = f"{type(failure).__name__}: {failure}"
+        return result | {"ok": False, "error": None, "cause": cause}
     is_right = found.dtype == dtype and error <= _LAST_PLACES * np.finfo(dtype).eps
     return result | {"ok": bool(is_right), "error": error if np.isfinite(error) else None}
 

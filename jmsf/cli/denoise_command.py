@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jmsf.cli import flags, options, report
-from jmsf.cli.memory import check_memory
+from jmsf.cli.process import check_memory
 from jmsf.core.arguments import as_numpy, check_finite
 from jmsf.denoising.denoise import denoise_with, layout, noise_levels
 from jmsf.io import containers, text
@@ -141,9 +141,8 @@ def _denoise_array(job: _Job, axes: str | None) -> None:
     except ValueError as error:
         raise ValueError(f"--axes takes whole numbers such as 1 or 0,1, not {axes!r}.") from error
     with reading(job.file):
-        array = as_numpy(
-            stored := containers.choose(containers.open_variables(job.file), None), "It"
-        )
+        stored = containers.choose(containers.open_variables(job.file), None)
+        array = as_numpy(stored, "It")
     cleaned = to_dtype(job.clean(array, chosen), stored)
     containers.write_variables(job.output, {"": cleaned}, job.force)
 

@@ -32,9 +32,8 @@ def design(asked: flags.Design) -> None:
         refuse_existing(asked.output)
     on_data = functools.partial(_rate_distortion, asked.data or [], asked.rate or [0.25, 0.5, 1])
     terms = asked.loss or ["rate_distortion" if asked.data else "coding_gain"]
-    if (asked.data or asked.rate) and not any(
-        term.strip().lower().startswith("rate") for term in terms
-    ):
+    names_rate = any(term.strip().lower().startswith("rate") for term in terms)
+    if (asked.data or asked.rate) and not names_rate:
         raise ValueError(
             "--data and --rate belong to the loss rate-distortion, which is not named."
         )

@@ -21,14 +21,13 @@ from jmsf.factorization.failures import describe_failure, find_failures
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.interface import Router
 from jmsf.filters.nearest import distance
-from jmsf.io import stream
+from jmsf.io import containers
 from jmsf.io.containers import SUFFIXES, format_of, map_npy
 from jmsf.io.files import reading, refuse_existing
 from jmsf.io.polynomials import check_stored_degree, load_noting, one_sided
 from jmsf.io.text.encoding import is_text
 from jmsf.io.text.hints import TextOptions
-from jmsf.polynomial.conventions import is_two_sided
-from jmsf.polynomial.shapes import with_blocks
+from jmsf.polynomial.shapes import is_two_sided, with_blocks
 from jmsf.runtime.executors import executor_for
 
 _CHUNK_ENTRIES = 2**19  # 4 MB, which keeps a streamed run's memory small
@@ -89,15 +88,12 @@ def factorize(asked: flags.Factorize) -> None:
                     failed &= (solution.status != jmsf.Status.UNRESOLVED) | ~(solution.error <= 1)
                 if failed.any() and not causes:
                     at = failed.argmax()
-                    found = solution.status[at], solution.error[at]
-                    is_headed = (
-                        len(source.shape) == 1 and not P[at, 0].any() and is_text(asked.file)
+                    cause = describe_failure(
+                        P[at], solution.status[at], solution.error[at], uncertainty
                     )
+                    is_headed = len(source.shape) == 1 and not P[at, 0].any()
                     causes.append(
-                        Message(
-                            describe_failure(P[at], *found, uncertainty),
-                            _PANDAS if is_headed else "",
-                        )
+                        Message(cause, _PANDAS if is_headed and is_text(asked.file) else "")
                     )
                 solution.factor[failed] = np.nan
                 tally.add(solution, failed)
@@ -110,12 +106,8 @@ def factorize(asked: flags.Factorize) -> None:
 
     def summary(written: Path | None) -> dict[str, Any]:
         shape = {"degree": taps - 1, "channels": r, "two_sided_input": source.two_sided}
-        return {
-            **shape,
-            "passed_over": source.passed_over,
-            **tally.summary(),
-            "output": written and str(written),
-        }
+        figures = {**shape, "passed_over": source.passed_over, **tally.summary()}
+        return figures | {"output": written and str(written)}
 
     factor = _write(chunks(), source.shape, asked.output, asked.force)
     if asked.as_json:
@@ -167,10 +159,10 @@ def _open(file: Path, variable: str | None, text: TextOptions) -> _Source:
 def _open_stream(file: Path, shape: tuple[int, ...]) -> _Source:
     check_size("the number of entries of one problem", math.prod(shape[-3:]))
     check_stored_degree(shape)
-    taps = one_sided(stream.read_problems(file, 0, 1)).shape[-3]
+    taps = one_sided(containers.read_problems(file, 0, 1)).shape[-3]
 
     def read(start: int, stop: int) -> np.ndarray:
-        problems = stream.read_problems(file, start, stop)
+        problems = containers.read_problems(file, start, stop)
         if taps < shape[-3] and not is_two_sided(problems):
             raise ValueError(f"{file} starts with two-sided coefficients, but not all of it is.")
         return problems[:, -taps:]
@@ -187,7 +179,7 @@ def _write(
         return factors[0] if factors else None
     if output.suffix.lower() == ".npy":
         first = next(chunks).factor
-        with stream.appending(output, shape, first.dtype, force) as append:
+        with containers.appending(output, shape, first.dtype, force) as append:
             append(first)
             for chunk in chunks:
                 append(chunk.factor)

@@ -34,7 +34,7 @@ KeepGoing = Annotated[
 ]
 
 
-COMMANDS: dict[type, str] = {}  # and the module whose function of that name runs each
+COMMANDS: dict[type, str] = {}  # for each command, the module that has the function of its name
 
 
 class SolverName(enum.StrEnum):

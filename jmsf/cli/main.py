@@ -82,8 +82,7 @@ def _set_up_process() -> None:
     signal.signal(signal.SIGINT, lambda number, _: os._exit(128 + number))  # while JAX loads
     import jax
 
-    from jmsf.cli.cache import cache_compiled_code
-    from jmsf.cli.interrupts import stop_on_signals
+    from jmsf.cli.process import cache_compiled_code, stop_on_signals
 
     jax.config.update("jax_enable_x64", True)
     cache_compiled_code()
@@ -113,6 +112,5 @@ def naming_its_input(arguments: dict[str, Any]) -> Iterator[None]:
             raise
         subjects = (arguments[key] for key in ("file", "start", "bank") if key in arguments)
         detail = "" if from_xla else f" {error}".rstrip()
-        raise MemoryError(
-            f"There is not enough memory for {next(subjects, 'it')}.{detail}"
-        ) from error
+        subject = next(subjects, "it")
+        raise MemoryError(f"There is not enough memory for {subject}.{detail}") from error

@@ -51,9 +51,8 @@ def read_recording(asked: flags.Granger) -> Recording:
         if len(arrays) == 1:
             found = _from_array(x := _arranged(arrays[0], asked.trial_axis, suffix), None, asked)
         else:
-            found = _from_array(
-                x := _side_by_side(arrays, asked.trial_axis), [*map(str, names)], asked
-            )
+            x = _side_by_side(arrays, asked.trial_axis)
+            found = _from_array(x, [*map(str, names)], asked)
     if len(x) > 1 and asked.trial_axis is None:
         read = f"{len(x)} trials of {x.shape[1]} channels and {x.shape[2]} samples"
         found.findings.append(f"It was read as {read}. If that is wrong, give --trial-axis.")

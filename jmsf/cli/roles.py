@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmsf.cli.clocks import steadiness, usual_step
-from jmsf.cli.dates import as_seconds
+from jmsf.cli.clocks import as_seconds, steadiness, usual_step
 from jmsf.io.text.cells import is_blank, is_number, unit_of
 
 _TIME_NAME = re.compile(
@@ -19,10 +18,12 @@ _NO_CLOCK = re.compile(
     r"left|remain|until|countdown|life|batt|(^|[\W_])(to|eta|ttl|rest\w*)($|[\W_])"
 )
 _MARKER_NAME = re.compile(r"marker|trig|event|label|stim|status|trial|epoch|condition|(^|[\W_])id$")
-_STEADY = 0.8  # of its steps are alike in a clock, with room for its gaps
+_STEADY = 0.8  # the share of a clock's steps that are alike, with room for its gaps
 _PROBED_CELLS = 1000  # which show what a long column is like
 _FEW_VALUES = 8  # that a marker takes
-_SPARSE = 0.1  # of its cells or fewer hold numbers if they are events, or change if they are states
+# In a column of events, at most this share of the cells holds numbers. In one of states, it
+# changes.
+_SPARSE = 0.1
 
 
 class Role(enum.Enum):
@@ -88,7 +89,7 @@ def may_run_backward(column: Column) -> bool:
 
 
 def of_text(name: str, cells: list[str]) -> Column:
-    """A channel that is found here has cells that are no numbers, which reading it will name."""
+    """The role of a column with text. As a channel, it is refused later with its first bad cell."""
     if (times := as_seconds(cells)) is not None and np.ptp(times):
         return Column(name, Role.TIME, "is the time", times, in_seconds=True)
     some = cells[:: len(cells) // _PROBED_CELLS + 1]

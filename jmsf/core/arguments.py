@@ -103,7 +103,7 @@ def as_count(value: Any, name: str, least: int = 1, most: int | None = None) -> 
 
 
 def as_flag(value: Any, name: str) -> bool:
-    """Any text would count as true, even LAPACK's "N" for no."""
+    """`value` as a bool. Text is refused, since even LAPACK's "N" for no would count as true."""
     if isinstance(value, str):
         raise ValueError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
@@ -174,7 +174,7 @@ def _is_pinned(data: Any) -> bool:
 
 
 def _from_accelerator(data: Any, name: str) -> Any:
-    """By way of a fresh copy, since XLA takes no view with gaps or at an odd address."""
+    """A JAX array from a fresh copy, since XLA takes no view with gaps or at an odd address."""
     try:
         if _is_tensor(data):
             compact = data.resolve_conj().resolve_neg().contiguous().clone()
@@ -191,7 +191,7 @@ def _from_accelerator(data: Any, name: str) -> Any:
 
 
 def _is_tensor(data: Any) -> bool:
-    """Told without importing PyTorch."""
+    """Whether this is PyTorch's tensor, found without importing PyTorch."""
     return hasattr(data, "resolve_conj")
 
 

@@ -16,8 +16,8 @@ AnyArray: TypeAlias = np.ndarray | Array  # where code that is only for NumPy me
 
 Result = TypeVar("Result")
 
-# Entries on an accelerator. Copying so few to the host takes about as long as starting one kernel,
-# and saves compiling a program for each small operation on them.
+# Up to so many entries are copied from an accelerator to the host. That takes about as long as
+# starting one kernel, and saves compiling a program for each small operation on them.
 _MOST_FETCHED = 2**14
 
 
@@ -31,7 +31,7 @@ class ForeignArray:
     namespace: ClassVar[Any]  # the module that computes with it
 
     def values(self) -> np.ndarray | None:
-        """None unless they are at hand."""
+        """The values in NumPy, or None if reading them would wait for a device or cut a trace."""
         raise NotImplementedError
 
 
@@ -56,7 +56,7 @@ def read_only(array: AnyArray) -> np.ndarray:
 
 
 def from_cpu(tree: Result) -> Result:
-    """With NumPy's view of each JAX array that is on one CPU. Using a view compiles nothing.
+    """The tree with NumPy's view in place of each JAX array on a CPU, so that nothing compiles.
 
     Arrays on an accelerator are copied instead, if all of them together are small.
     """
@@ -67,7 +67,7 @@ def from_cpu(tree: Result) -> Result:
 
 
 def is_at_hand(*arrays: Any) -> bool:
-    """Whether NumPy can read those that are concrete and on one device, at next to no cost."""
+    """Whether NumPy can read these at next to no cost. Traced and sharded ones are ignored."""
     return sum(x.size for x in arrays if _is_local(x) and not is_on_cpu(x)) <= _MOST_FETCHED
 
 
@@ -90,7 +90,7 @@ def _on_the_device(condition: Callable[..., Any], *arrays: Any) -> Array:
 
 
 def is_not_finite(*arrays: Any) -> Any:
-    """For each of them, whether it has NaN or inf."""
+    """For each of the arrays, whether it has NaN or inf."""
     xp: Any = jnp if any(map(is_traced, arrays)) else np
     return ~xp.stack([xp.isfinite(x).all() for x in arrays])
 
@@ -101,14 +101,14 @@ def is_known_to_fail(array: Any) -> bool:
 
 
 def known_values(array: Any) -> Any:
-    """Under `grad` alone a traced array still has values. Under `jit` or `vmap` it stays traced."""
+    """The array without its derivative, which gives its values under `grad` but not under `jit`."""
     if isinstance(array, ForeignArray):
         return array if (values := array.values()) is None else values
     return jax.lax.stop_gradient(array) if is_traced(array) else array
 
 
 def host_values(array: Any) -> np.ndarray | None:
-    """None unless they are known and at hand, so that reading them waits for no long transfer."""
+    """The values in NumPy, or None if they are traced or would take a long transfer."""
     values = array if type(array) is np.ndarray else numpy_view(known_values(array))
     return np.asarray(values) if isinstance(values, np.ndarray | np.generic) else None
 

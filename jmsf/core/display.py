@@ -21,7 +21,7 @@ def described(title: str, fields: Mapping[str, object]) -> str:
 
 
 def values_of(leaf: Any) -> np.ndarray | None:
-    """None if it is traced or out of reach, or if `jax.tree.map` has put something else there."""
+    """A leaf's numbers, or None if it is traced or `jax.tree.map` has put something else there."""
     if is_traced(leaf) or not hasattr(leaf, "shape"):
         return None
     try:
@@ -50,7 +50,7 @@ def numbers(leaf: Any, digits: int = 6) -> str:
 
 
 def polynomial(leaf: Any) -> str:
-    """One of shape (taps, rows, columns) or (taps,), with a line for each matrix."""
+    """A polynomial of shape (taps, rows, columns) or (taps,), with a line for each matrix."""
     values = values_of(leaf)
     if values is None or values.ndim not in (1, 3) or not values.size:
         return numbers(leaf)

@@ -26,7 +26,7 @@ def has_lost_xla() -> bool:
 
 
 def call_without_xla(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
-    """Whatever would compile, run a program or wait for one raises instead."""
+    """Call `function`, and raise where it would compile, run a program or wait for one."""
     leaves = jax.tree.leaves((arguments, keywords))
     arrays: list[Any] = [x for x in leaves if isinstance(x, jax.Array) and not is_traced(x)]
     if not all(array.is_ready() for array in arrays):
@@ -36,7 +36,7 @@ def call_without_xla(function: Callable[..., Any], *arguments: Any, **keywords: 
 
 
 def aligned_copy(array: np.ndarray) -> np.ndarray:
-    """One that XLA takes as it is. Any other, if large, it would leave to its threads to copy."""
+    """A copy that XLA adopts as it is. It would leave an unaligned one to its lost threads."""
     dtype = jax.dtypes.canonicalize_dtype(array.dtype)
     memory = np.empty(array.size * dtype.itemsize + _ALIGNMENT, np.uint8)
     copy = np.ndarray(array.shape, dtype, memory, offset=-memory.ctypes.data % _ALIGNMENT)
@@ -45,7 +45,7 @@ def aligned_copy(array: np.ndarray) -> np.ndarray:
 
 
 def fork_safe_lock() -> threading.Lock:
-    """A fork waits for it, so that no child finds it held by a thread that is gone."""
+    """A lock that a fork waits for, so that no child finds it held by a thread that is gone."""
     lock = threading.Lock()
     _at_fork(before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release)
     return lock

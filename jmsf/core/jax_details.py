@@ -111,14 +111,14 @@ def opened(traced: Any) -> tuple[Any, list[Any]]:
 
 
 def pruned_trace(function: Callable[..., Any], *arrays: Any) -> tuple[Any, list[Any]]:
-    """The same for a new trace, without the operations that no result needs."""
+    """The program and constants of a new trace, without the operations that no result needs."""
     program, constants = opened(jax.make_jaxpr(function)(*arrays))
     whole = program.replace(constvars=[], invars=[*program.constvars, *program.invars])
     return _without_dead_code(whole, True, instantiate=True)[0], constants
 
 
 def operations(equations: Sequence[Any]) -> list[tuple[str, list[Any]]]:
-    """The name of each, also inside loops and calls, and the types of its operands and results."""
+    """Each operation's name, and the types of its operands and results. Loops are entered."""
     found = []
     for equation in equations:
         found.append(
@@ -130,7 +130,7 @@ def operations(equations: Sequence[Any]) -> list[tuple[str, list[Any]]]:
 
 
 def with_bodies(program: Any, run: Callable[..., Any]) -> Any:
-    """With `run(body, constants, *operands)` in place of the body of each loop, branch or call."""
+    """The program, with `run(body, constants, *operands)` as each body of a loop or a call."""
 
     def changed(body: Any) -> Any:
         return jax.make_jaxpr(functools.partial(run, *opened(body)))(*body.in_avals)
@@ -145,7 +145,7 @@ def with_bodies(program: Any, run: Callable[..., Any]) -> Any:
 def evaluated_in_parts(
     program: Any, values: Sequence[Any], kind_of: Callable[[Any], Any], run: Callable[..., Any]
 ) -> list[Any]:
-    """By `run(kind, part, operands)`, for each run of operations that are of one kind."""
+    """Evaluate a program by `run(kind, part, operands)` on each run of operations of one kind."""
     known = dict(zip([*program.constvars, *program.invars], values, strict=True))
     runs = [(kind, list(part)) for kind, part in itertools.groupby(program.eqns, kind_of)]
     reads = [_variables(x for each in part for x in each.invars) for _, part in runs]
@@ -171,7 +171,7 @@ def _is_closed(bodies: Any) -> bool:
 
 
 def without_literals(program: Any) -> tuple[Any, list[Any]]:
-    """With further constants in place of the real numbers in its operations, and their values."""
+    """The program with its real numbers made into further constants, and their values."""
     variables, values = [], []
 
     def freed(operand: Any) -> Any:
@@ -219,7 +219,7 @@ def is_outermost() -> bool:
 @functools.cache
 def _state_without_a_trace() -> Any:
     if _first_missing(_trace_state, eval_context):
-        return None  # which only rules out shortcuts
+        return None  # then nothing counts as outermost, and only some shortcuts are lost
     with eval_context():
         return _trace_state()
 
@@ -251,7 +251,7 @@ def as_varying(value: Any, axes: tuple[Hashable, ...]) -> Any:
 
 
 def batch_types(arrays: Sequence[Any], axes: int, members: Sequence[Any]) -> list[Any]:
-    """For results with the leading `axes` of these types, and spread over devices as those are."""
+    """The types of results that have the batch `axes` of these arrays, and their sharding."""
     specs, first = (array.sharding.spec[:axes] for array in arrays), arrays[0]
     spec = PartitionSpec(*(next(filter(None, names), None) for names in zip(*specs, strict=True)))
     sharding = first.sharding.update(spec=spec)
@@ -264,7 +264,7 @@ def batch_types(arrays: Sequence[Any], axes: int, members: Sequence[Any]) -> lis
 
 
 def type_of_unknown(primal: Any) -> Any:
-    """Of an argument for which `is_undefined_primal` holds."""
+    """The type of an argument that a transposition is to solve for."""
     return primal.aval
 
 
@@ -274,7 +274,7 @@ def primitive(
     run: Callable[..., Any],
     lower: Callable[..., Any],
 ) -> Any:
-    """It has a list of results."""
+    """A new operation of JAX, which returns a list of arrays."""
     if missing := _first_missing(_Primitive, _register_lowering, _batchers, _jvps, _transposes):
         return missing
     operation = _Primitive(name)
@@ -304,7 +304,7 @@ def give_rules(
 
 
 def lowered(function: Callable[..., Any], context: Any, operands: Sequence[Any]) -> Any:
-    """The types have said all about devices, so the function is traced as if there were one."""
+    """Lower `function` in place of an operation. Shardings are settled, so it sees one device."""
     inputs, outputs = (
         [ShapedArray(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
         for types in (context.avals_in, context.avals_out)
@@ -317,7 +317,7 @@ def lowered(function: Callable[..., Any], context: Any, operands: Sequence[Any])
 
 
 def device_count(context: Any) -> int:
-    """Of the program that is being lowered. Inside a `shard_map` each device is on its own."""
+    """How many devices the program being lowered has. Inside a `shard_map` that is one."""
     return getattr(context.module_context.axis_context, "num_devices", 1)
 
 

@@ -26,7 +26,10 @@ def option(name: str, value: object = None) -> Remedy:
 
 
 class Message(str):
-    """As a string it is worded for Python. It may be made of other messages, and of errors."""
+    """A string that is worded for Python, and has the wording for the command `in_a_shell`.
+
+    Its parts may be text, remedies, other messages or errors.
+    """
 
     in_a_shell: str
 

@@ -5,7 +5,7 @@ The checks pass over arrays that are traced or on a mesh, whose values are not a
 
 import cmath
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -93,10 +93,8 @@ def _seems_finite(tree: Any) -> bool:
     arrays = from_cpu([known_values(leaf) for leaf in jax.tree.leaves(tree)])
     far = [x for x in arrays if isinstance(x, jax.Array) and is_on_one_device(x)]
     near = (x for x in arrays if isinstance(x, np.ndarray | np.generic) and x.dtype.kind in "fc")
-    # A sum takes a third of the time, and is finite unless a term is not or it overflows itself.
-    suspects = [
-        x for x in near if not cmath.isfinite(np.einsum("i->", cast(np.ndarray, x).ravel("K")))
-    ]
+    # A sum takes a third of the time of `isfinite`, and a finite sum proves that all its terms are.
+    suspects = [x for x in near if not cmath.isfinite(np.einsum("i->", np.ravel(x, "K")))]
     return not any(group and anywhere(is_not_finite, *group) for group in (suspects, far))
 
 

@@ -18,7 +18,7 @@ def report(activity: str) -> None:
 
 
 def announce(activity: str) -> None:
-    """Of long work that cannot report while it runs. This is shown at once."""
+    """Report at once, before long work that cannot report while it runs."""
     if listener := _listener.get():
         listener(activity, True)
 

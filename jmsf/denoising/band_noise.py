@@ -34,13 +34,8 @@ def noise_covariances(bank: BankLike, level: int) -> list[Covariances]:
         (2, 2)
     """
     levels = equivalent_filters(catalog.bank(bank), as_count(level, "level"))
-    return [
-        {
-            key: matmul(rows, rows.mT)
-            for key, rows in zip("ad", namespace(filters).split(filters, 2, -2), strict=True)
-        }
-        for filters, _, _ in levels
-    ]
+    halves = (namespace(filters).split(filters, 2, -2) for filters, _, _ in levels)
+    return [{"a": matmul(low, low.mT), "d": matmul(high, high.mT)} for low, high in halves]
 
 
 def band_variance(band: Array, covariances: list[Array], axes: tuple[int, ...]) -> Array:
@@ -65,9 +60,8 @@ def vector_energy(band: Array, covariances: list[Array], axes: tuple[int, ...]) 
         # An oversampling prefilter can leave a direction without any noise.
         identity = xp.eye(len(covariance), dtype=covariance.dtype)
         ridge = np.finfo(covariance.dtype).eps * xp.trace(covariance) * identity
-        band = per_vector(
-            band, axis, xp.solve_triangular(xp.cholesky(covariance + ridge), identity)
-        )
+        whitener = xp.solve_triangular(xp.cholesky(covariance + ridge), identity)
+        band = per_vector(band, axis, whitener)
     energy = abs(band) ** 2
     for axis, covariance in zip(axes, covariances, strict=True):
         energy = per_vector(energy, axis, xp.ones_like(covariance))

@@ -101,18 +101,15 @@ def denoise_with(
     if level is None:
         level = min(_DEFAULT_LEVELS, max(length.bit_length() - 3, 1))
     level = choose_level(level, length, bank, strictly=True)
-    shifts = (
-        (16 if method == "wiener" else 1)
-        if shifts is None
-        else as_count(shifts, "shifts", most=MAX_SHIFTS)
-    )
+    usual = 16 if method == "wiener" else 1
+    shifts = usual if shifts is None else as_count(shifts, "shifts", most=MAX_SHIFTS)
 
     if counts and sigma is not None:
         raise ValueError("The noise of counts follows from their size, so give no sigma.")
-    if sigma is None:
-        sigma = (
-            size_of_a_count(counts, noisy) if counts else noise_levels(noisy, axes, channel_axis)
-        )
+    if counts:
+        sigma = size_of_a_count(counts, noisy)
+    elif sigma is None:
+        sigma = noise_levels(noisy, axes, channel_axis)
     scale = as_magnitude(sigma, "sigma").astype(noisy.dtype)
     batch_axes = [axis for axis in other_axes(axes, noisy.ndim) if axis != channel_axis]
     scale = namespace(scale, noisy).broadcast_to(

@@ -69,7 +69,7 @@ def estimate_sigma(y: ArrayLike, *, axes: Axes = None) -> Array:
 
 
 def _thinned(y: Array, along: tuple[int, ...], count: int) -> Array:
-    """Of a large signal only runs, spread evenly over it, which bounds the time and the memory."""
+    """A large signal cut down to evenly spaced runs, which bounds the time and the memory."""
     if count <= _ENOUGH_SAMPLES or not along:
         return y
     share, run = (_ENOUGH_SAMPLES / count) ** (1 / len(along)), _RUNS[min(len(along), 3)]
@@ -81,7 +81,7 @@ def _thinned(y: Array, along: tuple[int, ...], count: int) -> Array:
 
 
 def _by_groups(y: Array, bank: FilterBank, axes: tuple[int, ...], along: tuple[int, ...]) -> Array:
-    """A large batch goes a part at a time, for the same reason."""
+    """The estimate for each signal. A large batch goes a part at a time, to bound the memory."""
     others = other_axes(axes, y.ndim)
     if is_traced(y) or y.size <= _ENOUGH_SAMPLES or all(y.shape[axis] == 1 for axis in others):
         return _estimate(y, bank, axes, along)

@@ -117,11 +117,8 @@ def _default_value(coeffs: Coefficients, kind: str) -> float:
     universal = 2 * math.log(math.prod(coeffs.lengths))
     # Under pure noise a block's energy is chi-squared, with one degree for each of its values.
     degrees = coeffs.origin.bank[1] ** len(coeffs.axes)
-    return math.sqrt(
-        max(universal, scipy.special.chdtri(degrees, _KEPT_NOISE))
-        if kind == "vector"
-        else universal
-    )
+    least = scipy.special.chdtri(degrees, _KEPT_NOISE) if kind == "vector" else 0
+    return math.sqrt(max(universal, least))
 
 
 def map_details(

@@ -16,19 +16,17 @@ from jmsf.banks import catalog, polyphase
 from jmsf.banks.catalog import BankLike
 from jmsf.banks.filter_bank import FilterBank, Prefilter
 from jmsf.core.arrays import Values, as_values
-from jmsf.design import search
 from jmsf.design.constraints import Constraints, InfeasibleError, as_order, with_symmetry
-from jmsf.design.descent import FEASIBLE, Problem
+from jmsf.design.descent import FEASIBLE, BankDesign, Problem, Search, best_run
 from jmsf.design.lattice import Stages, as_bank, centred, checked_taps
 from jmsf.design.lifting import Lifting
 from jmsf.design.methods import Point
-from jmsf.design.search import BankDesign, Effort
 
-_WIDEST_WEIGHTS = 0.1  # of a lifting's random starts; useful steps have entries of this size
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
 _WIDEST_START = 0.4  # in radians, of the starts near the given bank
+_WIDEST_WEIGHTS = 0.1  # of a lifting's random starts; useful steps have entries of this size
 _FAR_STARTS = 48  # for each near one; a few in a hundred lead to the smoothest banks
 _NEAR_CAP = 0.05  # an exponent this close to its number of sum rules is being held down by it
 
@@ -80,14 +78,14 @@ def optimize_bank(
         >>> round(jmsf.analysis.sobolev_exponent(found.bank), 2)
         1.82
     """
-    effort = Effort.of(starts, steps, optimizer, seed, progress)
+    search = Search.of(starts, steps, optimizer, seed, progress)
     balanced, symmetry = as_order(balanced, "balanced"), None
     if isinstance(bank, Lifting):
         if taps is not None:
             raise ValueError("The length of a lifted bank follows from its steps, so give no taps.")
         lifting = bank.keeping(symmetric=symmetric, balanced=balanced > 0)
         start = catalog.bank(lifting())
-        taps, find = start.taps, functools.partial(design_lifted, lifting)
+        taps, find = start.taps, functools.partial(_design_lifted, lifting)
     else:
         start = catalog.one_bank(bank, "optimize_bank")
         taps = checked_taps(start, taps, odd=symmetric)
@@ -97,7 +95,7 @@ def optimize_bank(
 
     def design(rules: int) -> BankDesign:
         with jax.enable_x64(True):  # the constraints need it, whatever the loss is given
-            return find(loss, Constraints(taps, max(rules, balanced), balanced, symmetry), effort)
+            return find(loss, Constraints(taps, max(rules, balanced), balanced, symmetry), search)
 
     if sum_rules is not None or not (needed := getattr(loss, "sum_rules", 0)):
         return design(as_order(sum_rules, "sum_rules"))
@@ -118,7 +116,7 @@ def _design_orthogonal(
     start: FilterBank,
     loss: Callable[[FilterBank], Array | float],
     constraints: Constraints,
-    effort: Effort,
+    search: Search,
 ) -> BankDesign:
     constraints.check(start)
     own, dtype = Stages.of(start, constraints.taps), start.lowpass.dtype
@@ -128,9 +126,8 @@ def _design_orthogonal(
         return polyphase.from_polyphase(stages.blocks(parameters[:size].reshape(own.shape)))
 
     def build(parameters: Values, stages: Stages) -> FilterBank:
-        return as_bank(
-            filters(parameters, stages)[: constraints.taps].astype(dtype), start.prefilter
-        )
+        taps = filters(parameters, stages)[: constraints.taps]
+        return as_bank(taps.astype(dtype), start.prefilter)
 
     def misfit(parameters: Array, data: Stages) -> Array:
         return constraints.misfit(filters(parameters, data), parameters[size:], start.prefilter)
@@ -139,7 +136,7 @@ def _design_orthogonal(
     problem = Problem(
         lambda at, stages: jnp.asarray(loss(build(at, stages))), None if free else misfit
     )
-    rng = np.random.default_rng(effort.seed)
+    rng = np.random.default_rng(search.seed)
 
     def begin(stages: Stages, spread: float) -> tuple[Point, Stages]:
         lowpass = polyphase.from_polyphase(stages.constant[None])[:, : start.r]
@@ -148,16 +145,16 @@ def _design_orthogonal(
         stages = jax.device_put(stages)
         return problem.point_after_fitting(parameters, stages, size), stages
 
-    points = [begin(own, spread) for spread in np.linspace(0, _WIDEST_START, effort.starts)]
-    if effort.optimizer is None or not any(np.isfinite(point.loss) for point, _ in points):
-        far = _random_stages(rng, own, constraints, _FAR_STARTS * effort.starts)
+    points = [begin(own, spread) for spread in np.linspace(0, _WIDEST_START, search.starts)]
+    if search.optimizer is None or not any(np.isfinite(point.loss) for point, _ in points):
+        far = _random_stages(rng, own, constraints, _FAR_STARTS * search.starts)
         points += [begin(stages, 0) for stages in far]
     if (least := min(point.violation for point, _ in points)) > FEASIBLE:
         raise InfeasibleError(
             f"No orthogonal bank with r = {start.r}, {constraints.describe()} was found. The best "
             f"of {len(points)} starts misses by {least:.0e}. Allow more taps, or ask for less."
         )
-    run = search.best_run(problem, points, effort.starts, effort)
+    run = best_run(problem, points, search.starts, search)
     found, least = build(run.best.parameters, jax.device_get(run.data)), run.best.loss
 
     # The lattice of a feasible start differs from it by rounding, which could cost a sum rule.
@@ -173,24 +170,22 @@ def _random_stages(
 ) -> Iterator[Stages]:
     size, stages = len(own.constant), len(own.projectors)
     for _ in range(count):
-        # Stages that delay half of the channels give every lowpass filter.
-        # A symmetry fixes their total.
+        # Stages that each delay half of the channels reach every lowpass filter. But a symmetry
+        # fixes the sum of their ranks, which is then shared out among them.
         degree = int(constraints.symmetry.degree) if constraints.symmetry else stages * size // 2
-        ranks = rng.permutation(
-            [len(part) for part in np.array_split(range(degree), max(stages, 1))]
-        )
+        ranks = rng.permutation([*map(len, np.array_split(range(degree), max(stages, 1)))])
         Q, R = np.linalg.qr(rng.normal(size=(stages + 1, size, size)))
         constant, *frames = Q * np.sign(np.diagonal(R, 0, 1, 2))[:, None]
         projectors = [F[:, :rank] @ F[:, :rank].T for F, rank in zip(frames, ranks, strict=False)]
         yield Stages(constant, as_values(np.reshape(projectors, own.projectors.shape)))
 
 
-def design_lifted(
+def _design_lifted(
     lifting: Lifting,
     loss: Callable[[FilterBank], Array | float],
     constraints: Constraints,
-    effort: search.Effort,
-) -> search.BankDesign:
+    search: Search,
+) -> BankDesign:
     """The sum rules and the balancing are imposed on the bank and on its dual."""
     start, dtype = lifting(), lifting.weights.dtype
     first = np.append(lifting.weights, lifting.scales).astype(float)
@@ -217,20 +212,18 @@ def design_lifted(
         for filters, own in zip((start.analysis, start.synthesis), prefilters, strict=True)
         if not free
     ]
-    rng = np.random.default_rng(effort.seed)
+    rng = np.random.default_rng(search.seed)
     points = [
         problem.point_after_fitting(
             np.concatenate([first + spread * rng.normal(size=size), *unknowns]), None, size
         )
-        for spread in np.linspace(0, _WIDEST_WEIGHTS, effort.starts)
+        for spread in np.linspace(0, _WIDEST_WEIGHTS, search.starts)
     ]
     if (least := min(point.violation for point in points)) > FEASIBLE:
         raise InfeasibleError(
             f"No lifted bank with {constraints.describe()} on both sides was found. The best of "
             f"{len(points)} starts misses by {least:.0e}. Allow more steps, or ask for less."
         )
-    run = search.best_run(problem, [(point, None) for point in points], 1, effort)
+    run = best_run(problem, [(point, None) for point in points], 1, search)
     found = build(jnp.asarray(run.best.parameters, dtype))
-    return search.BankDesign(
-        found, jnp.asarray(run.best.loss, dtype), jnp.asarray(run.history, dtype)
-    )
+    return BankDesign(found, jnp.asarray(run.best.loss, dtype), jnp.asarray(run.history, dtype))

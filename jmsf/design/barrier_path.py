@@ -45,22 +45,21 @@ class Path(NamedTuple):
 
     @classmethod
     def before(cls, blank: Sample) -> "Path":
-        """Of this sample only the shapes and the parameters count, which are the start."""
+        """The path before any evaluation. `blank` gives the start, and the shapes of a sample."""
         xp = namespace(start := blank.parameters)
         pair, none = xp.full(2, np.nan, start.dtype), xp.zeros((), np.int32)
         descent, nan = Bfgs().begin(start), pair[0]
         return cls(descent, blank, blank, pair, nan, nan, nan, none - 1, none, none > 0)
 
     def advance(self, sample: Sample, most_steps: int) -> "Path":
-        """With the `sample` at `descent.trial`."""
+        """The path after one more evaluation, which is the `sample` at `descent.trial`."""
         xp = namespace(sample.parameters)
         path = xp.cond(self.rounds < 0, lambda: self._begun(sample), lambda: self._moved(sample))
         descent, line = path.descent, path.descent.memory
         promise = -matmul(line.direction, descent.point.slope)
         is_centred = line.is_informed & (line.trials == 0) & (promise < _CENTRED * path.weights[1])
-        is_over = (
-            descent.finished | (descent.steps >= most_steps) | (is_centred & (descent.steps > 1))
-        )
+        is_stopped = descent.finished | (descent.steps >= most_steps)
+        is_over = is_stopped | (is_centred & (descent.steps > 1))
         return xp.cond(is_over | (path.rounds < 0), path._next_round, lambda: path)
 
     def _begun(self, sample: Sample) -> "Path":
@@ -87,10 +86,11 @@ class Path(NamedTuple):
         )
 
     def _weight_of_loss(self, sample: Sample) -> Values:
-        """A concave loss, such as a logarithm, gets steeper as it falls and flatter as it rises.
+        """The weight that keeps the slope of the loss at about one.
 
-        It would jam against the boundary, or let the barrier push it all the way back. So its
-        weight keeps its slope at one, except where it flattens on the way down to a minimum.
+        A concave loss, such as a logarithm, gets steeper as it falls and flatter as it rises. At a
+        fixed weight it would jam against the boundary, or let the barrier push it all the way back.
+        Where it flattens on the way down to a minimum, the weight stays as it is.
         """
         xp, size = namespace(self.weights), abs(sample.slopes[0]).max()
         has_risen = (sample.values[0] > self.first_loss) & (size > 0)
@@ -109,7 +109,8 @@ class Path(NamedTuple):
         weights = self.weights / np.array([1, _RATIO], self.weights.dtype)
         own = xp.stack([self._weight_of_loss(self.lowest), weights[1]])
         point = _point(self.lowest, matmul(own, self.lowest.values), own)
-        # On the path the two slopes cancel. Much nearer the boundary, a descent gets stuck.
+        # On the path the slopes of the loss and the barrier cancel. A far steeper point is too near
+        # the boundary, where a descent gets stuck, so the next round refuses those.
         slopes = xp.stack([point.slope, own[0] * self.lowest.slopes[0]])
         size = xp.minimum(abs(self.first_loss - loss), abs(loss))
         is_settled = (self.rounds > 0) & (abs(loss - self.earlier_loss) <= _SETTLED * size)

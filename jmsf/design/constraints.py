@@ -15,7 +15,7 @@ from jmsf.core.arguments import as_count
 from jmsf.core.arrays import AnyArray, as_values
 from jmsf.core.limits import MAX_DESIGN_ORDER
 from jmsf.design.lattice import as_bank
-from jmsf.polynomial.sum_rules import sampled_series, sum_rule_system
+from jmsf.polynomial.sum_rules import first_vector, sampled_series, sum_rule_system
 
 
 class InfeasibleError(ValueError):
@@ -109,7 +109,7 @@ class Constraints(NamedTuple):
         if self.balanced:
             unknowns[:r], unknowns[-self.balanced] = np.sum(prefilter.pre, axis=(0, 2)), 1
         elif self.sum_rules:
-            unknowns[:r] = np.linalg.svd(lowpass.sum(axis=0) - 2**0.5 * np.eye(r))[0][:, -1]
+            unknowns[:r] = first_vector(lowpass)
         unknowns[:r] /= np.linalg.norm(unknowns[:r]) or 1
         return unknowns
 
@@ -135,11 +135,8 @@ def sum_rule_misfit(lowpass: Array, y: Array) -> Array:
 
 
 def as_order(value: int | bool | None, name: str) -> int:
-    return (
-        int(value)
-        if isinstance(value, bool | np.bool_)
-        else as_count(value or 0, name, 0, MAX_DESIGN_ORDER)
-    )
+    is_flag = isinstance(value, bool | np.bool_)
+    return as_count(int(value or 0) if is_flag else value or 0, name, 0, MAX_DESIGN_ORDER)
 
 
 def with_symmetry(bank: FilterBank, taps: int) -> tuple[FilterBank, Symmetry]:

@@ -13,15 +13,13 @@ from jmsf.banks.completion import complete
 from jmsf.banks.filter_bank import FilterBank, as_filter
 from jmsf.banks.symmetry import find_mirror
 from jmsf.core.messages import warn
-from jmsf.design import search
 from jmsf.design.constraints import sum_rule_misfit
-from jmsf.design.descent import Problem
+from jmsf.design.descent import Problem, Search, best_run
 from jmsf.design.factors import Factors, by_reflection, within_range
 from jmsf.design.methods import Point
-from jmsf.factorization.factorize import factorize
-from jmsf.factorization.zeros import circle_zeros
-from jmsf.polynomial.conventions import is_half_band
-from jmsf.polynomial.sum_rules import chain_at_pi, sum_rule_system
+from jmsf.factorization.factorize import circle_zeros, factorize
+from jmsf.polynomial.shapes import is_half_band
+from jmsf.polynomial.sum_rules import chain_at_pi, first_vector, sum_rule_system
 from jmsf.polynomial.transition import sobolev_from
 
 _STARTS = 12  # for each branch and channel: the sum rules leave a few isolated postfactors
@@ -79,7 +77,7 @@ def bank_from_product_filter(P: ArrayLike, *, noise: float | None = None) -> Fil
 
 
 def _smoothest(factors: Factors, r: int, order: int, accuracy: float) -> np.ndarray | None:
-    """Among the factors with this many sum rules. None if none of them has scaling functions."""
+    """The smoothest factor with `order` sum rules, or None if none has scaling functions."""
     size, rng = factors.size, np.random.default_rng(0)
 
     def lowpass(parameters: Array, branch: Any) -> Array:
@@ -108,9 +106,7 @@ def _smoothest(factors: Factors, r: int, order: int, accuracy: float) -> np.ndar
             U, y = _postfactor_for_rules(factor, order, rng)
             start = np.append(factors.turned(start[:size], U), y)
         else:
-            start[size : size + r] = np.linalg.svd(factor.sum(axis=0) - 2**0.5 * np.eye(r))[0][
-                :, -1
-            ]
+            start[size : size + r] = first_vector(factor)
         return problem.point_near(start, branch), branch
 
     branches = jax.device_put(factors.branches)
@@ -119,7 +115,7 @@ def _smoothest(factors: Factors, r: int, order: int, accuracy: float) -> np.ndar
     ]
     if not (usable := [start for start in points if np.isfinite(start[0].loss)]):
         return None
-    run = search.best_run(problem, usable, _FINALISTS, search.Effort(_FINALISTS, _STEPS))
+    run = best_run(problem, usable, _FINALISTS, Search(_FINALISTS, _STEPS))
     if run.best.loss >= -accuracy:
         return None
     found = np.asarray(lowpass_of(run.best.parameters, run.data))
@@ -162,9 +158,8 @@ def _postfactor_for_rules(
         y[j:] += y[:-j] * (w[j] @ w[0] - y[j] @ y[0]) / (1 - 2**j)
     # Where the rules leave U free, a little noise chooses.
     sizes = np.maximum(np.linalg.norm(y, axis=1, keepdims=True), _ROUNDING)
-    left, _, right = np.linalg.svd(
-        (image(y) / sizes).T @ (y / sizes) + 1e-9 * rng.normal(size=(r, r))
-    )
+    overlaps = (image(y) / sizes).T @ (y / sizes)
+    left, _, right = np.linalg.svd(overlaps + 1e-9 * rng.normal(size=(r, r)))
     return left @ right, y.ravel()
 
 

@@ -29,8 +29,8 @@ _SMALLEST_SIDE = 16
 _NEARBY = 1.25  # rates this far apart give the slope of the PSNR
 # The histogram has a bin from each of these indices on. Few indices are large, so those share bins.
 _BINS = np.array([1, 2, 3, 5, 9, 17])
-# The odds are this power of a coefficient's size. The higher one is the truer, but on few samples
-# it would make the loss too rough to descend.
+# The odds of passing a threshold are a power of the coefficient's size over it. The sharp power is
+# nearer to real quantization, but with fewer samples it would make the loss too rough to descend.
 _SHARP, _SOFT, _MANY_SAMPLES = 16, 8, 2**20
 # The squared error of a coefficient that is not zeroed. It would be 0.12 if they were spread evenly
 # over a step, but more of them lie at its lower end.
@@ -105,7 +105,7 @@ def _bits(flat: Array, sizes: np.ndarray, shares: Array) -> Array:
 
 
 def _root_odds(values: Array, index: int) -> Array:
-    """Of a coefficient's index being at least this large. They are capped, or would overflow."""
+    """The square root of the odds that a coefficient's index is at least `index`, capped at 1e6."""
     squares = (values * (1 / (index - ROUNDING))) ** 2
     power = _SHARP if values.size >= _MANY_SAMPLES else _SOFT
     return namespace(values).minimum(squares, 1e12 ** (2 / power)) ** (power // 4)
@@ -120,7 +120,7 @@ def _error(band: Array, signs: Array) -> Array:
 
 
 def _as_images(data: Any, axes: Axes) -> list[np.ndarray]:
-    """Each with one batch axis, and then those to transform."""
+    """A list of arrays, each with one batch axis and then the axes to transform."""
     listed = isinstance(data, list | tuple) and all(np.ndim(item) for item in data)
     images = []
     for item in data if listed else [data]:

@@ -1,29 +1,42 @@
-"""Descend from one point, staying exactly on a set of constraints.
+"""Descend from many points, staying exactly on a set of constraints, and keep the best.
 
 The loop runs in Python around one small compiled function, so it ends and can be interrupted.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
 
+from jmsf.backends.blas import single_threaded_blas
 from jmsf.backends.dispatch import matmul
+from jmsf.banks.filter_bank import FilterBank
+from jmsf.core.arguments import as_count
 from jmsf.core.arrays import AnyArray
+from jmsf.core.display import counted, described, numbers, values_of
+from jmsf.core.limits import MAX_DESIGN_STEPS, check_size
+from jmsf.core.progress import progress_bar
 from jmsf.design.loss import one_number
-from jmsf.design.methods import MOST_TRIALS, Bfgs, Descent, Optax, Point
+from jmsf.design.methods import MOST_TRIALS, Bfgs, Descent, Optax, Point, method_for
 from jmsf.runtime.closures import reusing_code
 
-# Of the parameters, and of whatever else tells one start from another.
+# A function of the parameters, and of the data that tells one start from another.
 Function = Callable[[Array, Any], Array]
 
 FEASIBLE = 2e-13  # the largest violation that counts as rounding
-_MOST_PROJECTION_STEPS = 100  # a regular set takes five, and one that touches itself halves the gap
+# Five steps are usual. Where the constraints have a double root, each only halves the gap.
+_MOST_PROJECTION_STEPS = 100
 _LEAST_GRIP = 1e-7  # a direction is free if the constraints change by less than this along it
+_MOST_STARTS = 2**16
+# Each round keeps a quarter of the starts and takes them four times as far, so all cost alike.
+_THINNING = 4
+_TIE = 1e-12  # of the loss; among starts this close, the one listed first wins
 
 
 class Problem:
@@ -49,7 +62,7 @@ class Problem:
         return lambda *arguments: jax.device_get(jitted(*arguments))
 
     def point_near(self, parameters: AnyArray, data: Any) -> Point:
-        """The loss is infinite if the constraints cannot be met, or if it has no slope there."""
+        """The nearest point on the constraints. Its loss is inf if there is none, or no slope."""
         violation, tangent = 0.0, np.eye(len(parameters))
         if self.constraints is not None:
             found = self._project(parameters, data, np.ones_like(parameters))
@@ -58,12 +71,10 @@ class Problem:
         if violation <= self.tolerance:
             loss, slope = map(np.asarray, self._evaluate(parameters, data))
             if np.isfinite(loss) and np.isfinite(slope).all():
-                return Point._make(
-                    (parameters, violation, np.float64(loss), tangent @ slope, tangent)
-                )
-        return Point._make(
-            (parameters, violation, np.float64(np.inf), np.zeros_like(parameters), tangent)
-        )
+                slope = tangent @ slope
+                return Point._make((parameters, violation, np.float64(loss), slope, tangent))
+        no_slope = np.zeros_like(parameters)
+        return Point._make((parameters, violation, np.float64(np.inf), no_slope, tangent))
 
     def point_after_fitting(self, parameters: np.ndarray, data: Any, fixed: int) -> Point:
         """The constraints' own unknowns, past the `fixed` parameters, are fitted first. So a start
@@ -74,7 +85,11 @@ class Problem:
         return self.point_near(parameters, data)
 
     def _projection(self, start: Array, data: Any, weights: Array) -> tuple[Array, Array, Array]:
-        """Levenberg-Marquardt, which does not mind that some constraints imply others."""
+        """The nearest point on the constraints, its violation, and the projector on its tangents.
+
+        This is the Levenberg-Marquardt method, which does not mind that some constraints imply
+        others.
+        """
         assert self.constraints is not None
         constraints, identity = self.constraints, jnp.eye(len(start), dtype=start.dtype)
 
@@ -140,3 +155,65 @@ class Run:
                 if self.descent.steps == len(self.history):
                     break
             yield
+
+
+class BankDesign(eqx.Module):
+    """The best start's `bank`, its `loss`, and the `history` of the loss at each step."""
+
+    bank: FilterBank
+    loss: Float[Array, ""]
+    history: Float[Array, " steps"]
+
+    def __repr__(self) -> str:
+        return described(design_title(self), {"bank": self.bank})
+
+
+def design_title(design: Any) -> str:
+    title = f"{type(design).__name__}: loss {numbers(design.loss)}"
+    if (history := values_of(design.history)) is None or history.ndim != 1 or not history.size:
+        return title
+    return f"{title}, from {numbers(history[0])} in {counted(len(history), 'step')}"
+
+
+class Search(NamedTuple):
+    """How many starts and steps a search gets, and with which optimizer."""
+
+    starts: int
+    steps: int
+    optimizer: Any = None
+    seed: int = 0
+    progress: bool = False
+
+    @classmethod
+    def of(cls, starts: int, steps: int, optimizer: Any, seed: int, progress: bool) -> "Search":
+        check_size("the number of starts", as_count(starts, "starts"), _MOST_STARTS)
+        check_size("the number of steps", as_count(steps, "steps"), MAX_DESIGN_STEPS)
+        return cls(starts, steps, optimizer, seed, progress)
+
+
+@single_threaded_blas()
+def best_run(
+    problem: Problem,
+    starts: Iterable[tuple[Point, Any]],
+    finalists: int,
+    search: Search,
+) -> Run:
+    """Of these points with their data, `finalists` get all the steps. The first is among them."""
+    method = method_for(search.optimizer)
+    runs = [Run(problem, point, data, method) for point, data in starts if np.isfinite(point.loss)]
+    if not runs:
+        raise ValueError("The loss or its gradient is NaN or infinite at every start.")
+    rounds = int(np.ceil(np.log(max(len(runs) / finalists, 1)) / np.log(_THINNING)))
+    with progress_bar(rounds + 1, shown=search.progress) as show:
+        for done, left in enumerate(range(rounds, -1, -1)):
+            kept = finalists * _THINNING**left
+            worst = sorted(run.best.loss for run in runs)[:kept][-1]
+            runs = [run for run in runs if run.best.loss <= worst or run is runs[0]]
+            steps = search.steps // (2 * _THINNING**left) if left else search.steps
+            for index, run in enumerate(runs):
+                others = min(other.best.loss for other in runs)
+                for _ in run.advance(steps):
+                    share = (index + len(run.history) / steps) / len(runs)
+                    show(done + share, f"loss {min(others, run.best.loss):.6g}")
+    least = min(run.best.loss for run in runs)
+    return next(run for run in runs if run.best.loss <= least + _TIE * abs(least))

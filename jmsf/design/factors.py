@@ -30,7 +30,7 @@ class Factors(NamedTuple):
     parts: int = 1
 
     def turned(self, parameters: AnyArray, U: np.ndarray) -> np.ndarray:
-        """Those of the same member times `U`."""
+        """The parameters of the same member times `U`."""
         rows = np.array(parameters).reshape(self.parts, -1, len(U))
         rows[:, self.postfactor] = rows[:, self.postfactor] @ U
         return rows.ravel()
@@ -44,7 +44,7 @@ class _Reflections(NamedTuple):
 
 
 def by_reflection(H: np.ndarray, accuracy: float) -> Factors:
-    """For an H of full rank. Each branch moves some of its zeros out of the circle.
+    """The factors of a full-rank H. Each branch moves some of its zeros out of the circle.
 
     Where H loses more than one rank at a zero, a reflection has a direction to choose. So the
     directions are unknowns, like the postfactor, and both are complex until the end.
@@ -69,7 +69,7 @@ def by_reflection(H: np.ndarray, accuracy: float) -> Factors:
 
 
 def within_range(H: np.ndarray, rank: int, accuracy: float) -> Factors:
-    """For a singular H, which has no zeros to list. Columns stay in its range at each frequency."""
+    """The factors of a singular H: filters whose columns stay in its range at each frequency."""
     taps, r, _ = H.shape
     count = 2 * taps * r  # frequencies: more than the degree of any minor
     waves = np.exp(-1j * np.outer(np.pi * (np.arange(count) + 0.5) / count, np.arange(taps)))
@@ -86,7 +86,7 @@ def within_range(H: np.ndarray, rank: int, accuracy: float) -> Factors:
 
 
 def _zeros_inside(H: np.ndarray, accuracy: float) -> list[tuple[complex, int]]:
-    """Of det H, with their multiplicities, and only one of each conjugate pair."""
+    """The zeros of det H inside the circle and their multiplicities, without their conjugates."""
     backward, delays = H[::-1], 0  # the zeros of this, as `reflection` takes them, are H's own
     # Those at the origin go first, since there may be enough of them to scatter widely.
     while delays < H.size and np.linalg.svd(backward[0], compute_uv=False)[-1] <= accuracy:
@@ -98,9 +98,8 @@ def _zeros_inside(H: np.ndarray, accuracy: float) -> list[tuple[complex, int]]:
         same = np.abs(rest - rest[0]) < _SAME_ZERO
         zero, rest = complex(rest[same].mean()), rest[~same]
         if zero.imag > -_SAME_ZERO / 2:
-            zeros.append(
-                (zero if zero.imag > _SAME_ZERO / 2 else complex(zero.real), int(same.sum()))
-            )
+            is_real = zero.imag <= _SAME_ZERO / 2
+            zeros.append((complex(zero.real) if is_real else zero, int(same.sum())))
     return zeros
 
 

@@ -39,7 +39,7 @@ class Stages(NamedTuple):
 
     @classmethod
     def of(cls, bank: FilterBank, taps: int) -> "Stages":
-        """Of an orthogonal bank, in the middle of this many taps, rounded up to even."""
+        """The stages of an orthogonal bank, centred in this many taps, rounded up to even."""
         if not (defect := orthogonality_defect(bank)) <= _LARGEST_DEFECT:
             raise ValueError(
                 f"The bank must be orthogonal, but {bank.name} has defect {defect:.2g}. "
@@ -57,7 +57,7 @@ class Stages(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of the angles."""
+        """The shape of the angles: a row for the constant, and one for each projector."""
         return len(self.projectors) + 1, math.comb(self.constant.shape[-1], 2)
 
     def blocks(self, angles: Array) -> Array:
@@ -70,7 +70,7 @@ class Stages(NamedTuple):
 
 
 def _peeled(bank: FilterBank, defect: float) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Peeling magnifies the defect of a filter with small ends. That one is mended first."""
+    """The constant and the projectors. A defect that peeling would magnify is mended first."""
     given, eps = np.asarray(bank.analysis, float), float(jnp.finfo(bank.lowpass.dtype).eps)
     for mended in (False, True):
         filters = polyphase.orthogonalized(given) if mended else given

@@ -57,7 +57,7 @@ class Loss:
     __rmul__ = __mul__
 
     def __repr__(self) -> str:
-        """As it was written."""
+        """The expression that made this loss."""
         if (recipe := self._recipe) is None:
             return f"Loss({_brief(self.function)})"
         if recipe.func is operator.add:
@@ -102,7 +102,7 @@ def named_constraint(maker: Callable[Arguments, Loss]) -> Callable[Arguments, Lo
 
 
 def constraints_in(loss: Any) -> list[Loss]:
-    """Those terms of a sum of losses, without their weights."""
+    """The terms of a sum of losses that should end at zero, without their weights."""
     if (recipe := getattr(loss, "_recipe", None)) is None:
         return []
     if recipe.func is operator.mul and isinstance(recipe.args[1], Real) and recipe.args[1] <= 0:
@@ -113,7 +113,10 @@ def constraints_in(loss: Any) -> list[Loss]:
 
 
 def without_weights(loss: Any) -> Hashable:
-    """Equal for sums of the same terms, while those live, even if ours were made anew."""
+    """A key that is equal for sums of the same terms, whatever their weights.
+
+    Our own losses count by their arguments, and any other function by its identity.
+    """
     if (recipe := getattr(loss, "_recipe", None)) is None:
         return id(loss)
     if recipe.func in (operator.add, operator.mul, Loss.behind):
@@ -133,7 +136,7 @@ def one_number(value: Any) -> Array:
 
 
 def _brief(argument: Any) -> str:
-    """An argument may be a bank, or a list of images."""
+    """A short form of an argument, which may be a bank or a list of images."""
     if isinstance(argument, list | tuple):
         more = ", ..." * (len(argument) > _MOST_LISTED)
         return f"[{', '.join(map(_brief, argument[:_MOST_LISTED]))}{more}]"

@@ -14,7 +14,7 @@ from jmsf.core.arrays import Values
 
 MOST_TRIALS = 25  # of a line search, each of which halves or doubles the step
 _LONGEST_STEP = 0.5  # in radians, about where a linear model of a rotation ends
-_SHORTEST_STEP = 1e3  # units of rounding, which the slope's own noise is worth
+_SHORTEST_STEP = 1e3  # units of rounding; a shorter step only follows the noise of the slope
 # Wolfe's weak conditions, with which BFGS also works where the loss has kinks.
 _DECREASE, _FLATTENING = 1e-4, 0.7
 
@@ -31,10 +31,8 @@ class Point(NamedTuple):
     @classmethod
     def unevaluated(cls, parameters: Values) -> "Point":
         xp = namespace(parameters)
-        zero, identity = (
-            xp.zeros((), parameters.dtype),
-            xp.eye(len(parameters), dtype=parameters.dtype),
-        )
+        zero = xp.zeros((), parameters.dtype)
+        identity = xp.eye(len(parameters), dtype=parameters.dtype)
         return cls(parameters, zero, zero + np.inf, 0 * parameters, identity)
 
 
@@ -58,7 +56,7 @@ class _Line(NamedTuple):
     """A search along a direction, and the estimate of the inverse Hessian that gave it."""
 
     inverse: Values
-    is_informed: Values  # or else that is still the identity
+    is_informed: Values  # false while `inverse` is still the identity
     direction: Values
     length: Values
     too_short: Values
@@ -110,7 +108,14 @@ class Bfgs(NamedTuple):
 
 
 def _turned(descent: Descent, has_moved: Values) -> Descent:
-    """After a line search. A failed one is tried again without the curvature, which kinks spoil."""
+    """The descent with its next direction, once a line search has ended.
+
+    For the step `s` and the change `y` of the slope, the inverse Hessian `B` becomes
+
+        (I - s y^T / s^T y) B (I - y s^T / s^T y) + s s^T / s^T y.
+
+    A failed search is tried again with `B = I`, since a kink in the loss spoils that estimate.
+    """
     old, new, line = descent.point, descent.best, descent.memory
     xp, eps = namespace(new.parameters), np.finfo(new.loss.dtype).eps
     identity = xp.eye(len(new.parameters), dtype=new.parameters.dtype)

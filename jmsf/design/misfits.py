@@ -81,7 +81,7 @@ def _row_change(leading: int, given: tuple[Array], changes: tuple[Array]) -> tup
 
 
 def _least_direction(A: Array) -> Array:
-    """The last left singular vector. A library's call would take longer than the rest of a loss."""
+    """The last left singular vector. Up to two rows have a closed form, which beats an SVD."""
     if len(A) == 1:
         return jnp.ones(1, A.dtype)
     if len(A) > 2:

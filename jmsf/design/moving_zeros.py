@@ -50,9 +50,7 @@ def reflect_zeros(H: ArrayLike, zeros: ArrayLike, *, direction: ArrayLike | None
     start = factor = factor / np.where(scale == 0, 1, scale)
     while waiting:
         zero = _locate(factor, waiting.pop(0), tolerance)
-        if reflection.is_scatter(
-            *((factor, 1 / zero) if abs(zero) > 1 else (factor[::-1], zero)), tolerance
-        ):
+        if reflection.is_scatter(*_within_the_circle(factor, zero), tolerance):
             if abs(abs(zero) - 1) <= tolerance**0.5:
                 continue  # a zero on the circle is its own reflection
             raise ValueError(
@@ -69,11 +67,9 @@ def reflect_zeros(H: ArrayLike, zeros: ArrayLike, *, direction: ArrayLike | None
     return restore_form((factor * scale).astype(given.dtype), given.ndim == 1)
 
 
-def _value(factor: np.ndarray, z: complex) -> np.ndarray:
-    """`H(z)` outside the circle and `z^n H(z)` inside, so that no power is large."""
-    return (
-        reflection.value_at(factor, 1 / z) if abs(z) > 1 else reflection.value_at(factor[::-1], z)
-    )
+def _within_the_circle(factor: np.ndarray, z: complex) -> tuple[np.ndarray, complex]:
+    """`H` as a polynomial in `1 / z`, or `z^n H` as one in `z`, whichever has no large power."""
+    return (factor, 1 / z) if abs(z) > 1 else (factor[::-1], z)
 
 
 def _locate(factor: np.ndarray, guess: complex, tolerance: float) -> complex:
@@ -87,7 +83,9 @@ def _locate(factor: np.ndarray, guess: complex, tolerance: float) -> complex:
     # Rounding scatters a multiple zero, but leaves the mean of its cluster in place.
     cluster = known[np.abs(known - nearest) <= 1e-3]
     for zero in (0 * guess, cluster.mean(), nearest):
-        smallest = np.linalg.svd(_value(factor, zero), compute_uv=False)[-1]
+        smallest = np.linalg.svd(
+            reflection.value_at(*_within_the_circle(factor, zero)), compute_uv=False
+        )[-1]
         if smallest <= tolerance and abs(zero - nearest) <= _REACH:
             break
     return float(zero.real) if abs(zero.imag) <= tolerance else complex(zero)
@@ -97,7 +95,7 @@ def _reflect(
     factor: np.ndarray, zero: complex, preferred: np.ndarray, tolerance: float
 ) -> np.ndarray:
     """Multiply the column that vanishes at `zero` by `(1 - conj(zero) z) / (z - zero)`."""
-    _, values, rows = np.linalg.svd(_value(factor, zero))
+    _, values, rows = np.linalg.svd(reflection.value_at(*_within_the_circle(factor, zero)))
     null = rows[-1]
     if len(choices := rows[values <= tolerance]) > 1 and (weights := choices @ preferred).any():
         null = weights.conj() @ choices / np.linalg.norm(weights)

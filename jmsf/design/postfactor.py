@@ -18,7 +18,7 @@ from jmsf.core.arguments import as_array, common_batch
 from jmsf.core.arrays import Values, is_constant, known_values
 from jmsf.core.display import described, numbers, polynomial
 from jmsf.core.limits import MAX_DESIGN_ORDER, check_size
-from jmsf.design import search
+from jmsf.design.descent import design_title
 from jmsf.design.lattice import rotations
 from jmsf.design.misfits import mirrored
 from jmsf.runtime.fronts import like_its_owner, to_jax
@@ -149,4 +149,4 @@ class PostfactorDesign(eqx.Module):
 
     def __repr__(self) -> str:
         fields = {"postfactor": numbers(self.postfactor), "lowpass": polynomial(self.lowpass)}
-        return described(search.design_title(self), fields)
+        return described(design_title(self), fields)

@@ -35,7 +35,7 @@ from jmsf.core.jax_details import is_outermost
 from jmsf.core.limits import MAX_DESIGN_ORDER, check_size
 from jmsf.core.messages import at_first_failure, warn
 from jmsf.core.progress import progress_bar
-from jmsf.design import search
+from jmsf.design.descent import Search
 from jmsf.design.judged import as_if_completed
 from jmsf.design.loss import constraints_in, one_number, without_weights
 from jmsf.design.methods import method_for
@@ -94,8 +94,8 @@ def optimize_postfactor(
     """The orthogonal `U` that minimizes `loss(H @ U)`, for each factor of a batch.
 
     It works under `jit`, `vmap` and `grad`, and compiles once for a loss and a shape, whatever the
-    numbers in that loss. Of optima
-    that tie it takes the smoothest. It warns if a term like `losses.symmetry` stays far from zero.
+    numbers in that loss. Of optima that tie it takes the smoothest. It warns if a term like
+    `losses.symmetry` stays far from zero.
 
     Args:
         H: Real factors, of shape (..., taps, r, r).
@@ -122,7 +122,7 @@ def optimize_postfactor(
         1.4445
     """
     factors = _with_room(as_filters(H, "H"), as_count(delays, "delays", 0, MAX_DESIGN_ORDER))
-    search.Effort.of(starts, steps, optimizer, seed, progress)
+    Search.of(starts, steps, optimizer, seed, progress)
     batch, terms = factors.shape[:-3], constraints_in(loss)
     check_size("starts x steps", starts * steps)
 
@@ -187,7 +187,10 @@ def _check(
 
 
 def _is_far(H: AnyArray, misfits: AnyArray) -> Array:
-    """A factor with double zeros on the circle may be off by the fourth root of its residual."""
+    """Whether each misfit is more than the factor explains.
+
+    A factor with double zeros on the circle may be off by the fourth root of its residual.
+    """
     residual = duality_defect(H, H).clip(np.finfo(H.dtype).eps, _FAR**4)
     return residual[..., None] ** 0.25 < misfits
 
@@ -253,7 +256,10 @@ def _design(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _angles_to_optimum(task: Task, frames: Frames, H: Factor, captured: Any) -> Angles:
-    """Zero, since the frames are there. Around them the angles have no singularity."""
+    """The angles from `frames` to the optimum. They are zero, but have its derivative.
+
+    With `g` for the gradient of the objective by the angles, `d angles = -(dg / d angles)^+ dg`.
+    """
     return 0 * frames.ravel()[: count_angles(frames)]  # which `vmap` sees as one for each factor
 
 

@@ -31,7 +31,9 @@ Factor = Float[Values, "taps r r"]
 Frames = Float[Values, "stages r r"]
 Angles = Float[Values, " angles"]
 
-_AVERAGING_WEIGHT = 100  # times the loss's spread, so that it hardly buys anything with asymmetry
+# The penalty for asymmetry, in units of the loss's spread. It is so large that the loss hardly
+# gains by it.
+_AVERAGING_WEIGHT = 100
 _MOST_COMPARED = 1024  # candidates, among which each one's neighbours are found
 _FEW = 8  # candidates, which are enough to give the loss a unit
 _APART = 1e-3  # two approaches to the same optimum differ by less, in roughness and in `U`
@@ -61,17 +63,13 @@ class Outcome(NamedTuple):
     @classmethod
     def none(cls, task: Task, count: int, r: int, dtype: Any) -> "Outcome":
         frames = jnp.full((count, 1 + task.delays, r, r), np.nan, dtype)
-        history, worst = (
-            jnp.full((count, task.steps), np.nan, dtype),
-            jnp.full(count, np.inf, dtype),
-        )
-        return cls(
-            frames, history, jnp.ones(count, np.int32), worst, worst, jnp.zeros(count, np.int32)
-        )
+        history = jnp.full((count, task.steps), np.nan, dtype)
+        worst, steps = jnp.full(count, np.inf, dtype), jnp.ones(count, np.int32)
+        return cls(frames, history, steps, worst, worst, jnp.zeros_like(steps))
 
 
 def count_angles(frames: Float[AnyArray, "... stages r r"]) -> int:
-    """For r = 1 there is only the sign to choose, but an optimizer needs something to move."""
+    """The number of angles. For r = 1 there is none, but an optimizer needs one to move."""
     stages, r, _ = frames.shape[-3:]
     return max(math.comb(r, 2) + (stages - 1) * (r - 1), 1)
 
@@ -94,7 +92,11 @@ def applied(frames: Frames, H: Factor) -> Factor:
 def objective(
     task: Task, angles: Angles, frames: Frames, H: Factor, captured: Any, spread: Float[Values, ""]
 ) -> Array:
-    """The loss sees a true factor. An averaged one would look symmetric at any angle."""
+    """The loss of the turned factor, plus a penalty for what averaging would take from it.
+
+    The loss sees the factor before averaging, since afterwards it would look symmetric at any
+    angle.
+    """
     loss, asymmetry = _terms(task, captured, H, turned(frames, angles))
     return loss + spread * asymmetry
 
@@ -130,10 +132,11 @@ def width_of(task: Task, r: int) -> int:
 
 
 def best_outcomes(task: Task, H: Float[Values, "count taps r r"], *captured: Array) -> Outcome:
-    """The first rounds take the candidates in turn, while one of them may win.
+    """The best outcome for each factor, from rounds of descents.
 
-    For r > 2, later rounds start from the best `U` so far with some of its columns negated. That is
-    how the valleys of symmetry and the sum rules differ, and there are 2^r of them.
+    The first rounds take the candidates in turn, while one of them may still win. For r > 2, later
+    rounds start from the best `U` so far with some of its columns negated. That is how the valleys
+    of symmetry and the sum rules differ, and there are 2^r of them.
     """
     count, r, eps = H.shape[0], H.shape[-1], float(np.finfo(H.dtype).eps)
     frames, neighbours = _candidates(task.starts, task.delays, r, task.seed)
@@ -179,10 +182,8 @@ def _best_of(found: Outcome, tie: Float[Values, "count 1"]) -> Outcome:
     roughness = jnp.where(found.loss <= least + tie, found.roughness, np.inf)
     smooth = roughness <= roughness.min(axis=1, keepdims=True) + _APART
     # Between exact twins the order of the candidates decides. Rounding would make the result jump.
-    members, first = (
-        jnp.arange(least.shape[0]),
-        jnp.where(smooth, found.origin, 2**30).argmin(axis=1),
-    )
+    members = jnp.arange(least.shape[0])
+    first = jnp.where(smooth, found.origin, 2**30).argmin(axis=1)
     U, leader = found.frames[:, :, 0], found.frames[members, first, :1]
     same = smooth & (abs(U - leader).max(axis=(2, 3)) < _APART)
     chosen = members, jnp.where(same, found.loss, np.inf).argmin(axis=1)
@@ -216,9 +217,8 @@ def _descend(
 
     def step(state: tuple[Descent, Array, Array]) -> tuple[Descent, Array, Array]:
         old, history, trials = state
-        new = select_problems(
-            is_running(old), jax.vmap(advance)(old, units, frames, H, captured, spread), old
-        )
+        moved = jax.vmap(advance)(old, units, frames, H, captured, spread)
+        new = select_problems(is_running(old), moved, old)
         places = jnp.arange(H.shape[0]), new.steps
         return new, history.at[places].set(new.point.loss, mode="drop"), trials + 1
 
@@ -231,14 +231,13 @@ def _descend(
     steps, frames = jnp.maximum(ends.steps, 1), jax.vmap(turned)(frames, ends.best.parameters)
     history = jnp.where(np.arange(task.steps) < steps[:, None], history, ends.point.loss[:, None])
     roughness = jax.vmap(_roughness)(frames, H)
-    return Outcome(
-        frames, history * units[:, None], steps, ends.best.loss * units, roughness, origins
-    )
+    history, loss = history * units[:, None], ends.best.loss * units
+    return Outcome(frames, history, steps, loss, roughness, origins)
 
 
 @functools.lru_cache(16)
 def _candidates(starts: int, delays: int, r: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Their frames, and each one's nearest neighbours. Every other `U` is a reflection.
+    """The candidates' frames, and each one's nearest neighbours. Every other `U` is a reflection.
 
     They are random, except that for r = 2 the postfactors are evenly spaced, and so miss no valley.
     """
@@ -270,7 +269,7 @@ def _negations(task: Task, r: int, rounds: int, width: int) -> np.ndarray:
 
 
 def _roughness(frames: Frames, H: Factor) -> Array:
-    """Of the scalar filters that the bank will amount to, less their gain for a constant."""
+    """The squared differences of the bank's scalar filters, less their gain for a constant."""
     lowpass = applied(frames, H) * lax.rsqrt((H**2).sum() / H.shape[-1])
     turn = completed_prefilter(lowpass).pre[0]
     rows = matmul(turn.T, matmul(lowpass, turn)).swapaxes(0, 1).reshape(len(turn), -1)

@@ -34,8 +34,8 @@ from jmsf.core.display import described, polynomial
 from jmsf.core.jax_details import is_outermost
 from jmsf.core.limits import MAX_DESIGN_STEPS
 from jmsf.core.progress import progress_bar
-from jmsf.design import search
 from jmsf.design.barrier_path import MOST_ROUNDS, Path, Sample
+from jmsf.design.descent import design_title
 from jmsf.design.judged import as_if_completed
 from jmsf.design.loss import one_number
 from jmsf.factorization.factorize import factorize
@@ -74,7 +74,7 @@ class ProductFilterDesign(eqx.Module):
     history: Float[Array, " steps"]
 
     def __repr__(self) -> str:
-        return described(search.design_title(self), {"factor": polynomial(self.factor)})
+        return described(design_title(self), {"factor": polynomial(self.factor)})
 
 
 def optimize_product_filter(
@@ -151,9 +151,8 @@ def _as_parameters(start: Any) -> Any:
     is_list = isinstance(start, list | tuple) and all(map(np.isscalar, start))
 
     def checked(leaf: Any) -> Array:
-        array = as_array(
-            jnp.asarray(leaf) if isinstance(leaf, list | tuple | float) else leaf, "start"
-        )
+        is_plain = isinstance(leaf, list | tuple | float)
+        array = as_array(jnp.asarray(leaf) if is_plain else leaf, "start")
         if np.iscomplexobj(array):
             raise ValueError("start must be real. Give real and imaginary parts separately.")
         check_finite(array, "start")
@@ -180,9 +179,8 @@ def _natural_axes(family: Callable[[Array], Array], start: Array, P: Array) -> A
     tall = xp.pad(slopes / units, ((0, max(len(start) - len(slopes), 0)), (0, 0)))
     _, gains, directions = xp.linalg.svd(tall, full_matrices=False)
     # A parameter that does nothing yet may still matter later, so it keeps its own scale.
-    return (
-        directions.T / xp.where(gains > np.finfo(gains.dtype).eps ** 0.5, gains, 1) / units[:, None]
-    )
+    gains = xp.where(gains > np.finfo(gains.dtype).eps ** 0.5, gains, 1)
+    return directions.T / gains / units[:, None]
 
 
 def _tolerated_residual(start: Array, solver: Router | None) -> Array | float:
@@ -201,7 +199,7 @@ def _tolerated_residual(start: Array, solver: Router | None) -> Array | float:
 
 
 def _barrier(P: Array, H: Array) -> Array:
-    """Relative to the variances, or it would reward a family that can grow."""
+    """`sum_i log(P_0[i, i] / C_0[i, i]^2)`. Without the variances it would reward a growing P."""
     P_0, C_0 = (jnp.diagonal(jnp.atleast_2d(x[0])) for x in (P, H))
     return (jnp.log(P_0.real) - 2 * jnp.log(C_0.real)).sum()
 

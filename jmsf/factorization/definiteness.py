@@ -32,14 +32,13 @@ def may_be_indefinite(P: Values, among: Values, noise: Noise) -> Values:
 
 
 def find_indefinite(P: np.ndarray, among: np.ndarray, noise: Noise) -> np.ndarray:
-    """The same for certain, on the host."""
+    """Which of the problems that are marked are indefinite for certain. This runs on the host."""
     places, found = np.flatnonzero(among), np.zeros(len(P), bool)
     if len(places):
         with jax.enable_x64(True):  # single precision is too coarse for a degenerate problem
             exact = P[places].astype(np.result_type(P, float))
-            places = places[
-                np.asarray(may_be_indefinite(as_values(exact), as_values(among[places]), noise))
-            ]
+            suspects = may_be_indefinite(as_values(exact), as_values(among[places]), noise)
+            places = places[np.asarray(suspects)]
     found[places] = [negative_dip(P[place], noise) is not None for place in places]
     return found
 

@@ -11,20 +11,29 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jmsf.core.arguments import as_operand, precision_of
+from jmsf.core.arguments import as_numpy, as_operand, precision_of
 from jmsf.core.arrays import from_cpu, is_traced
+from jmsf.core.overflow import check_variances
 from jmsf.factorization.attempt import LocatedSolution
 from jmsf.factorization.bauer.solver import Bauer
 from jmsf.factorization.derivative import factor_tangent, structured_tangent, truncated_tangent
 from jmsf.factorization.failures import describe_failure, refusal
 from jmsf.factorization.host import flag_indefinite, resolve_hard_problems
 from jmsf.factorization.noise import Noise
+from jmsf.factorization.resolve import resolve
 from jmsf.factorization.routes import solve_batch
-from jmsf.factorization.solution import Solution, Status, is_known_to_succeed
+from jmsf.factorization.solution import (
+    CircleZero,
+    FactorizationError,
+    Solution,
+    Status,
+    is_known_to_succeed,
+)
 from jmsf.factorization.solvers.auto import AUTO
 from jmsf.factorization.solvers.interface import Router
 from jmsf.factorization.solvers.structured.solver import Structured
-from jmsf.polynomial.shapes import block_shape, check_degree
+from jmsf.polynomial import circle
+from jmsf.polynomial.shapes import as_host_polynomial, block_shape, check_degree
 from jmsf.runtime.autodiff import nan_unless, with_rules, zero_tangent
 from jmsf.runtime.chunks import as_flat, from_flat, map_batch
 from jmsf.runtime.devices import mesh_of, on_shards, spread_over
@@ -37,6 +46,7 @@ _NO_DERIVATIVE = (
     "circle. If your changes of P keep them there, pass the solver "
     "jmsf.Structured(jmsf.circle_zeros(P)), which differentiates along such changes."
 )
+_WIDEST_SLACK = 1e-2  # far less than the spacing of any zeros that the search tells apart
 
 
 class _Options(NamedTuple):
@@ -106,11 +116,8 @@ def factorize_sharded(
     uncertainty = Noise.of(noise, precision_of(P, product))
     if devices is not None and not len(devices):
         raise ValueError("devices is empty.")
-    if (
-        product.ndim <= 3
-        or not jax.sharding.get_abstract_mesh().empty
-        or (devices is None and mesh_of(product))
-    ):
+    has_mesh = not jax.sharding.get_abstract_mesh().empty or (devices is None and mesh_of(product))
+    if product.ndim <= 3 or has_mesh:
         return _factorize(product, solver, uncertainty, throw, None)
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("problems",))
     return _factorize(product, solver, uncertainty, throw, mesh)
@@ -141,20 +148,14 @@ def _solve(P: Array, options: _Options) -> Solution:
     def describe(P: np.ndarray, status: int, error: float) -> str:
         return describe_failure(P.reshape(block_shape(P.shape, "P")), status, error, options.noise)
 
-    return unless_any(
-        from_cpu(status) > Status.TRUNCATED.value,
-        solution,
-        refusal(describe),
-        P,
-        status,
-        solution.error,
-    )
+    failed = from_cpu(status) > Status.TRUNCATED.value
+    return unless_any(failed, solution, refusal(describe), P, status, solution.error)
 
 
 def _where_it_lives(
     function: Callable[..., Result], batches: tuple[Array, ...], options: _Options, *shared: Any
 ) -> Result:
-    """`function(*batches, *shared, solver, throw)`, of which only the last two are compiled in."""
+    """Run `function(*batches, *shared, solver, throw)` on the devices that have the batch."""
     static = options.solver, options.throw
     if (mesh := options.mesh) is None:
         return on_shards(function, batches, range(batches[0].ndim - 3), static, shared)
@@ -198,3 +199,37 @@ def _tangent_of_share(*given: Any) -> Array:
 
 
 _transformable = with_rules(_solve, _tangent)
+
+
+def circle_zeros(P: ArrayLike, *, noise: float | None = None) -> list[CircleZero]:
+    """The zeros on the unit circle of the factor of one product filter, by rising angle.
+
+    If `P` is rank deficient, these are the points where its rank drops further. `noise` is as in
+    `factorize`. Runs on the host.
+
+    Args:
+        P: One product filter, of shape (n + 1, r, r), or (n + 1,) if scalar.
+        noise: As in `factorize`.
+
+    Returns:
+        For each zero its `angle`, its `multiplicity` and the lengths of its `chains`.
+
+    Example:
+        >>> [(round(zero.angle, 4), zero.multiplicity) for zero in jmsf.circle_zeros([6, 4, 1])]
+        [(3.1416, 2)]
+    """
+    given = as_numpy(P, "P")
+    product = as_host_polynomial(given, "P")
+    if given.dtype in (np.float32, np.complex64, np.float64, np.complex128):
+        check_variances(given, "P")
+    uncertainty = Noise.of(noise, given.dtype)
+    outcome = resolve(product, uncertainty)
+    status = outcome.status if outcome.zeros or not outcome.zeros_on_circle else Status.UNRESOLVED
+    if status != Status.SUCCESS:
+        raise FactorizationError(describe_failure(product, status, outcome.error, uncertainty))
+    # Within the factor's error of -pi, an angle is reported as pi.
+    slack = min(100 * outcome.error, _WIDEST_SLACK)
+    return sorted(
+        zero._replace(angle=min(float(circle.wrap(zero.angle - slack)) + slack, np.pi))
+        for zero in outcome.zeros
+    )

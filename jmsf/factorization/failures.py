@@ -14,7 +14,7 @@ from jmsf.factorization.noise import Noise
 from jmsf.factorization.resolve import resolve
 from jmsf.factorization.solution import FactorizationError, Status
 from jmsf.polynomial import circle
-from jmsf.polynomial.conventions import is_two_sided
+from jmsf.polynomial.shapes import is_two_sided
 from jmsf.runtime.raising import Refusal
 
 _NOISE = option("noise")

@@ -42,8 +42,10 @@ _GROSS_SKEW = 1e-3  # an asymmetry of P_0 that is too large to be rounding after
 # A shared pattern's answer is kept only if its error is so small that a search could not better it.
 # A simple zero leaves an error of about the root of the noise, and this multiplies that.
 _SIMPLE_ZERO_ERROR = 30
-_SLIGHT_ERROR = 5e-6  # also kept, since exact zeros of order four often leave as much
-# Each try counts as this many sampled problems, so a batch of many patterns soon stops trying.
+# An error below this is kept too, since exact zeros of order four often leave as much.
+_SLIGHT_ERROR = 5e-6
+# In the estimate of how many problems will match, a try counts as this many samples that did not.
+# So a batch with many different patterns soon stops trying.
 _WEIGHT_OF_A_TRY = 16
 _SMALLEST_TRY = 128  # a try is padded to a power of two, so that few shapes are compiled
 
@@ -65,7 +67,9 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
         if is_coarse and waiting.sum() <= _ACCIDENTAL_SHARE * len(P):
             waiting[_try(P, solution, waiting, Coarse(accidents=True), noise)] = False
         _search(P, solution, waiting, noise)
-        if is_coarse:  # so that a problem which stands as an accident also stands alone
+        # What the search left gets the same lift, so that no status depends on the rest of the
+        # batch.
+        if is_coarse:
             _try(P, solution, solution.status == Status.UNRESOLVED, Coarse(accidents=False), noise)
         return solution
 
@@ -90,16 +94,14 @@ def flag_indefinite(P: Array, solution: Solution, noise: Noise) -> Solution:
 
 
 def _is_unfinished(solution: Any) -> Any:
-    """The host also takes a second look at an asymmetry, which may be no more than noise."""
+    """Which problems go to the host. An asymmetry is among them, as it may be only noise."""
     status = solution.status
-    return (
-        (status == IN_DOUBT)
-        | (status == Status.STALLED.value)
-        | (status == Status.NOT_HERMITIAN.value)
-    )
+    has_failed = (status == Status.STALLED.value) | (status == Status.NOT_HERMITIAN.value)
+    return has_failed | (status == IN_DOUBT)
 
 
 def _search(P: np.ndarray, solution: Any, waiting: np.ndarray, noise: Noise) -> None:
+    """Resolve the waiting problems one by one, and try a pattern on all once it seems common."""
     seen: collections.Counter = collections.Counter()
     sampled = 0
     # In a random order, the problems so far are a fair sample of the rest.

@@ -12,15 +12,17 @@ from jmsf.core.arrays import Values
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solution import Status
 
-# Rounding hides a distance of 1e-8 or more from the circle even for the plainest zero. To count so
-# small a distance would swamp every estimate, so the promise about errors starts at 1e-6.
+# P changes by the square of a zero's distance from the circle, so rounding hides 1e-8 or more. To
+# count that would swamp every estimate. So an error below this is left out, and the promise about
+# errors starts at 1e-6.
 _NEGLIGIBLE = 5e-7
-# Nothing in P tells db30 from a filter 1e-4 away, with its zeros just inside. But they are no
-# accident in a P that is half-band to thirteen digits, so there a larger error is not counted.
+# For a long filter the hidden distance is far larger: nothing in P tells db30 from a filter 1e-4
+# away, with its zeros just inside. But a P that is half-band to thirteen digits was designed to
+# have them on the circle. So there an error up to the first number is left out.
 _NEGLIGIBLE_IF_HALF_BAND, _THIRTEEN_DIGITS = 1e-3, 1e-13
 _SAFETY = 2  # on a first-order estimate, which crowded zeros exceed
 _LAST_PLACES = 8  # of misfit that our own arithmetic leaves, which in float32 exceeds the noise
-# Both in units of the noise. Past this error it pays to polish a residual that is above rounding.
+# Newton's method polishes a factor whose error and misfit both pass these multiples of the noise.
 _ROUGH_ERROR, _ROUGH_MISFIT = 1e5, 20
 _LOOSEST_PEAK = 64  # by how much a solver's bound on the peak of P^-1 can overshoot
 
@@ -116,7 +118,9 @@ def _off_circle_error(singularity: Singularity, misfit: Values, noise: Noise) ->
     """The error if the zeros that were put on the circle are only near it."""
     xp = namespace(misfit)
     misfit = xp.maximum(misfit, singularity.violation / 4)  # which is a norm over many equations
-    unexplained = xp.maximum(noise.typical, misfit / 4)  # and this the largest entry of several
+    unexplained = xp.maximum(
+        noise.typical, misfit / 4
+    )  # and a misfit is the largest of several entries
     moved = _displacement(singularity, unexplained)
     half_band = singularity.half_band_defect + noise.level < _THIRTEEN_DIGITS
     negligible = moved < xp.where(half_band, _NEGLIGIBLE_IF_HALF_BAND, _NEGLIGIBLE)
@@ -136,7 +140,7 @@ def _splitting(singularity: Singularity, misfit: Values, noise: Noise) -> tuple[
     xp = namespace(misfit)
     seen = xp.maximum(
         xp.where(rings.heights > noise.level, rings.heights, 0),
-        xp.where(misfit > noise.fitting, misfit, 0),  # which is all that shows of a partial split
+        xp.where(misfit > noise.fitting, misfit, 0),  # a partial split shows only in the misfit
     )
     seen = xp.where(singularity.half_band_defect > noise.limit, rings.displacement(seen), 0)
     return seen, rings.displacement(xp.maximum(rings.heights, 0) + misfit + noise.clearance)

@@ -11,8 +11,9 @@ import numpy as np
 _TYPED_DECIMALS = 1e-15
 # Published filters often carry only about twelve digits, unknown to those who use them.
 _UNDECLARED_LIMIT = 1e-11
-_LEAST_DIFFERENCE = 1e-10  # from one; a smaller one has too few digits to factorize
-_CHANCE_ZEROS = 2**12  # a difference seldom ends in more zero bits than these, beyond those it must
+_LEAST_DIFFERENCE = 1e-10  # a smaller `1 - |h|^2` has too few digits to factorize
+# A variance with twelve further zero bits at its end is a round number, and no such difference.
+_CHANCE_ZEROS = 2**12
 
 
 class Noise(NamedTuple):
@@ -37,9 +38,10 @@ class Noise(NamedTuple):
         return cls(level, 10 * level, min(100 * level ** (1 / 3), 0.05), level)
 
     def after_cancellation(self, variances: np.ndarray) -> "Noise":
-        """The noise of `1 - |h|^2`, if the diagonal of `P_0` shows that it is such a difference.
+        """The noise of `1 - |h|^2`, if the diagonal of `P_0` shows that P is such a difference.
 
-        A small difference from one is a multiple of one's last place, and has one's noise.
+        Subtraction from 1 leaves a multiple of the last place of 1. Its absolute error is that of 1
+        too, which is far more than its own rounding.
         """
         places, least = np.abs(variances) / _rounding(float), np.abs(variances).min()
         is_difference = not (places % 1).any() and (places % _CHANCE_ZEROS).any()
@@ -63,7 +65,7 @@ class Noise(NamedTuple):
 
 @jax.tree_util.register_static
 class _DefaultNoise(Noise):
-    """Compiled code holds this as constants. A declared noise is an argument, so any will do."""
+    """The default, which compiled code holds as constants. A declared noise is an argument."""
 
 
 @functools.cache

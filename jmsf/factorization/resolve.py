@@ -21,17 +21,17 @@ from jmsf.factorization.solution import CircleZero, Status
 from jmsf.factorization.solvers.regularized import Lifted, unknowns_of
 from jmsf.factorization.solvers.structured.refinement import MAX_STEPS, refine
 from jmsf.polynomial import circle
-from jmsf.polynomial.conventions import half_band_defect
 from jmsf.polynomial.products import exact_misfit
 from jmsf.polynomial.reflection import is_minimum_phase
+from jmsf.polynomial.shapes import half_band_defect
 from jmsf.polynomial.triangular import canonical, pivot_rows, tidied
 from jmsf.runtime.timing import Work, budget, spend
 
 _CONVERGED = 1000  # times the noise: the misfit that rounding leaves after a long recursion
-# The largest problems get the steps that a right structure needs, and not those that a wrong one
-# would waste. The budget is in cubes of the number of unknowns, and is about a minute.
+# A Newton step costs the cube of the number of unknowns, and this many operations take about a
+# minute. However large a problem is, it gets the steps that a right structure needs.
 _FEWEST_STEPS, _MOST_OPERATIONS = 16, 5e11
-# Taking a lift away moves a zero this much further than the slope at its start says.
+# A zero moves like the root of the lift, and so this much further than its slope there suggests.
 _LIFT_REACH = 4
 _SETTLED = 1e-6  # an error below which the estimate promises nothing finer
 
@@ -57,7 +57,7 @@ class _Answer(NamedTuple):
 @np.errstate(all="ignore")
 @single_threaded_blas()
 def resolve(given: AnyArray, noise: Noise, earlier: Outcome | None = None) -> Outcome:
-    """For a finite product filter of shape (taps, r, r), and what a solver made of it `earlier`."""
+    """Factorize a finite P of shape (taps, r, r), given what a solver made of it `earlier`."""
     P, scale, (_, dip), noise = examine(given, noise)
     outcome = Outcome(np.full_like(P, np.nan), Status.UNRESOLVED, rank=P.shape[-1])
     if _skew(given, scale) > noise.limit:
@@ -126,9 +126,8 @@ def _answers(problem: Problem, earlier: Outcome | None) -> Iterator[_Answer]:
         misfit = _misfit(P, earlier.factor)
         sensitivity = np.float64(earlier.error / (noise.level + misfit))
         peak = np.float64(10 * circle.spread(P) / problem.dip)
-        evidence = Evidence(
-            as_values(misfit <= _CONVERGED * noise.level), as_values(sensitivity), as_values(peak)
-        )
+        converged = as_values(misfit <= _CONVERGED * noise.level)
+        evidence = Evidence(converged, as_values(sensitivity), as_values(peak))
         yield _Answer(earlier.factor, earlier.steps, evidence)
 
     tried = set()  # strategies often agree
@@ -167,13 +166,12 @@ def _imposed(P: np.ndarray, candidate: Candidate, noise: Noise) -> _Answer:
         for angle in own.angles[:, 0]
         for sign in (1, -1)[: 1 + group.paired]
     )
-    return _Answer(
-        H, int(end.steps[0]), end.evidence(to_lane(P), groups, np.array([inside])), found
-    )
+    evidence = end.evidence(to_lane(P), groups, np.array([inside]))
+    return _Answer(H, int(end.steps[0]), evidence, found)
 
 
 def _judged(answer: _Answer, problem: Problem, P: np.ndarray) -> Outcome:
-    """With the factor in the channels of `P`."""
+    """The judge's outcome for an answer, with its factor turned back into the channels of `P`."""
     (factor, steps, evidence, zeros), r = answer, P.shape[-1]
     if problem.rank < r:
         factor = problem.basis @ factor
@@ -185,17 +183,19 @@ def _judged(answer: _Answer, problem: Problem, P: np.ndarray) -> Outcome:
     status, error, worst, _ = judge(evidence, misfit, problem.noise, Status.UNRESOLVED)
     square = np.pad(factor, ((0, 0), (0, 0), (0, r - factor.shape[-1])))
     count = evidence.singularity.zeros if evidence.singularity and status == Status.SUCCESS else 0
-    # A source that is too weak to show could still take any share of the others' later taps.
+    # If rank was lost, a source too weak to show could take any share of the later taps. So no
+    # digit of the worst case is certain.
     rank = factor.shape[-1]
     largest = 1.0 if rank < r and len(P) > 1 else worst.item()
     return Outcome(square, Status(status.item()), error.item(), steps, rank, count, zeros, largest)
 
 
 def _with_lost_rank(evidence: Evidence, H: np.ndarray, problem: Problem) -> Evidence:
-    """A missing source changes P only by its square, as the distance of a zero does."""
+    """Add the doubt that a weak source is missing, which would change P only by its square."""
     singularity = evidence.singularity or Singularity()
-    # The pivots fix the turn that makes C_0 triangular, and weak ones fix it loosely. Unless the
-    # channels depend on each other through constants alone, the missing source could turn it too.
+    # The rotation that makes C_0 triangular is fixed by its pivots, and only loosely by weak ones.
+    # A missing source could change that rotation too, unless the channels depend on each other only
+    # through constants.
     looseness = np.abs(H).max() / np.linalg.svd(H[0, pivot_rows(H[0])], compute_uv=False)[-1]
     hidden = singularity.hidden_displacement + 2 * (1 if problem.is_square else max(looseness, 1))
     return evidence._replace(

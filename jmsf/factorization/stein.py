@@ -19,7 +19,9 @@ from jmsf.core.arrays import Values
 Matrix = Inexact[Values, "n n"]
 
 _MAX_SQUARINGS = 45  # 2^45 terms, more than a zero needs that rounding can tell from the circle
-_DERIVATIVES_GROWTH = 1e3  # which costs the series at most about its square in units of rounding
+# A derivative trusts the series up to this growth, which costs about its square in units of
+# rounding.
+_DERIVATIVES_GROWTH = 1e3
 _MOST_REFINEMENTS = 12
 _BALANCING_STEPS = 24
 _LARGEST_BY_COLUMNS = 64  # in NumPy, where a larger block is halved so that products do the work
@@ -50,7 +52,11 @@ def sum_series(
 
 
 def solve_stein(F: Lanes, right: Lanes, careful: bool = True) -> Lanes:
-    """For a stable `F`, with derivatives from the equation. The series serves unless `careful`."""
+    """Solve for a stable `F`, with derivatives from the equation itself.
+
+    The series is used. If `careful`, a lane whose powers grew too far is solved again by a Schur
+    form.
+    """
     xp = namespace(F)
 
     def solve(F: Lanes, right: Lanes) -> Lanes:
@@ -78,7 +84,7 @@ def solve_by_schur(F: Lanes, right: Lanes) -> tuple[Lanes, Float[Values, " lanes
 
 
 def _solved(F: Matrix, right: Matrix) -> Inexact[Values, "twice_n n"]:
-    """The solution above a sample of its error.
+    """The solution, stacked on a sample of its error.
 
     A computed Schur form is that of a nearby matrix: `U^-1 F U = T + E`, and `E` alone may cost all
     digits. So it is found in extended precision, and its terms are moved to the right side.

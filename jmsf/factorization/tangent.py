@@ -16,7 +16,7 @@ from jmsf.factorization.stein import solve_stein
 from jmsf.polynomial.jacobian import as_change, product_equations, product_jacobian
 
 _SHORTEST_LEG = 32  # a shorter one saves less than its loop costs
-_MOST_LEGS = 3  # which do two thirds of the work of one; more would save little, and compile longer
+_MOST_LEGS = 3  # three legs do two thirds of the work of one, and more compile longer
 _SHORTEST_DENSE = 16  # taps; the recursion for fewer is about as short as a library's own loops
 
 
@@ -37,14 +37,14 @@ def suits_dense_tangent(taps: int, r: int, real: bool) -> bool:
 
 
 def dense_tangent(factor: Lanes, change: Lanes) -> Lanes:
-    """The same for scalars, in `O(n^3)` but with no loop, since each step of one delays a GPU."""
+    """A scalar's `tangent` by a dense solve. That is `O(n^3)`, but has no loop to delay a GPU."""
     taps = namespace(factor).stop_gradient(factor[0]).conj()
     spoiler = 0 * linalg.whiten(*_stability_test(taps))[-1, 0]
     return solve_densely(factor, change) * (1 + spoiler)
 
 
 def solve_densely(factor: Lanes, change: Lanes, damping: float = 0) -> Lanes:
-    """For any factor, minimum phase or not. A `damping` is for one lane, and is Tikhonov's."""
+    """`tangent` for any factor, minimum phase or not. A `damping` is Tikhonov's, for one lane."""
     xp, H = namespace(factor), adjoint(linalg.from_row(factor))
     right = product_equations(linalg.from_row(change), xp.zeros_like(H))[:, None]
     matrix = product_jacobian(H)

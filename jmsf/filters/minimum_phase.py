@@ -16,8 +16,8 @@ from jmsf.factorization.factorize import factorize
 from jmsf.factorization.failures import refusal
 from jmsf.factorization.solvers.auto import Auto
 from jmsf.filters.reflecting import minimum_phase_of
-from jmsf.polynomial.products import largest, product_filter, product_of
-from jmsf.polynomial.shapes import block_shape, check_degree
+from jmsf.polynomial.products import product_filter, product_of
+from jmsf.polynomial.shapes import block_shape, check_degree, largest
 from jmsf.polynomial.triangular import tidied
 from jmsf.runtime.autodiff import nan_unless, with_rules
 from jmsf.runtime.callbacks import on_host_if
@@ -26,7 +26,8 @@ from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.raising import checked, unless_any
 
-# The product filter loses a stopband unless it is far from singular, and then its error is small.
+# Factorizing P squares the depth of a stopband. Its answer is kept only below this error, which
+# shows that P was far from singular.
 _SAFE_ERROR = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 3e-7}
 # Up to these sizes the host is done before the device's code would be compiled.
 _MOST_HOST_FILTERS = 256
@@ -92,7 +93,7 @@ def _tangent_of_share(G: Array, H: Array, dH: Array) -> tuple[Array, Array]:
 
 @compiled()
 def _checked_tangent(G: Array, H: Array, dH: Array) -> tuple[Array, Array]:
-    """Whether it is accurate shows in a change of G that is known, and has to be found again."""
+    """The change of G, and whether it is accurate, which a solve for a known change tests."""
     scale = jax.lax.stop_gradient(abs(H).max(axis=(-3, -1), keepdims=True))
     G, H, dH = G / scale, H / scale, dH / scale
     fixed, draws = jax.lax.stop_gradient(G), np.random.default_rng(0).normal(size=G.shape[1:])
@@ -102,7 +103,7 @@ def _checked_tangent(G: Array, H: Array, dH: Array) -> tuple[Array, Array]:
 
 
 def _solved(G: Array, dP: Array) -> Array:
-    """With G itself, which holds a stopband that P would lose, and one step of refinement."""
+    """The change of G for `dP`, refined once. G itself holds a stopband that P would lose."""
     dG = factor_tangent(G, dP)
     return dG + factor_tangent(G, dP - _product_change(G, dG))
 

@@ -12,8 +12,9 @@ import scipy.linalg
 from jmsf.polynomial import circle
 from jmsf.polynomial.chebyshev import centred_lags, chebyshev_basis
 
-# A multiple zero makes the first few moments vanish, and the next one not. A smooth stopband's rise
-# gradually. These pairs are how small they must be, of the filter's norm, and how large the next.
+# A zero of multiplicity m makes m moments vanish, and the next one jump. In a smooth stopband they
+# rise gradually. Each pair gives the most for the first m, and the least for the next, relative to
+# the filter's norm.
 _GAPS = (1e-15, 1e-12), (1e-11, 1e-6)  # the second is for published taps, which have twelve digits
 _LONGEST_WITH_PAIRS = 64  # taps; a longer stopband has many close pairs, and they hide nothing
 _KEPT = 1e-9  # after other zeros have been moved, moments below this still count as vanishing
@@ -31,14 +32,14 @@ class MultipleZero(NamedTuple):
 
 
 def multiple_zeros(h: np.ndarray, zeros: np.ndarray) -> list[MultipleZero]:
-    """Those that are evident, given all the scattered `zeros` of `h`."""
+    """The multiple zeros on the circle that are evident, given all the scattered `zeros` of `h`."""
     fewest = 2 if len(h) <= _LONGEST_WITH_PAIRS else 3
     found = (_in_cluster(h, members) for members in _clusters(h, zeros) if len(members) >= fewest)
     return list(filter(None, found))
 
 
 def divided(h: np.ndarray, zeros: list[MultipleZero]) -> np.ndarray:
-    """By least squares, since long division would magnify the rounding."""
+    """`h` without these zeros, by least squares. Long division would magnify the rounding."""
     divisor = np.ones(1, complex)
     for angle, multiplicity in zeros:
         divisor = np.convolve(divisor, np.poly([np.exp(1j * angle)] * multiplicity))

@@ -204,7 +204,7 @@ def _follow_path(given: Array, free: np.ndarray, needed: Array) -> Array:
 
 
 def _diagonal_sums(W: Array, r: int) -> Array:
-    """By two-sided lag. For the inverse of T(Y), they are the gradient of `log det T(Y)`."""
+    """The sums of the blocks at each lag: for `W = T(Y)^-1`, the gradient of `log det T(Y)`."""
     xp = namespace(W)
     taps = len(W) // r
     lags = xp.arange(taps)[None] - xp.arange(taps)[:, None]

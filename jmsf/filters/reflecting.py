@@ -73,8 +73,9 @@ def _by_zeros(h: np.ndarray, find: Callable[[np.ndarray], np.ndarray | None]) ->
     elif (others := find(rest)) is not None:
         regular = next(filter(meets_jensen, _ways_to_reflect(rest, others)), rest[:, None, None])
         yield from ((G, regular) for G in _ways_to_reflect(h, others))
-        # After a very long division only the number of zeros outside is right. The filter's own do
-        # better then, which are those that its rounding blurs the least.
+        # After a very long division the quotient has the right number of zeros outside, but in the
+        # wrong places. So take that many of the filter's own, those that its rounding blurs the
+        # least.
         if (own := scalar_roots(h)) is not None:
             own = own[np.abs(own) < 1]
             blur = polyval(abs(own), abs(h)) / abs(polyval(own, polyder(h)))
@@ -142,7 +143,7 @@ def _of_matrix(H: np.ndarray) -> Candidates:
 
 
 def _of_tall(H: np.ndarray, rank: int, rounding: float) -> Candidates:
-    """If constants combine the columns into `rank` of them. Most such filters have no zero."""
+    """Candidates for a filter whose columns are constant combinations of `rank` of them."""
     taps, r, _ = H.shape
     _, sizes, rows = np.linalg.svd(H.reshape(-1, r), full_matrices=False)
     if sizes[rank] > rounding or taps * rank > 2 * MAX_STRUCTURED_WIDTH:
@@ -168,7 +169,7 @@ def _is_outside(G: np.ndarray, a: complex, rounding: float) -> bool:
 
 
 def _past_multiple_zeros(H: np.ndarray, zeros: np.ndarray) -> Candidates:
-    """For a matrix whose determinant has them on the circle, where they must stay."""
+    """Candidates for a matrix with multiple zeros on the circle, which must stay where they are."""
     taps, r, _ = H.shape
     determinant = scipy.fft.ifft(np.linalg.det(scipy.fft.fft(H, (taps - 1) * r + 1, axis=0)))
     kept = np.flatnonzero(np.abs(determinant) > _ROUNDING * np.abs(determinant).max() / 1e3)
@@ -176,10 +177,8 @@ def _past_multiple_zeros(H: np.ndarray, zeros: np.ndarray) -> Candidates:
     if len(rest := divided(determinant, multiple_zeros(determinant, 1 / zeros))) < len(determinant):
         others = np.append(np.zeros(kept[0]), determinant_zeros(rest[::-1]))
         G = _in_the_form_of(H, _reflected_in_turn(H.astype(complex), others))
-        yield (
-            G,
-            _reflected_together(rest, others[(others != 0) & (np.abs(others) < 1)])[:, None, None],
-        )
+        outside = others[(others != 0) & (np.abs(others) < 1)]
+        yield G, _reflected_together(rest, outside)[:, None, None]
     yield from _by_factorization(H)
 
 

@@ -8,20 +8,19 @@ from jmsf.denoising.denoise import denoise
 from jmsf.denoising.noise_level import estimate_sigma
 from jmsf.denoising.thresholding import threshold
 from jmsf.factorization.bauer.solver import Bauer
-from jmsf.factorization.factorize import factorize, factorize_sharded
+from jmsf.factorization.factorize import circle_zeros, factorize, factorize_sharded
 from jmsf.factorization.solution import FactorizationError, Solution, Status
 from jmsf.factorization.solvers.auto import Auto
 from jmsf.factorization.solvers.doubling import Doubling
 from jmsf.factorization.solvers.schur import Schur
 from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.factorization.solvers.wilson import Wilson
-from jmsf.factorization.zeros import circle_zeros
 from jmsf.filters.minimum_phase import minimum_phase
 from jmsf.filters.nearest import nearest_product_filter
-from jmsf.polynomial.conventions import from_autocovariance, from_two_sided, is_half_band
 from jmsf.polynomial.evaluation import evaluate, evaluate_product
 from jmsf.polynomial.products import product_filter, residual
 from jmsf.polynomial.roots import determinant_zeros
+from jmsf.polynomial.shapes import from_autocovariance, from_two_sided, is_half_band
 from jmsf.runtime.executors import executor
 from jmsf.spectra.estimation import cross_spectrum
 from jmsf.spectra.factorize_spectrum import factorize_spectrum, from_spectrum

@@ -1,5 +1,6 @@
 """Named arrays in each file format. What the arrays mean is not decided here."""
 
+import contextlib
 import functools
 import json
 import math
@@ -83,11 +84,8 @@ def choose(variables: Variables, name: str | None, *likely: str) -> np.ndarray:
             raise ValueError(Message(held, option("variable"), "."))
         name, *others = candidates
         if others:
-            warn(
-                Message(
-                    f"{name} was taken, and not {others}. Choose with ", option("variable"), "."
-                )
-            )
+            taken = f"{name} was taken, and not {others}."
+            warn(Message(taken, " Choose with ", option("variable"), "."))
     if name not in variables:
         held = "one unnamed array" if "" in variables else f"only {list(variables)}"
         raise ValueError(f"It has no variable {name!r}, but {held}.")
@@ -208,3 +206,21 @@ def write_variables(path: Path, variables: Mapping[str, Any], overwrite: bool) -
         else:
             delimiter = {".csv": ",", ".tsv": "\t"}.get(suffix, " ")
             file.write(format_grid(first, delimiter).encode())
+
+
+def read_problems(path: Path, start: int, stop: int) -> np.ndarray:
+    """Some problems of the flattened batch. The map is dropped again, and its pages with it."""
+    batch = map_npy(path)
+    indices = np.arange(start, min(stop, math.prod(batch.shape[:-3])))
+    return np.asarray(batch[np.unravel_index(indices, batch.shape[:-3])])
+
+
+@contextlib.contextmanager
+def appending(
+    path: Path, shape: tuple[int, ...], dtype: np.dtype, overwrite: bool
+) -> Iterator[Callable[[np.ndarray], None]]:
+    """Yields a function that writes the next problems. The file appears once the block ends."""
+    with writing(path, overwrite) as file:
+        header = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        yield lambda problems: np.ascontiguousarray(problems, dtype).tofile(file)

@@ -89,9 +89,8 @@ def writing(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
         partial.replace(target)
     except OSError as error:
         # NumPy reports a short write without the system's reason.
-        named = type(error)(
-            f"Cannot write {path}: {error.strerror or f'{error}; is the disk full?'}"
-        )
+        reason = error.strerror or f"{error}; is the disk full?"
+        named = type(error)(f"Cannot write {path}: {reason}")
         named.errno = error.errno
         raise named from error
     finally:
@@ -101,7 +100,7 @@ def writing(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
 
 
 def _inherit_access(old: Path, new: Path) -> None:
-    """Before anything is written, so that private data is never open to others."""
+    """Give the new file the owner and mode of the old, before any private data is written to it."""
     if old.exists():
         with contextlib.suppress(OSError, AttributeError):  # only root may give a file away
             os.chown(new, -1, old.stat().st_gid)

@@ -21,8 +21,7 @@ from jmsf.io.containers import (
 )
 from jmsf.io.files import PathLike, reading
 from jmsf.io.text.hints import TextOptions
-from jmsf.polynomial.conventions import is_two_sided
-from jmsf.polynomial.shapes import check_degree, with_blocks
+from jmsf.polynomial.shapes import check_degree, is_two_sided, with_blocks
 from jmsf.spectra.solution import SpectrumSolution
 
 _LIKELY_NAMES = ("P", "S", "H", "factor", "transfer", "lowpass")
@@ -60,9 +59,8 @@ def load(
         >>> jmsf.io.load("P.txt").tolist()
         [5.0, 2.0]
     """
-    return load_noting(
-        Path(path), variable, TextOptions.of(decimal, header, rows, encoding, index)
-    )[0]
+    options = TextOptions.of(decimal, header, rows, encoding, index)
+    return load_noting(Path(path), variable, options)[0]
 
 
 def load_noting(
@@ -111,14 +109,14 @@ def load_product_filter(
 
 
 def check_stored_degree(shape: tuple[int, ...]) -> None:
-    """For the shape of a product filter that may be two-sided, or be a table of its blocks."""
+    """Refuse by its shape a product filter that is too long, even if it is two-sided or a table."""
     if shape and (r := min(shape) if len(shape) == 2 else shape[-1] if shape[1:] else 1):
         taps = math.prod(shape[-3:]) // r**2
         check_degree((taps // 2 + 1 if taps % 2 else taps, r, r))
 
 
 def one_sided(P: np.ndarray) -> np.ndarray:
-    """No semidefinite `P_0 ... P_n` but zero mirrors itself, so this never cuts a valid one."""
+    """`P_0 ... P_n`, if P is two-sided. A valid one-sided P mirrors itself only if it is zero."""
     blocks = with_blocks(P, "P")
     if not (blocks.any() and is_two_sided(blocks)):
         return P

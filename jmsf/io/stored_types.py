@@ -19,10 +19,7 @@ def to_dtype(values: np.ndarray, given: np.ndarray, spare_bits: int = 0) -> np.n
     found, stored = values.ravel(), np.array(given, order="C").reshape(-1)
     for start in range(0, values.size, _AT_ONCE):
         new, old = found[start : start + _AT_ONCE], stored[start : start + _AT_ONCE]
-        rounded = (
-            new.astype(float) if dtype.kind == "f" else np.rint(new / step, dtype=float) * step
-        )
-        np.copyto(
-            old, np.clip(rounded, float(limits.min), high), "unsafe", new != old.astype(new.dtype)
-        )
+        is_float, has_changed = dtype.kind == "f", new != old.astype(new.dtype)
+        rounded = new.astype(float) if is_float else np.rint(new / step, dtype=float) * step
+        np.copyto(old, np.clip(rounded, float(limits.min), high), "unsafe", has_changed)
     return stored.reshape(values.shape)

@@ -12,8 +12,7 @@ from jmsf.banks.catalog import BankLike
 from jmsf.core.arguments import as_numpy
 from jmsf.factorization import bauer_rows
 from jmsf.factorization.factorize import factorize
-from jmsf.plot.banks import draw_functions, draw_responses, draw_zeros
-from jmsf.plot.grids import draw_cells, draw_panels
+from jmsf.plot.panels import draw_cells, draw_functions, draw_panels, draw_responses, draw_zeros
 from jmsf.polynomial.grid import Grid
 from jmsf.polynomial.products import residual
 from jmsf.polynomial.shapes import as_host_polynomial, with_blocks
@@ -200,11 +199,7 @@ def decomposition(coeffs: Coefficients) -> "Figure":
         >>> coeffs = jmsf.wavedec(np.arange(64), "sa4", level=2)
         >>> jmsf.plot.decomposition(coeffs).savefig("bands.png")
     """
-    if (
-        not isinstance(coeffs, Decomposition)
-        or len(coeffs.axes) != coeffs[0].ndim
-        or coeffs[0].ndim > 2
-    ):
+    if not (isinstance(coeffs, Decomposition) and len(coeffs.axes) == coeffs[0].ndim <= 2):
         raise ValueError("Only the decomposition of one signal or one grey image can be drawn.")
     levels = len(coeffs) - 1
     if coeffs[0].ndim == 2:
@@ -234,22 +229,21 @@ def _mosaic(coeffs: Coefficients) -> tuple[np.ndarray, dict[str, tuple[int, int]
     """The usual nested layout, with each band's components side by side, and the bands' corners."""
     r = coeffs.origin.bank[1]
 
+    def filled_up(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        return np.pad(image, [(0, missing) for missing in np.subtract(shape, image.shape)])
+
     def tile(band: Any, shape: tuple[int, ...]) -> np.ndarray:
         size = np.abs(np.asarray(band))
         grouped = np.block([[size[i::r, j::r] for j in range(r)] for i in range(r)])
         shades = np.minimum(grouped / (np.percentile(grouped, 99) or 1), 1)
-        return np.pad(
-            shades, [(0, want - have) for want, have in zip(shape, size.shape, strict=True)]
-        )
+        return filled_up(shades, shape)
 
     picture = tile(coeffs[0], coeffs[0].shape)
     corners = {f"A{len(coeffs) - 1}": (0, 0)}
     for depth, level in zip(range(len(coeffs) - 1, 0, -1), coeffs[1:], strict=True):
         bands = as_bands(level)
         shape = tuple(np.maximum(picture.shape, bands["dd"].shape))
-        picture = np.pad(
-            picture, [(0, want - have) for want, have in zip(shape, picture.shape, strict=True)]
-        )
+        picture = filled_up(picture, shape)
         right, below, corner = (tile(bands[key], shape) for key in ("ad", "da", "dd"))
         picture = np.block([[picture, right], [below, corner]])
         y, x = shape

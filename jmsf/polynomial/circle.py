@@ -63,13 +63,13 @@ def on_grid(P: AnyArray, points: int, order: int = 0) -> np.ndarray:
 
 
 class Expansion(NamedTuple):
-    """Taylor series of `P` about some points of a grid of at least sixteen for each tap."""
+    """Taylor series of `P` about some points of a grid, which has sixteen or more for each tap."""
 
     derivatives: np.ndarray  # (orders, places, r, r)
 
     @classmethod
     def about(cls, P: AnyArray, places: np.ndarray, points: int, order: int = 0) -> "Expansion":
-        """Good for derivatives up to `order`, within two cells of each of these places."""
+        """The series at these `places`, for derivatives up to `order` within two cells of each."""
         reach, terms = 4 * np.pi * len(P) / points, 1
         while reach**terms / math.factorial(terms) > np.finfo(float).eps:
             terms += 1
@@ -108,14 +108,13 @@ def lowest_point(P: AnyArray) -> Dip:
 
 
 def least_value(P: Inexact[Values, "taps lanes"]) -> Float[Values, " lanes"]:
-    """The same for long scalars, under a trace too. It is never below the true minimum.
+    """The least value of long scalar product filters, also under a trace. It is never too low.
 
     Newton's method looks for a minimum in every cell of a grid, on the Taylor series of `P` there.
     """
     xp, points = namespace(P), scipy.fft.next_fast_len(8 * len(P))
-    slopes = (1j * np.arange(len(P))[:, None] / len(P)).astype(
-        np.result_type(P.dtype, np.complex64)
-    )
+    dtype = np.result_type(P.dtype, np.complex64)
+    slopes = (1j * np.arange(len(P))[:, None] / len(P)).astype(dtype)
     causal = xp.concatenate([P[:1] / 2, P[1:]]).astype(slopes.dtype)
 
     def differentiate(series: Values, _: None) -> tuple[Values, Values]:
@@ -137,11 +136,8 @@ def least_value(P: Inexact[Values, "taps lanes"]) -> Float[Values, " lanes"]:
 
 
 def _least(matrices: np.ndarray) -> np.ndarray:
-    return (
-        matrices[..., 0, 0].real
-        if matrices.shape[-1] == 1
-        else np.linalg.eigvalsh(matrices)[..., 0]
-    )
+    is_scalar = matrices.shape[-1] == 1
+    return matrices[..., 0, 0].real if is_scalar else np.linalg.eigvalsh(matrices)[..., 0]
 
 
 def normal_rank(P: np.ndarray, noise: float) -> int:

@@ -10,7 +10,8 @@ from jmsf.core.limits import check_size
 from jmsf.core.overflow import check_overflow
 from jmsf.polynomial.shapes import as_polynomial, restore_form
 
-_FEWEST_POWERS = 2**14  # of z that may be held at once, however small the input and the result
+# So many powers of z may be held at once, however small the input and the result are.
+_FEWEST_POWERS = 2**14
 
 
 def evaluate(H: ArrayLike, omega: ArrayLike) -> Array:
@@ -34,9 +35,8 @@ def evaluate(H: ArrayLike, omega: ArrayLike) -> Array:
 def on_the_circle(factor: Array, omega: ArrayLike) -> Array:
     """For blocks of any shape. The work takes no more memory than the input or the result."""
     angles = as_parameter(omega, factor)
-    check_size(
-        "the number of entries of the result", entries := factor[..., 0, :, :].size * angles.size
-    )
+    entries = factor[..., 0, :, :].size * angles.size
+    check_size("the number of entries of the result", entries)
     held = max(known_size(entries), known_size(factor.size), _FEWEST_POWERS)
     values = _by_horner(factor, angles.ravel(), max(held // max(known_size(angles.size), 1), 1))
     check_overflow((factor, angles), values, "The value on the circle")
@@ -78,9 +78,8 @@ def evaluate_product(P: ArrayLike, omega: ArrayLike) -> Array:
     """
     product, scalar = as_polynomial(P, "P")
     first = np.s_[..., 0, :, :]
-    causal = evaluate(
-        adjoint(namespace(product).updated(product, first, product[first] / 2)), omega
-    )
+    halved = namespace(product).updated(product, first, product[first] / 2)
+    causal = evaluate(adjoint(halved), omega)
     values = causal + adjoint(causal)
     check_overflow(causal, values, "The value on the circle")
     return restore_form(values, scalar)

@@ -12,7 +12,7 @@ from jmsf.core.arrays import Values
 
 
 def _product_derivatives(H: Values) -> tuple[Values, Values]:
-    """Of P's entries by H's and by their conjugates, each (P's, H's, lanes)."""
+    """The derivatives of P's entries by H's, and by their conjugates, as (P's, H's, lanes)."""
     xp = namespace(H)
     r, columns, taps, count = H.shape
     padded = xp.pad(H, ((0, 0), (0, 0), (taps, taps), (0, 0)))

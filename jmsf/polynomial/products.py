@@ -14,14 +14,14 @@ from jmsf.core.arguments import as_array, common_batch
 from jmsf.core.arrays import AnyArray, Values, from_cpu
 from jmsf.core.overflow import check_squares, check_variances
 from jmsf.polynomial.grid import Grid
-from jmsf.polynomial.shapes import as_polynomial, check_degree, restore_form
+from jmsf.polynomial.shapes import as_polynomial, check_degree, largest, restore_form
 from jmsf.runtime.compilation import compiled, in_one_program
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.timing import Effort
 
 _MOST_SUMMED_TAPS = 16  # past this, the FFT is the faster way to a misfit
-# Sums keep the digits of small late lags, which an FFT does not. This is as long as they can be
-# without taking seconds for a user's filter, or milliseconds for a step of an iteration.
+# Direct sums keep the digits of small late lags, which an FFT does not. Past the first length they
+# would take seconds for a user's filter, and past the second milliseconds in every step.
 _MOST_EXACTLY_SUMMED_TAPS = 2**14
 _MOST_QUICKLY_SUMMED_TAPS = 256
 
@@ -50,17 +50,15 @@ def product_filter(H: ArrayLike) -> Array:
 def _as_filter(H: ArrayLike) -> tuple[Array, bool]:
     """As `as_polynomial`, but its blocks need not be square."""
     given = as_array(H, "H")
-    return (
-        (given, False)
-        if given.ndim > 2 and 0 not in given.shape[-3:]
-        else as_polynomial(given, "H")
-    )
+    has_blocks = given.ndim > 2 and 0 not in given.shape[-3:]
+    return (given, False) if has_blocks else as_polynomial(given, "H")
 
 
 @compiled(work=Effort(passes=0, kernels=20))
 def _product(H: Array) -> Array:
     P = product_of(H, _MOST_EXACTLY_SUMMED_TAPS)
-    # In `1 - P` the rounding that makes P_0 a little unlike its adjoint could be all that is left.
+    # Make P_0 exactly Hermitian. In a difference like `I - P`, its skew part could be all that is
+    # left.
     first = P[..., 0, :, :]
     return namespace(P).updated(P, np.s_[..., 0, :, :], first / 2 + adjoint(first) / 2)
 
@@ -109,14 +107,16 @@ def row_misfit(P: Lanes, factor: Lanes) -> Lanes:
 
 
 def precise_row_misfit(P: Lanes, factor: Lanes) -> Lanes:
-    """The same to several digits beyond its dtype's, for a `P_0` near the identity.
+    """`row_misfit` to several digits beyond its dtype's, for a `P_0` near the identity.
 
     The product of H's leading bits is a multiple of a known unit, so rounding makes it exact.
     """
     xp = namespace(P)
     unit = 2.0 ** (-22 if np.finfo(P.dtype).bits == 64 else -9)  # its square is above rounding
     high = xp.round(factor / unit) * unit
-    # What the low part adds is a difference of two squares, in which it is scaled up.
+    # With H = high + low, the rest of the product is (plus plus* - minus minus*) / 2 for plus and
+    # minus = middle +- low. The low part is scaled up by 1 / unit there, so that it keeps its
+    # digits.
     middle, low = (factor + high) / 2, (factor - high) / unit
     three = xp.concatenate([high, middle + low, middle - low], axis=-1)
     nothing = xp.zeros((*P.shape[:2], three.shape[-1]), P.dtype)
@@ -162,8 +162,3 @@ def residual(P: ArrayLike, H: ArrayLike) -> Array:
 def _relative_distance(P: Array, other: Array) -> Array:
     scale = largest(P)
     return largest(P - other) / namespace(scale).where(scale == 0, 1, scale)
-
-
-def largest(polynomial: Array) -> Array:
-    """The largest coefficient in absolute value, per problem."""
-    return abs(polynomial).max(axis=(-3, -2, -1))

@@ -48,7 +48,10 @@ def determinant_zeros(H: ArrayLike) -> np.ndarray:
 
 
 def _eigenvalues(companion: np.ndarray, leading: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """Of the pencil. A wide one is inverted where on the circle H is least singular."""
+    """The eigenvalues of the pencil, by QZ.
+
+    A wide pencil is shifted to the point of the circle where H is least singular, and inverted.
+    """
     if len(companion) > _WIDEST_PENCIL:
         gains = np.linalg.svd(np.fft.fft(factor, 2 * len(factor), axis=0), compute_uv=False)[:, -1]
         if gains.max() > np.finfo(float).eps ** 0.5:
@@ -89,7 +92,8 @@ def scalar_roots(coefficients: AnyArray) -> np.ndarray | None:
             bound[side] = _values(np.abs(rising), np.abs(x[side]))
         pull = np.where(large, x * (n - x * slope / value), slope / value)
         pull -= cover_on_host(repulsion, _ENTRIES_PER_PASS // n + 1, moving)
-        # Rounding the root itself leaves the second term.
+        # A root has settled once its value is within the rounding of the sum and of the root
+        # itself.
         unsettled = np.abs(value) > 4 * eps * (bound + np.abs(x * slope))
         moving = moving[unsettled]
         roots[moving] -= 1 / pull[unsettled]

@@ -19,7 +19,8 @@ def sum_rules_of(lowpass: AnyArray, most: int) -> tuple[Values, Values]:
     r = lowpass.shape[-1]
     system = sum_rule_system(lowpass, most).reshape(most, r, most, 2 * r)
     identity, eps = xp.eye(r, dtype=lowpass.dtype), np.finfo(lowpass.dtype).eps
-    # One step of inverse iteration from the answer gives it a derivative, even at a tie.
+    # The SVD has no derivative where singular values tie. So its answer is held fixed, and one step
+    # of inverse iteration, which changes no value, supplies the derivative.
     gram = matmul(system[0, :, 0], system[0, :, 0].T)
     guess = xp.linalg.svd(xp.stop_gradient(system[0, :, 0]))[0][:, -1]
     rest = identity - xp.outer(guess, guess)
@@ -60,6 +61,11 @@ def conditions_at_pi(y: Array, taps: int) -> Array:
     return einsum("kd,daj->jka", waves, conditions.reshape(taps, r, most)).reshape(most, taps * r)
 
 
+def first_vector(lowpass: AnyArray) -> np.ndarray:
+    """The unit row that comes nearest to the first sum rule at zero, `y sum_k C_k = sqrt(2) y`."""
+    return np.linalg.svd(lowpass.sum(axis=0) - 2**0.5 * np.eye(lowpass.shape[-1]))[0][:, -1]
+
+
 def chain_at_pi(lowpass: np.ndarray, order: int, rng: np.random.Generator) -> np.ndarray:
     """Vectors with `y(2s) M(s + i pi) = 0` to this `order`, or most nearly, and with `|y_0| = 1`.
 
@@ -74,9 +80,9 @@ def chain_at_pi(lowpass: np.ndarray, order: int, rng: np.random.Generator) -> np
 
 
 def sampled_series(pre: Array, order: int) -> Array:
-    """In a balanced bank, the sum rules' vectors are a combination of these rows.
+    """Rows that span the sum rules' vectors of any bank that this prefilter balances.
 
-    They are what a prefilter makes of the polynomials below `order`, times each power of `s`.
+    They are what the prefilter makes of the polynomials below `order`, times each power of `s`.
     """
     xp = namespace(pre)
     places = np.arange(len(pre))[:, None] + np.arange(pre.shape[-1]) / pre.shape[-1]

@@ -110,7 +110,10 @@ def _symmetric_basis(taps: int, r: int) -> np.ndarray:
 
 
 def _spectral_radius(matrix: Array) -> Array:
-    """With the derivative of its one eigenvalue, which ties among the others cannot spoil."""
+    """The largest modulus of an eigenvalue, with the derivative `u dA v / u v` of that one alone.
+
+    JAX's rule for all eigenvalues at once would fail on a tie among the others.
+    """
     xp = namespace(matrix)
     fixed = xp.stop_gradient(matrix)
     values, left, right = xp.eig(xp.nan_to_num(fixed))

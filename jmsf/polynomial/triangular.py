@@ -9,7 +9,7 @@ _DEPENDENT = 1e-4  # of the least singular value: a row this near the earlier on
 
 
 def tidied(H: AnyArray) -> Values:
-    """Without the rounding errors above the diagonal of `C_0`, or the imaginary ones on it."""
+    """`H` without the rounding errors above the diagonal of `C_0`, or the imaginary ones on it."""
     xp = namespace(H)
     k, i, j = np.indices(H.shape[-3:], sparse=True)
     return xp.where((k > 0) | (i > j), H, xp.where(i == j, H.real, 0))

@@ -60,12 +60,12 @@ def is_differentiated(array: Values) -> bool:
 
 @functools.lru_cache(1024)
 def _with_options(rule: Callable[..., Any], *options: tuple[str, Any]) -> Callable[..., Any]:
-    """It gives JAX arrays. Concrete ones go in as NumPy's views, on which nothing compiles."""
+    """The rule with its keywords. It returns JAX arrays, and is given NumPy's if it can be."""
     return returning_jax(lambda *arrays: rule(*from_cpu(arrays), **dict(options)))
 
 
 def _with_zeros(array: Array, change: Any) -> Any:
-    """For an argument that does not change. JAX's own zeros would be compiled."""
+    """The `change`, or zeros if this argument has none. JAX's own zeros would be compiled."""
     if type(change) is not jax_details.SymbolicZero:
         return change
     if is_traced(array) or not is_at_hand(array):

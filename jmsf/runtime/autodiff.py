@@ -74,14 +74,17 @@ def _with_axis(array: Array, has_it: bool, size: int) -> Array:
 
 @in_one_program
 def nan_unless(valid: Array, values: Array) -> Array:
-    """Spoil only the failed problems, which lead the axes. Being linear, it suits either mode."""
+    """The `values`, with NaN for each problem that is not `valid`.
+
+    This is a product, so it is linear in the values and can stand in the rule of a derivative.
+    """
     xp = namespace(valid, values)
     weights = xp.where(valid, 1, xp.nan).astype(values.dtype)
     return values * xp.expand_dims(weights, tuple(range(valid.ndim, values.ndim)))
 
 
 def zero_tangent(leaf: Array) -> Any:
-    """Symbolic, because an array of them could not vary over the devices as `leaf` does."""
+    """A symbolic zero, because an array of zeros could not vary over the devices as `leaf` does."""
     return SymbolicZero(jax.typeof(leaf).to_tangent_aval())
 
 

@@ -56,7 +56,10 @@ def call_host(function: Callable[..., Result], result: Result, *inputs: Any) -> 
 
 
 def _in_place(function: Callable[..., list], count: int, *arrays: Any) -> list[Any]:
-    """`jax.pure_callback` would put a large argument on the CPU by the threads that wait for it."""
+    """A CPU's callback, which reads and writes XLA's own buffers.
+
+    `jax.pure_callback` would hand a large argument to the very threads that wait for the callback.
+    """
 
     def fill(_: Any, results: list[Any], *buffers: Any) -> None:
         for result, values in zip(results, function(*map(np.asarray, buffers)), strict=True):
@@ -66,7 +69,7 @@ def _in_place(function: Callable[..., list], count: int, *arrays: Any) -> list[A
 
 
 def _by_copies(function: Callable[..., list], count: int, *arrays: Any) -> list[Any]:
-    """As bytes, because the callback's thread may not share the caller's x64 mode."""
+    """An accelerator's callback. Arrays go as bytes, since its thread may not be in x64 mode."""
     dtypes = [array.dtype for array in arrays]
 
     def of_bytes(*given: Any) -> list[np.ndarray]:

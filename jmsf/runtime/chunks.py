@@ -72,7 +72,7 @@ def map_batch(function: Callable[..., Result], *polynomials: Array) -> Result:
 
 
 def as_flat(result: Any, shape: tuple[int, ...]) -> Any:
-    """With one batch axis, from the result for problems of this `shape`."""
+    """The arrays of a `result` with one batch axis, for problems that came in this `shape`."""
     if len(shape) == 1:
         return jax.tree.map(lambda x: x[None, :, None, None] if x.ndim else x[None], result)
     count = math.prod(shape[:-3])
@@ -175,16 +175,19 @@ def map_chunks_anywhere(
     where: Array | None = None,
     uncut_entries: int | None = None,
 ) -> Result:
-    """The same inside a compiled function, with a size for each platform.
+    """`map_chunks` inside a compiled function, with a size of chunk for each platform.
 
     The chunks stay as they are under `vmap` and differentiation. The result has the shapes of
     `like`. If `where` is given, the other problems are left out, and their results are zero.
-    A batch that is neither cut nor differentiated may need only `uncut_entries` for each problem.
+
+    A batch that is neither cut nor differentiated may need only `uncut_entries` of work for each
+    problem. An accelerator then takes it whole, if that fits.
     """
     spread: Any = _InChunks(cpu_lanes, work_entries, masked=where is not None)
     arrays = batches if where is None else (where, *batches)
     leaves, structure = jax.tree.flatten(like)
-    first = int(where is not None)  # the function outlives this trace, and so may hold no array
+    # The mask is an argument, because the function outlives this trace and must hold no tracer.
+    first = int(where is not None)
     mapping = Mapping(
         lambda *chunks: jax.tree.leaves(function(*chunks[first:])),
         tuple(member_of(leaf, 1) for leaf in leaves),
@@ -211,7 +214,8 @@ class _InChunks(NamedTuple):
                 most = chunk_size(platform, 0, self.uncut_entries)
                 size = most if known_size(count) <= most else size
             if not self.masked:
-                # The function is differentiated and not this map, which so may work in place.
+                # A `Mapping` differentiates the function and not this loop, so the loop may write
+                # in place.
                 return map_chunks(function, size, *batches, platform=platform, in_place=True)
             zeros = [namespace(*batches).zeros((count, *x.shape), x.dtype) for x in results]
             take = lambda _, *chunks: list(function(*chunks))  # noqa: E731

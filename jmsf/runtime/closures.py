@@ -2,6 +2,9 @@
 
 The function is traced at every call, and known by the operations that it then performs. So it may
 be made anew each time. Its numbers and arrays become arguments, which may change or be traced.
+
+A `Closure` goes inside a compiled search, also under the caller's `jit`. `reusing_code` is for a
+search that Python drives, where the function itself is all that is compiled.
 """
 
 import collections
@@ -24,7 +27,10 @@ _lock = fork_safe_lock()
 
 
 class Closure:
-    """Call it as `closure(captured, argument)`. It returns the function's results as a list."""
+    """A traced function that compares equal to others with the same operations.
+
+    Call it as `closure(captured, argument)`. It returns the function's results as a list.
+    """
 
     def __init__(self, program: Any, constants: Sequence[Any], owner: Any, key: Hashable):
         """A constant that is None will be given with each call."""
@@ -42,7 +48,10 @@ class Closure:
         frees: bool,
         key: Hashable = None,
     ) -> tuple["Closure", list[Array]]:
-        """With what it has captured: the traced values, or if it `frees` them and none is, all.
+        """The closure of `function`, and the values that each call must be given as `captured`.
+
+        Those are the traced values that it closes over. If there are none and it `frees` the
+        others, they are all its numbers and arrays, which may then change without compiling again.
 
         Its callbacks and derivative rules cannot be compared. They count as the same for the same
         `owner`, or for owners with the same `key`.

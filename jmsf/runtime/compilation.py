@@ -28,8 +28,8 @@ from jmsf.runtime.timing import Work
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Code is weighed by the seconds that it took to compile. Each holds about 150 memory maps and
-# 10 MB, and Linux ends a process at 65,530 maps.
+# The code that is kept is bounded by the seconds that it took to compile. A second's worth holds
+# about 150 memory maps and 10 MB, and Linux ends a process at 65,530 maps.
 _MOST_KEPT_SECONDS = 160
 _FEW_SECONDS = 3  # of compiling, which need no comment
 
@@ -145,7 +145,7 @@ def in_one_program(function: Function) -> Function:
 
 
 def in_numpy(function: Function) -> Function:
-    """For a function of NumPy arrays, whose many small products a BLAS should not share out."""
+    """Run a function of NumPy arrays without compiling, and with BLAS on one thread."""
     plain = uncompiled(function)
 
     @functools.wraps(function)
@@ -157,7 +157,7 @@ def in_numpy(function: Function) -> Function:
 
 
 def uncompiled(function: Function) -> Function:
-    """For a function inside which nothing is compiled or handed to JAX."""
+    """Run a function so that every `compiled` one inside it stays in NumPy."""
 
     @functools.wraps(function)
     def run(*arguments: Any, **keywords: Any) -> Any:
@@ -180,7 +180,7 @@ def is_running_in_numpy() -> bool:
 def _run_compiled(
     code: _Code, function: Callable, arguments: tuple[Any, ...], arrays: list[Any]
 ) -> Any:
-    """Where the arrays show the platform, the branches for the others need not be traced."""
+    """If the arrays are on a CPU, say so, and the branches for other platforms are not traced."""
     if any(map(is_traced, arrays)) or not all(map(is_on_cpu, arrays)) or not is_outermost():
         return _run(code, function, arguments)
     with target_platform("cpu"):

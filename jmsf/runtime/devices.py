@@ -63,7 +63,7 @@ def spread_over(
     count, whole = len(batches[0]), NamedSharding(mesh, PartitionSpec())
     if whole.is_fully_addressable:
         batches = tuple(x if is_traced(x) else jax.device_put(x, whole) for x in batches)
-    # Repeats fill the batch up. Zeros would go to the host, as problems of rank zero.
+    # The last problem is repeated to fill the shares. Zeros would go to the host as singular ones.
     widths = [[(0, -count % mesh.size)] + [(0, 0)] * (batch.ndim - 1) for batch in batches]
     padded = tuple(
         jnp.pad(x, width, "edge") if count else x for x, width in zip(batches, widths, strict=True)
@@ -95,12 +95,8 @@ def _spec(array: Any, mesh: AbstractMesh, batch_axes: tuple[int, ...]) -> Partit
     known = jax.typeof(array).sharding if is_traced(array) else getattr(array, "sharding", None)
     own = tuple(known.spec) if isinstance(known, NamedSharding) else ()
     own += (None,) * (array.ndim - len(own))
-    names = [
-        [*(entry if isinstance(entry, tuple) else filter(None, [entry]))]
-        if axis in batch_axes
-        else []
-        for axis, entry in enumerate(own[: max(batch_axes, default=-1) + 1])
-    ]
+    leading = enumerate(own[: max(batch_axes, default=-1) + 1])
+    names = [_axis_names(entry) if axis in batch_axes else [] for axis, entry in leading]
     # A trace does not say how automatic axes are used. The first batch axis that they divide is
     # the likeliest, and XLA moves the shares if it was another.
     for name in mesh.auto_axes if is_traced(array) else ():
@@ -109,6 +105,10 @@ def _spec(array: Any, mesh: AbstractMesh, batch_axes: tuple[int, ...]) -> Partit
                 names[axis].append(name)
                 break
     return PartitionSpec(*(tuple(entry) or None for entry in names))
+
+
+def _axis_names(entry: Any) -> list[Any]:
+    return [*(entry if isinstance(entry, tuple) else filter(None, [entry]))]
 
 
 # Whatever `function` is, it is compiled whole, so this is reckoned as a large program.
@@ -122,10 +122,8 @@ def _sharded(
     spec: PartitionSpec,
 ) -> Result:
     if mesh.explicit_axes:
-        explicit = (entry if isinstance(entry, tuple) else (entry,) for entry in spec)
-        wanted = PartitionSpec(
-            *(tuple(n for n in names if n in mesh.explicit_axes) or None for names in explicit)
-        )
+        explicit = ([n for n in _axis_names(entry) if n in mesh.explicit_axes] for entry in spec)
+        wanted = PartitionSpec(*(tuple(names) or None for names in explicit))
         batches = jax.sharding.reshard(batches, NamedSharding(mesh, wanted))
         shared = jax.sharding.reshard(shared, NamedSharding(mesh, PartitionSpec()))
     return jax.shard_map(
@@ -145,9 +143,8 @@ def _keeping_variation(
     if not (axes := loops.checked_axes()):
         return function(*arrays, *options)
     result = loops.varying(function(*loops.varying(arrays), *options))
-    if not (
-        alike := tuple(sorted(axes.difference(*map(loops.varying_axes, jax.tree.leaves(arrays)))))
-    ):
+    alike = tuple(sorted(axes.difference(*map(loops.varying_axes, jax.tree.leaves(arrays)))))
+    if not alike:
         return result
     first = lax.axis_index(alike) == 0
     return jax.tree.map(lambda x: lax.psum(jnp.where(first, x, 0), alike).astype(x.dtype), result)

@@ -58,7 +58,7 @@ def forced_executor() -> str:
 
 
 def executor_for(work: Work) -> Any:
-    """For the calls that share this `work` among them."""
+    """The executor for a series of calls that have this much `work` among them."""
     return executor("xla" if compiling_pays(None, work) and not has_lost_xla() else "auto")
 
 

@@ -42,7 +42,7 @@ def publish(module: str, front: Front, unchanged: Collection[str] = ()) -> None:
 
 
 def returning_jax(function: Function) -> Function:
-    """Results are on the device to which an argument is committed, or else on the default one."""
+    """The front of `jmsf`. Results go to the device that an argument is committed to, if any."""
     shielded = _shielded(function)
 
     @functools.wraps(function)
@@ -57,7 +57,7 @@ def returning_jax(function: Function) -> Function:
 
 
 def returning_numpy(function: Function) -> Function:
-    """Double precision is kept without JAX's x64 mode, and results are the caller's to edit."""
+    """The front of `jmsf.numpy`. It turns on x64 mode, and results are the caller's to edit."""
     shielded = _shielded(function)
 
     @functools.wraps(function)
@@ -83,12 +83,9 @@ def like_its_owner(method: Function) -> Function:
         if is_running_in_numpy():
             return method(owner, *arguments, **keywords)
         leaves = _leaves(owner)
-        fitting = (
-            front
-            for kind, front in FRONTS_BY_TYPE.items()
-            if all(isinstance(leaf, kind) for leaf in leaves)
-        )
-        return behind(next(fitting, returning_jax))(owner, *arguments, **keywords)
+        kinds = (kind for kind in FRONTS_BY_TYPE if all(isinstance(x, kind) for x in leaves))
+        front = FRONTS_BY_TYPE.get(next(kinds, None), returning_jax)
+        return behind(front)(owner, *arguments, **keywords)
 
     return cast(Function, call)
 

@@ -34,9 +34,8 @@ def unless_any(failed: Array, result: Result, refuse: Refusal, *details: Any) ->
     if not is_traced(failed) and not is_traced(some := failed.any()):
         if not some:
             return result
-        _refuse(
-            *map(np.asarray, _first_failure(failed, details)), shape=shape, size=size, refuse=refuse
-        )
+        found = map(np.asarray, _first_failure(failed, details))
+        _refuse(*found, shape=shape, size=size, refuse=refuse)
 
     axes = jax.sharding.get_abstract_mesh().manual_axes
     details = lax.stop_gradient(details)
@@ -66,7 +65,7 @@ def checked(failed: Array, refuse: Refusal, *details: Any) -> Array:
 
 @compiled(work=Effort(passes=0, kernels=20))
 def _first_failure(failed: Array, details: tuple[Array, ...]) -> list[Array]:
-    """By sums, which need no gather of a sharded batch."""
+    """The first failed index, their count, and its details. Sums need no gather across devices."""
     xp = namespace(failed)
     places = xp.arange(failed.size, dtype=np.int32).reshape(failed.shape)
     first = xp.where(failed, places, failed.size).min(initial=failed.size)

@@ -40,14 +40,14 @@ class Stage(Protocol):
 
 
 class Plan(Protocol):
-    """Like its stages it is static, so it must be hashable."""
+    """The stages for each shape of batch. It is a static argument, so it must be hashable."""
 
     def stages(self, shape: tuple[int, ...], dtype: Any, platform: Platform) -> Sequence[Stage]:
         """For a batch of this shape."""
 
     @property
     def work(self) -> Callable[[Array], Work]:
-        """For a batch: that of the stages which a usual one needs."""
+        """Gives the work of a batch, counting only the stages that a usual one needs."""
 
     def is_finished(self, result: Any) -> bool:
         """Whether a concrete result shows at a glance that no stage is needed."""

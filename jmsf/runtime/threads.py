@@ -29,7 +29,7 @@ _FEWEST_PIECES = 4  # since the last one overlaps, and so may be nearly all wast
 
 
 def piece_shape(batch: Any, lanes: Callable[[], int]) -> tuple[int, ...]:
-    """For problems of shape (..., length, r, r). A batch that stays whole keeps its own shape.
+    """The shape of a piece of problems (..., length, r, r), or their own if they stay whole.
 
     A piece of a large batch is a whole number of chunks, which have so many `lanes`.
     """
@@ -48,13 +48,16 @@ def piece_shape(batch: Any, lanes: Callable[[], int]) -> tuple[int, ...]:
 
 
 def all_pieces(count: int, length: int) -> list[Places]:
-    """The last one overlaps the one before."""
+    """Slices of one `length` that cover the batch. The last overlaps the one before."""
     starts = (min(start, count - length) for start in range(0, count, length))
     return [slice(start, start + length) for start in starts]
 
 
 def pieces_with(needed: np.ndarray, length: int) -> list[Places]:
-    """As few as hold the `needed` problems and keep the cores busy. Others fill them up."""
+    """The fewest pieces that hold the `needed` problems and keep the cores busy.
+
+    Each has the full `length`, so problems that are not needed fill them up.
+    """
     count = int(needed.sum())
     pieces = max(math.ceil(count / length), min(usable_cores(), count, len(needed) // length))
     return list(np.resize(np.argsort(~needed, kind="stable"), (length, pieces)).T)

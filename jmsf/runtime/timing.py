@@ -50,7 +50,7 @@ UNBOUNDED = Work(steps=math.inf, kernels=300)  # for a function that is always w
 
 
 def saving(work: Work, trips: int = 0) -> float:
-    """By compiled code over NumPy. A call's loops may have made more `trips` than was expected."""
+    """The seconds that compiled code saves over NumPy, for this work or so many loop `trips`."""
     expected = work.steps * _NUMPY_STEP + work.operations * _NUMPY_OPERATION
     return max(expected, trips * _LEAST_STEPS_IN_A_TRIP * _NUMPY_STEP)
 
@@ -88,7 +88,7 @@ def budget(most: float) -> Iterator[None]:
 
 
 def spend(work: Work) -> None:
-    """Announce work that is about to be done."""
+    """Take work that is about to be done from the `budget`, and leave that block if it is spent."""
     if (left := _left.get() - _in_numpy(work)) < 0:
         raise OverBudgetError
     _left.set(left)

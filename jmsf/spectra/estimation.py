@@ -1,6 +1,7 @@
 """Estimate a cross-spectral matrix from a recording.
 
-The method is that of Welch (1967), with padded segments and a choice of tapers.
+The method is that of Welch (1967), with padded segments and a choice of tapers. Drift and mains hum
+can be taken out first, since both would look like causality.
 """
 
 import functools
@@ -8,6 +9,7 @@ import math
 import numbers
 
 import numpy as np
+import scipy.fft
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -22,9 +24,10 @@ from jmsf.runtime.chunks import Platform, chunk_size, for_platform
 from jmsf.runtime.compilation import compiled
 from jmsf.runtime.devices import on_shards
 from jmsf.runtime.timing import Effort
-from jmsf.spectra.cleaning import without_hum, without_trend
 
 _ENTRIES_PER_PASS = 2**20  # of transformed segments, so that memory does not grow with the length
+_HUM_SECONDS = 2  # over which the mains keep their amplitude and phase
+_HARMONICS = 5  # above these, hum is seldom stronger than a recording's own noise
 
 
 def cross_spectrum(
@@ -99,11 +102,8 @@ def _cleaned(x: Array, detrend: str | None, line: float | None, fs: float) -> Ar
     if detrend not in (None, False, "linear", "constant"):
         raise ValueError(f"detrend must be 'linear', 'constant' or None, not {detrend!r}.")
     if line is not None and not (isinstance(line, numbers.Real) and 0 < float(line) < fs / 2):
-        raise ValueError(
-            Message(
-                option("line"), " must be above 0 and below half of ", option("fs"), f", {fs:g}."
-            )
-        )
+        rule = " must be above 0 and below half of "
+        raise ValueError(Message(option("line"), rule, option("fs"), f", {fs:g}."))
     batch_axes = range(x.ndim - 3)
     if detrend == "linear":
         x = from_cpu(on_shards(without_trend, (x,), batch_axes))
@@ -130,7 +130,7 @@ def _with_trials(x: Array, trial_axis: int | None) -> Array:
 
 
 def _tapers(segment: int, window: str | tuple, bandwidth: float | None, fs: float) -> np.ndarray:
-    """As rows, with unit energy in all."""
+    """The window or the tapers as rows, with unit energy in all."""
     if bandwidth is None and isinstance(window, str) and window == "hann":
         # The default is spared SciPy's signal package, which takes most of a second to import.
         tapers = np.sin(np.pi * np.arange(segment) / segment)[None] ** 2
@@ -166,7 +166,8 @@ def _in_passes(x: Array, tapers: Array, hop: int, n_fft: int, platform: Platform
     count = trials * per_trial
     entries = max(known_size(math.prod(batch)), 1) * channels * len(tapers) * n_fft
     fitting = chunk_size(platform, _ENTRIES_PER_PASS // entries, entries)
-    # A pass also adds up a whole spectrum, so it takes enough segments to be worth that.
+    # Each pass adds a whole spectrum of channels^2 entries to the total. So it takes at least as
+    # many transforms as there are channels, or that sum would be most of its time.
     per_pass = min(max(fitting, channels // len(tapers), 1), count)
 
     def cut(index: Array) -> Array:
@@ -177,9 +178,7 @@ def _in_passes(x: Array, tapers: Array, hop: int, n_fft: int, platform: Platform
     @xp.checkpoint
     def products(first: Array) -> Array:
         pieces = xp.moveaxis(xp.vmap(cut)(first + xp.arange(per_pass)), 0, -2)
-        tapered = pieces[..., None, :] * xp.expand_dims(
-            tapers.astype(x.dtype), tuple(range(x.ndim - 1))
-        )
+        tapered = pieces[..., None, :] * tapers.astype(x.dtype)
         X = (xp.fft.rfft if real else xp.fft.fft)(tapered, n_fft)
         return einsum("...astf,...bstf->...fab", X, X.conj())
 
@@ -188,3 +187,48 @@ def _in_passes(x: Array, tapers: Array, hop: int, n_fft: int, platform: Platform
     nothing = xp.zeros(shape, np.promote_types(x.dtype, np.complex64))
     S = xp.scan(lambda total, first: (total + products(first), None), nothing, firsts)[0] / count
     return unfolded(S, n_fft, axis=-3) if real else S
+
+
+@compiled(work=Effort(passes=40, kernels=20))
+def without_trend(x: Array) -> Array:
+    """`x` less its least-squares line along the last axis."""
+    ramp = namespace(x).linspace(-1, 1, x.shape[-1], dtype=x.real.dtype)
+    x = x - x.mean(axis=-1, keepdims=True)
+    return x - ramp * ((x * ramp).mean(axis=-1, keepdims=True) / (ramp**2).mean())
+
+
+def without_hum(x: Array, batch_axes: range, line: float, fs: float) -> Array:
+    """`x` less a sinusoid at each harmonic, fitted around each sample under a Hann window.
+
+    That is demodulation, smoothing and subtraction, made exact at the ends. The dip that it leaves
+    is too narrow to make a bin of the spectrum singular, as a notch filter's would.
+    """
+    samples = x.shape[-1]
+    reach = min(max(round(_HUM_SECONDS * fs / 2), 2), 4 * samples)
+    lags = np.arange(-min(reach, samples), min(reach, samples) + 1)
+    window = np.zeros(scipy.fft.next_fast_len(samples + len(lags)))
+    window[lags] = np.cos(np.pi / 2 * lags / reach) ** 2
+    response = scipy.fft.fft(window / window.sum()).real
+    for frequency in (k * line for k in range(1, _HARMONICS + 1) if k * line < fs / 2):
+        phases = 2 * np.pi * frequency / fs * np.arange(samples)
+        waves = np.stack([np.cos(phases), np.sin(phases)])
+        (cc, cs), (_, ss) = _smoothed(waves[:, None] * waves, response)
+        duals = np.stack([ss * waves[0] - cs * waves[1], cc * waves[1] - cs * waves[0]])
+        tables = waves, duals / (cc * ss - cs**2), response
+        shared = tuple(table.astype(np.finfo(x.dtype).dtype) for table in tables)
+        for _ in range(2):  # one pass leaves a thousandth of hum that is 0.02 Hz off
+            x = on_shards(_less_the_fit, (x,), batch_axes, (), shared)
+    return x
+
+
+@compiled(work=Effort(passes=40, kernels=20))
+def _less_the_fit(x: Array, waves: Array, duals: Array, response: Array) -> Array:
+    cosine, sine = (duals[k] * _smoothed(x * waves[k], response) for k in range(2))
+    return x - cosine - sine
+
+
+def _smoothed(x: Array, response: Array) -> Array:
+    fft, size = namespace(x).fft, len(response)
+    if np.iscomplexobj(x):
+        return fft.ifft(fft.fft(x, size) * response)[..., : x.shape[-1]]
+    return fft.irfft(fft.rfft(x, size) * response[: size // 2 + 1], size)[..., : x.shape[-1]]

@@ -23,9 +23,8 @@ def describe_spectrum_failure(
     """One message for one spectrum of shape (frequencies, r, r), with these `channels`."""
     labels = np.arange(S.shape[-1]) if channels is None else channels
     if status == Status.NOT_FINITE:
-        return (
-            f"S contains NaN or inf, first in frequency bin {np.argwhere(~np.isfinite(S))[0, 0]}."
-        )
+        first = np.argwhere(~np.isfinite(S))[0, 0]
+        return f"S contains NaN or inf, first in frequency bin {first}."
     power = (np.abs(np.diagonal(S, 0, 1, 2)) / len(S)).sum(axis=0)
     if message := describe_underflow(power, "S"):
         return message
@@ -43,9 +42,8 @@ def describe_spectrum_failure(
     samples = np.moveaxis(scaled, 0, -1)[:, :, None]
     one_sided = grid.one_sided or looks_one_sided(samples)[0]
     half = samples if one_sided else samples[..., : len(S) // 2 + 1]
-    if has_halved_ends(
-        half, grid if grid.one_sided or not one_sided else Grid(2 * len(S) - 2, True)
-    )[0]:
+    likely = grid if grid.one_sided or not one_sided else Grid(2 * len(S) - 2, True)
+    if has_halved_ends(half, likely)[0]:
         return Message(
             "S has its end bins at half the level of their neighbours. That is SciPy's one-sided "
             "scaling in welch and csd, which doubles every bin but those at zero and at Nyquist. "

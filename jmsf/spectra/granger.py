@@ -26,15 +26,15 @@ from jmsf.runtime.fronts import to_jax
 from jmsf.runtime.raising import checked
 from jmsf.runtime.timing import Work
 from jmsf.spectra import geweke
-from jmsf.spectra.coherent import steady_under_change
 from jmsf.spectra.factorize_spectrum import attempt_at, is_mirrored, on_whole_grid
 from jmsf.spectra.failures import describe_spectrum_failure
+from jmsf.spectra.geweke import steady_under_change
 from jmsf.spectra.on_grid import Attempt
 from jmsf.spectra.uncertainty import Uncertainty
 
 _ENTRIES_PER_CHUNK = 2**21  # of the spectra that are cut out of S at one time: 32 MB
 _KEEP_GOING = Remedy("throw=False", "--keep-going")
-_LARGEST_ERROR = 0.1  # that is accepted by default, a tenth of the variance that is explained
+_LARGEST_ERROR = 0.1  # accepted by default; it is a tenth of the variance that is explained
 
 
 class _Measured(NamedTuple):
@@ -101,9 +101,8 @@ def named_granger(
         raise ValueError("Granger causality needs at least two channels.")
     conditional = bool(conditional) and r > 2
     spectrum = steady_under_change(spectrum, (conditional, bool(throw)))
-    found = on_shards(
-        _measure, (spectrum,), range(spectrum.ndim - 3), (grid, conditional, tolerance)
-    )
+    settings = grid, conditional, tolerance
+    found = on_shards(_measure, (spectrum,), range(spectrum.ndim - 3), settings)
     if not throw:
         return (found.causality, found.error) if return_error else found.causality
 
@@ -113,9 +112,8 @@ def named_granger(
         part = S[:, channels][:, :, channels]
         labels = np.array(names or range(r))
         cause = describe_spectrum_failure(part, status[which], error[which], grid, labels[channels])
-        return Message(
-            f"{_name(channels, labels)}: ", cause, " With ", _KEEP_GOING, " the rest is kept."
-        )
+        name = _name(channels, labels)
+        return Message(f"{name}: ", cause, " With ", _KEEP_GOING, " the rest is kept.")
 
     details = spectrum, *from_cpu((found.status, found.worst))
     details = namespace(*details).stop_gradient(details)
@@ -238,10 +236,9 @@ def _for_subsets(
     tasks = xp.arange(S.shape[0] * len(subsets))
     each = tasks // len(subsets), xp.asarray(subsets)[tasks % len(subsets)]
     most = max(_ENTRIES_PER_CHUNK // (S.shape[1] * subsets.shape[1] ** 2), 1)
-    found = (
-        map_chunks(measure, most, *each, platform=platform) if tasks.size != 0 else measure(*each)
-    )
-    return from_cpu(found)
+    if tasks.size == 0:
+        return from_cpu(measure(*each))
+    return from_cpu(map_chunks(measure, most, *each, platform=platform))
 
 
 def _name(channels: np.ndarray, labels: np.ndarray) -> str:

@@ -26,16 +26,15 @@ def guessed(S: Array, grid: Grid, fine: Grid) -> Array:
     # themselves it would have a sharp corner at the foot of each peak.
     sizes = xp.sqrt(linalg.diagonal(S))
     between = xp.exp(_through(xp.log(sizes).astype(S.dtype), grid, fine, reach=1).real)
-    line = _through(S * (1 / (sizes[:, None] * sizes)), grid, fine, reach=1) * (
-        between[:, None] * between
-    )
+    coherences = _through(S * (1 / (sizes[:, None] * sizes)), grid, fine, reach=1)
+    line = coherences * (between[:, None] * between)
     correction = _through(S, grid, fine, _REACH) - line
     wildness = linalg.energy(whitened(linalg.whitener_of(line), correction)) / _WILD**2
     return line + correction * (1 / (1 + wildness**2))
 
 
 def rival_guess(whitener: Array, grid: Grid, fine: Grid) -> Array:
-    """Another, from straight lines through `S^-1`. Where the two differ, neither can be trusted."""
+    """A second guess, from straight lines through `S^-1`. Where the two differ, neither is sure."""
     inverse = _through(linalg.matmul(linalg.adjoint(whitener), whitener), grid, fine, reach=1)
     return linalg.solve(inverse, linalg.identity_like(inverse))
 
@@ -56,7 +55,7 @@ def blur(S: Array, whitener: Array, grid: Grid) -> Array:
 
 
 def _through(S: Array, grid: Grid, fine: Grid, reach: int) -> Array:
-    """By Lagrange's polynomial through `reach` samples on each side."""
+    """Interpolate by Lagrange's polynomial through `reach` samples on each side."""
     density, offsets = fine.n_fft // grid.n_fft, np.arange(1 - reach, reach + 1)
     places = np.arange(density) / density
     kernel = [

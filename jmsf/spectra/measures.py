@@ -22,7 +22,7 @@ def inverse_of_factor(F: Values, whitener: Values) -> Values:
 
 
 def log_determinant(whitener: Values) -> Values:
-    """Of the matrices that have these whiteners."""
+    """`log det S` of the matrices `S` that have these whiteners."""
     return -2 * namespace(whitener).log(linalg.diagonal(whitener)).sum(axis=0)
 
 

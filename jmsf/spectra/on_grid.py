@@ -28,13 +28,15 @@ from jmsf.spectra.uncertainty import (
 from jmsf.spectra.validation import is_mistaken, status_of
 
 _WORTH_A_GUESS = 3e-3  # a guess between the samples seldom does better than this
-_GUESSING_LEVELS = 2  # finer grids; the second is for a guess that rises 30 dB in one bin
-_GOAL = 1e-7  # of refinement: far below any estimate's noise, and a step of the grid above rounding
-# The errors that are accepted by default.
-_EXACT = 1e-5  # where the samples determine the spectrum, more means that it is nearly singular
-_LAST_PLACES = 1e5  # or so many of these, which coherent channels lose in single precision
-_GUESSED = 0.3  # where they do not; it is about the noise of an estimate from ten averages
-_DROWNED = 1e-2  # from rounding in an empty band, where an estimate is noisier than this
+# So many finer grids may guess. The second is needed where a guess rises 30 dB in one bin.
+_GUESSING_LEVELS = 2
+# Refinement ends at this error. It is far below any estimate's noise, and just above rounding.
+_GOAL = 1e-7
+# By default an error is accepted up to one of the limits below.
+_EXACT = 1e-5  # if the samples determine the spectrum; more means that it is nearly singular
+_LAST_PLACES = 1e5  # units of rounding, if that is more: coherent channels lose them in float32
+_GUESSED = 0.3  # if it is guessed; this is about the noise of an estimate from ten averages
+_DROWNED = 1e-2  # for the part that comes from rounding in an empty band
 _CREST = 100  # the most by which that rounding, at its worst frequency, exceeds its mean
 
 
@@ -110,12 +112,10 @@ def solve_on_grid(
     )
     # A finer grid may improve on this answer.
     goal = max(min(_GOAL, tolerance or _GOAL), 1e3 * eps)
-    unfinished = (
-        solved & (worst > xp.where(determined, goal, _WORTH_A_GUESS * (1 + 4 * level)))
-    ) | (status == Status.STALLED.value)
-    uncertainty = Uncertainty(
-        xp.moveaxis(guess.turns + (worst + unseen + drowned + flushed)[:, None], 0, -1), guess.blur
-    )
+    is_rough = worst > xp.where(determined, goal, _WORTH_A_GUESS * (1 + 4 * level))
+    unfinished = (solved & is_rough) | (status == Status.STALLED.value)
+    turns = guess.turns + (worst + unseen + drowned + flushed)[:, None]
+    uncertainty = Uncertainty(xp.moveaxis(turns, 0, -1), guess.blur)
     return Attempt(
         solution,
         uncertainty,

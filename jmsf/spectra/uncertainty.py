@@ -30,7 +30,7 @@ class Uncertainty(NamedTuple):
     blur: Array  # as in `interpolation.blur`
 
     def of_causality(self, causality: Array) -> Array:
-        """The largest over the frequencies. A causality is `-2 log cos` of such an angle."""
+        """The error of each causality, `-2 log cos(angle)`, at its worst frequency."""
         xp = namespace(causality)
         errors = 2 * xp.sqrt(xp.expm1(causality)) * self.turns + self.turns**2
         return _FOR_CAUSALITY * errors.max(axis=1) + _FOR_BLUR * self.blur[:, None]
@@ -62,7 +62,7 @@ def relative_errors(
 
 
 def redundancy(S: Array, whitener: Array) -> Array:
-    """How much of a channel the others explain at worst, which is huge where S is singular."""
+    """The largest `S_ii (S^-1)_ii`: a channel's power over the part that no other explains."""
     return (linalg.diagonal(S) * (whitener * whitener.conj()).real.sum(axis=0)).max(axis=(0, 2))
 
 

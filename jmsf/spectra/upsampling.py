@@ -66,7 +66,7 @@ def wrapping(S: Array, grid: Grid) -> tuple[Array, Array]:
 
 
 def interpolated(samples: Array, grid: Grid, fine: Grid, causal: bool = False) -> Array:
-    """On a finer grid. The lags reach halfway to either side, or if `causal` all to one."""
+    """The samples on a finer grid. Their lags reach halfway to each side, or if `causal` to one."""
     xp = namespace(samples)
     if fine == grid:
         return samples

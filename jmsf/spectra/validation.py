@@ -16,10 +16,12 @@ from jmsf.polynomial.grid import Grid
 from jmsf.spectra.measures import peak, whitened
 from jmsf.spectra.uncertainty import redundancy
 
-_LEAST_DIGITS = 100  # times the rounding: what the others must leave of a channel's power
+# What the other channels leave unexplained of a channel must be this many times its rounding.
+_LEAST_DIGITS = 100
 _SEAM_CREST = 5  # a step this many times the typical one comes by chance to one place in 1,000
 _HALVED_CREST = 6  # for the steps at the ends, whose noise is larger and has a longer tail
-_NEAR_A_HALF = 0.25  # in the logarithm: how far a smooth spectrum's own slope may move an end
+# A smooth spectrum's own slope may move the logarithm at an end by this much.
+_NEAR_A_HALF = 0.25
 
 
 def status_of(
@@ -30,7 +32,7 @@ def status_of(
     underflows: Array,
     is_refined: bool,
 ) -> Array:
-    """For spectra whose channels have unit mean power, given whether each error is acceptable.
+    """The status of each spectrum of unit mean powers, given whether its error is `resolved`.
 
     A spectrum is refined only after its own samples have passed, so they are not examined again.
     """
@@ -105,11 +107,8 @@ def has_halved_ends(S: Values, grid: Grid) -> Values:
     first, last = steps[:, 0], (steps[:, 0] if grid.n_fft % 2 else -steps[:, -1])
     is_half = abs(last - np.log(2)) < _NEAR_A_HALF + 3 * typical
     least = xp.minimum(first, last)
-    return (
-        is_half
-        & (least > np.log(2) - 2 * _NEAR_A_HALF)
-        & (first + last > 2 * _HALVED_CREST * typical)
-    )
+    stands_out = first + last > 2 * _HALVED_CREST * typical
+    return is_half & (least > np.log(2) - 2 * _NEAR_A_HALF) & stands_out
 
 
 def _mirrors(S: Values) -> Values:

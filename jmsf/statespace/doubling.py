@@ -18,7 +18,8 @@ from jmsf.factorization.stein import sum_series
 from jmsf.statespace.equation import Equation, hermitian, on_diagonal
 
 _QUICK_STEPS = 24  # enough for a closed-loop pole 1e-6 from the circle
-_MOST_ROUNDS = 16  # each may raise X by the root of the precision, and the last three end it
+# A round can multiply X by 1 / sqrt(eps) at most, and the last three are needed to finish.
+_MOST_ROUNDS = 16
 
 
 class Attempt(NamedTuple):
@@ -55,7 +56,10 @@ def solve_quickly(given: Equation) -> Attempt:
 
 
 class _Round(enum.IntEnum):
-    """The first two raise the diagonal of Q by the data's rounding, so that a solution exists."""
+    """The rounds of `solve_carefully`, in order.
+
+    The first two raise the diagonal of Q by the rounding of the data, so that a solution exists.
+    """
 
     SETTLE = 0
     PROBE = 1  # raise it four times as much, and see how far X would move
@@ -90,7 +94,9 @@ def solve_carefully(given: Equation) -> Attempt:
         size = abs(change).max(axis=0)
         probed = abs(old.bound * (1 / squares)).max(axis=0)
         settles, probes = task == _Round.SETTLE.value, task == _Round.PROBE.value
-        # Four times the change moves a regular X three times as far, and a marginal one once.
+        # The probe raised Q by 3 units, and the finish lowers it by 1. So a regular X moves a third
+        # as far in the finish. With a pole on the circle X goes like a square root, and moves
+        # equally far in both.
         is_linear = 2 * size.max(axis=0) <= probed.max(axis=0) * 0.75
         finishes = (task == _Round.FINISH.value) & converged & (size <= 4 * probed + eps).all(0)
         settled = converged & (size.max(axis=0) <= eps**0.5)
@@ -131,12 +137,18 @@ def _correction(
     careful: bool,
     running: Array | bool = True,
 ) -> tuple[Lanes, Array, Array]:
-    """What a scaled `X` with this gain and residual lacks, the steps, and whether they converged.
+    """The correction to a scaled `X` with this gain and residual, its steps, and if they converged.
+
+    From the closed loop `F`, `G = B W^-1 B^H` and the residual `H`, with `M = (I + G H)^-1`, a step
+    is
+
+        F <- F M F,    G <- G + F M G F^H,    H <- H + F^H H M F.
 
     After k steps `H` is where `2^k` steps of the Riccati recursion lead, and `F` their closed loop.
     """
     xp, eps = namespace(H), np.finfo(H.dtype).eps
-    most = np.finfo(H.dtype).nmant + 20 if careful else _QUICK_STEPS  # on the circle, a bit a step
+    # With a closed-loop pole on the circle, each step gains only one bit.
+    most = np.finfo(H.dtype).nmant + 20 if careful else _QUICK_STEPS
 
     # A step is examined after it has been stored, or XLA would compute it once more for that.
     def examined(state: _Doubled) -> _Doubled:

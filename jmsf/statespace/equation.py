@@ -31,7 +31,7 @@ class Equation(NamedTuple):
 
     @property
     def sign(self) -> Array:
-        """Negating the cost negates the solution, which must then be approached from below."""
+        """-1 if the cost is negative. Then so is `X`, which must be approached from below."""
         n, diagonal = len(self.dynamics), linalg.diagonal(self.cost)
         inputs, states = diagonal[n:].sum(axis=0), diagonal[:n].sum(axis=0)
         return 1 - 2 * ((inputs < 0) | ((inputs == 0) & (states < 0))).astype(diagonal.dtype)
@@ -46,7 +46,7 @@ class Equation(NamedTuple):
         return _OFF_ROUND * xp.where(own > 0, own, others)
 
     def scaled(self, weights: Array) -> tuple["Equation", Array]:
-        """In units in which an `X` with this diagonal has ones there, and W too; and those units.
+        """The equation in units that put ones on the diagonals of this `X` and W, and the units.
 
         They are powers of two, so nothing is rounded.
         """
@@ -70,7 +70,7 @@ class Equation(NamedTuple):
         return self.dynamics[:, : K.shape[1]] - matmul(self.B, K)
 
     def residual(self, X: Lanes, K: Lanes) -> Lanes:
-        """In Joseph's form, which an error in `K` changes only to second order."""
+        """The left side in Joseph's form, which an error in `K` changes only to second order."""
         n, F = len(X), self.closed_loop(K)
         cost = self.cost[:, :n] - matmul(self.cost[:, n:], K)
         total = matmul(adjoint(F), matmul(X, F)) - X + cost[:n] - matmul(adjoint(K), cost[n:])
@@ -86,9 +86,8 @@ class Equation(NamedTuple):
         left = adjoint(xp.concatenate([F, feedback, identity]))
         total, low = extended_product(left, xp.concatenate([XF, cost, -X]))
         lows = xp.concatenate([XF_low + matmul(X, F_low), cost_low, 0 * X])
-        return hermitian(
-            total + (low + matmul(left, lows) + matmul(adjoint(F_low), XF + lows[: len(X)]))
-        )
+        rest = low + matmul(left, lows) + matmul(adjoint(F_low), XF + lows[: len(X)])
+        return hermitian(total + rest)
 
     def rounding(self, X: Lanes, K: Lanes) -> Array:
         """About how far the rounding of the data moves the residual's diagonal."""

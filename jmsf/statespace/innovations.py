@@ -177,11 +177,8 @@ def _as_blocks(coefficients: Any, name: str) -> Any:
         raise ValueError(f"{name} has shape {array.shape}. For one matrix, pass {name}[None].")
     if array.ndim > 2:
         return coefficients
-    return (
-        array.reshape(-1, 1, 1)
-        if hasattr(coefficients, "dtype")
-        else [[[c]] for c in array.ravel()]
-    )
+    is_typed = hasattr(coefficients, "dtype")  # a list has no precision of its own, and stays one
+    return array.reshape(-1, 1, 1) if is_typed else [[[c]] for c in array.ravel()]
 
 
 def _innovations(A: Array, C: Array, Q: Array, R: Array, S: Array, throw: bool) -> InnovationsModel:
@@ -209,7 +206,7 @@ def _innovations(A: Array, C: Array, Q: Array, R: Array, S: Array, throw: bool) 
 
 @compiled(work=Effort(passes=60, kernels=80))
 def _checked(A: Array, *others: Array) -> tuple[Array, Array]:
-    """What else makes a solution no innovations model, and the error that it has as one."""
+    """The status and the error of a Riccati solution, taken as an innovations model."""
     xp, batch = namespace(A), A.shape[:-2]
     A, K, C, Q, R, S, covariance, bound = (
         linalg.lanes_last(x.reshape(-1, *x.shape[-2:])) for x in (A, *others)
@@ -247,7 +244,7 @@ def _checked(A: Array, *others: Array) -> tuple[Array, Array]:
 
 @compiled(static=1, work=Effort(passes=3000, kernels=50))
 def transfer(A: Array, K: Array, C: Array, n_fft: int) -> Array:
-    """By a solve at each frequency, which keeps its digits where a polynomial's would not."""
+    """`I + C (z I - A)^-1 K`, by solves, which keep digits that polynomials would lose."""
     xp, batch, (n, r) = namespace(A), A.shape[:-2], K.shape[-2:]
     dtype, count = np.promote_types(A.dtype, np.complex64), math.prod(batch)
     places = np.arange(n_fft + -n_fft % _FREQUENCIES).reshape(-1, _FREQUENCIES) % n_fft
@@ -265,10 +262,8 @@ def transfer(A: Array, K: Array, C: Array, n_fft: int) -> Array:
 
     flat = [x.reshape(count, *x.shape[-2:]).astype(dtype) for x in (A, K, C)]
     like = xp.broadcast_to(flat[1][:, None, :1, :1], (count, n_fft, r, r))
-    sizes = (
-        max(cpu_lanes(n, n) // _FREQUENCIES, 1),
-        _FREQUENCIES * (n + r) ** 2 + n_fft * r * r // 8,
-    )
+    entries = _FREQUENCIES * (n + r) ** 2 + n_fft * r * r // 8
+    sizes = max(cpu_lanes(n, n) // _FREQUENCIES, 1), entries
     return map_chunks_anywhere(of_chunk, *sizes, *flat, like=like).reshape(*batch, n_fft, r, r)
 
 

@@ -13,7 +13,7 @@ from jmsf.runtime.devices import sharded_alike
 
 
 def as_matrices(given: Mapping[str, tuple[Any, str]]) -> list[Any]:
-    """Each comes by name, with a letter for the length of each last axis, such as "nm".
+    """The matrices, from each one's name, its data and a letter for each last axis, such as "nm".
 
     A number or a row becomes a matrix, as in SciPy. What is None stays so.
     """

@@ -14,7 +14,7 @@ _MARGIN = 1e-6  # a pole this near counts as on the circle, as one does that was
 
 
 def obstacle(given: Equation) -> Array:
-    """`STALLED` only if a solution exists, as it does for a stabilizable pair and a valid cost."""
+    """The status of a failure. It is `STALLED` only if a solution exists but was not reached."""
     xp = namespace(given.cost)
     equation, eps = given.scaled(given.start())[0], float(np.finfo(given.cost.dtype).eps)
     cost = equation.cost * given.sign
@@ -38,7 +38,7 @@ def is_unstable(A: Lanes) -> Array:
 
 
 def _has_lasting_mode(A: Lanes) -> Array:
-    """On the circle or outside. Of a multiple pole that rounding has split, one part is outside."""
+    """Whether a pole is on the circle or outside. A multiple one on it splits to both sides."""
     xp = namespace(A)
     poles = xp.for_each_matrix(lambda A: xp.schur(A)[0].diagonal(), linalg.lanes_first(A))
     return abs(poles).max(axis=-1) >= 1 - 4 * len(A) * np.finfo(A.dtype).eps

@@ -31,6 +31,7 @@ from jmsf.statespace.matrices import as_matrices
 from jmsf.statespace.obstacles import describe_obstacle
 from jmsf.statespace.stages import LARGEST_ERROR, Outcome, Stages, cpu_lanes, work_entries
 
+_SINGULAR_E = "e is too nearly singular for this precision."
 _NO_DERIVATIVE = "The solution has no derivative here: its closed loop has a pole on the circle."
 
 
@@ -164,12 +165,9 @@ def _riccati(a: Any, b: Any, q: Any, r: Any, e: Any, s: Any, raising: Raising) -
     status = xp.where(lost, Status.SINGULAR.value, found.status).astype(np.int32)
     ok = status == Status.SUCCESS.value
     X, K = nan_unless(ok, (X + adjoint(X)) / 2), nan_unless(ok, found.gain)
-    solution = RiccatiSolution(
-        X, K, xp.where(ok, error, np.inf), found.residual, status, found.steps
-    )
-    return raising.unless_any(
-        lost, solution, lambda: "e is too nearly singular for this precision."
-    )
+    error = xp.where(ok, error, np.inf)
+    solution = RiccatiSolution(X, K, error, found.residual, status, found.steps)
+    return raising.unless_any(lost, solution, lambda: _SINGULAR_E)
 
 
 @compiled(work=Effort(passes=10, kernels=30))

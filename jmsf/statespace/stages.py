@@ -82,7 +82,7 @@ class _Stage(NamedTuple):
 
 
 def _error(found: Attempt, equation: Equation) -> tuple[Array, Array]:
-    """And what it is relative to: `max |X|`, or for an `X` that may be zero, `max |Q|`."""
+    """The relative error and its unit, which is `max |X|`, or `max |Q|` if `X` may be zero."""
     xp, n, eps = namespace(found.X), len(found.X), np.finfo(found.X.dtype).eps
     size, miss = linalg.largest(found.X), found.variances.max(axis=0) + 0 * found.variances.sum(0)
     floor = linalg.largest(equation.cost[:n, :n])

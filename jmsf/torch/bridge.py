@@ -73,9 +73,8 @@ class _Call:
 def _apply(function: OfArrays, tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
     # `torch.func` always builds the graph of a gradient, which starts again from the inputs.
     keeps = torch.is_grad_enabled() and not is_transformed()
-    return list(
-        _InJax.apply(_Call(function, [keeps and x.requires_grad for x in tensors]), *tensors)
-    )
+    call = _Call(function, [keeps and x.requires_grad for x in tensors])
+    return list(_InJax.apply(call, *tensors))
 
 
 class _InJax(torch.autograd.Function):
@@ -105,11 +104,8 @@ class _InJax(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *gradients: torch.Tensor) -> tuple[Any, ...]:
-        function, wanted, saved = (
-            context.function,
-            context.needs_input_grad[1:],
-            context.saved_tensors,
-        )
+        function, saved = context.function, context.saved_tensors
+        wanted = context.needs_input_grad[1:]
         # A second derivative needs the gradient as a function of the inputs, not of residuals.
         anew = torch.is_grad_enabled() or context.pull_back is None
         kept = saved[: len(wanted)] if anew else saved[len(wanted) :]

@@ -14,9 +14,10 @@ from jmsf.transforms.metadata import Origin
 
 
 def in_one_graph(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The compiler runs it on tensors without values, and records its operations.
+    """Let the compiler record the operations of `function` on tensors without values.
 
-    It could not read the Python. Where it cannot take the arguments either, it breaks its graph.
+    It could not follow our Python line by line. Where it cannot take the arguments, it breaks its
+    graph.
     """
     eager = torch.compiler.disable(function)
     if not hasattr(torch._dynamo, "nonstrict_trace"):

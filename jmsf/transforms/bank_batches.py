@@ -69,7 +69,7 @@ def with_banks(
 
 
 def batch_of_banks(banks: Banks) -> tuple[int, ...]:
-    """Banks that differ by axis have none."""
+    """The shape of the batch of banks. A tuple, which has one bank for each axis, has none."""
     return () if isinstance(banks, tuple) else batch_of(banks)
 
 
@@ -86,7 +86,7 @@ def for_each_bank(function: Callable[..., Result], batch: Sequence[int], *trees:
 
 
 def _work(bands: tuple, filters: tuple, function: Any, _: int, options: tuple) -> Work:
-    """NumPy takes each step once for every bank."""
+    """The work of one bank, with its steps repeated for each, as NumPy takes them."""
     work = function.work(*bands, *filters, *options)
     return work._replace(steps=work.steps * known_size(math.prod(batch_of(filters[0]))))
 

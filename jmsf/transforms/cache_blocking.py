@@ -40,11 +40,8 @@ def in_groups(
 ) -> Result:
     """Take a few signals at a time through all the levels, while they are in the cache."""
     leaves = jax.tree.leaves(arrays)
-    if (
-        0 not in axes
-        and isinstance(first := leaves[0], ForeignArray)
-        and first.values() is not None
-    ):
+    is_eager = isinstance(leaves[0], ForeignArray) and leaves[0].values() is not None
+    if is_eager and 0 not in axes:
         return _in_turn(function, arrays, min(_entries(leaves) // _EAGER_ENTRIES, len(leaves[0])))
     if 0 in axes or not _is_large(leaves):
         return function(*arrays)

@@ -132,7 +132,7 @@ Decomposition = Coefficients | CoefficientList
 
 
 def band_keys(dimensions: int) -> list[str]:
-    """Those of one level, in order, so the approximation's is the first."""
+    """The keys of one level's bands, in order, so the approximation's is the first."""
     return ["".join(letters) for letters in itertools.product("ad", repeat=dimensions)]
 
 

@@ -41,7 +41,7 @@ class Table:
         return hash(self.shape)
 
     def __eq__(self, other: object) -> bool:
-        """To within the rounding of whichever was computed in the lower precision."""
+        """Equal to within the rounding of whichever was computed in the lower precision."""
         if self is other or not isinstance(other, Table):
             return self is other
         is_single = any((t.values == t.values.astype(np.float32)).all() for t in (self, other))
@@ -49,7 +49,7 @@ class Table:
 
     @classmethod
     def of(cls, *arrays: Array) -> "Table | None":
-        """None if the values are not at hand, or are a large batch's on another device."""
+        """The table of these arrays, or None if they are traced, or large and on another device."""
         if not all(map(is_constant, arrays)) or not is_at_hand(*arrays):
             return None
         return cls(
@@ -69,7 +69,7 @@ class Table:
 
 
 class Origin(NamedTuple):
-    """The values are unknown, and the names have to do, if the bank was being traced."""
+    """The shape, axes, modes and bank of a decomposition. A traced bank leaves only its names."""
 
     shape: tuple[int, ...]  # with zeros for the batch, which can change or be a symbol
     axes: tuple[int, ...]
@@ -189,7 +189,7 @@ class Signature:
         return repr(self.origin)
 
     def origin_for(self, bands: Sequence[Any]) -> Origin:
-        """That of coefficients which JAX puts together from these bands and this."""
+        """The origin of the coefficients that JAX rebuilds from these bands and this signature."""
         self.origin._pin()
         if not any(map(is_traced, jax.tree.leaves(bands))):
             return Origin(*self.origin)
@@ -203,7 +203,7 @@ class Signature:
 
 
 class _TracedOrigin(Origin):
-    """That of a traced function's argument."""
+    """The origin of a traced function's argument, which tells its signature when it is read."""
 
     source: Signature
 

@@ -40,7 +40,7 @@ class Carry(NamedTuple):
     restore: Array
 
     def through(self, pre: Array, post: Array) -> "Carry":
-        """For input that is yet to be multiplied by a prefilter."""
+        """The same carry for input that is yet to be multiplied by a prefilter."""
         pre, post = _on_diagonal([pre] * 2), _on_diagonal([post] * 2)
         spare = matmul(post, matmul(self.spare, pre))
         return Carry(spare, matmul(self.store, pre), self.occupied, matmul(post, self.restore))
@@ -65,20 +65,14 @@ def carry_between(mirror: Array, band_mirrors: list, on_first: tuple[Array, ...]
     active, *firsts = (flag.astype(mirror.dtype) for flag in on_first)
     odd, *vacancies = (active * (np.eye(r, dtype=M.dtype) - M) / 2 for M in (mirror, *band_mirrors))
     spare = _on_diagonal([odd] * 2)
-    occupied = _on_diagonal(
-        [
-            share * vacant
-            for vacant, first in zip(vacancies, firsts, strict=True)
-            for share in (first, 1 - first)
-        ]
-    )
+    at_ends = zip(vacancies, firsts, strict=True)
+    occupied = _on_diagonal([x * vacant for vacant, first in at_ends for x in (first, 1 - first)])
     # Any matrix in general position pairs the input's odd parts with the bands' vacant ones.
     generic = np.random.default_rng(0).standard_normal((r, r)).astype(mirror.dtype)
     pairing = matmul(matmul(occupied, _on_diagonal([np.vstack([generic] * 2)] * 2)), spare)
-    pairing = xp.stop_gradient(pairing)  # which is NaN for a bank that has failed
-    left, sizes, right = xp.linalg.svd(
-        xp.where(pairing == pairing, pairing, 0), full_matrices=False
-    )
+    pairing = xp.stop_gradient(pairing)
+    pairing = xp.where(pairing == pairing, pairing, 0)  # a bank that has failed gives NaN
+    left, sizes, right = xp.linalg.svd(pairing, full_matrices=False)
     isometry = matmul(left * (sizes > np.finfo(mirror.dtype).eps ** 0.5), right)
     return Carry(spare, isometry, occupied, matmul(spare, matmul(isometry.T, occupied)))
 
@@ -166,7 +160,7 @@ def folded(bank: Banks, modes: tuple[str, ...]) -> tuple[Any, Any]:
 
 
 def _remedy(bank: FilterBank) -> str:
-    """It names the prefilter "symmetric" only once that has been tried on the bank."""
+    """Advice to use the prefilter "symmetric", if a try shows that it would work for this bank."""
     if not all(is_constant(known_values(leaf)) for leaf in jax.tree.leaves(bank)):
         return ""
     try:

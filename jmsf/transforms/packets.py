@@ -75,9 +75,8 @@ def from_packets(bands: ArrayLike, bank: BankLike, axes: Axes = (-1,)) -> Array:
     own = normalize_axes(axes, stack.shape[1:])
     count = int(stack.shape[min(own)])
     level = max(count.bit_length() - 1, 0) // len(own)
-    if count != 2 ** (level * len(own)) or (
-        level and any(stack.shape[a + 1] % found.r for a in own)
-    ):
+    has_vectors = not level or not any(stack.shape[a + 1] % found.r for a in own)
+    if count != 2 ** (level * len(own)) or not has_vectors:
         raise ValueError(
             f"bands has shape {stack.shape}, but needs a power of {2 ** len(own)} subbands on axis "
             f"{min(own)}, with lengths that are multiples of r = {found.r}."
@@ -105,9 +104,8 @@ def _split(root: Array, bank: FilterBank, axes: tuple[int, ...], level: int) -> 
         for filters in filters_by_level(bank, None, level, stack.dtype):
             bands = decompose(stack, filters, modes)
             both = xp.stack([bands[key] for key in _keys(len(axes))], axis=at + 1)
-            stack = both.reshape(
-                *both.shape[:at], both.shape[at] * len(bands), *both.shape[at + 2 :]
-            )
+            count = both.shape[at] * len(bands)
+            stack = both.reshape(*both.shape[:at], count, *both.shape[at + 2 :])
         return stack
 
     return in_groups(all_levels, (root,), (at, *axes))

@@ -35,9 +35,7 @@ def coeffs_to_array(
     if not len(coeffs):
         raise ValueError("coeffs is empty.")
     levels = [as_bands(level) for level in coeffs[1:]]
-    if any(
-        band is None for band in (coeffs[0], *(band for bands in levels for band in bands.values()))
-    ):
+    if coeffs[0] is None or any(band is None for bands in levels for band in bands.values()):
         raise ValueError("A band that is None has no place in the array. Put zeros there.")
     array = as_array(coeffs[0], "the approximation")
     axes = normalize_axes(
@@ -54,12 +52,7 @@ def coeffs_to_array(
         array = array.astype(xp.result_type(*(x.dtype for x in (array, *bands.values()))))
         widths = [(0, added[axis] * (axis in axes)) for axis in range(array.ndim)]
         array = xp.pad(array, widths, constant_values=padding or 0)
-        slices.append(
-            {
-                key: _place(dict(zip(axes, key, strict=True)), band.shape, corner)
-                for key, band in bands.items()
-            }
-        )
+        slices.append({key: _place(axes, key, band.shape, corner) for key, band in bands.items()})
         for key, band in bands.items():
             array, used = xp.updated(array, slices[-1][key], band), used + band.size
     if padding is None and used < array.size:
@@ -99,9 +92,10 @@ def array_to_coeffs(
 
 
 def _place(
-    letters: dict[int, str], shape: tuple[int, ...], corner: tuple[int, ...]
+    axes: tuple[int, ...], key: str, shape: tuple[int, ...], corner: tuple[int, ...]
 ) -> tuple[slice, ...]:
     """A band lies beyond the coarser ones along each axis on which it holds details."""
+    letters = dict(zip(axes, key, strict=True))
     return tuple(
         {"a": slice(size), "d": slice(start, start + size)}.get(letters.get(axis, ""), slice(None))
         for axis, (size, start) in enumerate(zip(shape, corner, strict=True))

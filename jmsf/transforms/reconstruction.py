@@ -124,11 +124,7 @@ def _waverec(
         raise ValueError("coeffs must be the result of a decomposition, or a list of its bands.")
     approximation = None if coeffs[0] is None else as_operand(coeffs[0], "the approximation")
     details = [
-        {
-            key: as_operand(band, "a detail band")
-            for key, band in as_bands(level).items()
-            if band is not None
-        }
+        {key: as_operand(x, "a detail band") for key, x in as_bands(level).items() if x is not None}
         for level in coeffs[1:]
     ]
     if not (given := jax.tree.leaves((approximation, details))):
@@ -167,7 +163,7 @@ def _level_lengths(
     modes: tuple[str, ...],
     signal: Shape | None,
 ) -> tuple[Shape, ...]:
-    """Along the axes: those of each level's bands, coarsest first, and then the signal's."""
+    """The lengths along the axes of each level's bands, coarsest first, and then of the signal."""
 
     each = list(by_axis(banks, axes).values())
 

@@ -222,9 +222,8 @@ def iswtn(coeffs: Sequence, wavelet: BanksLike, axes: Axes = None, norm: bool = 
     axes = normalize_axes(range(len(batch), x.ndim) if axes is None else axes, x.shape)
     bank = as_banks(wavelet, len(axes))
     for bands in details:
-        if sorted(bands) != band_keys(len(axes))[1:] or any(
-            band.shape != x.shape for band in bands.values()
-        ):
+        fits = all(band.shape == x.shape for band in bands.values())
+        if sorted(bands) != band_keys(len(axes))[1:] or not fits:
             raise ValueError(
                 f"Each level needs {2 ** len(axes) - 1} detail bands of shape {x.shape}."
             )

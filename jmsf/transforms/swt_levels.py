@@ -82,7 +82,7 @@ def synthesize(
 
 
 def _pair(taps: Array, prefilter: Array | None, depth: int) -> _Pair:
-    """With the prefilter folded in, which saves a pass over the data."""
+    """A level's filters, spread by `2^depth`. A prefilter is folded in, which saves a pass."""
     shifts = (np.arange(len(taps)) - (len(taps) - 1) // 2) << depth
     if prefilter is not None:
         shifts = np.add.outer(shifts, np.arange(len(prefilter))).ravel()
@@ -120,7 +120,7 @@ def _level(
 
 
 def _filter(padded: Array, taps: Array, axis: int, pair: _Pair) -> Array:
-    """Along an axis that has the pair's margins at its ends."""
+    """`sum_k taps[k] @ v[n + shifts[k]]`, along an axis that has the pair's margins at its ends."""
     xp, (_, outputs, inputs) = namespace(padded), taps.shape
     ahead, behind = padded.shape[:axis], padded.shape[axis + 1 :]
     length = padded.shape[axis] - inputs * sum(pair.margins)

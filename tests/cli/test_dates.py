@@ -3,7 +3,7 @@ import datetime
 import numpy as np
 import pytest
 
-from jmsf.cli.dates import as_seconds
+from jmsf.cli.clocks import as_seconds
 
 START = datetime.datetime(2019, 9, 27, 8, 59, 58)
 HOURS = datetime.timedelta(hours=7, seconds=1)

@@ -7,6 +7,7 @@ import scipy.stats
 import jmsf
 from jmsf import analysis, design
 from jmsf.design import losses
+from jmsf.design.descent import Problem
 
 X = np.random.default_rng(0).normal(size=48)
 SYMMETRIC = ["haar", "bior2.2", "bior4.4", "sa4", "cl", "ghm", "bih52s", "bighm6", "alpert3"]
@@ -95,6 +96,17 @@ def test_a_lifted_design_meets_its_constraints_on_both_sides():
     bank = design.optimize_bank(lifting, losses.coding_gain(2), **options).bank
     assert analysis.approximation_order(bank) >= 3 <= analysis.approximation_order(dual(bank))
     assert analysis.symmetry(bank) and analysis.reconstruction_defect(bank) < 1e-13
+
+
+def test_the_random_starts_of_a_lifting_stay_near_it(monkeypatch):
+    """Their spread is 0.1, and not the 0.4 of a lattice's angles."""
+    starts, begin = [], Problem.point_after_fitting
+    monkeypatch.setattr(
+        Problem, "point_after_fitting", lambda *given: starts.append(given[1]) or begin(*given)
+    )
+    loss = losses.Loss(lambda bank: (bank.lowpass**2).sum())
+    design.optimize_bank(design.Lifting("sa4"), loss, steps=1, starts=3)
+    assert not starts[0].any() and 0.07 < starts[-1].std() < 0.14
 
 
 def test_the_command_lifts_a_bank_for_the_users_signal(command, tmp_path):

@@ -11,7 +11,7 @@ from near_misses import near_miss, sharing_its_zeros
 import jmsf
 from jmsf import Status
 from jmsf.factorization import resolve
-from jmsf.factorization.solvers.structured import fit
+from jmsf.factorization.solvers.structured import solver as structured
 
 from references import (
     autocorrelation,
@@ -119,14 +119,14 @@ def test_a_batch_changes_no_status():
 @pytest.mark.any_executor
 def test_structured_refuses_a_factor_with_another_zero_outside(monkeypatch):
     (H, P), (reflected, _) = scalar(-1, 0.5), scalar(-1, 2)
-    solver, guess = jmsf.Structured([(np.pi, 1)]), fit.first_guess
+    solver, guess = jmsf.Structured([(np.pi, 1)]), structured.first_guess
     assert error(jmsf.factorize(P, solver).factor, H) < 1e-14
 
     def wrong_guess(*given):
         start, zeros, close = guess(*given)
         return reflected.reshape(start.shape) / np.linalg.norm(reflected), zeros, close & False
 
-    monkeypatch.setattr(fit, "first_guess", wrong_guess)
+    monkeypatch.setattr(structured, "first_guess", wrong_guess)
     assert jmsf.factorize(P, solver, throw=False).status == Status.MISMATCH
 
 

@@ -10,6 +10,7 @@ import pytest
 import jmsf
 from experiments import pipeline
 from jmsf import design
+from jmsf.core.jax_details import HAS_KERNEL_MARKS
 from jmsf.core.progress import reporting
 from jmsf.design import losses
 from jmsf.runtime import threads
@@ -114,9 +115,34 @@ def cubes(P):
     return (pipeline.factors(P, "Structured") ** 3).sum()
 
 
+def count_kernels(function, *arguments):
+    """The fusions in all, and the kernels, where a marked call with all its fusions is one."""
+    text = jax.jit(function).lower(*arguments).compile().as_text()
+    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", text, re.M | re.S))
+
+    def in_line(line):
+        if " fusion(" in line or (" call(" in line and "xla_cpu_small_call" in line):
+            return 1
+        calls = re.search(r" (while|conditional|call)\(", line)
+        names = set(re.findall(r"%([^\s,})]+)", line)) & set(bodies) if calls else ()
+        return sum(in_line(inner) for name in names for inner in bodies[name].splitlines())
+
+    entry = bodies[re.search(r"ENTRY %(\S+)", text)[1]]
+    return text.count(" fusion("), sum(map(in_line, entry.splitlines()))
+
+
 @pytest.mark.slow
 def test_the_gradient_of_structured_adds_few_kernels():
     P = product(sa4_family(np.linspace(5, 9, 64)))
-    texts = (jax.jit(f).lower(P).compile().as_text() for f in (cubes, jax.grad(cubes)))
-    value, gradient = (len(re.findall(r" fusion\(", text)) for text in texts)
-    assert 100 < value <= 500 and gradient <= 1.4 * value
+    (fusions, value), (all_fusions, gradient) = (
+        count_kernels(f, P) for f in (cubes, jax.grad(cubes))
+    )
+    assert 100 < fusions <= 560 and all_fusions <= 1.4 * fusions
+    assert not HAS_KERNEL_MARKS or (value <= 130 and gradient <= 200)
+
+
+@pytest.mark.slow
+def test_the_four_grids_of_a_spectrum_keep_their_bound_on_kernels():
+    S = np.tile(np.eye(2, dtype=complex), (8, 65, 1, 1))
+    fusions, kernels = count_kernels(lambda S: jmsf.factorize_spectrum(S, 128, throw=False), S)
+    assert 100 < kernels <= (700 if HAS_KERNEL_MARKS else fusions)

@@ -93,7 +93,7 @@ def test_the_commands_cache_is_pruned_and_mended(run_python, tmp_path, monkeypat
 
 def test_a_url_for_the_cache_is_left_to_jax(run_python, tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "gs://bucket/cache")
-    script = "import jax, jmsf.cli.cache as c; c.cache_compiled_code(); "
+    script = "import jax, jmsf.cli.process as c; c.cache_compiled_code(); "
     script += "print(jax.config.jax_compilation_cache_dir)"
     assert run_python("-c", script).split()[-1] == "gs://bucket/cache"
     assert not list(tmp_path.iterdir())

@@ -92,7 +92,7 @@ _factor = Rules(
 
 
 def has_failed(L: Band) -> Values:
-    """For each block row. Any fault in a row turns its last pivot into NaN."""
+    """Whether each block row has failed. Any fault in a row turns its last pivot into NaN."""
     return ~namespace(L).isfinite(L[..., 0, -1, -1])
 
 
@@ -131,13 +131,13 @@ def _check(A: Band, L: Band) -> None:
 
 
 def _has_small_pivot(A: Band, L: Band) -> Values:
-    """Or NaN. Only then is the matrix's conditioning examined, which takes two solves."""
+    """Whether a pivot is small or NaN. Only then is the conditioning examined, by two solves."""
     return ~(storage.diagonal(L).real ** 2 > _SMALL_PIVOT * storage.diagonal(A).real)
 
 
 @in_one_program
 def _least_eigenvalue(A: Band, L: Band) -> Values:
-    """From above, by a step of inverse iteration, which finds a null vector at once.
+    """An upper bound on the least eigenvalue at unit diagonal, by one step of inverse iteration.
 
     With `D^2` the diagonal of `A`, a generic `g` and `z = D A^-1 D g`, it is `|g^H z| / |z|^2`.
     """

@@ -40,14 +40,11 @@ class _Packed:
         self.diagonal = self.columns[:, taps - 1 :, :, 0]
 
     def unpacked(self) -> Bands:
-        """One band is written over its packed form, since fresh memory costs more than a copy."""
+        """The bands again. A single one overwrites its packed form, as fresh memory is slower."""
         count, size, taps, _, _ = self.shape
         self.columns[:, : taps - 1] = 0
-        L = (
-            self.columns[:, :size].reshape(self.shape)
-            if count == 1
-            else np.empty(self.shape, self.ab.dtype)
-        )
+        is_alone, dtype = count == 1, self.ab.dtype
+        L = self.columns[:, :size].reshape(self.shape) if is_alone else np.empty(self.shape, dtype)
         for rows in self._slabs():
             _copy_lower(self.view[:, rows], slab := np.zeros(L[:, rows].shape, L.dtype))
             L[:, rows] = slab
@@ -96,14 +93,14 @@ def _factor(bands: Bands) -> Bands:
     is_sound = storage.is_large_enough(variances)
     blocks = bands[:, :, 0]
     order: Any = "F" if r <= 4 else "K"  # for a long innermost loop
-    if (r > 1 or bands.dtype.kind == "c") and not np.equal(
-        blocks, adjoint(blocks), order=order
-    ).all():
+    may_be_skew = r > 1 or bands.dtype.kind == "c"
+    if may_be_skew and not np.equal(blocks, adjoint(blocks), order=order).all():
         averaged = storage.hermitian(blocks.reshape(-1, r, r).transpose(1, 2, 0), r)
         averaged = averaged.transpose(2, 0, 1).reshape(blocks.shape)
         is_sound &= ~np.isnan(averaged).any(axis=-1)
         np.copyto(packed.view[:, :, 0], averaged, where=np.tri(r, dtype=bool))
-        packed.diagonal[~is_sound] = -1  # which stops LAPACK, where NaN would reach later members
+        # A negative pivot stops LAPACK at this member. NaN would spread into the next ones.
+        packed.diagonal[~is_sound] = -1
 
     start, length = 0, packed.ab.shape[1] // count
     while start < packed.ab.shape[1]:
@@ -116,14 +113,13 @@ def _factor(bands: Bands) -> Bands:
     is_sound &= storage.has_sound_pivots(packed.diagonal.real, variances, taps * r)
     L = packed.unpacked()
     if not is_sound.all() or packed.by_columns.any():
-        L[np.maximum.accumulate(~is_sound.all(axis=-1), axis=1) | packed.by_columns[:, None]] = (
-            np.nan
-        )
+        from_the_fault_on = np.maximum.accumulate(~is_sound.all(axis=-1), axis=1)
+        L[from_the_fault_on | packed.by_columns[:, None]] = np.nan
     return L
 
 
 def _copy_lower(source: Bands, target: Bands) -> None:
-    """All but what lies above the diagonal."""
+    """Copy all of each band but what lies above the diagonal."""
     taps, r, _ = source.shape[2:]
     if sizing.copies_by_entries(taps, r):
         for k, a, b in _lower_entries(taps, r):

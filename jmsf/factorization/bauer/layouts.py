@@ -17,6 +17,8 @@ from jmsf.factorization.bauer.storage import Band, as_band
 from jmsf.runtime.adjoints import Rules, is_differentiated
 from jmsf.runtime.compilation import in_one_program
 
+Diagonals = Inexact[Values, "*batch diagonals columns"]
+
 
 def to_lapack(band: ArrayLike, *, lower: bool = True) -> Array:
     """A band in the layout of SciPy's `cholesky_banded`.
@@ -80,12 +82,10 @@ def from_lapack(
 
 
 @in_one_program
-def _diagonals(band: Band, lower: bool) -> Inexact[Values, "*batch rows columns"]:
+def _diagonals(band: Band, lower: bool) -> Diagonals:
     xp, (*batch, size, taps, r, _) = namespace(band), band.shape
-    place, offset = (
-        xp.arange(size * r, dtype=np.int32),
-        xp.arange(taps * r, dtype=np.int32)[:, None],
-    )
+    place = xp.arange(size * r, dtype=np.int32)
+    offset = xp.arange(taps * r, dtype=np.int32)[:, None]
     row, column = (place + offset, place) if lower else (place, place - offset[::-1])
     lag = row // r - column // r
     places = ((row // r * taps + lag) * r + row % r) * r + column % r
@@ -95,9 +95,7 @@ def _diagonals(band: Band, lower: bool) -> Inexact[Values, "*batch rows columns"
 
 
 @in_one_program
-def _blocks(
-    ab: Inexact[Values, "*batch rows columns"], r: int, taps: int, triangular: bool, lower: bool
-) -> Band:
+def _blocks(ab: Diagonals, r: int, taps: int, triangular: bool, lower: bool) -> Band:
     xp, (*batch, rows, columns) = namespace(ab), ab.shape
     lag, i, j = np.indices((taps, r, r), np.int32)
     offset, is_upper = abs(lag * r + i - j), (lag == 0) & (i < j)
@@ -109,20 +107,12 @@ def _blocks(
     return xp.where((column >= 0) & (offset < rows) & ~(is_upper & bool(triangular)), found, 0)
 
 
-def _pull_diagonals(
-    _: Values, band: Band, weight: Inexact[Values, "*batch diagonals columns"], lower: bool
-) -> list[Values]:
+def _pull_diagonals(_: Values, band: Band, weight: Diagonals, lower: bool) -> list[Values]:
     return [_blocks(weight, band.shape[-1], band.shape[-3], triangular=True, lower=lower)]
 
 
 def _pull_blocks(
-    _: Band,
-    ab: Inexact[Values, "*batch diagonals columns"],
-    weight: Band,
-    r: int,
-    taps: int,
-    triangular: bool,
-    lower: bool,
+    _: Band, ab: Diagonals, weight: Band, r: int, taps: int, triangular: bool, lower: bool
 ) -> list[Values]:
     if not triangular:  # an entry below the diagonal also stands for its mirror image
         lag, i, j = np.indices((taps, r, r))

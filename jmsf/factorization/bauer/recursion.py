@@ -105,7 +105,7 @@ def factor_bands(bands: Bands) -> Bands:
 
 
 def in_stretches(update: Update, rows: Rows, r: int) -> tuple[Rows, Any]:
-    """The rows of `R` and the number of passes.
+    """The rows of `R` and the number of passes, for a band that an accelerator cuts into stretches.
 
     An error in `U_ij` at a joint is one in `A_ij`, and `U_ii <= A_ii`. So to measure it against
     `sqrt(U_ii U_jj)` keeps the backward error of the plain recursion.
@@ -134,7 +134,7 @@ def _on_cpu(update: Update, rows: Rows, r: int) -> tuple[Update, Rows]:
 
 
 def _merged(update: Update, rows: Rows, r: int) -> tuple[Update, Rows]:
-    """For an accelerator, with several steps in each launch."""
+    """The recursion for an accelerator, with several steps in each launch."""
     xp, (steps, height, width, lanes) = namespace(update), rows.shape
     if not (merged := min(sizing.merged_steps(height, width), steps)):
         unroll = max(linalg.LARGEST_UNROLLED // height, 1)
@@ -160,7 +160,8 @@ def toeplitz_rows(P: Row, size: int, stretches: int) -> Inexact[Values, "stretch
 
     def run(update: Update, P: Row, unroll: int = 1, merged: int = 0) -> Values:
         identity, lag = linalg.identity_like(P), np.arange(width)[:, None] // r
-        # Leaps skip the identity's rows, and the last n + 1, which reach the last row of L.
+        # A leap takes `merged` rows at once and keeps none. So single steps take the first `head`
+        # rows, which may be the identity's, and the last n + 1, which reach the last row of L.
         head = stretches * length - size
         leaps = max(length - head - width // r, 0) // merged if merged else 0
 
@@ -187,7 +188,7 @@ def toeplitz_rows(P: Row, size: int, stretches: int) -> Inexact[Values, "stretch
         start = update, xp.asarray(stretches * length, np.int32)
         return xp.scan(stretch, start, length=stretches)[1]
 
-    # With many stretches this is for reverse mode, which would keep every entry of a leap.
+    # Many stretches are asked for only by reverse mode, which would keep every entry of a leap.
     update, merged = _no_update(P), 2 * sizing.merged_steps(r, width) * (stretches <= 2)
     unroll = 1 if merged else max(linalg.LARGEST_UNROLLED // r, 1)
     elsewhere = functools.partial(run, unroll=unroll, merged=merged)

@@ -11,7 +11,9 @@ from jmsf.runtime.chunks import Sizes
 from jmsf.runtime.executors import forced_executor
 from jmsf.runtime.timing import Work
 
-LEAP = 16  # samples of a response; a higher power of its transition would blur multiple eigenvalues
+# The response of `H^-1` advances by so many samples at once. A higher power of its transition
+# matrix would blur multiple eigenvalues.
+LEAP = 16
 MOST_SWEPT_IN_NUMPY = 2**22  # entries of the bands that share each of Python's steps
 
 _LARGEST_GROUP = 16  # rows in a step, which is enough for a matrix product to run at speed
@@ -24,18 +26,18 @@ _IDLE_THREADS = 2**20  # so many entries take an accelerator hardly longer than 
 
 
 def cpu_lanes(taps: int, r: int) -> int:
-    """A few lanes hide the wait for each pivot's root, where a step has little else to do."""
+    """The bands to take side by side. A few hide the wait for each pivot's square root."""
     return 16 if taps * r <= 4 else 4 if taps * r <= 20 else 1
 
 
 def group_size(taps: int, r: int) -> int:
-    """Block rows in a step. A step moves the whole update, which a wide band must repay."""
+    """The block rows in one step. A step moves the whole update, so a wide band takes more rows."""
     width = (taps - 1) * r
     return max((2 if width < 12 else 4 if width <= 40 else _LARGEST_GROUP) // r, 1)
 
 
 def group_size_in_numpy(count: int, taps: int, r: int) -> int:
-    """Either many lanes or a large group must share Python's time for a step."""
+    """The same in NumPy, where many lanes or many rows must share Python's time for a step."""
     has_lanes = count >= _GROUP_IN_NUMPY and taps * r <= 2 * linalg.LARGEST_UNROLLED
     return group_size(taps, r) if has_lanes else max(_GROUP_IN_NUMPY // r, 1)
 
@@ -46,13 +48,13 @@ def merged_steps(rows: int, width: int) -> int:
 
 
 def count_parts(count: int, size: int, taps: int, r: int) -> int:
-    """Of a chunk of bands, which is reordered into lanes one part at a time, within the cache."""
+    """Into how many parts to cut a chunk of bands, so that each is reordered within the cache."""
     wanted = -(-known_size(count * size * taps * r * r) // _CACHED_ENTRIES)
     return max(min(wanted, _most_parts(size, taps, r)), 1)
 
 
 def count_stretches(steps: int, entries: int) -> int:
-    """Into which an accelerator cuts a recursion whose state has so many `entries`."""
+    """Into how many stretches an accelerator cuts a recursion whose state has so many `entries`."""
     count = min(math.isqrt(steps), _IDLE_THREADS // known_size(entries))
     return count if count >= _FEWEST_STRETCHES else 1
 
@@ -95,7 +97,7 @@ def of_bauer_derivative(size: int, taps: int, r: int) -> Sizes:
 
 
 def bauer_checkpoints(size: int, taps: int) -> int:
-    """For reverse mode: so many that they take as much memory as the rows between two of them."""
+    """The updates that reverse mode keeps. They take as much memory as the rows between two."""
     return math.isqrt(4 * size // taps) + 1
 
 
@@ -104,7 +106,7 @@ def bands_in_cache(entries: int) -> int:
 
 
 def copies_by_entries(taps: int, r: int) -> bool:
-    """NumPy's innermost loop should be long: down the band if its rows are short."""
+    """Whether to copy a band entry by entry, so that NumPy's innermost loop runs down its rows."""
     return r <= 4 and taps * r <= 16
 
 
@@ -131,7 +133,8 @@ def bauer_work(count: int, size: int, taps: int, r: int) -> Work:
 
 
 def _most_parts(size: int, taps: int, r: int) -> int:
-    # A part takes a few kernels of its own, which many rows should share. Only the first may start
-    # before the matrix, however the others' length is rounded up.
+    # Each part costs a few kernels, so it should have many rows. The parts' length is rounded up,
+    # and with at most sqrt(steps) of them the excess is less than one part, as `factor_bands`
+    # needs.
     group = group_size(taps, r)
     return max(min(size // max(taps, 32), math.isqrt(size // group), _MOST_PARTS), 1)

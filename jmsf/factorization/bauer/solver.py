@@ -44,6 +44,8 @@ _NOT_DEFINITE = (
 )
 
 Products = Inexact[Values, "*batch taps r r"]
+AsGiven = Inexact[Values, "*shape"]  # product filters, or one scalar without its axes (r, r)
+AllRows = Inexact[Values, "*rows"]
 
 
 class Bauer(Solver):
@@ -66,9 +68,8 @@ class Bauer(Solver):
         xp = namespace(P)
         lift = self._halfway_and_last(xp.stop_gradient(P))[0]
         row = linalg.from_polynomials(lifted(P, lift))
-        last = recursion.toeplitz_rows(
-            row, self.size, sizing.bauer_checkpoints(self.size, P.shape[1])
-        )[-1]
+        checkpoints = sizing.bauer_checkpoints(self.size, P.shape[1])
+        last = recursion.toeplitz_rows(row, self.size, checkpoints)[-1]
         return adjoint(linalg.to_polynomials(last))
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
@@ -80,13 +81,12 @@ class Bauer(Solver):
         # `memory` is how many rows of rounding errors reach the last one. The recursion forgets
         # them as the response of `H^-1` dies away, so beyond that more rows add no more error.
         memory = xp.minimum(self.size, 16 * sensitivity)
-        # At worst the error falls like 1 / size, and then as much remains as the second half took.
-        # Until both rows are full, their difference is no guide.
+        # At worst the error falls like 1 / size. What remains is then about the change from the
+        # halfway row to the last. That is no guide until both rows have all their n + 1 blocks.
         progress = 4 * linalg.largest(factor - halfway) / linalg.largest(factor)
         truncation = progress if self.size * len(P) >= 4 * P.shape[1] else None
-        return Iterate(
-            factor, steps, Evidence(converged, sensitivity, memory * sensitivity, truncation)
-        )
+        evidence = Evidence(converged, sensitivity, memory * sensitivity, truncation)
+        return Iterate(factor, steps, evidence)
 
     def sizes(self, taps: int, r: int) -> Sizes:
         return sizing.of_bauer(taps, r)
@@ -142,7 +142,7 @@ def lifted(P: Products, lift: Float[Values, "..."]) -> Products:
 
 
 @compiled(static=1, work=lambda P, size: sizing.over_lapack((size, *block_shape(P.shape, "P"))))
-def _all_rows(P: Inexact[Values, "*shape"], size: int) -> Values:
+def _all_rows(P: AsGiven, size: int) -> Values:
     def run(P: Products) -> tuple[Band, Values]:
         L = factor_batch(toeplitz_band(P, size=size))
         return L, L[..., 0, -1, -1].real.sum(axis=-1)
@@ -152,19 +152,12 @@ def _all_rows(P: Inexact[Values, "*shape"], size: int) -> Values:
     return restore_form(_despite_rounding(run, blocks, shape)[1], P.ndim == 1)
 
 
-def _push_rows(
-    rows: Inexact[Values, "*rows"], _: Values, change: Inexact[Values, "*shape"], size: int
-) -> Values:
+def _push_rows(rows: AllRows, _: Values, change: AsGiven, size: int) -> Values:
     band = toeplitz_band(change, size=size)
     return factor_change(rows.reshape(band.shape), band).reshape(rows.shape)
 
 
-def _pull_rows(
-    rows: Inexact[Values, "*rows"],
-    P: Inexact[Values, "*shape"],
-    weight: Inexact[Values, "*rows"],
-    size: int,
-) -> Sequence[Values]:
+def _pull_rows(rows: AllRows, P: AsGiven, weight: AllRows, size: int) -> Sequence[Values]:
     L, C = (x[..., None, None] if P.ndim == 1 else x for x in (rows, weight))
     return toeplitz_band.pull(L, P, from_cpu(factor_adjoint(L, C)), size)
 
@@ -172,7 +165,7 @@ def _pull_rows(
 _rows = Rules(lambda P, size: _all_rows(P, size), _push_rows, _pull_rows)
 
 
-def _rows_of_shard(P: Inexact[Values, "*shape"], size: int) -> Values:
+def _rows_of_shard(P: AsGiven, size: int) -> Values:
     return _rows(P, size=size)
 
 

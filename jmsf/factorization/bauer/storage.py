@@ -20,10 +20,10 @@ from jmsf.core.overflow import TOLERATED_UNDERFLOW
 Band: TypeAlias = Inexact[Values, "*batch size taps r r"]
 AnyBand: TypeAlias = Inexact[AnyArray, "*batch size taps r r"]
 
-# Of a diagonal block, relative to its diagonal. This lets pass what single precision leaves, and
-# the steps of a check by finite differences.
+# How far a diagonal block may be from Hermitian, relative to its diagonal. This lets pass what
+# single precision leaves, and the steps of a check by finite differences.
 _TOLERATED_SKEW = 1e-5
-_MOST_PIVOT_ROUNDING = 16  # units; the errors of many terms mostly cancel
+_MOST_PIVOT_ROUNDING = 16  # units of rounding, since the errors of many terms mostly cancel
 
 
 def as_band(data: ArrayLike, name: str) -> Band:
@@ -98,9 +98,8 @@ def hermitian(rows: Inexact[AnyArray, "rows columns lanes"], r: int) -> Lanes:
     if r > 1 or np.iscomplexobj(rows):
         half = square / 2
         skew = xp.where(on_diagonal, abs(half - linalg.adjoint(half)), 0)
-        sound = sound & (
-            skew / variances[:, None] * skew <= _skew_limit(rows.dtype) ** 2 * variances
-        )
+        limit = _skew_limit(rows.dtype) ** 2 * variances
+        sound = sound & (skew / variances[:, None] * skew <= limit)
         square = xp.where(on_diagonal, half + linalg.adjoint(half), square)
     return xp.concatenate([xp.where(sound, square, np.nan), rows[:, len(rows) :]], axis=1)
 

@@ -18,9 +18,8 @@ from jaxtyping import Inexact
 from jmsf.backends import batched_linalg as linalg
 from jmsf.backends.batched_linalg import Lanes
 from jmsf.backends.dispatch import adjoint, namespace
-from jmsf.core.arguments import as_flag, as_operand, check_finite
+from jmsf.core.arguments import as_flag, as_operand, check_finite, common_batch
 from jmsf.core.arrays import Values, as_values, from_cpu, is_known_to_fail, known_size, known_values
-from jmsf.core.limits import check_size
 from jmsf.core.overflow import describe_overflow
 from jmsf.factorization.bauer import lapack, sizing, storage, sweeps
 from jmsf.factorization.bauer.storage import Band
@@ -80,14 +79,9 @@ def _solve(L: ArrayLike, b: ArrayLike, adjoints: Adjoints) -> Array:
             f"b has shape {right.shape}, but L needs ({rows},) or (..., {rows}, k)."
             + " Use b[..., None] for a batch of vectors." * (right.shape[-1:] == (rows,))
         )
-    try:
-        batch = jnp.broadcast_shapes(factor.shape[:-4], right.shape[:-2])
-    except ValueError:
-        raise ValueError(
-            f"The batch of L, {factor.shape[:-4]}, and that of b, {right.shape[:-2]}, do not "
-            "broadcast."
-        ) from None
-    check_size("the number of entries of the solution", math.prod(batch + right.shape[-2:]))
+    batch = common_batch(
+        {"L": factor.shape[:-4], "b": right.shape[:-2]}, math.prod(right.shape[-2:])
+    )
     if right.ndim > 2 and factor.shape[:-4] == right.shape[:-2]:
         x = on_shards(solve_at_once, (factor, right), range(len(batch)), (adjoints,))
     else:
@@ -108,7 +102,7 @@ def solve_at_once(L: Band, b: Sides, adjoints: Adjoints) -> Sides:
 
 @compiled(static=1, work=lambda L, *_: sizing.over_lapack(L.shape))
 def solve_batch(L: Band, b: Sides, adjoints: Adjoints) -> Sides:
-    """A factor that several members of `b` share is not copied: they become further columns."""
+    """Solve for a batch. Members of `b` that share a factor become further columns of one solve."""
     if b.ndim == 1:
         return solve_batch(L, b[:, None], adjoints)[..., 0]
     xp, dtype = namespace(L, b), np.promote_types(L.dtype, b.dtype)
@@ -230,7 +224,7 @@ def _outer(u: Sides, v: Sides, L: Band) -> Inexact[Values, "..."]:
 
 
 def _product(A: Values, B: Values) -> Values:
-    """Of many small matrices. A library's call costs more than a sum of few terms does."""
+    """The products of many small matrices. For few terms a sum is faster than a library's call."""
     if not 0 < known_size(A.shape[-1]) <= 4:
         return namespace(A, B).matmul(A, B)
     return functools.reduce(

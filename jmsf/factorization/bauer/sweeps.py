@@ -124,7 +124,7 @@ def in_stretches(
         limit = _JOINT_TOLERANCE * np.finfo(start.dtype).eps * scale(wanted)
         is_lost = ~xp.isfinite(wanted) & ~xp.isfinite(starts)
         agrees = ((abs(wanted - starts) <= limit) & xp.isfinite(wanted) | is_lost).all(axis=(0, 1))
-        # A joint that agrees is left as it is, so that its stretch repeats itself to the last bit.
+        # A stretch whose start already agrees keeps that start, and so gives the same rows again.
         return xp.where(agrees, starts, wanted), rows, passes + 1, agrees.all() | (passes >= count)
 
     stretches = [side_by_side(rows) for rows in inputs]

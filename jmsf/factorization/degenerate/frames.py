@@ -33,14 +33,14 @@ class Zero(NamedTuple):
         return self.place.angles.item()
 
     def extended(self, two_sided: Lanes, count: int) -> "Zero":
-        """With the `count` longest chains two vectors longer, as fits P best."""
+        """The zero with its `count` longest chains two vectors longer, as fits P best."""
         chains = self.group.chains or (0,) * count
         group = Group((*chains[:-count], *(length + 2 for length in chains[-count:])), 1)
         return Zero(group, find_frames(two_sided, self.place, group, _weakest_first))
 
 
 def without_conjugates(found: list[Zero], all_paired: bool = False) -> list[Zero]:
-    """Zeros of a real P, each marked as standing for a pair, or as being at 1 or -1."""
+    """The zeros of a real P, with one for each conjugate pair. The others are put at 1 or -1."""
     angles, kept = np.array([zero.angle for zero in found]), []
     for index, (group, place) in enumerate(found):
         if not all_paired and np.abs(circle.wrap(angles + angles[index])).argmin() == index:
@@ -51,7 +51,7 @@ def without_conjugates(found: list[Zero], all_paired: bool = False) -> list[Zero
 
 
 def as_groups(found: list[Zero], P: np.ndarray) -> tuple[list[Group], list[Zeros]]:
-    """The zeros of H, side by side."""
+    """The zeros of H, with those that have the same chains side by side in one group."""
     members: dict[Group, list[tuple[float, list[np.ndarray]]]] = collections.defaultdict(list)
     for zero in found:
         kind = zero.group._replace(chains=tuple(length // 2 for length in zero.group.chains))
@@ -71,7 +71,10 @@ def _weakest_first(series: Lanes, _nullity: int) -> Lanes:
 
 
 def _halved_frames(zero: Zero, taps: int) -> list[np.ndarray]:
-    """At each level of H, the first vectors of its chains span the rows that vanish."""
+    """The frames of H's zero, from those of P's.
+
+    At each level of H, the first vectors of its chains span the rows that vanish.
+    """
     if not zero.place.frames:
         return []
     r, nullities = len(zero.place.frames[0]), zero.group.nullities

@@ -7,15 +7,17 @@ import numpy as np
 
 from jmsf.backends.dispatch import adjoint
 from jmsf.core.limits import MAX_STRUCTURED_ENTRIES, MAX_STRUCTURED_WIDTH
-from jmsf.factorization.degenerate.jordan import Site
+from jmsf.factorization.degenerate.clusters import Site
 from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers.regularized import Lifted, factorize_lifted
 from jmsf.polynomial import circle
 
-# What a search may take: a few minutes, or about a second where it could gain little. That is so if
-# P's weakest direction nowhere rises eight digits above the noise, as in all of single precision.
+# The budgets of a search, in LAPACK's operations: a few minutes, or about a second. The short one
+# is for a P whose weakest direction nowhere rises eight digits above the noise, as in all of single
+# precision. A longer search would gain little there.
 _LONG_SEARCH, _SHORT_SEARCH, _FEW_DIGITS = 8e12, 4e10, 1e8
-_WEAKEST_POLISHED = 1e-7  # a weaker direction's step could have a square above rounding
+# Directions weaker than this are not polished, since the square of their step could pass rounding.
+_WEAKEST_POLISHED = 1e-7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,17 +41,12 @@ class Problem:
         basis = _range(P, rank, noise)
         reduced = adjoint(basis) @ P @ basis
         size = np.diagonal(reduced[0]).real.max()
-        return cls(
-            reduced / size,
-            rank,
-            basis * size**0.5,
-            circle.lowest_point(reduced / size).value,
-            noise,
-        )
+        dip = circle.lowest_point(reduced / size).value
+        return cls(reduced / size, rank, basis * size**0.5, dip, noise)
 
     @property
     def is_square(self) -> bool:
-        """Whether the factor is, so that `det P` is not zero everywhere."""
+        """Whether the factor is square, so that `det P` is not zero everywhere."""
         return self.rank == self.P.shape[-1]
 
     @property
@@ -68,13 +65,13 @@ class Problem:
 
     @functools.cached_property
     def lifted(self) -> Lifted | None:
-        """The factor of `P` itself if it is definite, and otherwise of one that just is."""
+        """The factor of `P` if that is definite, and otherwise of `P` raised until it just is."""
         lift = 0 if self.is_definite else self.noise.clearance - min(self.dip, 0)
         return factorize_lifted(self.P, lift, self.noise, self.most_work)
 
 
 def _range(P: np.ndarray, rank: int, noise: Noise) -> np.ndarray:
-    """Orthonormal columns without the constant combinations of channels that vanish.
+    """Orthonormal columns that span the channels, less any constant combination that vanishes.
 
     `P_0` would show a weak combination only by its square, but all the lags together show it as is.
     """
@@ -87,7 +84,7 @@ def _range(P: np.ndarray, rank: int, noise: Noise) -> np.ndarray:
 
 
 def _polished(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """After one Newton step toward the span of the `columns`, and one toward orthonormality.
+    """The `basis` after one Newton step toward the span of the `columns`, and one to orthonormal.
 
     The SVD's own error in either is tens of last places, which would pass for a misfit of P.
     """
@@ -99,6 +96,6 @@ def _polished(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 def _generic_rotation(size: int) -> np.ndarray:
-    """After it, a tall factor's first rows have no zero on the circle that the whole has not."""
+    """A unitary matrix that mixes a tall factor's rows, so that its top square gains no zero."""
     draws = np.random.default_rng(0).normal(size=(size, size, 2)).view(complex)[..., 0]
     return np.linalg.qr(draws)[0]

@@ -11,7 +11,9 @@ from jmsf.factorization.degenerate.frames import Zero, without_conjugates
 from jmsf.factorization.noise import Noise
 from jmsf.polynomial import circle
 
-_HIGHEST = 4  # in a long filter, a higher zero's first derivative that remains is lost in noise
+# The highest multiplicity to look for. In a long filter, the first derivative that does not vanish
+# at a higher zero is lost in the noise.
+_HIGHEST = 4
 _POINTS_PER_TAP = 128  # parts zeros that are a sixtieth of the usual spacing apart
 _DISTINCT = 100  # times the noise: what the first derivative that does not vanish has to exceed
 _DISTINCT_IF_SPARSE = 3
@@ -23,7 +25,8 @@ def locate(P: np.ndarray, noise: Noise) -> list[Zero] | None:
     """The zeros of P on the circle. None if P is so flat somewhere that noise hides them."""
     n, points = len(P) - 1, _POINTS_PER_TAP * len(P)
     cell, tolerance, distinct = 2 * np.pi * n / points, noise.level * circle.spread(P), _DISTINCT
-    # A seasonal model has few terms for noise to add up over, and no smooth stopband.
+    # If most lags are zero, as in a seasonal model, noise adds up over few terms. The tolerance can
+    # then be tighter, and there is no smooth stopband to guard against.
     if 2 * (np.abs(P) > noise.level).sum() < len(P):
         tolerance, distinct = noise.fitting, _DISTINCT_IF_SPARSE
     found: list[Zero] = []

@@ -13,24 +13,31 @@ from jmsf.backends.dispatch import adjoint
 from jmsf.core.limits import MAX_DENSE_UNKNOWNS
 from jmsf.core.progress import report
 from jmsf.factorization.degenerate import stopband
-from jmsf.factorization.degenerate.clusters import find_clusters
+from jmsf.factorization.degenerate.clusters import (
+    TOLERANCE,
+    Site,
+    find_clusters,
+    find_zeros,
+    sites_of,
+)
 from jmsf.factorization.degenerate.frames import as_groups
-from jmsf.factorization.degenerate.jordan import TOLERANCE, Site, find_zeros, sites_of
 from jmsf.factorization.degenerate.problem import Problem
 from jmsf.factorization.solvers.regularized import double_until_definite, unknowns_of
 from jmsf.factorization.solvers.structured.conditions import Zeros, far_start
-from jmsf.factorization.solvers.structured.fit import first_guess
 from jmsf.factorization.solvers.structured.pattern import (
     Group,
     PatternError,
     groups_of,
     read_pattern,
 )
+from jmsf.factorization.solvers.structured.solver import first_guess
 from jmsf.polynomial import circle
 from jmsf.polynomial.triangular import canonical
 
 _LONGEST_SHORT_SCALAR = 32  # taps, past which a scalar may have a stopband full of zeros
-_LONGEST_NEAR_CHAIN = 3  # a lift moves the factor by its 2m-th root, too far for a longer chain
+# A lift of size d moves the factor by d^(1/2m) for a chain of length m. Past this length, the
+# lifted factor is a worse start than one made from the zeros alone.
+_LONGEST_NEAR_CHAIN = 3
 _WIDE = 20  # times the noise, so that a cluster takes in all that rounding has scattered
 _MOST_SEARCHED_ZEROS = 40  # as many as db38 has; with more, clusters would take minutes to fail
 

@@ -14,8 +14,9 @@ from jmsf.factorization.tangent import suits_dense_tangent
 from jmsf.runtime.chunks import Platform
 from jmsf.runtime.timing import Work
 
-_NARROW = 6  # up to this degree x channels, all of doubling costs less than a try at anything else
-_FEW_FOR_NUMPY = 128  # problems x degree x channels, below which Schur's many steps do not pay
+_NARROW = 6  # up to this degree x channels, doubling is cheaper than any first try
+# Below this many problems x degree x channels, Schur's many steps do not pay in NumPy.
+_FEW_FOR_NUMPY = 128
 _LONG = 512  # taps, from which a failed FFT costs under a third of Newton's method
 _DENSITIES = 8, 16, 64  # the last is enough for zeros 1 / n from the circle
 _MOST_SAMPLES = 2**26  # half a gigabyte for each array

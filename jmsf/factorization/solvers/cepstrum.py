@@ -66,10 +66,10 @@ class Cepstrum(Solver):
 
         shifts = _shifts(self.density, points, P)
         power = _twice_real_part(shifts * causal.astype(shifts.dtype)[None])
-        cepstrum = (
-            _gather(unfolded(xp.fft.rfft(xp.log(power), norm="forward"), points), shifts, P) * half
-        )
-        shifts = _shifts(self.density * 3 // 4, points, P)  # this series is shorter
+        logarithms = unfolded(xp.fft.rfft(xp.log(power), norm="forward"), points)
+        cepstrum = _gather(logarithms, shifts, P) * half
+        # H's series is shorter than its logarithm's, so fewer shifted grids will do.
+        shifts = _shifts(self.density * 3 // 4, points, P)
         samples = xp.exp(_values(cepstrum, shifts))
         factor = _gather(xp.fft.fft(samples, norm="forward"), shifts, P)[:, :taps].T[None]
         return factor, power, samples
@@ -98,7 +98,7 @@ def _values(series: Array, shifts: Array) -> Array:
 
 
 def _twice_real_part(series: Array) -> Array:
-    """Of a power series on the coarse grid, by a real FFT."""
+    """Twice the real part of a power series on the coarse grid, by a real FFT."""
     xp = namespace(series)
     points = series.shape[-1]
     mirror = xp.concatenate([series[..., :1], series[..., : points // 2 - 1 : -1]], axis=-1)

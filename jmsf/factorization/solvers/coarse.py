@@ -14,21 +14,22 @@ from jmsf.factorization.noise import Noise
 from jmsf.factorization.solvers import sizing
 from jmsf.factorization.solvers.doubling import Doubling
 from jmsf.factorization.solvers.interface import Iterate, Plan, Solver
-from jmsf.polynomial.conventions import half_band_defect
+from jmsf.polynomial.shapes import half_band_defect
 from jmsf.runtime.chunks import Platform, Sizes
 
 LEAST_NOISE = 1e-10  # a smaller lift would be lost in doubling's own rounding
 WIDEST = 512  # degree x channels, at which this takes seconds
 _LIFTS = 2, 8  # times the noise. Rounding seldom takes P further below zero than the first.
 _LARGEST_ERROR = 0.05  # as for a structure that is imposed on a noisy P
-_ACCIDENT = 100  # times the root of the noise: a larger displacement is the mark of a multiple zero
+# A displacement of more than this many roots of the noise is the mark of a multiple zero.
+_ACCIDENT = 100
 # If P is singular on more than this share of the circle, a source is lost in the noise. The lift
 # replaces it by a white one, whose factor is no guide to the true one.
 _ISOLATED = 0.1
 
 
 class Coarse(Solver):
-    """With `accidents`, it passes on each P that is half-band or may have a multiple zero."""
+    """Doubling with a lift. With `accidents`, it leaves out a half-band P or a multiple zero."""
 
     accidents: bool = eqx.field(static=True)
     lift: float = eqx.field(static=True, default=_LIFTS[0])
@@ -43,8 +44,9 @@ class Coarse(Solver):
         both = xp.concatenate([P + lift * identity, P + 4 * lift * identity], axis=-1)
         rows, steps, found, _ = doubling.iterate(both, noise)
         near, far = xp.split(rows, 2, axis=-1)
-        # At a zero of order m the distance grows like the 2m-th root of the lift, and so does the
-        # sensitivity times the lift. So the two solves differ by the growth of that distance.
+        # At a zero of order m, the displacement and `lift * sensitivity` both grow like
+        # lift^(1/2m). So the second shows by what share the first grew, and the difference of the
+        # factors gives its size.
         growth = xp.clip(4 * found.sensitivity[count:] / found.sensitivity[:count] - 1, 0.1, 1)
         displacement = linalg.largest(far - near) / linalg.largest(near) / growth
 
@@ -53,11 +55,8 @@ class Coarse(Solver):
         if self.accidents:
             defect = half_band_defect(linalg.from_row(P))
             stands = stands & (defect > noise.limit) & (displacement < _ACCIDENT * noise.level**0.5)
-        evidence = Evidence(
-            stands,
-            xp.ones_like(displacement),
-            singularity=Singularity(displacement=displacement, zeros=1),
-        )
+        singularity = Singularity(displacement=displacement, zeros=1)
+        evidence = Evidence(stands, xp.ones_like(displacement), singularity=singularity)
         return Iterate(near, steps[:count], evidence)
 
     def sizes(self, taps: int, r: int) -> Sizes:

@@ -45,7 +45,7 @@ class _Blocks(NamedTuple):
     inner: Lanes  # only its lower triangle counts
     coupling: Lanes  # its sign does not matter
     first: Lanes  # the first r rows of the forward Schur complement
-    last: Lanes  # the last r rows of one that only its future has
+    last: Lanes  # the last r rows of the backward one
 
 
 class _Reduction(NamedTuple):
@@ -97,7 +97,7 @@ class _ByEdges(Doubling):
 
 
 def double(P: Lanes, max_steps: int = _MAX_STEPS) -> Iterate:
-    """The method itself, for those that use it as a part."""
+    """Dense doubling on lanes, which other methods use as a part."""
 
     def densely(P: Lanes) -> Iterate:
         return _reduce(P, _dense_step, max_steps, linalg.identity_like(P[:, : len(P)]))
@@ -108,7 +108,7 @@ def double(P: Lanes, max_steps: int = _MAX_STEPS) -> Iterate:
 
 
 def _by_edges(P: Lanes, max_steps: int) -> Iterate:
-    """With the channels whitened first, so that mere correlation does not cost digits."""
+    """Doubling by edges. The channels are whitened first, so that correlation costs no digits."""
 
     def times(row: Lanes, matrix: Lanes) -> Lanes:
         return matmul(row.reshape(-1, *matrix.shape[1:]), matrix).reshape(row.shape)
@@ -121,7 +121,7 @@ def _by_edges(P: Lanes, max_steps: int) -> Iterate:
 
 
 def _reduce(P: Lanes, step: Callable[[_Blocks], _Blocks], max_steps: int, unmix: Lanes) -> Iterate:
-    """The evidence is for the channels as they were before `unmix`."""
+    """Step until the coupling has died out. The evidence is for the channels before `unmix`."""
     xp = namespace(P)
     r, taps = len(P), P.shape[1] // len(P)
     degree = max(taps - 1, 1)
@@ -131,7 +131,8 @@ def _reduce(P: Lanes, step: Callable[[_Blocks], _Blocks], max_steps: int, unmix:
     def advance(state: _Reduction) -> _Reduction:
         before, blocks = state.blocks, step(state.blocks)
         energy = linalg.energy(blocks.coupling)
-        # The next step would take as much, for the size of its coupling, as this one did.
+        # A step takes from `inner` in proportion to the squared coupling. So the next would take
+        # `taken * energy / coupling_energy`, and it is left out once that is below rounding.
         taken = abs(linalg.diagonal(before.inner) - linalg.diagonal(blocks.inner)).sum(axis=0)
         negligible = energy * taken <= state.coupling_energy * np.finfo(energy.dtype).eps / 16
         # After a breakdown a lane keeps its last iterate, which is the best there is.
@@ -145,7 +146,7 @@ def _reduce(P: Lanes, step: Callable[[_Blocks], _Blocks], max_steps: int, unmix:
         )
 
     steps = xp.zeros(P.shape[-1], np.int32)
-    running = inner[0, 0].real > 0  # which the zeros that pad a chunk are not
+    running = inner[0, 0].real > 0  # false for the zeros that pad a chunk
     blocks = _Blocks(inner, coupling, inner[:r], inner[-r:])
     start = _Reduction(blocks, linalg.energy(coupling), steps, running, steps < 0)
     end = xp.while_loop(lambda s: (s.running & (s.steps < max_steps)).any(), advance, start)
@@ -161,7 +162,7 @@ def _reduce(P: Lanes, step: Callable[[_Blocks], _Blocks], max_steps: int, unmix:
 
 
 def _dense_step(blocks: _Blocks) -> _Blocks:
-    """`K` loses `C^H K^-1 C` to its past and `C K^-1 C^H` to its future. `C` is now `C K^-1 C`."""
+    """`K <- K - C^H K^-1 C - C K^-1 C^H`, and `C <- C K^-1 C`."""
     xp, (inner, coupling, first, last) = namespace(blocks.inner), blocks
     both = linalg.whiten_rows(inner, xp.concatenate([adjoint(coupling), coupling]))
     forward, backward = xp.split(both, 2)

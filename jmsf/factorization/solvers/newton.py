@@ -54,9 +54,11 @@ Solve = Callable[[Lanes, Lanes], Lanes]  # the change of a factor for a change o
 def converge(
     start: Lanes, misfit_of: Callable[[Lanes], Lanes], solve: Solve, clearance: float, floor: float
 ) -> tuple[Iterate, Array]:
-    """The factor, which stands if `P > clearance` on the circle, and the size of its last step.
+    """Newton's iterate, and the size of its last step. It stands if `P > clearance` on the circle.
 
-    `floor` is a lower bound on the start's own product filter there.
+    A step solves `dH H* + H dH* = P - H H*`. Two more solves with `I` on the right then measure how
+    far P is from singular. `floor` is a lower bound on the start's own product filter on the
+    circle.
     """
     xp, eps = namespace(start), float(np.finfo(start.dtype).eps)
 
@@ -74,8 +76,9 @@ def converge(
         # A step at most halves the factor's modulus. So a small number of steps proves that P
         # is well above zero, and saves the last solve.
         evident = floor * 0.25 ** steps.astype(size.dtype) > clearance
-        # The answer doubles when the lowering equals the smallest eigenvalue of P.
-        # A lowering far past it turns the sign of a pivot, and the answer shrinks again.
+        # The solution for `I` grows as P is lowered, and has doubled once P is singular. So P is
+        # clear if it has not. A far larger lowering would turn a pivot negative and shrink it
+        # again.
         definite = (linalg.diagonal((factor - lowering)[:, : len(factor)]) > 0).all(axis=0)
         measured = (task == _Task.CLEARANCE.value) & (size <= 2 * previous) & definite
         clear = clear | (~broken & (measured | (measuring & evident)))

@@ -29,8 +29,8 @@ from jmsf.runtime.compilation import compiled
 from jmsf.runtime.timing import Work, how_many
 
 _DAMPING = 1e-8  # a direction that changes P by less than this is too uncertain to follow
-_LIFTS = (1, 4, 32)  # the grid that measured P's lowest point has rounding errors of its own
-_FEWEST_RECURSIVE_TAPS = 1200  # below it the dense solve, which is the stabler, is as fast
+_LIFTS = (1, 4, 32)  # multiples of the lift, since the lowest point of P is itself rounded
+_FEWEST_RECURSIVE_TAPS = 1200  # with fewer, the dense solve is as fast, and more stable
 _CEPSTRUM_POINTS = 2**24  # a few seconds and a gigabyte
 _MOST_LIFTS = 25  # tenfold each, which passes any eigenvalue of a normalized P
 _STEPS = 60  # the most that Newton's method takes at one lift
@@ -44,7 +44,7 @@ class Lifted(NamedTuple):
 
 
 def factorize_lifted(P: np.ndarray, lift: float, noise: Noise, most: float) -> Lifted | None:
-    """For a normalized `P`, by the best method that its size allows. None if there is none."""
+    """Factorize a normalized `P` by the best method for its size, or give None if there is none."""
     taps, r, _ = P.shape
     # A matrix has doubling to fall back on, so Newton's method starts only if it can finish.
     is_affordable = r == 1 or how_many(_dense_work(P), Work(in_libraries=most)) > _STEPS
@@ -77,7 +77,7 @@ def _dense_work(P: np.ndarray) -> Work:
 
 
 def _by_doubling(P: np.ndarray, noise: Noise, lift: float, clear: bool = False) -> Lifted | None:
-    """None unless `P + lift I` is definite to rounding, and if `clear` under its noise too."""
+    """The factor of `P + lift I`, if that is definite to rounding, and if `clear` to its noise."""
     row, steps, evidence, _ = double(_lifted_row(P, lift), _DOUBLINGS)
     if not evidence.converged[0] or not np.isfinite(H := _as_factor(row)).all():
         return None
@@ -87,7 +87,7 @@ def _by_doubling(P: np.ndarray, noise: Noise, lift: float, clear: bool = False) 
 
 
 def _linear_solvers(P: np.ndarray) -> Iterator[Solve]:
-    """With no zero to impose the system is square, and these take a fraction of a QR's time."""
+    """The ways to take Newton's step. With no zero to impose, the square system needs no QR."""
     if P.shape[-1] == 1 and unknowns_of(P) >= _FEWEST_RECURSIVE_TAPS and len(P) <= MAX_LIFTED_TAPS:
         yield _solve_by_recursion
     if unknowns_of(P) <= MAX_DENSE_UNKNOWNS:

@@ -64,9 +64,8 @@ class Schur(Solver):
     hasty: ClassVar[bool] = False
 
     def __init__(self, *, max_steps: int | None = None):
-        self.max_steps = (
-            None if max_steps is None else as_count(max_steps, "max_steps", most=MAX_ROWS)
-        )
+        is_given = max_steps is not None
+        self.max_steps = as_count(max_steps, "max_steps", most=MAX_ROWS) if is_given else None
 
     def iterate(self, P: Lanes, noise: Noise) -> Iterate:
         xp = namespace(P)
@@ -89,9 +88,8 @@ class Schur(Solver):
 
         factor = factor_from_innovations(xp.where(settled, tail.forward, lattice.forward))
         # A response that takes so many steps to reach rounding has its energy in the first sixth.
-        sensitivity = inverse_energy(
-            factor, (steps * (converged | (not self.hasty))).max() // 6 + 2
-        )
+        longest = (steps * (converged | (not self.hasty))).max()
+        sensitivity = inverse_energy(factor, longest // 6 + 2)
         # A zero at distance d makes a peak of 2 / d, and takes at least 8 / d rows to die out.
         rows = steps.astype(sensitivity.dtype)
         peak = sensitivity * rows / 4
@@ -160,15 +158,15 @@ class _Schedule(NamedTuple):
             return state, _Progress(steps, running, done, mark)
 
         unknown = xp.full_like(measure(state, steps)[0], np.nan)
-        start = _Progress(
-            steps, active, xp.zeros_like(active), _Mark(steps, unknown, unknown, active)
-        )
+        mark = _Mark(steps, unknown, unknown, active)
+        start = _Progress(steps, active, xp.zeros_like(active), mark)
         state, end = xp.while_loop(lambda loop: loop[1].running.any(), advance, (state, start))
         return state, end.steps, end.done
 
     def _take_rate(
         self, mark: _Mark, steps: Array, term: Array, running: Array, done: Array
     ) -> _Mark:
+        """Estimate the steps that each lane still needs, from how fast its `term` has fallen."""
         xp = namespace(steps)
         due = 2 * steps >= 3 * mark.steps  # over a shorter stretch the term only oscillates
         rate = xp.log(mark.term / term) / (steps - mark.steps).astype(term.dtype)
@@ -211,6 +209,13 @@ def _with_gains(forward: Lanes, backward: Lanes, backward_variance: Lanes) -> _L
 
 
 def _step(lattice: _Lattice) -> _Lattice:
+    """One block row of Bauer's method. With the overlap `D` as the first block of `backward`,
+
+        forward <- forward - D^H V_b^-1 backward,    V_b <- V_b - D V_f^-1 D^H,
+        backward <- (backward - D V_f^-1 forward), shifted left by one block,
+
+    where `V_f` is the first block of `forward`, and `V_b` the backward variance.
+    """
     forward, backward, variance, forward_gain, backward_gain = lattice
     return _with_gains(
         forward - linalg.matmul(forward_gain, backward),
@@ -220,9 +225,10 @@ def _step(lattice: _Lattice) -> _Lattice:
 
 
 def _unsettled(lattice: _Lattice, steps: Array) -> tuple[Array, Array]:
-    """Freezing the variances errs by the square of what remains to be taken from them.
+    """What remains to be taken from the variances, and the goal below which they are frozen.
 
-    A zero near the circle makes many terms remain, which at first fall only like `1 / steps^2`.
+    Freezing errs by the square of all that remains. A zero near the circle leaves many terms, which
+    at first fall only like `1 / steps^2`, so the goal falls with the steps.
     """
     variances = abs(linalg.diagonal(lattice.backward_variance))
     term = linalg.energy(lattice.backward) / len(variances) / variances.min(axis=0)

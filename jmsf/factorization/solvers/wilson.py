@@ -38,7 +38,11 @@ class SampledFactor(NamedTuple):
 
 
 def factorize_samples(S: Array, grid: Grid) -> SampledFactor:
-    """A factor of each spectrum, causal and minimum phase as far as the grid can tell."""
+    """A factor of each spectrum, causal and minimum phase as far as the grid can tell.
+
+    Wilson's step is `F <- F [F^-1 S F^-H + I]_+`, where `[ ]_+` keeps the positive lags and half of
+    lag zero. With `S = L L^H` and `W = L^-1 F`, that is `W <- W [(W^H W)^-1 + I]_+`.
+    """
     xp = namespace(S)
     identity = linalg.identity_like(S)
     whitener = linalg.whiten(S, identity)
@@ -56,11 +60,8 @@ def factorize_samples(S: Array, grid: Grid) -> SampledFactor:
             lambda: 3 * identity - gram,
         )
         # This step squares the misfit that it started from.
-        return (
-            linalg.matmul(W, grid.causal_part(update)),
-            steps + running,
-            running & (misfit > tolerance),
-        )
+        W = linalg.matmul(W, grid.causal_part(update))
+        return W, steps + running, running & (misfit > tolerance)
 
     steps = xp.ones(S.shape[2], np.int32)
     start = _first_step(S, whitener, grid), steps, steps == 1

@@ -51,11 +51,8 @@ def read_png(path: Path) -> Picture:
     changes += [f"{depth}-bit samples became 8-bit"] * (depth < 8 and colours != _PALETTE)
     changes += ["transparency became an alpha channel"] * (b"tRNS" in named)
     *density, is_metric = struct.unpack(">IIB", named.get(b"pHYs", bytes(9)))
-    dpi = (
-        (density[0] * _METRES_PER_INCH, density[1] * _METRES_PER_INCH)
-        if is_metric and all(density)
-        else None
-    )
+    across, down = (per_metre * _METRES_PER_INCH for per_metre in density)
+    dpi = (across, down) if is_metric and all(density) else None
     native: dict[str, Any] = {}
     for name, body in chunks:
         if name in _KEPT_CHUNKS and not (name == b"pHYs" and dpi):

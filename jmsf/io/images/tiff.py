@@ -132,9 +132,8 @@ def _native(file: tifffile.TiffFile, whole: bool) -> dict[str, Any]:
         if file.is_shaped and text.count(":") == 1:  # nothing but tifffile's shape
             layout |= described
         else:
-            native["axes and pixel size" if file.is_imagej or file.is_ome else "description"] = (
-                described
-            )
+            name = "axes and pixel size" if file.is_imagej or file.is_ome else "description"
+            native[name] = described
     for tag in page.tags:
         if tag.code not in _REWRITTEN | _POINTERS:
             native[f"tag {tag.name}"] = {"extratags": [tag.astuple()]}

@@ -28,10 +28,11 @@ from jmsf.io.text.hints import TextOptions
 from jmsf.io.text.layout import Layout
 from jmsf.io.text.rows import SPACE, Row
 
-ENOUGH_ROWS = 8  # that agree in something, for one row that does not to stand out
+# So many rows must agree in something before one that does not can stand out.
+ENOUGH_ROWS = 8
 _LONGEST_END = 400  # rows that are kept in mind above and below the data
 _SUMMARY = re.compile(r"(grand |sub)?totals?|sum|mean|average|median|std|count", re.I)
-EXTREMES = {"min": np.min, "max": np.max}  # which among names may be names
+EXTREMES = {"min": np.min, "max": np.max}  # labels of a summary, unless the rows have names anyway
 _FAR = 3  # times the range of a column's values, beyond that range
 
 
@@ -110,7 +111,7 @@ def _likeness(layout: Layout) -> Callable[[Row], bool]:
 
 
 def _doubtful_above(above: list[Row], first: Row, layout: Layout) -> list[Row]:
-    """Going up from the data there may be units, and then a header with anything above it."""
+    """The rows above the data that may be data too, unlike units, a header and its titles."""
     content = [row for row in above if not layout.is_comment(row)]
     headers = [row for row in content if _is_header(row, layout)]
     width = len(layout.numeric)  # one word above several columns may be a mere title
@@ -124,7 +125,7 @@ def _doubtful_above(above: list[Row], first: Row, layout: Layout) -> list[Row]:
 
 
 def _is_header(row: Row, layout: Layout) -> bool:
-    """Words above the numbers, or the numbers of the columns beside a corner that is none."""
+    """Whether a row has words above the numbers, or column numbers as pandas writes them."""
     corner, values = row.cells[0], filled(layout.values(row.cells))
     if values and all(map(is_word, values)) and (is_word(corner) or not has_digit(corner)):
         return not any(re.search(r"(^|\s)\d+[.,]\d+$", tidy(cell)) for cell in values)

@@ -77,16 +77,15 @@ def _not_a_number(table: Table, cell: str, line: int, column: int) -> ValueError
         itertools.pairwise([first - 1, *sorted({line, *holes}), last + 1]), key=np.ptp
     )
     span = option("rows", f"{start + 1}:{stop - 1}")
-    advice = (
-        " Fill it in, or give ",
-        span,
-        " to use the longest run of lines that are complete.",
-    )
+    advice = " Fill it in, or give ", span, " to use the longest run of lines that are complete."
     return ValueError(Message(place, *advice * (stop - start > 1)))
 
 
 def _is_total(row: Row, found: Columns, cells: list[str]) -> bool:
-    """In any language. A mean, or a sum without a label, could be a sample by chance."""
+    """Whether the last row is a labelled sum of the others, whatever the language of its label.
+
+    A mean, or a sum without a label, could be a sample by chance. So those are refused as in doubt.
+    """
     values, lines = found.values, found.lines
     labelled = not (is_number(row.cells[0]) or has_digit(row.cells[0]))
     if len(values) < (4 if labelled else ENOUGH_ROWS) or not values[-1].all():

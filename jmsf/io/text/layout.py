@@ -117,10 +117,8 @@ def _commas_are_decimal(text: str, spaced: Layout, options: TextOptions, titled:
         return True
     if not titled and _names_above(text, spaced, options):
         return True
-    long = all(re.match(r"\S?\d{1,3},", line) for line in lines) and re.search(
-        r",\d{4}", str(lines)
-    )
-    if long or len(spaced.numeric) > 1:
+    starts_short = all(re.match(r"\S?\d{1,3},", line) for line in lines)
+    if (starts_short and re.search(r",\d{4}", str(lines))) or len(spaced.numeric) > 1:
         raise one_or_two(rows[-1])
     return False
 

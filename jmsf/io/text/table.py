@@ -57,7 +57,7 @@ class Table:
 
     @functools.cached_property
     def headers(self) -> list[list[str]]:
-        """Each with a name for every column. R writes none above its quoted names of the rows."""
+        """The headers, with a name for every column. R writes none above its names of the rows."""
         first = self.layout.typical[0]
         from_r = first.body.lstrip().startswith('"') and not is_blank(first.cells[-1])
         return [
@@ -69,7 +69,7 @@ class Table:
     @functools.cached_property
     def header(self) -> list[str]:
         def merit(names: list[str]) -> tuple[int, ...]:
-            """Units repeat, and look like units."""
+            """Ranks a header. One of units, known by its repeats and its symbols, comes last."""
             own = filled(self.layout.values(names))
             are_units = 2 * len([*filter(_UNIT_ALONE.fullmatch, own)]) > len(own)
             are_names = not are_units and len(set(own)) == len(own)
@@ -80,7 +80,7 @@ class Table:
 
     @functools.cached_property
     def names(self) -> list[str]:
-        """Of each column: its heading, or its number where that is unsure or not its own."""
+        """Each column's heading, or its number if the heading is unsure or shared with another."""
         header, cells = self.header, self.layout.typical[0].cells
         header = header if not filled(cells[len(header) :]) else []
         padded = enumerate((header + [""] * len(cells))[: len(cells)], 1)
@@ -218,7 +218,7 @@ def describe_lines(passed_over: dict[str, list[int]]) -> dict[str, str]:
 
 
 def find_bulk(text: str, layout: Layout) -> Bulk | None:
-    """It starts after the rows that showed the layout."""
+    """The middle of a long, plain table, which NumPy reads at once. It follows the sampled rows."""
     before, start, stop = layout.typical[-1].line, 0, text.rfind("\n", 0, -_END) + 1
     for _ in range(before):
         start = text.find("\n", start) + 1 or len(text)
@@ -231,10 +231,8 @@ def find_bulk(text: str, layout: Layout) -> Bulk | None:
     if not (start < stop and is_plain and is_even and (has_points or "." not in middle)):
         return None
     kinds = [(str(index), float if own else object) for index, own in enumerate(layout.numeric)]
-    delimiter, rows = (
-        None if layout.delimiter == SPACE else layout.delimiter,
-        middle.count("\n") + 1,
-    )
+    delimiter = None if layout.delimiter == SPACE else layout.delimiter
+    rows = middle.count("\n") + 1
     try:
         found = np.loadtxt(io.StringIO(middle), kinds, None, delimiter, ndmin=1, quotechar='"')
     except ValueError:

@@ -27,14 +27,15 @@ class Zeros(NamedTuple):
 
 class Conditions(NamedTuple):
     rows: Array  # orthonormal, (multiplicity, r, taps, ...); they annihilate each column of H
-    # Gives those of `rows @ H` for each real parameter, (parameters, multiplicity, r, ...).
+    # Gives the derivatives of `rows @ H` by each real parameter, (parameters, multiplicity, r,
+    # ...).
     slopes: Callable[[], Array]
 
 
 def find_frames(
     H: Lanes, zeros: Zeros, group: Group, find: Callable[[Array, int], Lanes] | None = None
 ) -> Zeros:
-    """With the frames that `zeros` still lacks, each from `find(series, nullity)` at its level."""
+    """The zeros with all their frames. A missing one comes from `find(series, nullity)`."""
     frames = list(zeros.frames)
 
     def turn(at: int, nullity: int, series: Array) -> Array:
@@ -48,19 +49,20 @@ def find_frames(
 
 
 def regrouped(arrays: Sequence[Array], groups: list[Group], r: int) -> list[Zeros]:
-    """From each group's angles and frames, in one flat list."""
+    """The `Zeros` of each group, from a flat list of all their angles and frames."""
     rest = iter(arrays)
     return [Zeros(next(rest), [next(rest) for _ in _turning(group, r)]) for group in groups]
 
 
 def vanishing_rows(series: np.ndarray, frames: list[Lanes], group: Group) -> Lanes:
-    """Level by level, for Taylor coefficients (r, columns, order) that every zero has."""
+    """The rows that vanish at each level, from Taylor coefficients (r, columns, order)."""
     xp = namespace(*frames)
     lanes = xp.broadcast_to(series[..., None, None], series.shape + frames[0].shape[2:])
     return _descend(lanes, group.nullities, lambda at, _, own: _in_frame(frames[at], own))
 
 
 def conditions_at(H: Lanes, zeros: Zeros, group: Group) -> Conditions:
+    """The linear conditions under which a polynomial like `H` has this group of zeros."""
     xp = namespace(H)
     r, _, taps, _ = H.shape
     basis = _basis(zeros.angles, group, H)
@@ -122,9 +124,8 @@ def far_start(like: Lanes, zeros: list[Zeros], groups: list[Group]) -> Lanes:
     rows = linalg.orthonormal_rows(xp.concatenate(parts)).reshape(-1, r, taps, count)
     nearest = identity - einsum("makl,mbl->abkl", rows.conj(), rows[:, :, 0])
     # This gives its columns unit energy and makes C_0 triangular, as in the answer.
-    return adjoint(
-        linalg.from_row(linalg.whiten(nearest[:, :, 0], linalg.to_row(adjoint(nearest))))
-    )
+    row = linalg.whiten(nearest[:, :, 0], linalg.to_row(adjoint(nearest)))
+    return adjoint(linalg.from_row(row))
 
 
 def waves_at(angles: Array, group: Group, taps: int) -> Array:
@@ -157,7 +158,7 @@ def _frame_of(series: Array, nullity: int) -> Lanes:
 
 
 def _frame_slopes(series: Array, frames: list[Lanes], group: Group) -> Lanes:
-    """Of the rows that must vanish, by each parameter of the frames: (rows, r, parameters, ...)."""
+    """The derivatives of the vanishing rows by the frames, as (rows, r, parameters, ...)."""
     xp = namespace(series)
     count, tail = _frame_parameters(group, len(series)), series.shape[3:]
     units = xp.eye(count, dtype=series.real.dtype)[..., None, None]
@@ -186,10 +187,8 @@ def _turns(frames: list[Lanes], step: Array, group: Group) -> list[Lanes]:
     if frames and not group.point:
         count = _frame_parameters(group, len(frames[0])) // 2
         step = xp.from_parts(step[:count], step[count : 2 * count])
-    result = []
-    for frame, nullity in zip(
-        frames, _turning(group, len(frames[0])) if frames else (), strict=True
-    ):
+    result, nullities = [], _turning(group, len(frames[0])) if frames else []
+    for frame, nullity in zip(frames, nullities, strict=True):
         null, others = frame[:, :nullity], frame[:, nullity:]
         X, step = xp.split(step, [others.shape[1] * nullity])
         X = X.reshape(-1, nullity, *X.shape[1:])

@@ -30,6 +30,7 @@ class Start(NamedTuple):
 
 
 def start_by_division(P: Lanes, groups: list[Group]) -> Start:
+    """Divide each zero out of P, factorize the definite rest, and multiply the zeros back in."""
     xp = namespace(P)
     degree = (P.shape[2] - 1) * len(P)
     rest, angles, divisors = P, [], []
@@ -68,8 +69,8 @@ def rest_is_minimum_phase(H: Lanes, groups: list[Group], angles: list[Array]) ->
         divides = linalg.energy(row[:, :, 0]) <= _REMAINDER**2 * linalg.energy(row).sum(axis=0)
         return H - matmul(u, row), divides
 
-    # Two imposed zeros that have run together may be a single one. To divide by it twice would
-    # take away another zero unseen, and leaves a remainder.
+    # Two imposed zeros may have converged on a single true one. The second division would then
+    # remove some other zero unseen, but it leaves a remainder, which is checked.
     exact = xp.ones(H.shape[-1], bool)
     if groups:
         parts = [_points(*own).reshape(-1, H.shape[-1]) for own in zip(angles, groups, strict=True)]
@@ -94,9 +95,8 @@ def null_vectors(S: Lanes, count: int, size: Array | float = 1) -> Lanes:
     inverse = linalg.solve(S + shift * identity, shift * identity)
     square = matmul(inverse, inverse)
     square = square / xp.sqrt(linalg.energy(square)).astype(S.dtype)[None, None]
-    return linalg.orthonormal_columns(
-        matmul(square, matmul(square, linalg.generic_like(S[:, :count])))
-    )
+    start = linalg.generic_like(S[:, :count])
+    return linalg.orthonormal_columns(matmul(square, matmul(square, start)))
 
 
 def _dtype(P: Lanes, group: Group) -> np.dtype:

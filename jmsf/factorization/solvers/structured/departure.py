@@ -36,9 +36,8 @@ def departures(H: Lanes, zeros: Zeros, group: Group) -> Departures:
     if len(group.chains) < rank:
         terms = matmul(terms, _null_space(terms[:rank].sum(axis=2), zeros, group)[:, :, None])
     if len(group.chains) > 1:
-        terms = matmul(
-            terms, as_values(_directions(group)).astype(waves.dtype)[..., None, None, None]
-        )
+        directions = as_values(_directions(group)).astype(waves.dtype)
+        terms = matmul(terms, directions[..., None, None, None])
     sums = xp.cumsum(terms, axis=2)
     g = (sums * waves.conj()).swapaxes(1, 2).reshape(r, 1, taps, -1)
     changes = -block_misfit(xp.zeros((r, r, *g.shape[2:]), g.dtype), g)
@@ -50,7 +49,7 @@ def departures(H: Lanes, zeros: Zeros, group: Group) -> Departures:
 
 
 def rings(P: Lanes, H: Lanes, zeros: Zeros, group: Group) -> Rings:
-    """For a group of multiple zeros.
+    """How far H moves if a group's multiple zeros split into rings.
 
     A ring is Butterworth's, whose distances from the circle add up to `radius / sin(pi / 2m)`.
     """
@@ -81,7 +80,7 @@ def displacements(leftovers: Lanes, speeds: Array) -> tuple[Array, Array]:
 
 
 def _null_space(value: Lanes, zeros: Zeros, group: Group) -> Lanes:
-    """Of H at each zero: what is orthogonal to the rows that its frame says do not vanish."""
+    """The null space of H at each zero, as what is orthogonal to the rows that do not vanish."""
     nullity = len(group.chains)
     rows = matmul(adjoint(value), zeros.frames[0][:, nullity:])
     columns = namespace(value).concatenate([rows, linalg.generic_like(value[:, :nullity])], axis=1)
