@@ -1,6 +1,7 @@
 """From the start of tracing to the first result, on one core, beside an earlier commit."""
 
 import argparse
+import itertools
 
 import jax
 import numpy as np
@@ -30,6 +31,15 @@ def first_call(name: str) -> float:
     return harness.timed(lambda: jax.jit(gradient if name == "its gradient" else factorize)(P))[0]
 
 
+def whole_pipeline(solver: str, postfactor: str) -> float:
+    from experiments import pipeline as steps
+    from experiments.benchmarks.pipeline import COUNT, inputs, with_gradient
+
+    jmsf.executor("numpy")(steps.solver_named)(solver)
+    loss, given = jax.jit(with_gradient(steps.whole(solver, postfactor))), inputs(COUNT)
+    return harness.timed(lambda: loss(*given))[0]
+
+
 def compare(name: str, folder: str) -> list[object]:
     times = []
     for source in "", folder:
@@ -46,6 +56,12 @@ def main() -> None:
     with harness.checked_out(commit) as folder:
         rows = [compare(name, folder) for name in ROWS]
     harness.print_table("under jit | now, s | then, s | ratio", rows)
+    auto, variants = rows[0][2], []
+    for variant in itertools.product(("Bauer", "Structured"), ("closed form", "descent")):
+        with harness.fresh_process(cores=1) as process:
+            seconds = process.apply(whole_pipeline, variant)
+        variants.append([", ".join(variant), seconds, seconds / auto])
+    harness.print_table("the pipeline and its gradient | now, s | times Auto's then", variants)
 
 
 if __name__ == "__main__":
