@@ -61,6 +61,7 @@ class Problem:
         jitted = self._steppers.setdefault(method, jax.jit(advance))
         return lambda *arguments: jax.device_get(jitted(*arguments))
 
+    @single_threaded_blas()
     def point_near(self, parameters: AnyArray, data: Any) -> Point:
         """The nearest point on the constraints. Its loss is inf if there is none, or no slope."""
         violation, tangent = 0.0, np.eye(len(parameters))
@@ -76,6 +77,7 @@ class Problem:
         no_slope = np.zeros_like(parameters)
         return Point._make((parameters, violation, np.float64(np.inf), no_slope, tangent))
 
+    @single_threaded_blas()
     def point_after_fitting(self, parameters: np.ndarray, data: Any, fixed: int) -> Point:
         """The constraints' own unknowns, past the `fixed` parameters, are fitted first. So a start
         that meets the constraints does not move."""

@@ -69,7 +69,9 @@ def test_a_complex_family_in_single_precision_goes_to_the_boundary():
     loss = lambda h: -(h[0] * h[1].conj() * (3 - 4j)).real  # noqa: E731
     found = design.optimize_product_filter(family, np.zeros(2, np.float32), loss)
     assert found.factor.dtype == np.complex64 and found.parameters.dtype == np.float32
-    np.testing.assert_allclose(found.parameters, [0.3, 0.4], atol=1e-5)
+    # Along the boundary the loss is flat, so its rounding hides a step of up to sqrt(eps) there.
+    np.testing.assert_allclose(found.parameters, [0.3, 0.4], atol=1e-4)
+    np.testing.assert_allclose([np.hypot(*found.parameters), found.loss], [0.5, -2.5], rtol=1e-6)
 
 
 @pytest.mark.slow

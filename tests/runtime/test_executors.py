@@ -10,7 +10,9 @@ import pytest
 import threadpoolctl
 
 import jmsf
+from jmsf.backends import blas
 from jmsf.backends.blas import single_threaded_blas
+from jmsf.design.descent import Problem
 from jmsf.runtime import compilation, executors
 from jmsf.runtime.timing import Work
 
@@ -223,6 +225,21 @@ def test_a_callback_runs_the_solvers_without_compiling(compilations):
     with jmsf.executor("xla"):
         solution = jax.tree.map(np.asarray, solve(product(true)))
     assert error(solution.factor, true).max() < 1e-13 and len(compilations) == 1
+
+
+def test_the_starts_of_a_design_are_projected_without_blas_threads(monkeypatch):
+    """On busy cores their spinning made a search over ten times slower."""
+    counts, problem = [], Problem(lambda x, _: x.sum(), lambda x, _: x[:1] - 1)
+
+    def project(*arguments, compiled=problem._project):
+        counts.extend(library.get_num_threads() for library in blas._libraries())
+        return compiled(*arguments)
+
+    monkeypatch.setattr(problem, "_project", project)
+    with threadpoolctl.threadpool_limits(2):
+        point = problem.point_after_fitting(np.zeros(2), None, fixed=0)
+        problem.point_near(np.zeros(2), None)
+    assert point.parameters[0] == pytest.approx(1) and counts == [1] * 3 * len(blas._libraries())
 
 
 def test_blas_gets_its_threads_back_whichever_thread_leaves_last():
