@@ -27,6 +27,7 @@ _CALLS = {"jit", "scan", "while", "cond", "closed_call", "custom_jvp_call", "rem
 _REDUCTIONS = {
     "reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "argmax", "argmin",
 }
+_VIEWS = {"broadcast_in_dim", "jit", "reshape", "squeeze", "transpose"}
 _PLAIN = {
     "abs", "add", "add_any", "atan2", "ceil", "clamp", "complex", "conj", "cos", "div", "exp",
     "floor", "imag", "integer_pow", "log", "max", "min", "mul", "neg", "pow", "real", "rem",
@@ -49,10 +50,15 @@ def _grouped(program: Any, constants: Sequence[Any], *arrays: Array) -> list[Arr
         if not fits:  # a loop that calls a library may still have small operations around that
             part = jax_details.with_bodies(part, _grouped)
         call = functools.partial(jax_details.eval_jaxpr, part, ())
-        is_worthwhile = fits and len(jax_details.operations(part.eqns)) >= _FEWEST_OPERATIONS
-        return _as_one_kernel(call, operands) if is_worthwhile else call(*operands)
+        return _as_one_kernel(call, operands) if fits and _is_worthwhile(part) else call(*operands)
 
     return jax_details.evaluated_in_parts(program, [*constants, *arrays], _fits, run)
+
+
+def _is_worthwhile(part: Any) -> bool:
+    """Views do not count. XLA folds them into the next matrix product, but a kernel must copy."""
+    names = [name for name, _ in jax_details.operations(part.eqns)]
+    return sum(name not in _VIEWS for name in names) >= _FEWEST_OPERATIONS
 
 
 def _fits(equation: Any) -> bool:
