@@ -26,6 +26,7 @@ _FEWEST_OPERATIONS = 6  # XLA would make one kernel of fewer anyway
 _CALLS = {"jit", "scan", "while", "cond", "closed_call", "custom_jvp_call", "remat2", "checkpoint"}
 _REDUCTIONS = {
     "reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "argmax", "argmin",
+    "cummax", "cumsum",
 }
 _VIEWS = {"broadcast_in_dim", "jit", "reshape", "squeeze", "transpose"}
 _PLAIN = {

@@ -21,8 +21,8 @@ _MARKER_NAME = re.compile(r"marker|trig|event|label|stim|status|trial|epoch|cond
 _STEADY = 0.8  # the share of a clock's steps that are alike, with room for its gaps
 _PROBED_CELLS = 1000  # which show what a long column is like
 _FEW_VALUES = 8  # that a marker takes
-# In a column of events, at most this share of the cells holds numbers. In one of states, it
-# changes.
+# In a column of events, at most this share of the cells holds numbers. In a column of states, at
+# most this share differs from the cell above.
 _SPARSE = 0.1
 
 

@@ -67,8 +67,7 @@ def resolve_hard_problems(P: Array, solution: Solution, noise: Noise) -> Solutio
         if is_coarse and waiting.sum() <= _ACCIDENTAL_SHARE * len(P):
             waiting[_try(P, solution, waiting, Coarse(accidents=True), noise)] = False
         _search(P, solution, waiting, noise)
-        # What the search left gets the same lift, so that no status depends on the rest of the
-        # batch.
+        # What the search left gets the same lift, so that no status depends on the batch.
         if is_coarse:
             _try(P, solution, solution.status == Status.UNRESOLVED, Coarse(accidents=False), noise)
         return solution

@@ -19,8 +19,7 @@ from jmsf.core.arrays import Values
 Matrix = Inexact[Values, "n n"]
 
 _MAX_SQUARINGS = 45  # 2^45 terms, more than a zero needs that rounding can tell from the circle
-# A derivative trusts the series up to this growth, which costs about its square in units of
-# rounding.
+# A derivative trusts the series up to this growth, whose square is about the error in last places.
 _DERIVATIVES_GROWTH = 1e3
 _MOST_REFINEMENTS = 12
 _BALANCING_STEPS = 24

@@ -74,8 +74,8 @@ def _by_zeros(h: np.ndarray, find: Callable[[np.ndarray], np.ndarray | None]) ->
         regular = next(filter(meets_jensen, _ways_to_reflect(rest, others)), rest[:, None, None])
         yield from ((G, regular) for G in _ways_to_reflect(h, others))
         # After a very long division the quotient has the right number of zeros outside, but in the
-        # wrong places. So take that many of the filter's own, those that its rounding blurs the
-        # least.
+        # wrong places. So take that many of the filter's own zeros, and choose those that its
+        # rounding blurs the least.
         if (own := scalar_roots(h)) is not None:
             own = own[np.abs(own) < 1]
             blur = polyval(abs(own), abs(h)) / abs(polyval(own, polyder(h)))

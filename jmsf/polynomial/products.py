@@ -57,8 +57,7 @@ def _as_filter(H: ArrayLike) -> tuple[Array, bool]:
 @compiled(work=Effort(passes=0, kernels=20))
 def _product(H: Array) -> Array:
     P = product_of(H, _MOST_EXACTLY_SUMMED_TAPS)
-    # Make P_0 exactly Hermitian. In a difference like `I - P`, its skew part could be all that is
-    # left.
+    # Make P_0 exactly Hermitian. In a difference like `I - P`, only its skew part may be left.
     first = P[..., 0, :, :]
     return namespace(P).updated(P, np.s_[..., 0, :, :], first / 2 + adjoint(first) / 2)
 
@@ -115,8 +114,7 @@ def precise_row_misfit(P: Lanes, factor: Lanes) -> Lanes:
     unit = 2.0 ** (-22 if np.finfo(P.dtype).bits == 64 else -9)  # its square is above rounding
     high = xp.round(factor / unit) * unit
     # With H = high + low, the rest of the product is (plus plus* - minus minus*) / 2 for plus and
-    # minus = middle +- low. The low part is scaled up by 1 / unit there, so that it keeps its
-    # digits.
+    # minus = middle +- low. There the low part is scaled up by 1 / unit, to keep its digits.
     middle, low = (factor + high) / 2, (factor - high) / unit
     three = xp.concatenate([high, middle + low, middle - low], axis=-1)
     nothing = xp.zeros((*P.shape[:2], three.shape[-1]), P.dtype)

@@ -92,8 +92,7 @@ def scalar_roots(coefficients: AnyArray) -> np.ndarray | None:
             bound[side] = _values(np.abs(rising), np.abs(x[side]))
         pull = np.where(large, x * (n - x * slope / value), slope / value)
         pull -= cover_on_host(repulsion, _ENTRIES_PER_PASS // n + 1, moving)
-        # A root has settled once its value is within the rounding of the sum and of the root
-        # itself.
+        # A root has settled once its value is within the rounding of the sum and of the root.
         unsettled = np.abs(value) > 4 * eps * (bound + np.abs(x * slope))
         moving = moving[unsettled]
         roots[moving] -= 1 / pull[unsettled]

@@ -205,7 +205,7 @@ class _Level(NamedTuple):
         return result.refinable
 
     def solve(self, shared: None, earlier: Attempt | None, chunk: Array) -> Attempt:
-        new = solve_on_grid(chunk, *self)
+        new = solve_on_grid(chunk, earlier, *self)
         if earlier is None:
             return new
         handicap = 1 + (_PREFERENCE - 1) * new.guessed.astype(new.solution.error.dtype)

@@ -46,6 +46,7 @@ class Attempt(NamedTuple):
     level: Array  # of the grid for the derivative: 0 for the caller's, 1 for the first finer one
     guessed: Array  # whether the spectrum was guessed between its samples
     refinable: Array
+    wrapping: tuple[Array, Array]  # from `upsampling.wrapping`, which every grid would find again
 
 
 class _Guess(NamedTuple):
@@ -57,13 +58,18 @@ class _Guess(NamedTuple):
 
 
 def solve_on_grid(
-    chunk: Array, grid: Grid, fine: Grid, level: int, tolerance: float | None
+    chunk: Array,
+    earlier: Attempt | None,
+    grid: Grid,
+    fine: Grid,
+    level: int,
+    tolerance: float | None,
 ) -> Attempt:
     xp = namespace(chunk)
     given = linalg.lanes_last(chunk).astype(xp.result_type(chunk.dtype, 1j))
     scale, eps = deviations(given), float(np.finfo(given.dtype).eps)
     own = xp.barrier(given * (1 / scale)[:, None]) * (1 / scale)[None]
-    determined, unseen = upsampling.wrapping(own, grid)
+    determined, unseen = upsampling.wrapping(own, grid) if earlier is None else earlier.wrapping
     guessed = ~determined & own.any(axis=(0, 1, 3))  # zeros only fill up a chunk
     guessed = guessed & (may_guess := 0 < level <= _GUESSING_LEVELS)
     scaled, rounding = _between_the_samples(own, grid, fine, guessed if may_guess else None)
@@ -122,6 +128,7 @@ def solve_on_grid(
         level=xp.where(guessed, 0, level).astype(np.int32),
         guessed=guessed,
         refinable=unfinished & ~mistaken & (determined | (level < _GUESSING_LEVELS)),
+        wrapping=(determined, unseen),
     )
 
 

@@ -69,7 +69,7 @@ def _imaginary_ends(S: Array, grid: Grid) -> Array | float:
 def _is_indefinite(S: Array, eps: float) -> Array:
     margin = eps**0.5 * (abs(linalg.diagonal(S)).max(axis=0) + eps**0.5)
     lifted = S + margin * linalg.identity_like(S)
-    return ~namespace(S).isfinite(linalg.whiten(lifted, S[:, :1]).sum(axis=(0, 1, 3)))
+    return ~linalg.is_definite(lifted).all(axis=-1)
 
 
 def _has_gap(S: Array) -> Array:

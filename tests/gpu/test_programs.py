@@ -116,4 +116,4 @@ def test_a_spectrum_has_few_more_kernels_than_one_auto_for_each_of_its_four_grid
 @pytest.mark.slow
 def test_the_gradient_of_structured_adds_few_kernels():
     value, gradient = (program("factorize (Structured)", x).kernels for x in ("value", "gradient"))
-    assert value <= 450 and gradient <= 1.4 * value
+    assert value <= 180 and gradient <= 1.4 * value

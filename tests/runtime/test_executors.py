@@ -11,7 +11,6 @@ import threadpoolctl
 
 import jmsf
 from jmsf.backends import blas
-from jmsf.backends.blas import single_threaded_blas
 from jmsf.design.descent import Problem
 from jmsf.runtime import compilation, executors
 from jmsf.runtime.timing import Work
@@ -251,12 +250,12 @@ def test_blas_gets_its_threads_back_whichever_thread_leaves_last():
     entered, left = threading.Event(), threading.Event()
 
     def leave_last():
-        with single_threaded_blas():
+        with blas.single_threaded_blas():
             entered.set()
             left.wait(10)
 
     with threadpoolctl.threadpool_limits(2):
-        with single_threaded_blas():
+        with blas.single_threaded_blas():
             (other := threading.Thread(target=leave_last)).start()
             entered.wait(10)
         left.set()

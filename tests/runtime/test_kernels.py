@@ -54,6 +54,13 @@ def test_the_marks_change_no_result(function, dtype):
         np.testing.assert_allclose(found, true, rtol=1e4 * np.finfo(dtype).eps, strict=True)
 
 
+def test_views_between_matrix_products_get_no_kernel_which_would_copy_them():
+    def function(A):
+        return A @ (A @ A)[None].swapaxes(0, 2).reshape(A.shape)[None].T.squeeze(2).T
+
+    assert MARK not in jax.jit(when_lowered(function)).lower(np.eye(100)).as_text()
+
+
 def test_an_export_has_no_marks_since_a_later_xla_may_compile_it():
     solve = jax.jit(lambda P: jmsf.factorize(P, jmsf.Bauer(50), throw=False).factor)
     P = product(stable_batch(0, 4, 2, 3))
@@ -91,7 +98,8 @@ def function(x):
     y = jnp.exp(x) / (3 + jnp.cos(x[::-1].T.reshape(x.shape)))
     small = abs(y.ravel()[: kernels.MOST_SUMMED]).reshape(32, -1)
     sums = small.sum(), small.sum(0), small.max(1), small.argmin(), (y != 0).all(0)
-    return y, *sums, (y * 1j).sum(axis=1)
+    running = small.cumsum(1), small.ravel().cumsum(), jax.lax.cummax(small, 1), (y != 0).cumsum(1)
+    return y, *sums, *running, (y * 1j).sum(axis=1), (y * 1j).cumsum(axis=1)
 
 for dtype in "float32", "float64", "complex64", "complex128":
     with jax.enable_x64(True):

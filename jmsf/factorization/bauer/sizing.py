@@ -134,7 +134,7 @@ def bauer_work(count: int, size: int, taps: int, r: int) -> Work:
 
 def _most_parts(size: int, taps: int, r: int) -> int:
     # Each part costs a few kernels, so it should have many rows. The parts' length is rounded up,
-    # and with at most sqrt(steps) of them the excess is less than one part, as `factor_bands`
-    # needs.
+    # and with at most sqrt(steps) of them the excess is less than one part.
+    # `factor_bands` relies on that.
     group = group_size(taps, r)
     return max(min(size // max(taps, 32), math.isqrt(size // group), _MOST_PARTS), 1)

@@ -77,8 +77,8 @@ def converge(
         # is well above zero, and saves the last solve.
         evident = floor * 0.25 ** steps.astype(size.dtype) > clearance
         # The solution for `I` grows as P is lowered, and has doubled once P is singular. So P is
-        # clear if it has not. A far larger lowering would turn a pivot negative and shrink it
-        # again.
+        # clear if it has not. A far larger lowering would shrink the solution again, but that
+        # turns a pivot negative.
         definite = (linalg.diagonal((factor - lowering)[:, : len(factor)]) > 0).all(axis=0)
         measured = (task == _Task.CLEARANCE.value) & (size <= 2 * previous) & definite
         clear = clear | (~broken & (measured | (measuring & evident)))

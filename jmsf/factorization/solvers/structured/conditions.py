@@ -27,8 +27,8 @@ class Zeros(NamedTuple):
 
 class Conditions(NamedTuple):
     rows: Array  # orthonormal, (multiplicity, r, taps, ...); they annihilate each column of H
-    # Gives the derivatives of `rows @ H` by each real parameter, (parameters, multiplicity, r,
-    # ...).
+    # Gives the derivatives of `rows @ H` by each real parameter.
+    # Their shape is (parameters, multiplicity, r, ...).
     slopes: Callable[[], Array]
 
 

@@ -34,8 +34,8 @@ from jmsf.polynomial.shapes import half_band_defect
 
 MAX_STEPS = 70  # far from the answer a step halves the error, so 53 would do in double precision
 _PATIENCE = 4  # so many first steps need not make progress, since they may overshoot
-# The zeros' step is damped by this multiple of the misfit, so they wait until H fits to a few
-# percent.
+# The zeros' step is damped by this multiple of the misfit, so the zeros hardly move until H fits
+# to a few percent.
 _DAMPING = 30
 
 
