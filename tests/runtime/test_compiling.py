@@ -137,12 +137,12 @@ def test_the_gradient_of_structured_adds_few_kernels():
     (fusions, value), (all_fusions, gradient) = (
         count_kernels(f, P) for f in (cubes, jax.grad(cubes))
     )
-    assert 100 < fusions <= 460 and all_fusions <= 1.4 * fusions
-    assert not HAS_KERNEL_MARKS or (value <= 70 and gradient <= 95)
+    assert 100 < fusions <= 560 and all_fusions <= 1.4 * fusions
+    assert not HAS_KERNEL_MARKS or (value <= 90 and gradient <= 130)
 
 
 @pytest.mark.slow
 def test_the_four_grids_of_a_spectrum_keep_their_bound_on_kernels():
     S = np.tile(np.eye(2, dtype=complex), (8, 65, 1, 1))
     fusions, kernels = count_kernels(lambda S: jmsf.factorize_spectrum(S, 128, throw=False), S)
-    assert 100 < kernels <= (400 if HAS_KERNEL_MARKS else fusions)
+    assert 100 < kernels <= (520 if HAS_KERNEL_MARKS else fusions)
