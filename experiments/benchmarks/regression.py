@@ -11,9 +11,13 @@ import scipy.signal
 
 import jmsf
 from experiments.benchmarks import accuracy, harness, spectrum, workloads
+from jmsf import factorization, statespace
 from tests.references import SA4, product
+from tests.riccati_cases import random_system
 
 TURNS = 12
+BANDS = (256, 500, 2, 3), (16, 200, 16, 1), (1, 20_000, 2, 3), (8, 100, 32, 2), (1, 2000, 1, 200)
+EQUATIONS = (4096, 4, 2), (16, 50, 10), (1, 200, 50)
 
 Call = Callable[[], Any]
 
@@ -50,6 +54,22 @@ def scalar(h: np.ndarray) -> Call:
     return solving(scipy.signal.correlate(h, h, method="direct")[len(h) - 1 :])
 
 
+def banded(shape: tuple[int, int, int, int], solve: bool) -> Call:
+    count, size, r, n = shape
+    P = workloads.gaussian_products(count, r, n)
+    P[:, 0] += np.eye(r)
+    bands = jax.device_put(factorization.banded_toeplitz(P, size))
+    factor = functools.partial(jax.jit(factorization.banded_cholesky), bands)
+    b = normal(count, size * r, 1)
+    return functools.partial(jax.jit(factorization.banded_solve), factor(), b) if solve else factor
+
+
+def riccati(count: int, n: int, m: int) -> Call:
+    systems = [random_system(seed, n, m)[:4] for seed in range(count)]
+    batch = [jax.device_put(np.stack(part)) for part in zip(*systems, strict=True)]
+    return functools.partial(statespace.solve_discrete_are, *batch)
+
+
 def transform(name: str, shape: tuple[int, int], *settings: Any, inverse: str = "") -> Call:
     forward = functools.partial(getattr(jmsf, name), normal(*shape), "sa4", *settings)
     return functools.partial(getattr(jmsf, inverse), forward(), "sa4") if inverse else forward
@@ -69,6 +89,10 @@ def calls() -> dict[str, Callable[[], Call]]:
         "gradient": lambda: gradient(workloads.factors(*workloads.SHAPES[0]), False),
         "gradient, Structured": lambda: gradient(workloads.sa4_family(), True),
         "Bauer(15400)": later(solving, product(SA4), jmsf.Bauer(15_400)),
+        "Bauer(1000), a batch": lambda: solving(product(workloads.sa4_family()), jmsf.Bauer(1000)),
+        **{f"banded_cholesky {s}": later(banded, s, False) for s in BANDS},
+        **{f"banded_solve {s}": later(banded, s, True) for s in BANDS},
+        **{f"Riccati {s}": later(riccati, *s) for s in EQUATIONS},
         **{f"filter {n}": later(solving, product(H)) for n, H in accuracy.KNOWN.items()},
         **{f"{n}, default": later(degenerate, n, False) for n in workloads.DEGENERATE},
         **{f"{n}, Structured": later(degenerate, n, True) for n in workloads.DEGENERATE},

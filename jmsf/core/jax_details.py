@@ -129,17 +129,45 @@ def operations(equations: Sequence[Any]) -> list[tuple[str, list[Any]]]:
     return found
 
 
-def with_bodies(program: Any, run: Callable[..., Any]) -> Any:
-    """The program, with `run(body, constants, *operands)` as each body of a loop or a call."""
+def with_bodies(program: Any, operands: Sequence[Any], run: Callable[..., Any]) -> Any:
+    """The program, with `run(body, constants, *operands)` as each body of a loop or a call.
 
-    def changed(body: Any) -> Any:
-        return jax.make_jaxpr(functools.partial(run, *opened(body)))(*body.in_avals)
+    A concrete operand that a body only reads comes to `run` as it is, and not as a tracer.
+    """
+    given = zip(program.invars, operands, strict=True)
+    known = {variable: x for variable, x in given if not isinstance(x, Tracer)}
 
     def with_own(equation: Any) -> Any:
+        fixed = [None if isinstance(x, _Literal) else known.get(x) for x in _only_read(equation)]
+
+        def changed(body: Any) -> Any:
+            def call(*traced: Any) -> Any:
+                pairs = itertools.zip_longest(fixed, traced)
+                return run(*opened(body), *(x if value is None else value for value, x in pairs))
+
+            return jax.make_jaxpr(call)(*body.in_avals)
+
         bodies = {k: v for k, v in equation.params.items() if k in _BODIES and _is_closed(v)}
         return equation.replace(params=equation.params | jax.tree.map(changed, bodies))
 
     return program.replace(eqns=[*map(with_own, program.eqns)])
+
+
+def _only_read(equation: Any) -> Sequence[Any]:
+    """The operands that are the first arguments of its body, and are the same at each trip."""
+    operands, settings = equation.invars, equation.params
+    match equation.primitive.name:
+        case "scan" if "num_consts" in settings:  # before JAX 0.12
+            return operands[: settings["num_consts"]]
+        case "scan":
+            return operands[: len(settings["ft_in"].unpack()[0])]
+        case "while":
+            return operands[settings["cond_nconsts"] :][: settings["body_nconsts"]]
+        case "cond":
+            return operands[1:]
+        case "jit" | "closed_call":
+            return operands
+    return []
 
 
 def evaluated_in_parts(

@@ -38,13 +38,30 @@ def with_idle_operands(x):
     return both, x, 1.5, empty
 
 
+def with_constants(x):
+    """Each is read in a loop, and is also a state or a row there, which must go on changing."""
+    table = np.arange(25, dtype=x.dtype).reshape(5, 5) / 25
+    bound = np.full(1, 3)
+
+    def step(A, row):
+        return jnp.sort(smooth(A * table + x)) * row, A[0]
+
+    def trip(state):
+        return step(state[0], 1 - table[0])[0], state[1] + 1
+
+    repeated = lax.while_loop(lambda state: state[1] < bound.sum(), trip, (table, 0))[0]
+    chosen = lax.cond(x[0, 0] > 0, lambda A: step(A, 2)[0], lambda A: step(A, -x)[0], table)
+    return lax.scan(step, table, table), repeated, chosen
+
+
 def with_a_large_sum(x):
     return smooth(smooth(jnp.tile(smooth(x), (300, 1))).sum(axis=0))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
-    "function", [around_a_library, with_branches, with_idle_operands, with_a_large_sum]
+    "function",
+    [around_a_library, with_branches, with_idle_operands, with_constants, with_a_large_sum],
 )
 def test_the_marks_change_no_result(function, dtype):
     x = np.random.default_rng(0).normal(size=(5, 5)).astype(dtype)
@@ -54,11 +71,22 @@ def test_the_marks_change_no_result(function, dtype):
         np.testing.assert_allclose(found, true, rtol=1e4 * np.finfo(dtype).eps, strict=True)
 
 
-def test_views_between_matrix_products_get_no_kernel_which_would_copy_them():
+def test_moves_between_matrix_products_get_no_kernel_which_would_copy_them():
     def function(A):
         return A @ (A @ A)[None].swapaxes(0, 2).reshape(A.shape)[None].T.squeeze(2).T
 
     assert MARK not in jax.jit(when_lowered(function)).lower(np.eye(100)).as_text()
+
+
+@pytest.mark.skipif(not HAS_KERNEL_MARKS, reason="this JAX gets no marks")
+def test_a_kernel_in_a_loop_holds_its_constants():
+    def function(x):
+        mask = np.arange(7) > 2
+        return lax.scan(lambda y, _: (jnp.sort(smooth(y * mask)), None), x, length=3)[0]
+
+    text = jax.jit(when_lowered(function)).lower(np.ones(7)).as_text()
+    (signature,) = (line for line in text.splitlines() if "func.func private @kernel" in line)
+    assert "7xf64" in signature and "xi1" not in signature
 
 
 def test_an_export_has_no_marks_since_a_later_xla_may_compile_it():
