@@ -44,9 +44,7 @@ def factor_each(bands: list[np.ndarray]) -> None:
 
 def factorized(shape: tuple[int, int, int, int]) -> tuple[list[object], list[object]]:
     count, size, r, n = shape
-    P = workloads.gaussian_products(count, r, n)
-    P[:, 0] += np.eye(r)
-    bands = banded_toeplitz(P, size)
+    bands = banded_toeplitz(workloads.definite_products(count, r, n), size)
     peers = in_lapacks_layout(bands)
     first, L = harness.timed(functools.partial(jitted := jax.jit(banded_cholesky), bands))
     banded_cholesky(bands)
@@ -74,10 +72,8 @@ def solved(shape: tuple[int, int, int, int], L: jax.Array) -> list[object]:
 
 
 def definite_bands(count: int, size: int, r: int, n: int) -> np.ndarray:
-    P = workloads.gaussian_products(count, r, n)
-    P[:, 0] += np.eye(r)
     with jmsf.executor("numpy"):
-        return on_host.banded_toeplitz(P, size)
+        return on_host.banded_toeplitz(workloads.definite_products(count, r, n), size)
 
 
 def uncompiled(shape: tuple[int, int, int]) -> list[object]:

@@ -13,7 +13,6 @@ import jmsf
 from experiments.benchmarks import accuracy, harness, spectrum, workloads
 from jmsf import factorization, statespace
 from tests.references import SA4, product
-from tests.riccati_cases import random_system
 
 TURNS = 12
 BANDS = (256, 500, 2, 3), (16, 200, 16, 1), (1, 20_000, 2, 3), (8, 100, 32, 2), (1, 2000, 1, 200)
@@ -56,8 +55,7 @@ def scalar(h: np.ndarray) -> Call:
 
 def banded(shape: tuple[int, int, int, int], solve: bool) -> Call:
     count, size, r, n = shape
-    P = workloads.gaussian_products(count, r, n)
-    P[:, 0] += np.eye(r)
+    P = workloads.definite_products(count, r, n)
     bands = jax.device_put(factorization.banded_toeplitz(P, size))
     factor = functools.partial(jax.jit(factorization.banded_cholesky), bands)
     b = normal(count, size * r, 1)
@@ -65,8 +63,7 @@ def banded(shape: tuple[int, int, int, int], solve: bool) -> Call:
 
 
 def riccati(count: int, n: int, m: int) -> Call:
-    systems = [random_system(seed, n, m)[:4] for seed in range(count)]
-    batch = [jax.device_put(np.stack(part)) for part in zip(*systems, strict=True)]
+    batch = jax.device_put(workloads.riccati_equations(count, n, m))
     return functools.partial(statespace.solve_discrete_are, *batch)
 
 

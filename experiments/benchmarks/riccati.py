@@ -8,14 +8,13 @@ import numpy as np
 import scipy.linalg
 
 import jmsf
-from experiments.benchmarks import harness
+from experiments.benchmarks import harness, workloads
 from jmsf import statespace
 from tests.riccati_cases import (
     FAMILIES,
     FAR_FROM_NORMAL,
     exact_gramian,
     exact_solution,
-    random_system,
     relative_error,
 )
 
@@ -25,9 +24,8 @@ OF_A_FAMILY = 28
 
 
 def speed(count: int, n: int, m: int) -> list[object]:
-    systems = [random_system(seed, n, m)[:4] for seed in range(count)]
-    batch = [jax.device_put(np.stack(part)) for part in zip(*systems, strict=True)]
-    some = systems[:MOST_FOR_SCIPY]
+    equations = workloads.riccati_equations(count, n, m)
+    batch, some = jax.device_put(equations), list(zip(*equations, strict=True))[:MOST_FOR_SCIPY]
 
     def loop(balanced: bool) -> list[np.ndarray]:
         return [scipy.linalg.solve_discrete_are(*one, balanced=balanced) for one in some]

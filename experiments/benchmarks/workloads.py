@@ -4,6 +4,7 @@ import numpy as np
 import scipy.signal
 
 from tests import references
+from tests.riccati_cases import random_system
 
 # Each shape is (batch, r, n).
 SHAPES = [(4096, 2, 3), (512, 4, 8), (32, 16, 8), (16, 2, 128)]
@@ -40,6 +41,19 @@ def factors(batch: int, r: int, n: int, seed: int = 0) -> np.ndarray:
 def gaussian_products(batch: int, r: int, n: int, seed: int = 0) -> np.ndarray:
     """`H H*` for standard normal coefficients. The zeros crowd toward the circle."""
     return references.product(np.random.default_rng(seed).normal(size=(batch, n + 1, r, r)))
+
+
+def definite_products(batch: int, r: int, n: int) -> np.ndarray:
+    """`H H* + I` for such coefficients, whose Toeplitz matrices are well conditioned."""
+    P = gaussian_products(batch, r, n)
+    P[:, 0] += np.eye(r)
+    return P
+
+
+def riccati_equations(batch: int, n: int, m: int) -> list[np.ndarray]:
+    """A, B, Q and R of random systems with n states and m inputs."""
+    systems = [random_system(seed, n, m)[:4] for seed in range(batch)]
+    return [np.stack(part) for part in zip(*systems, strict=True)]
 
 
 def near_circle(batch: int, r: int, n: int, distance: float, complex_: bool) -> np.ndarray:
