@@ -41,29 +41,34 @@ class Report:
         self.path.write_text("\n".join(parts))
 
 
-def run(kind: str, names: list[str], device: str, deadline: float, report: Report) -> None:
+def run(module: str, names: list[str], device: str, deadline: float, report: Report) -> None:
     """A few at a time, since most of a task's time is compiling, on one core."""
-    context, waiting = multiprocessing.get_context("spawn"), list(names)
+    context, waiting = multiprocessing.get_context("spawn"), [(name, 0) for name in names]
     running: dict = {}
     with tempfile.NamedTemporaryFile() as lock:
         while (waiting or running) and (left := deadline - time.monotonic()) > 0:
             while waiting and len(running) < max((os.cpu_count() or 1) // 2, 2):
                 ours, theirs = context.Pipe(duplex=False)
-                given = kind, waiting.pop(0), device, lock.name, theirs
-                running[ours] = given[1], context.Process(target=work, args=given)
+                name, done = waiting.pop(0)
+                given = f"{module}:{name}", done, device, lock.name, theirs
+                running[ours] = name, context.Process(target=work, args=given)
                 running[ours][1].start()
                 theirs.close()
             for pipe in multiprocessing.connection.wait(list(running), left):
                 try:
-                    report.add(*pipe.recv())
+                    kind, item = pipe.recv()
+                    if kind == "resume":
+                        waiting.insert(0, (running[pipe][0], item))
+                    else:
+                        report.add(kind, item)
                 except EOFError:
                     name, process = running.pop(pipe)
                     process.join(5)
                     if process.exitcode:
-                        report.add("failure", f"{kind}, {name}: exit code {process.exitcode}")
+                        report.add("failure", f"{module}:{name}: exit code {process.exitcode}")
                     process.kill()
-    for name, process in [*running.values(), *((name, None) for name in waiting)]:
-        report.add("failure", f"{kind}, {name}: out of time")
+    for name, process in [*running.values(), *((name, None) for name, _ in waiting)]:
+        report.add("failure", f"{module}:{name}: out of time")
         if process:
             process.kill()
 
@@ -76,8 +81,9 @@ def main() -> int:
     options = parser.parse_args()
     options.report.parent.mkdir(parents=True, exist_ok=True)
     report = Report(options.report)
-    run("checks", CHECKS, options.device, report.started + 0.6 * options.seconds, report)
-    run("timings", TIMINGS, options.device, report.started + options.seconds, report)
+    for module, names, share in ("checks", CHECKS, 0.6), ("timings", TIMINGS, 1):
+        deadline = report.started + share * options.seconds
+        run(f"experiments.on_gpu.{module}", names, options.device, deadline, report)
     print(f"The report is in {options.report}.")
     return int(bool(report.items["failure"]))
 

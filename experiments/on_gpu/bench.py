@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import importlib.util
+import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
@@ -27,9 +28,10 @@ def best_time(call: Callable[[], Any], budget: float) -> float:
 
 
 class Bench:
-    def __init__(self, device: str, lock: str, send: Callable[[tuple[str, Any]], None]):
+    def __init__(self, device: str, lock: str, send: Callable[[tuple[str, Any]], None], done: int):
         self.device, self.cpu = jax.devices(device)[0], jax.devices("cpu")[0]
         self.is_small, self.lock, self.send = device == "cpu", lock, send
+        self.done, self.reached = done, 0
 
     def size(self, on_a_gpu: int, small: int) -> int:
         return small if self.is_small else on_a_gpu
@@ -63,6 +65,9 @@ class Bench:
         reference: Callable | None = None,
     ) -> None:
         """Run `function` on the device. The CPU's result comes from NumPy wherever it can."""
+        self.reached += 1
+        if self.reached <= self.done:
+            return
         with self.row(name):
             start = time.perf_counter()
             with jax.default_device(self.cpu), jmsf.executor("numpy"):
@@ -77,6 +82,10 @@ class Bench:
                 ("checks", [name, outcome, float(worst), allowed, time.perf_counter() - start])
             )
             assert worst <= allowed, f"it differs by {worst:.1e}"
+            return
+        # After an illegal access CUDA refuses every call of the process, so a fresh one goes on.
+        self.send(("resume", self.reached))
+        sys.exit()
 
     @contextlib.contextmanager
     def turn(self, alone: bool) -> Iterator[None]:
