@@ -15,6 +15,7 @@ from jmsf.factorization.bauer.solver import Bauer
 from jmsf.factorization.scaling import Scaled
 from jmsf.factorization.solvers.interface import Solver
 from jmsf.factorization.solvers.newton import Newton
+from jmsf.factorization.solvers.sizing import of_tangent
 from jmsf.factorization.solvers.structured.solver import Structured
 from jmsf.factorization.tangent import dense_tangent, suits_dense_tangent, tangent
 from jmsf.runtime.chunks import map_chunks_anywhere
@@ -73,6 +74,5 @@ def truncated_tangent(P: Array, dP: Array, solver: Bauer) -> Array:
 
 def _in_chunks(function: Callable[..., Array], solver: Solver, *batches: Array) -> Array:
     _, taps, r, _ = batches[0].shape
-    lanes, entries = solver.sizes(taps, r)
-    entries = max(entries, (taps * r) ** 2)  # a scalar's derivative keeps each step of a recursion
-    return map_chunks_anywhere(function, lanes, entries, *batches, like=batches[0])
+    sizes = of_tangent(solver.sizes(taps, r), taps, r)
+    return map_chunks_anywhere(function, *sizes, *batches, like=batches[0])

@@ -23,6 +23,7 @@ class Workload(NamedTuple):
     make: Callable  # from the size of a batch to the one array that the function takes
     batch: int
     trips: int = 32  # the most that a loop may make, far fewer than the batch
+    columns: int = 0  # of a companion matrix, over which a gradient's Schur form may loop too
 
     def data(self, batch, dtype):
         array = self.make(batch)
@@ -110,7 +111,7 @@ def of_filters(function, batch=4096):
 
 
 def of_products(function, r=2, n=3, batch=100_000, **limits):
-    return Workload(function, products(r, n), batch, **limits)
+    return Workload(function, products(r, n), batch, columns=n * r * (r > 1), **limits)
 
 
 def of_bands(function, make=band_factors):

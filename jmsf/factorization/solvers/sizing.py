@@ -51,6 +51,16 @@ def of_structured(taps: int, r: int) -> Sizes:
     return Sizes(min(max(2**16 // jacobian, 1), 128), 8 * jacobian)
 
 
+def of_tangent(solver: Sizes, taps: int, r: int) -> Sizes:
+    """For the derivative of a solver's factor.
+
+    A scalar's keeps each step of a recursion. A matrix's may fall back on a Schur form of the
+    companion matrix, which holds half again as many arrays as a chunk's budget allows for.
+    """
+    in_schur_form = 3 * ((taps - 1) * r) ** 2 // 2 if r > 1 else 0
+    return Sizes(solver.cpu_lanes, max(solver.work_entries, (taps * r) ** 2, in_schur_form))
+
+
 def doubling_work(count: int, taps: int, r: int) -> Work:
     width = (taps - 1) * r
     if width <= LARGEST_UNROLLED:
