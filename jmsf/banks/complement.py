@@ -155,8 +155,7 @@ def _shortened(
     if not (lags := shifted.shape[1] // (2 * r)):
         return _inside(change, high)
     copies, margin = shifted.reshape(count, 2 * lags + 1, r, shifted.shape[-1]), 2 * r * lags
-    delayed, advanced = copies[:, lags + 1 :], copies[:, :lags][:, ::-1]
-    late, early = delayed[..., margin + length :], advanced[..., :margin]
+    late, early = copies[:, lags + 1 :, :, margin + length :], copies[:, :lags, :, :margin][:, ::-1]
     if rough is False:
         R = _triangle_by_qr(late, early, ridge)
     else:
@@ -170,8 +169,11 @@ def _shortened(
         slope = einsum("nax,nlbx->nlab", change[..., margin + length :], late)
         slope = slope - einsum("nlax,nbx->nlab", early, change[..., :margin])
         K = -xp.for_each_matrix(through_triangles, R, slope.reshape(count, lags * r * r, 1))
-        change = change + einsum("nlab,nlbx->nax", K.reshape(slope.shape), delayed)
-        change = change - einsum("nlab,nlax->nbx", K.reshape(slope.shape), advanced)
+        K = K.reshape(slope.shape)
+        # K(z) as one block row, from its earliest lag. A sum over lags and rows as two axes
+        # would be a product that XLA's GPU compiler cannot tile for every r.
+        blocks = xp.concatenate([-K[:, ::-1].mT, xp.zeros_like(K[:, :1]), K], axis=1)
+        change = change + matmul(polyphase.as_rows(blocks), shifted)
     return _inside(change, high)
 
 

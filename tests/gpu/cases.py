@@ -19,6 +19,7 @@ IN_CI = {
     ("cross_spectrum", "gradient", "float32"),
     ("waverec2", "gradient", "float32"),
     ("threshold", "gradient", "float64"),
+    ("complete (r = 3)", "value", "float64"),
     ("complete (the pipeline, by Bauer and closed form)", "gradient", "float64"),
 }
 # A GPU scatters complex128 in a loop over the places, so whatever gathers is tried with it too.
