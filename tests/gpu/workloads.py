@@ -263,7 +263,9 @@ WORKLOADS = {
     "estimate_sigma": of_images(lambda x: jmsf.estimate_sigma(x, axes=PLANE)),
     "noise_covariances": of_filters(lambda bank: jmsf.noise_covariances(bank, 3)),
     "psnr": of_images(lambda x: jmsf.psnr(x, jnp.tanh(x))),
-    "factorization.bauer_rows": of_products(lambda P: factorization.bauer_rows(P, 500), batch=4096),
+    "factorization.bauer_rows": of_products(
+        lambda P: factorization.bauer_rows(P, 500), batch=4096, trips=500
+    ),
     "factorization.banded_toeplitz": of_products(
         lambda P: factorization.banded_toeplitz(P, 500), batch=4096
     ),
