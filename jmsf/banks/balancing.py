@@ -57,7 +57,9 @@ def moment_rotation(lowpass: Filters, direction: Vectors) -> Matrices:
 
     def add_degree(found: tuple[Values, Values], degree: tuple) -> tuple[tuple, None]:
         (moments, basis), (lower, own, place) = found, degree
-        known = einsum("...kab,...kb->...a", lowpass, matmul(lower, moments.mT))[..., None]
+        # This is `lower moments^T`, whose gradient XLA's GPU compiler cannot tile as a product.
+        mixed = (lower[:, None] * moments[..., None, :, :]).sum(axis=-1)
+        known = einsum("...kab,...kb->...a", lowpass, mixed)[..., None]
         matrix, right = map(linalg.lanes_last, (identity - own * at_one, known))
         new = rest = linalg.lanes_first(linalg.solve_general(matrix, right))
         for _ in range(2):  # the second pass restores the orthogonality that the first lost

@@ -15,11 +15,12 @@ IN_CI = {
     ("factorize (r = 1, n = 100)", "gradient", "float32"),
     ("factorization.banded_cholesky", "gradient", "complex128"),
     ("factorization.banded_solve", "value", "float32"),
+    ("factorization.banded_inverse", "gradient", "float64"),
     ("statespace.riccati", "gradient", "float32"),
     ("cross_spectrum", "gradient", "float32"),
     ("waverec2", "gradient", "float32"),
     ("threshold", "gradient", "float64"),
-    ("complete (r = 3)", "value", "float64"),
+    ("complete (r = 3)", "gradient", "float64"),
     ("complete (the pipeline, by Bauer and closed form)", "gradient", "float64"),
 }
 # A GPU scatters complex128 in a loop over the places, so whatever gathers is tried with it too.

@@ -129,14 +129,20 @@ def _summed_over_lags(term: Callable[[Any, Any, Any], Band], like: Band) -> Band
     return xp.fori_loop(np.int32(0), np.int32(taps), add, xp.zeros_like(like))
 
 
+def _block_products(A: Band, B: Band) -> Band:
+    """Without the barrier, XLA's GPU compiler reorders the batch axes wrongly, and then stops."""
+    xp = namespace(A, B)
+    return xp.matmul(*xp.barrier((A, B)))
+
+
 @compiled(work=lambda *_: sizing.derivative_work())
 def _symmetrized_product(X: Band, L: Band) -> Band:
     """The band of `X L^H + L X^H`."""
-    xp, X, L = namespace(X, L), inside(X, triangular=True), inside(L, triangular=True)
+    X, L = inside(X, triangular=True), inside(L, triangular=True)
 
     def term(i: Any, k: Any, m: Any) -> Band:
         one, other = (
-            xp.matmul(blocks_at(A, i, k + m), adjoint(blocks_at(B, i - k, m)))
+            _block_products(blocks_at(A, i, k + m), adjoint(blocks_at(B, i - k, m)))
             for A, B in ((X, L), (L, X))
         )
         return one + other
@@ -147,12 +153,12 @@ def _symmetrized_product(X: Band, L: Band) -> Band:
 @compiled(work=lambda *_: sizing.derivative_work())
 def hermitian_product(Y: Band, L: Band) -> Band:
     """The lower band of `(Y + Y^H) L`."""
-    xp, L = namespace(Y, L), inside(L, triangular=True)
+    L = inside(L, triangular=True)
 
     def term(i: Any, k: Any, m: Any) -> Band:
-        before = xp.matmul(blocks_at(Y, i, m + 0 * k), blocks_at(L, i - m, k - m))
-        after = xp.matmul(adjoint(blocks_at(Y, i + m, m + 0 * k)), blocks_at(L, i + m, k + m))
-        return before + after
+        before = _block_products(blocks_at(Y, i, m + 0 * k), blocks_at(L, i - m, k - m))
+        below = adjoint(blocks_at(Y, i + m, m + 0 * k))
+        return before + _block_products(below, blocks_at(L, i + m, k + m))
 
     return inside(_summed_over_lags(term, Y), triangular=True)
 
