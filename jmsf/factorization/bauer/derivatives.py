@@ -130,7 +130,7 @@ def _summed_over_lags(term: Callable[[Any, Any, Any], Band], like: Band) -> Band
 
 
 def _block_products(A: Band, B: Band) -> Band:
-    """Without the barrier, XLA's GPU compiler reorders the batch axes wrongly, and then stops."""
+    """Without the barrier, XLA reorders three batch axes of this product wrongly, and stops."""
     xp = namespace(A, B)
     return xp.matmul(*xp.barrier((A, B)))
 

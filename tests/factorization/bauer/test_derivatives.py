@@ -132,3 +132,23 @@ def test_steps_by_entries_give_lapacks_factor(size, r, n, complex_, as_accelerat
     assert np.isnan(L[1, size // 2 :, 0, -1, -1]).all()
     np.testing.assert_allclose(L[::2], parts.banded_cholesky(band[::2]), atol=1e-14)
     np.testing.assert_allclose(H, parts.bauer_rows(P, 50)[:, -1], atol=1e-14)
+
+
+@pytest.mark.parametrize("batch", [(5,), (2, 3)])
+def test_the_gradient_of_a_batch_of_inverses_compiles_and_is_the_dense_one(batch):
+    """The loss is the squared trace of `A^-1`, and that trace changes by `-trace(A^-2 dA)`."""
+    band = definite_band(batch, 40, 3, 2, False)
+    change = band[..., ::-1, :, :, :]
+
+    def loss(band):
+        Z = parts.banded_inverse(parts.banded_cholesky(band))
+        return (Z[..., 0, :, :].trace(0, -2, -1).sum(axis=-1) ** 2).sum()
+
+    # The older code generator, which the suite takes on JAX 0.10, would hide a fault of XLA's here.
+    is_older = jax.__version__.startswith("0.10.")
+    as_for_users = {"xla_cpu_use_fusion_emitters": True} if is_older else {}
+    gradient = np.asarray(jax.jit(jax.grad(loss), compiler_options=as_for_users)(band))
+    for at in np.ndindex(batch):
+        Z = np.linalg.inv(dense(band[at], hermitian=True))
+        expected = -2 * np.trace(Z) * np.trace(Z @ Z @ dense(change[at], hermitian=True))
+        assert (gradient[at] * change[at]).sum() == pytest.approx(expected, rel=1e-11)
